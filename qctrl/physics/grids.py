@@ -1,0 +1,69 @@
+"""The grid in time, and the window of parameter values."""
+
+from __future__ import annotations
+
+import math
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from qctrl.arrays import Array
+from qctrl.errors import InputError, brief
+from qctrl.settings import Count, Positive, Settings
+
+MAX_STEPS = 100_000
+
+# Wide enough for any unit of time, and narrow enough that F ~ T² and its square stay in range.
+Duration = Annotated[Positive, Field(ge=1e-30, le=1e30)]
+
+
+class Time(Settings):
+    """`total` (T) in equal steps of `dt` (ΔT)."""
+
+    group = "time"
+
+    dt: Duration = 0.1
+    total: Duration = 10.0
+
+    @model_validator(mode="after")
+    def _check_steps(self) -> Self:
+        total, dt, ratio = brief(self.total), brief(self.dt), self.total / self.dt
+        if ratio > MAX_STEPS + 0.5:
+            raise InputError(
+                f"time.total={total} is {ratio:.3g} steps of time.dt={dt}; "
+                f"the limit is {MAX_STEPS:,}"
+            )
+        if abs(ratio - round(ratio)) > 1e-9 * ratio:
+            nearest = (brief(n * self.dt) for n in (math.floor(ratio), math.ceil(ratio)) if n)
+            raise InputError(
+                f"time.total={total} is not a whole number of steps of time.dt={dt}; "
+                f"nearest: {', '.join(nearest)}"
+            )
+        return self
+
+    @property
+    def steps(self) -> int:
+        return round(self.total / self.dt)
+
+    @property
+    def edges(self) -> Array:
+        """The start of each step, then T."""
+        return np.arange(self.steps + 1) * self.total / self.steps
+
+
+class Window(Settings):
+    """The values of one parameter over which a pulse or policy is judged."""
+
+    group = "window"
+
+    half_width: Positive | None = None
+    """Default: the offset that adds a phase of π by time T, which is π/T for the qubit."""
+    points: Annotated[Count, Field(ge=2, le=10_001)] = 41
+
+
+def trapezoid_weights(points: int) -> Array:
+    """Weights whose sum against evenly spaced values is their trapezoid mean."""
+    weights = np.full(points, 1 / (points - 1))
+    weights[[0, -1]] /= 2
+    return weights

@@ -1,0 +1,131 @@
+"""Noise models: the jumps of the dissipator Σ_j γ_j (A_j ρ A_j† − {A_j† A_j, ρ}/2)."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import PlainSerializer, PlainValidator
+
+from qctrl.arrays import Array
+from qctrl.errors import InputError, brief
+from qctrl.physics.expressions import PAULI
+from qctrl.physics.operators import Operator
+from qctrl.registry import REGISTRIES, register, spec_of
+from qctrl.settings import Count, Name, NonNegative, Real, Settings
+
+
+class Jump(Settings):
+    """The jump operator L = √rate · operator. A rate with a `name` can be estimated."""
+
+    group = "noise.jump"
+
+    operator: Operator
+    rate: NonNegative
+    name: Name | None = None
+
+
+class Noise(Settings):
+    """Base of all noise models. A subclass declares its fields and lists its `operators`.
+
+    Models add: `Dephasing() + Emission()`.
+    """
+
+    group = "noise"
+
+    @abstractmethod
+    def operators(self, levels: int) -> Sequence[Jump]:
+        """The jumps on a system of `levels` levels."""
+
+    def with_rate(self, name: str, rate: float, levels: int) -> Noise:
+        if name in type(self).model_fields:
+            return self.replace(**{name: rate})
+        jumps = self.operators(levels)
+        return CustomNoise(
+            jumps=tuple(j.replace(rate=rate) if j.name == name else j for j in jumps)
+        )
+
+    def __add__(self, other: Noise) -> Noise:
+        return CombinedNoise(models=(self, other))
+
+
+AnyNoise = Annotated[Noise, PlainValidator(REGISTRIES["noise"].build), PlainSerializer(spec_of)]
+
+
+@register("none")
+class NoNoise(Noise):
+    def operators(self, levels: int) -> Sequence[Jump]:
+        return ()
+
+
+@register("custom")
+class CustomNoise(Noise):
+    """Any jump operators, as `jumps=[{"operator": "ZI", "rate": 0.05}]`."""
+
+    jumps: tuple[Jump, ...] = ()
+
+    def operators(self, levels: int) -> Sequence[Jump]:
+        return self.jumps
+
+
+@register("combined")
+class CombinedNoise(Noise):
+    """Several noise models at once."""
+
+    models: tuple[AnyNoise, ...] = ()
+
+    def operators(self, levels: int) -> Sequence[Jump]:
+        return [jump for model in self.models for jump in model.operators(levels)]
+
+
+class _QubitNoise(Noise):
+    """Noise that acts independently on each of `qubits` (counted from 0; default: all)."""
+
+    qubits: tuple[Count, ...] | None = None
+
+    def _on_each_qubit(self, levels: int, operator: Array, **jump: Any) -> list[Jump]:
+        count = levels.bit_length() - 1
+        if levels != 2**count:
+            raise InputError(
+                f"noise={spec_of(self)['name']} acts on qubits, but the system has {levels} "
+                "levels; use noise=custom or noise=none"
+            )
+        qubits = range(count) if self.qubits is None else sorted(set(self.qubits))
+        if any(qubit >= count for qubit in qubits):
+            raise InputError(f"noise.qubits={brief(self.qubits)} must be from 0 to {count - 1}")
+        return [
+            Jump(operator=np.kron(np.kron(np.eye(2**q), operator), np.eye(levels >> q + 1)), **jump)
+            for q in qubits
+        ]
+
+
+@register("dephasing")
+class Dephasing(_QubitNoise):
+    """(γ/2)(σ_n ρ σ_n − ρ), along n = (sin ϑ cos φ, sin ϑ sin φ, cos ϑ)."""
+
+    gamma: NonNegative = 0.1
+    theta: Real = math.pi / 4
+    phi: Real = 0.0
+
+    def operators(self, levels: int) -> Sequence[Jump]:
+        transverse = math.cos(self.phi) * PAULI["X"] + math.sin(self.phi) * PAULI["Y"]
+        sigma_n = math.sin(self.theta) * transverse + math.cos(self.theta) * PAULI["Z"]
+        return self._on_each_qubit(levels, sigma_n / math.sqrt(2), rate=self.gamma, name="gamma")
+
+
+@register("emission")
+class Emission(_QubitNoise):
+    """The jumps √γ₊ σ₊ and √γ₋ σ₋, with σ± = (σx ± iσy)/2."""
+
+    gamma_plus: NonNegative = 0.1
+    gamma_minus: NonNegative = 0.0
+
+    def operators(self, levels: int) -> Sequence[Jump]:
+        sigma_plus = (PAULI["X"] + 1j * PAULI["Y"]) / 2
+        return [
+            *self._on_each_qubit(levels, sigma_plus, rate=self.gamma_plus, name="gamma_plus"),
+            *self._on_each_qubit(levels, sigma_plus.T, rate=self.gamma_minus, name="gamma_minus"),
+        ]

@@ -1,0 +1,74 @@
+"""Imports the modules that fill the registries."""
+
+from __future__ import annotations
+
+import importlib
+import importlib.util
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from functools import partial
+from importlib.metadata import entry_points
+from pathlib import Path
+
+# Folders of plugin files. An environment variable, so that the jobs of a sweep inherit it.
+FOLDERS_VARIABLE = "QCTRL_PLUGIN_PATH"
+
+_broken: dict[str, str] = {}
+_loaded = False
+
+
+class PluginWarning(UserWarning):
+    """A plugin failed to load and was skipped."""
+
+
+def load_plugins() -> None:
+    """Import the built-ins, the `qctrl.plugins` entry points and local plugin files, once."""
+    global _loaded
+    if _loaded:
+        return
+    _loaded = True
+    # First, so that no plugin can take a built-in's name.
+    importlib.import_module("qctrl.builtin")
+    for entry in entry_points(group="qctrl.plugins"):
+        _load(f"{entry.name} ({entry.value})", entry.load)
+    for folder in _folders():
+        _load_folder(Path(folder))
+
+
+def add_plugin_folder(folder: Path) -> None:
+    """Load the files in `folder`, here and in every process started from here."""
+    load_plugins()
+    if folder.is_dir() and str(folder) not in _folders():
+        os.environ[FOLDERS_VARIABLE] = os.pathsep.join([*_folders(), str(folder)])
+        _load_folder(folder)
+
+
+def broken_plugins_note() -> str:
+    """A clause for the message about an unknown option, which a broken plugin may explain."""
+    return f" (plugins that failed to load: {', '.join(_broken)})" if _broken else ""
+
+
+def _folders() -> list[str]:
+    return [folder for folder in os.environ.get(FOLDERS_VARIABLE, "").split(os.pathsep) if folder]
+
+
+def _load_folder(folder: Path) -> None:
+    for file in sorted(folder.glob("*.py")):
+        _load(str(file), partial(_import_file, file))
+
+
+def _load(label: str, load: Callable[[], object]) -> None:
+    try:
+        load()
+    except (Exception, SystemExit) as error:
+        _broken[label] = f"{type(error).__name__}: {error}"
+        warnings.warn(f"plugin {label} was skipped: {_broken[label]}", PluginWarning, stacklevel=2)
+
+
+def _import_file(file: Path) -> None:
+    spec = importlib.util.spec_from_file_location(f"qctrl_plugin_{file.stem}", file)
+    assert spec is not None and spec.loader is not None
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)

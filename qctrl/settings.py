@@ -1,0 +1,70 @@
+"""The base of every typed schema: frozen, keyword-only, and checked when it is made."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic._internal._model_construction import ModelMetaclass
+
+from qctrl.errors import InputError, brief
+from qctrl.physics.expressions import read_number
+
+
+def _not_a_flag(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("must be a number")
+    return value
+
+
+def as_list(value: Any) -> Any:
+    """Let one name stand for a list of one."""
+    return [value] if isinstance(value, str) else value
+
+
+Real = Annotated[float, BeforeValidator(read_number)]
+Positive = Annotated[Real, Field(gt=0)]
+NonNegative = Annotated[Real, Field(ge=0)]
+Fraction = Annotated[Real, Field(ge=0, le=1)]
+Count = Annotated[int, BeforeValidator(_not_a_flag), Field(ge=0)]
+PositiveCount = Annotated[int, BeforeValidator(_not_a_flag), Field(ge=1)]
+Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9_]+$")]
+
+
+class _ExplainsErrors(ModelMetaclass):
+    def __call__(cls, /, *arguments: Any, **fields: Any) -> Any:
+        try:
+            return super().__call__(*arguments, **fields)
+        except ValidationError as error:
+            raise InputError(_explain(cls, error)) from None
+
+
+def _explain(schema: Any, error: ValidationError) -> str:
+    """The first fault as `key=value rule`."""
+    fault = error.errors()[0]
+    cause = fault.get("ctx", {}).get("error")
+    if isinstance(cause, InputError):
+        return str(cause)
+    key = ".".join(str(part) for part in (schema.group, *fault["loc"]) if part != "")
+    if fault["type"] == "missing":
+        return f"{key} is required"
+    if fault["type"] == "extra_forbidden":
+        known = f"; known: {', '.join(schema.model_fields)}" if len(fault["loc"]) == 1 else ""
+        rule = f"is not a known key{known}"
+    elif fault["type"] == "string_pattern_mismatch":
+        rule = "must be made of letters, digits and _"
+    else:
+        rule = str(cause or fault["msg"]).replace("Input should", "must")
+    return f"{key}={brief(fault['input'])} {rule}"
+
+
+class Settings(BaseModel, metaclass=_ExplainsErrors):
+    """Fields are declared as annotated class attributes; `group` prefixes their config keys."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+    group: ClassVar[str] = ""
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed, checked like a new one."""
+        fields = {name: getattr(self, name) for name in type(self).model_fields}
+        return type(self)(**(fields | changes))
