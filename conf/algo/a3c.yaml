@@ -1,0 +1,2 @@
+# Asynchronous advantage actor-critic, tuned.
+defaults: [base_a3c, _self_]

@@ -1,0 +1,2 @@
+# Unitary evolution.
+defaults: [base_none, _self_]

@@ -1,0 +1,2 @@
+# Search for the best pulse with `algo`.
+defaults: [base_optimize, _self_]

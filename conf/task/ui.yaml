@@ -1,0 +1,3 @@
+# Serve the MLflow UI on 127.0.0.1.
+defaults: [base_ui, _self_]
+port: 5000

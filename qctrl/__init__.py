@@ -1,0 +1,62 @@
+"""Control pulses that maximise the Fisher information of noisy quantum sensors.
+
+>>> import qctrl
+>>> problem = qctrl.Problem(noise=qctrl.Emission(), time=qctrl.Time(dt=1, total=20))
+>>> round(qctrl.optimize(problem, "grape").qfi_per_time, 2)
+5.12
+
+The names in `__all__` are the public interface; everything else is private.
+"""
+
+from qctrl.algos.base import Algorithm, Context, Progress
+from qctrl.algos.policy import Policy
+from qctrl.api import evaluate, generate, load_problem, optimize, score_and_gradient
+from qctrl.errors import InputError, TrainingError
+from qctrl.physics.grids import Time
+from qctrl.physics.noise import CustomNoise, Dephasing, Emission, Jump, Noise
+from qctrl.physics.objectives import Objective
+from qctrl.physics.problem import Problem
+from qctrl.physics.pulses import Blackman, Gaussian, PulseShape, Square
+from qctrl.physics.systems import CustomSystem, Qubit, System
+from qctrl.registry import register
+from qctrl.result import Result
+from qctrl.store.policy_file import load_policy
+from qctrl.store.pulse_file import load_pulse
+from qctrl.store.run_folder import load_result, save_result
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Algorithm",
+    "Blackman",
+    "Context",
+    "CustomNoise",
+    "CustomSystem",
+    "Dephasing",
+    "Emission",
+    "Gaussian",
+    "InputError",
+    "Jump",
+    "Noise",
+    "Objective",
+    "Policy",
+    "Problem",
+    "Progress",
+    "PulseShape",
+    "Qubit",
+    "Result",
+    "Square",
+    "System",
+    "Time",
+    "TrainingError",
+    "evaluate",
+    "generate",
+    "load_policy",
+    "load_problem",
+    "load_pulse",
+    "load_result",
+    "optimize",
+    "register",
+    "save_result",
+    "score_and_gradient",
+]

@@ -1,0 +1,99 @@
+"""What an algorithm is given, what it reports, and the natural size of a control."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+
+from qctrl.arrays import Array
+from qctrl.physics.bloch import coordinates
+from qctrl.physics.problem import Problem
+from qctrl.result import Result
+from qctrl.settings import Settings
+
+
+@dataclass(frozen=True, kw_only=True)
+class Progress:
+    """One point of the learning curve."""
+
+    step: int
+    steps: int
+    """The step at which the algorithm expects to end."""
+    score: float
+    """Of the current pulse, or the mean over the current batch."""
+    best_score: float
+    best: Callable[[], Result]
+    """Gives the best result so far, which is what is kept if the run stops here."""
+    evaluations: int = 0
+    """How many pulses have been simulated so far."""
+    metrics: Mapping[str, float] = field(default_factory=dict)
+    state: Callable[[], dict[str, Array]] | None = None
+    """Gives the arrays from which the run can go on; they come back as `Context.state`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Context:
+    """What one run of an algorithm is given beside its problem."""
+
+    seed: int
+    progress: Callable[[Progress], None]
+    """To be called often: a run can only be stopped cleanly in this call."""
+    guess: Array | None = None
+    state: Mapping[str, Array] | None = None
+
+    def random(self, *stream: int) -> np.random.Generator:
+        """A generator fixed by the seed and `stream`, so that resuming needs no other state."""
+        return np.random.default_rng([self.seed, *stream])
+
+
+class Algorithm(Settings):
+    """Base of all algorithms. A subclass declares its settings as fields, and defines `run`."""
+
+    group = "algo"
+    takes_guess: ClassVar[bool] = True
+    may_change_on_resume: ClassVar[tuple[str, ...]] = ()
+
+    @abstractmethod
+    def run(self, problem: Problem, context: Context) -> Result:
+        """Search for a pulse, printing and writing nothing."""
+
+    def check(self, problem: Problem) -> None:
+        """Raise InputError if these settings do not apply to `problem`."""
+
+    def starting_pulse(self, problem: Problem) -> Array | None:
+        """The guess that the settings name, if any."""
+        return None
+
+
+def natural_scale(problem: Problem) -> Array:
+    """For each column of a pulse, a change that matters, whatever the units and the grid.
+
+    Noise of this size in an amplitude turns the state by about one radian over the whole pulse.
+    """
+    lower, upper = problem.bounds
+    scale, time = (upper - lower) / 2, problem.time
+    radian = 1 / (problem.dynamics.control_rates * math.sqrt(time.dt * time.total))
+    scale[: len(radian)] = np.minimum(scale[: len(radian)], radian / mean_envelope(problem))
+    scale[len(radian) :] /= 4
+    return scale
+
+
+def mean_envelope(problem: Problem) -> float:
+    """The mean size of f over a step, at the middle of the range of widths."""
+    width = np.mean(problem.pulse.width_range() or 1.0, keepdims=True)
+    return float(np.abs(problem.pulse.envelope((np.arange(256) + 0.5) / 256, width)).mean())
+
+
+def drift_cancelling_pulse(problem: Problem) -> Array:
+    """The constant pulse that comes closest to H = 0 on average, within the bounds."""
+    dynamics, pulse = problem.dynamics, problem.no_control()
+    controls = coordinates(np.array(list(dynamics.controls.values())))
+    controls[problem.bounds[1][: len(controls)] == 0] = 0
+    amplitudes = np.linalg.lstsq(controls.T, -coordinates(dynamics.hamiltonian), rcond=None)[0]
+    pulse[:, : len(controls)] = amplitudes / mean_envelope(problem)
+    return np.clip(pulse, *problem.bounds)

@@ -1,0 +1,1 @@
+"""Model-free reinforcement learning: A3C and A3C+PPO."""

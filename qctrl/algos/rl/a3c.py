@@ -1,0 +1,149 @@
+"""A3C and A3C+PPO: their settings, tuned and as in the paper, and the terms in which they differ.
+
+`training.py` hands epochs to the workers, and `learner.py` is what a worker does in one.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
+
+from pydantic import Field
+
+from qctrl.algos.base import Algorithm, Context
+from qctrl.algos.rl.environment import Observation
+from qctrl.algos.rl.training import Plan, train
+from qctrl.physics.problem import Problem
+from qctrl.registry import register
+from qctrl.result import Result
+from qctrl.settings import Count, Fraction, NonNegative, Positive, PositiveCount, Settings
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+Widths = Annotated[tuple[Annotated[PositiveCount, Field(le=4096)], ...], Field(max_length=16)]
+
+
+@register("a3c")
+class A3C(Algorithm):
+    shares_optimizer: ClassVar[bool] = True
+    usual_epochs: ClassVar[int] = 3000
+    takes_guess = False
+    may_change_on_resume = ("workers", "epochs")
+
+    epochs: Count | None = None
+    """Batches of episodes, over all workers. Default: `usual_epochs`, or fewer if costly."""
+    workers: Annotated[PositiveCount, Field(le=256)] | None = None
+    """Worker processes. Default: one for each free core, up to 8. One worker repeats exactly."""
+    episodes: Annotated[PositiveCount, Field(le=65_536)] | None = None
+    """Episodes that a worker plays side by side in an epoch. Default: by the number of steps."""
+    mirrored: bool = True
+    """Play episodes in pairs with opposite noise, in which most errors of the critic cancel."""
+
+    observation: Observation = "sensitivity"
+    reward: Literal["gain", "paper"] = "gain"
+    """`gain`: the increase of F in the step. `paper`: (F − η F₀)/F₀, times C in the last step."""
+    eta: Positive = 1.001
+    final_weight: Positive = 10.0
+    """C."""
+    action_unit: Literal["natural", "paper"] = "natural"
+    """An action of 1 is the natural scale of the grid, or a quarter of the bound."""
+
+    trunk: Widths = ()
+    """Hidden layers that the actor and the critic share."""
+    head: Widths = (64, 64)
+    """Hidden layers of the actor, and of the critic."""
+    shrink: NonNegative = 0.0
+    """λ of the SoftShrink on the mean."""
+    initial_weights: Literal["scaled", "paper"] = "scaled"
+    sigma: tuple[Positive, Positive] | None = (1.5, 0.4)
+    """σ of the actions at the start and at the end. With null, the network learns it."""
+
+    learning_rate: Positive = 1e-3
+    final_rate_fraction: Fraction = 0.02
+    """The learning rate falls linearly to this fraction."""
+    discount: Fraction = 1.0
+    """α."""
+    gae_lambda: Fraction = 1.0
+    """λ of generalised advantage estimation. Below 1, the errors of the critic bias the policy."""
+    normalize_advantages: bool = True
+    entropy_weight: NonNegative = 0.0
+    max_gradient_norm: Positive = 40.0
+
+    def check(self, problem: Problem) -> None:
+        Plan(self, problem, seed=0)
+
+    def run(self, problem: Problem, context: Context) -> Result:
+        return train(self, problem, context)
+
+    @property
+    def updates_per_epoch(self) -> int:
+        return 1
+
+    def surrogate(self, log_ratio: Tensor, advantage: Tensor) -> Tensor:
+        """A log π, up to a constant."""
+        return log_ratio * advantage
+
+    def has_strayed(self, divergence: float) -> bool:
+        return False
+
+
+@register("a3c_ppo")
+class A3CPPO(A3C):
+    shares_optimizer = False
+    usual_epochs = 1000
+
+    ppo_steps: PositiveCount = 4
+    ppo_clip: Positive = 0.2
+    """ε."""
+    max_kl: Positive | None = 0.05
+    """An epoch's steps end early once the policy is this far from the one that played."""
+
+    @property
+    def updates_per_epoch(self) -> int:
+        return self.ppo_steps
+
+    def surrogate(self, log_ratio: Tensor, advantage: Tensor) -> Tensor:
+        """min(ν A, clip(ν, 1 − ε, 1 + ε) A), for ν = π/π_old."""
+        ratio = log_ratio.clamp(max=20).exp()
+        return (ratio * advantage).minimum(
+            ratio.clamp(1 - self.ppo_clip, 1 + self.ppo_clip) * advantage
+        )
+
+    def has_strayed(self, divergence: float) -> bool:
+        return self.max_kl is not None and divergence > self.max_kl
+
+
+class _AsInThePaper(Settings):
+    """The Supplementary Methods. The initial weights are those of the authors' published code."""
+
+    epochs: Count | None = 14_000
+    workers: Annotated[PositiveCount, Field(le=256)] | None = 8
+    episodes: Annotated[PositiveCount, Field(le=65_536)] | None = 1
+    mirrored: bool = False
+    observation: Observation = "density"
+    reward: Literal["gain", "paper"] = "paper"
+    action_unit: Literal["natural", "paper"] = "paper"
+    trunk: Widths = (200, 200, 200, 200)
+    head: Widths = (200,)
+    shrink: NonNegative = 0.25
+    initial_weights: Literal["scaled", "paper"] = "paper"
+    sigma: tuple[Positive, Positive] | None = None
+    final_rate_fraction: Fraction = 1.0
+    normalize_advantages: bool = False
+
+
+@register("a3c_paper")
+class PaperA3C(_AsInThePaper, A3C):
+    learning_rate: Positive = 1e-5
+    discount: Fraction = 0.99
+    entropy_weight: NonNegative = 1e-4
+
+
+@register("a3c_ppo_paper")
+class PaperA3CPPO(_AsInThePaper, A3CPPO):
+    learning_rate: Positive = 2e-4
+    discount: Fraction = 0.9
+    entropy_weight: NonNegative = 1e-3
+    ppo_steps: PositiveCount = 10
+    ppo_clip: Positive = 0.12
+    max_kl: Positive | None = None

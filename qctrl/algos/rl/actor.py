@@ -1,0 +1,119 @@
+"""The network at work: it watches the simulated state and chooses each step of a pulse."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from qctrl.algos.policy import Policy
+from qctrl.algos.rl.environment import Environment, observation_size
+from qctrl.algos.rl.network import Network
+from qctrl.arrays import Array
+from qctrl.physics.problem import Problem
+
+# The most numbers that one batch of generated episodes may hold.
+_BATCH_SIZE = 2**23
+
+
+@dataclass(frozen=True)
+class Episodes:
+    """Arrays of (steps, episodes, ...)."""
+
+    observations: Array
+    actions: Array
+    """As sampled. The environment got them scaled and clipped, as `controls`."""
+    controls: Array
+    states: Array
+
+    @property
+    def pulses(self) -> Array:
+        return np.ascontiguousarray(self.controls.swapaxes(0, 1))
+
+
+class Actor:
+    """Plays with the flat `weights`, and sees any later change to them or to `sigma`."""
+
+    def __init__(
+        self,
+        environment: Environment,
+        network: Network,
+        weights: Array,
+        centre: Array,
+        scale: Array,
+    ) -> None:
+        self.environment, self.network, self.weights = environment, network, weights
+        self._outputs = np.array([np.ones_like(scale), centre, scale, *environment.problem.bounds])
+        self.sigma = self._outputs[0]
+
+    def play(self, noise: Array, offsets: Array | None = None) -> Episodes:
+        """Episodes whose actions are the mean plus σ × `noise` (steps, episodes, outputs)."""
+        from qctrl.algos.rl.kernels import act
+
+        environment, network = self.environment, self.network
+        policy = (self.weights, network.actor_widths, float(network.shrink), self._outputs)
+        actions = noise.astype(np.float32, order="C")
+        observations, controls, states = [environment.reset(noise.shape[1], offsets)], [], []
+        for action in actions:
+            controls.append(act(*policy, observations[-1], action))
+            observations.append(environment.advance(controls[-1]))
+            states.append(environment.states)
+        return Episodes(np.array(observations[:-1]), actions, np.array(controls), np.array(states))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FeedbackPolicy(Policy):
+    """The result of A3C. It learns of the parameter only through the states that it is shown.
+
+    Beside the weights, `tensors` holds `action_centre` and `action_scale`, which turn an action
+    into a row of a pulse, and the standard deviation `action_sigma`.
+    """
+
+    kind = "feedback"
+
+    @cached_property
+    def network(self) -> Network:
+        return Network(**self.design["network"])
+
+    def tensor_shapes(self) -> dict[str, tuple[int, ...]]:
+        row = (len(self.problem.columns),)
+        inputs = observation_size(self.problem, self.design["observation"])
+        network = replace(self.network, inputs=inputs, outputs=row[0])
+        return network.shapes | {f"action_{part}": row for part in ("centre", "scale", "sigma")}
+
+    def actor(self, problem: Problem) -> Actor:
+        tensors = self.tensors
+        weights = np.concatenate(
+            [tensors[name].ravel() for name in self.network.shapes], dtype=np.float32
+        )
+        environment = Environment(problem, self.design["observation"])
+        actor = Actor(
+            environment, self.network, weights, tensors["action_centre"], tensors["action_scale"]
+        )
+        actor.sigma[:] = tensors["action_sigma"]
+        return actor
+
+    def best_pulses(self, problem: Problem, offsets: Array, trials: int, seed: int) -> Array:
+        """The first trial is the mean action; the others are samples from the policy."""
+        actor = self.actor(problem)
+        environment, steps, outputs = actor.environment, problem.time.steps, self.network.outputs
+        batch = max(8, _BATCH_SIZE // (steps * (environment.states.size + 4 * outputs)))
+        best = np.empty((len(offsets), steps, outputs))
+        best_scores = np.full(len(offsets), -np.inf)
+        random = np.random.default_rng(seed)
+        for first in range(0, len(offsets) * trials, batch):
+            point, trial = np.divmod(
+                np.arange(first, min(first + batch, len(offsets) * trials)), trials
+            )
+            noise = random.standard_normal((steps, len(point), outputs), np.float32)
+            noise[:, trial == 0] = 0
+            episodes = actor.play(noise, offsets[point])
+            pulses = episodes.pulses
+            scores = environment.information(episodes.states[-1]) - environment.simulator.penalty(
+                pulses
+            )
+            for index, pulse, score in zip(point, pulses, scores, strict=True):
+                if score > best_scores[index]:
+                    best[index], best_scores[index] = pulse, score
+        return best

@@ -1,0 +1,108 @@
+"""The decision process: a batch of episodes, each of which builds one pulse step by step."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from qctrl.algos.base import natural_scale
+from qctrl.arrays import Array
+from qctrl.engine.simulator import ROUGH, Simulator
+from qctrl.physics import bloch
+from qctrl.physics.problem import Problem
+
+Observation = Literal["sensitivity", "density"]
+
+
+def observation_size(problem: Problem, observation: Observation) -> int:
+    entries = problem.dynamics.levels**2
+    if observation == "density":
+        return 2 * entries
+    return (1 + len(problem.dynamics.unknowns)) * (entries - 1) + 1
+
+
+class Environment:
+    """Observations are float32 rows, one for each episode.
+
+    `density` is the paper's state: the real and imaginary part of each entry of ρ, column by
+    column. `sensitivity` is the Bloch vector, its derivative by each parameter as a fraction of
+    the largest possible at that time, and the time; unlike ρ alone, it determines F.
+    """
+
+    def __init__(self, problem: Problem, observation: Observation = "sensitivity") -> None:
+        from qctrl.algos.rl import kernels
+
+        self.problem, self.observation, self._observe = problem, observation, kernels.observe
+        self.simulator = Simulator(problem, ROUGH)
+        self.steps, self._points = problem.time.steps, len(self.simulator.points)
+        blocks, size = self.simulator.state_shape
+        times = np.maximum(problem.time.edges, problem.time.dt)
+        largest = np.outer(times, problem.dynamics.rates[1:blocks])
+        self._weights = np.hstack([np.ones((len(times), 1)), 1 / largest]).repeat(size, axis=1)
+        self.reset(1)
+
+    def reset(self, episodes: int, offsets: Array | None = None) -> Array:
+        """Start `episodes` episodes, with the parameters moved by `offsets`, and observe them."""
+        self.step_count = 0
+        self._offsets = self.simulator.at_points(np.empty((episodes, 0)), offsets)[1]
+        self.states = self.simulator.start.repeat(episodes * self._points, axis=0)
+        return self.observe()
+
+    def advance(self, controls: Array) -> Array:
+        """Apply one row of a pulse in each episode, and observe."""
+        if self._points > 1:
+            controls = controls.repeat(self._points, axis=0)
+        self.states = self.simulator.final(controls[:, None], self._offsets, self.states)
+        self.step_count += 1
+        return self.observe()
+
+    def observe(self) -> Array:
+        states = self.states[self._points // 2 :: self._points]
+        if self.observation == "density":
+            columns = bloch.matrices(states[:, :1]).swapaxes(2, 3).reshape(len(states), -1)
+            return columns.view(float).astype(np.float32)
+        clock = 2 * self.step_count / self.steps - 1
+        return self._observe(states.reshape(len(states), -1), self._weights[self.step_count], clock)
+
+    def information(self, states: Array) -> Array:
+        """The objective's information in each episode, from `states` of any number of steps."""
+        shaped = states.reshape(-1, self._points, *self.simulator.state_shape)
+        values = self.problem.objective.information(self.problem, shaped)
+        return values.reshape(*states.shape[:-3], -1)
+
+    @cached_property
+    def references(self) -> Array:
+        """The information after each step without control: the paper's F₀.
+
+        Where that is next to nothing, as for a probe that does not sense by itself, the mean over
+        random pulses stands in, so that a reward can always be divided by it.
+        """
+        problem = self.problem
+        pulses = problem.no_control() + np.zeros((17, 1, 1))
+        pulses[1:] += np.random.default_rng(0).normal(size=pulses[1:].shape) * natural_scale(
+            problem
+        )
+        paths = self.simulator.trajectory(
+            *self.simulator.at_points(np.clip(pulses, *problem.bounds), None)
+        )
+        values = self.information(paths.swapaxes(0, 1))
+        uncontrolled, random = values[:, 0], values[:, 1:].mean(axis=1)
+        references = np.where(uncontrolled > 1e-3 * random, uncontrolled, random)
+        largest = references.max() or 1.0
+        return np.where(references > 1e-12 * largest, references, largest)
+
+
+def gain_rewards(information: Array, penalties: Array, references: Array) -> Array:
+    """The increase of the score in each step. An episode's rewards add up to its scaled score."""
+    return (np.diff(information, axis=0, prepend=0) - penalties) / references.max()
+
+
+def paper_rewards(
+    information: Array, penalties: Array, references: Array, eta: float, final_weight: float
+) -> Array:
+    """(F − η F₀)/F₀ after each step, times C after the last."""
+    rewards = (information - penalties.cumsum(axis=0)) / references[:, None] - eta
+    rewards[-1] *= final_weight
+    return rewards

@@ -1,0 +1,102 @@
+"""The compiled inner steps of learning. At these sizes, a call into NumPy or torch for each layer
+costs more than the arithmetic."""
+
+import math
+
+import numpy as np
+from numba import float32, njit
+
+from qctrl.arrays import Array
+
+_compiled = njit(cache=True, fastmath={"contract", "arcp", "afn", "nsz"}, error_model="numpy")
+
+
+@_compiled
+def observe(states: Array, weights: Array, clock: float) -> Array:
+    """Each row of `states` times `weights`, then the `clock`."""
+    seen = np.empty((len(states), len(weights) + 1), np.float32)
+    for row in range(len(states)):
+        for i in range(len(weights)):
+            seen[row, i] = states[row, i] * weights[i]
+        seen[row, len(weights)] = clock
+    return seen
+
+
+@_compiled
+def act(
+    weights: Array,
+    widths: Array,
+    shrink: float,
+    outputs: Array,
+    observations: Array,
+    actions: Array,
+) -> Array:
+    """Turn the standard normal noise in `actions` into actions, and return them as pulse rows.
+
+    The rows of `outputs` hold, for each output: σ (unless the network gives it), the centre and the
+    scale that map an action to a control, and the control's lower and upper bound.
+    """
+    x, at = observations, 0
+    for layer in range(len(widths) - 1):
+        inputs, width = widths[layer], widths[layer + 1]
+        x = np.dot(x, weights[at : at + inputs * width].reshape(inputs, width))
+        at += (inputs + 1) * width
+        bias, floor = weights[at - width : at], float32(0 if layer < len(widths) - 2 else -np.inf)
+        for row in range(len(x)):
+            for i in range(width):
+                value = x[row, i] + bias[i]
+                x[row, i] = value if value > floor else floor
+    count = actions.shape[1]
+    controls = np.empty(actions.shape)
+    for row in range(len(x)):
+        for k in range(count):
+            mean, sigma = x[row, k] - min(max(x[row, k], -shrink), shrink), outputs[0, k]
+            if x.shape[1] > count:
+                sigma = np.logaddexp(x[row, count + k], 0.0) + 1e-5
+            actions[row, k] = mean + sigma * actions[row, k]
+            control = outputs[1, k] + outputs[2, k] * actions[row, k]
+            controls[row, k] = (
+                min(control, outputs[4, k]) if control > outputs[3, k] else outputs[3, k]
+            )
+    return controls
+
+
+@_compiled
+def advantages(rewards: Array, values: Array, discount: float, gae_lambda: float) -> Array:
+    """A_j = Σ_k (αλ)^k (r_j+k + α V_j+k+1 − V_j+k). With λ = 1 it is the paper's R_j − V_j."""
+    result = np.empty_like(values)
+    for episode in range(values.shape[1]):
+        ahead = 0.0
+        for step in range(len(values) - 1, -1, -1):
+            result[step, episode] = advantage = (
+                rewards[step, episode] - values[step, episode] + ahead
+            )
+            ahead = discount * (values[step, episode] + gae_lambda * advantage)
+    return result
+
+
+# torch's own optimisers keep their state to themselves. A3C needs it in memory that processes
+# share, and steps without a lock.
+
+
+@_compiled
+def rmsprop(weights: Array, gradient: Array, squares: Array, rate: float, step: int) -> None:
+    """g² ← 0.99 g² + 0.01 ∇², θ ← θ − rate ∇/√g², where g² is corrected for its start at 0."""
+    size = float32(rate * math.sqrt(1 - 0.99**step))
+    for i in range(len(weights)):
+        squares[i] = square = float32(0.99) * squares[i] + float32(0.01) * gradient[i] * gradient[i]
+        weights[i] -= size * gradient[i] / (math.sqrt(square) + float32(1e-8))
+
+
+@_compiled
+def adam(
+    weights: Array, gradient: Array, means: Array, squares: Array, rate: float, step: int
+) -> None:
+    """Adam, with β = (0.9, 0.999)."""
+    size = float32(rate * math.sqrt(1 - 0.999**step) / (1 - 0.9**step))
+    for i in range(len(weights)):
+        means[i] = mean = float32(0.9) * means[i] + float32(0.1) * gradient[i]
+        squares[i] = square = (
+            float32(0.999) * squares[i] + float32(0.001) * gradient[i] * gradient[i]
+        )
+        weights[i] -= size * mean / (math.sqrt(square) + float32(1e-8))

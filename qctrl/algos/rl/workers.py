@@ -1,0 +1,119 @@
+"""Worker processes around a shared global network.
+
+A worker takes the next epoch as soon as it has finished one, and never waits for another worker.
+The processes are loky's: started fresh like `spawn` (a fork hangs once torch has run threads),
+but without importing the user's script again, and usable inside the jobs of any launcher.
+"""
+
+from __future__ import annotations
+
+import gc
+import os
+import shutil
+import signal
+import tempfile
+from collections.abc import Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, wait
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from threadpoolctl import threadpool_limits
+
+from qctrl.errors import TrainingError
+from qctrl.processes import ONE_THREAD, exit_with_parent
+
+if TYPE_CHECKING:
+    from qctrl.algos.rl.learner import Learner
+    from qctrl.algos.rl.training import Plan, Report, Shared
+
+# Keeps glibc from returning each batch's memory to the system, only to fault it in again.
+_KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(2**28), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
+
+_learner: Learner
+
+
+class InProcess:
+    """A single worker needs no process of its own."""
+
+    def __init__(self, plan: Plan, shared: Shared) -> None:
+        self.plan, self.shared = plan, shared
+
+    def run(self, epochs: range) -> Iterator[Report]:
+        import torch
+
+        from qctrl.algos.rl.learner import Learner
+
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1)
+        try:
+            learner = Learner(self.plan, self.shared)
+            with threadpool_limits(1):
+                for epoch in epochs:
+                    yield learner.run_epoch(epoch, 0)
+        finally:
+            torch.set_num_threads(threads)
+
+
+class Pool:
+    def __init__(self, executor: Any, workers: int, shared: Shared) -> None:
+        self.executor, self.workers, self.shared = executor, workers, shared
+
+    def run(self, epochs: range) -> Iterator[Report]:
+        waiting, running = iter(epochs), {}
+
+        def hand_out(worker: int) -> None:
+            if (epoch := next(waiting, None)) is not None:
+                running[self.executor.submit(_run_epoch, epoch, worker)] = worker
+
+        try:
+            for worker in range(self.workers):
+                hand_out(worker)
+            while running:
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    report = future.result()
+                    hand_out(running.pop(future))
+                    yield report
+        except BrokenExecutor:
+            raise TrainingError(
+                "a worker process died; it was killed, or ran out of memory"
+            ) from None
+
+
+@contextmanager
+def start_workers(plan: Plan, shared_type: type[Shared]) -> Iterator[InProcess | Pool]:
+    """No worker outlives the block."""
+    if plan.workers == 1:
+        yield InProcess(plan, shared_type(plan))
+        return
+    from joblib.externals.loky import ProcessPoolExecutor
+
+    with tempfile.TemporaryDirectory(prefix="qctrl-", ignore_cleanup_errors=True) as folder:
+        file = Path(folder) / "network"
+        shared = shared_type(plan, file)
+        executor = ProcessPoolExecutor(
+            plan.workers,
+            initializer=_start_worker,
+            initargs=(plan, shared_type, file, os.getpid()),
+            env=ONE_THREAD | _KEEP_MEMORY,
+        )
+        try:
+            yield Pool(executor, plan.workers, shared)
+        finally:
+            executor.shutdown(kill_workers=True)
+
+
+def _start_worker(plan: Plan, shared_type: type[Shared], file: Path, parent: int) -> None:
+    global _learner
+    # Ctrl-C reaches the whole process group; the main process decides what happens.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    exit_with_parent(parent, lambda: shutil.rmtree(file.parent, ignore_errors=True))
+    from qctrl.algos.rl.learner import Learner
+
+    _learner = Learner(plan, shared_type(plan, file))
+    # loky collects garbage every second, which need not walk all of torch each time.
+    gc.freeze()
+
+
+def _run_epoch(epoch: int, worker: int) -> Report:
+    return _learner.run_epoch(epoch, worker)

@@ -1,0 +1,75 @@
+"""What GRAPE varies, as flat rows of numbers of order one: the pulse and, optionally, the probe."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qctrl.algos.base import natural_scale
+from qctrl.arrays import Array
+from qctrl.engine.simulator import Simulator
+from qctrl.physics import bloch
+from qctrl.physics.problem import Problem
+
+# A ket is stored with this norm, so that a step of order one turns it gently.
+_KET_NORM = 3.0
+
+
+class Variables:
+    def __init__(self, problem: Problem, with_probe: bool) -> None:
+        self.problem, self.scale = problem, natural_scale(problem)
+        # A column pinned by its bounds has no scale of its own.
+        self._unit = np.where(self.scale > 0, self.scale, 1.0)
+        self._size = problem.time.steps * len(self.scale)
+        self._ket = np.linalg.eigh(problem.dynamics.probe)[1][:, -1] if with_probe else np.zeros(0)
+        free = np.full(2 * len(self._ket), np.inf)
+        lower, upper = (np.tile(bound / self._unit, problem.time.steps) for bound in problem.bounds)
+        self.lower, self.upper = np.concatenate([lower, -free]), np.concatenate([upper, free])
+
+    def pack(self, pulses: Array, random: np.random.Generator | None = None) -> Array:
+        """Points for `pulses`, with the problem's probe or, given `random`, with random ones."""
+        kets = np.tile(np.concatenate([self._ket.real, self._ket.imag]), (len(pulses), 1))
+        if random is not None and kets.size:
+            kets[:] = random.normal(size=kets.shape)
+            kets /= np.linalg.norm(kets, axis=1, keepdims=True)
+        return self.clip(
+            np.hstack([(pulses / self._unit).reshape(len(pulses), -1), _KET_NORM * kets])
+        )
+
+    def with_pulse(self, point: Array, pulse: Array) -> Array:
+        return self.clip(np.concatenate([(pulse / self._unit).ravel(), point[self._size :]]))
+
+    def clip(self, points: Array) -> Array:
+        return np.clip(points, self.lower, self.upper)
+
+    def pulses(self, points: Array) -> Array:
+        return points[:, : self._size].reshape(len(points), -1, len(self._unit)) * self._unit
+
+    def unpack(self, point: Array) -> tuple[Problem, Array]:
+        """The problem with the point's probe, and the point's pulse."""
+        problem = self.problem
+        if self._ket.size:
+            ket = self._kets(point[None])[0]
+            leading = ket[np.abs(ket).argmax()]
+            ket = ket / np.linalg.norm(ket) * abs(leading) / leading
+            problem = problem.replace(system=problem.system.with_probe(ket))
+        return problem, np.clip(self.pulses(point[None])[0], *problem.bounds)
+
+    def gradient(self, simulator: Simulator, points: Array) -> tuple[Array, Array]:
+        """The score of each point, and its gradient."""
+        if not self._ket.size:
+            score, by_pulse, _ = simulator.gradient(self.pulses(points))
+            return score, (by_pulse * self._unit).reshape(len(points), -1)
+        kets = self._kets(points)
+        norms = np.linalg.norm(kets, axis=1, keepdims=True)
+        kets = kets / norms
+        start = simulator.states_of(kets[:, :, None] * kets[:, None, :].conj())
+        score, by_pulse, by_probe = simulator.gradient(self.pulses(points), start=start)
+        # The score changes as ⟨ψ|A|ψ⟩/⟨ψ|ψ⟩ does, for A = Σ_i ∂score/∂r_i σ_i.
+        pushed = np.einsum("bi,ijk,bk->bj", by_probe, bloch.basis(kets.shape[1]), kets)
+        by_ket = 2 * (pushed - kets * np.sum(kets.conj() * pushed, axis=1, keepdims=True)) / norms
+        by_pulse = (by_pulse * self._unit).reshape(len(points), -1)
+        return score, np.hstack([by_pulse, by_ket.real, by_ket.imag])
+
+    def _kets(self, points: Array) -> Array:
+        real, imaginary = np.split(points[:, self._size :], 2, axis=1)
+        return real + 1j * imaginary

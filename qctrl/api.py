@@ -1,0 +1,124 @@
+"""The public functions. Each checks its arguments and hands the work on."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from qctrl.algos.base import Algorithm, Progress
+from qctrl.algos.policy import Policy
+from qctrl.analysis.window import TRIALS
+from qctrl.arrays import Array
+from qctrl.errors import InputError, brief
+from qctrl.optimization import Optimization
+from qctrl.physics.problem import Problem
+from qctrl.registry import REGISTRIES
+from qctrl.result import Result
+from qctrl.settings import Count, PositiveCount, Settings
+
+Seed = Annotated[Count, Field(lt=2**63)]
+Trials = Annotated[PositiveCount, Field(le=1_000_000)]
+
+
+class _Draws(Settings):
+    seed: Seed
+    trials: Trials = 1
+
+
+def optimize(
+    problem: Problem,
+    algo: str | Algorithm = "grape",
+    *,
+    seed: int = 0,
+    guess: Any = None,
+    progress: Callable[[Progress], None] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    **settings: Any,
+) -> Result:
+    """Search for the pulse with the highest score, by the algorithm `algo` with its `settings`.
+
+    `guess` is a pulse for GRAPE to start from. `progress` is called with each point of the learning
+    curve. `checkpoint` names a file that is kept up to date, and is resumed from if it exists.
+    A `TrainingError` or `KeyboardInterrupt` carries the best result so far as `.result`.
+
+    >>> result = optimize(Problem(time={"dt": 1, "total": 10}), "grape", starts=64)
+    >>> round(result.qfi_per_time, 3), result.stop_reason
+    (4.303, 'converged')
+    """
+    spec = {"name": algo, **settings} if isinstance(algo, str) else algo
+    algorithm = REGISTRIES["algo"].build(spec).replace(**settings)
+    file = None if checkpoint is None else Path(checkpoint)
+    run = Optimization(problem, algorithm, _Draws(seed=seed).seed, guess, resume_from=file)
+    return run.run(progress, checkpoint=file)
+
+
+def evaluate(problem: Problem, pulse: Any = None) -> Result:
+    """Simulate a pulse of shape (steps, columns), or no control if there is none.
+
+    >>> round(evaluate(Problem(noise="none", time={"total": 5})).qfi, 9)  # F = T²
+    25.0
+    """
+    pulse = problem.no_control() if pulse is None else problem.checked_pulse(pulse).copy()
+    return Result(problem, pulse, "evaluated")
+
+
+def score_and_gradient(problem: Problem, pulse: Any) -> tuple[Any, Array]:
+    """The score, which is F(T) for `objective=qfi`, and its exact gradient by the pulse.
+
+    A batch (pulses, steps, columns) gives an array of scores, and is much faster for each pulse.
+
+    >>> score, gradient = score_and_gradient(Problem(), np.full((100, 3), 0.1))
+    >>> gradient.shape
+    (100, 3)
+    """
+    pulses = problem.checked_pulse(pulse, batch=True)
+    if pulses.ndim == 3:
+        return problem.simulator.gradient(pulses)[:2]
+    scores, gradient, _ = problem.simulator.gradient(pulses[None])
+    return scores.item(), gradient[0]
+
+
+def generate(
+    policy: Policy,
+    omega: float | None = None,
+    *,
+    problem: Problem | None = None,
+    trials: int = TRIALS,
+    seed: int = 0,
+) -> Result:
+    """The best of `trials` pulses from a trained network, with no further training.
+
+    `omega` is a new value of the unknown parameter, whatever its name. `problem` replaces the one
+    that the policy was trained on; it must have the same controls, pulse shape and time grid.
+    """
+    if not isinstance(policy, Policy):
+        raise InputError(
+            f"policy={brief(policy)} must be a trained network: Result.policy or load_policy()"
+        )
+    started, draws = time.perf_counter(), _Draws(seed=seed, trials=trials)
+    problem = policy.problem if problem is None else problem
+    policy.check_fits(problem)
+    if omega is not None:
+        problem = problem.at(omega)
+    policy.check_range(problem)
+    no_offset = np.zeros((1, len(problem.dynamics.unknowns)))
+    pulse = policy.best_pulses(problem, no_offset, draws.trials, draws.seed)[0]
+    seconds = time.perf_counter() - started
+    return Result(problem, pulse, "generated", policy, seconds=seconds, seed=draws.seed)
+
+
+def load_problem(*overrides: str, config_dir: str | os.PathLike[str] | None = None) -> Problem:
+    """The problem that the command line would build from these arguments.
+
+    >>> load_problem("experiment=emission_coarse", "noise.gamma_plus=0.2").time.steps
+    20
+    """
+    from qctrl.app.composition import compose_problem
+
+    return compose_problem(overrides, config_dir)

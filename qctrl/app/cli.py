@@ -1,0 +1,126 @@
+"""The command line: parses the arguments, hands over to Hydra, and turns failures into messages."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from hydra._internal.hydra import Hydra
+from hydra._internal.utils import get_args_parser
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from qctrl.app.composition import PROBLEM_KEYS, config_loader, explained, key_of
+from qctrl.app.launchers import check_extras
+from qctrl.app.main import main
+from qctrl.app.sweep import run_sweep, saved_arguments
+from qctrl.errors import InputError, QctrlError
+from qctrl.plugins import load_plugins
+from qctrl.processes import ONE_THREAD
+from qctrl.report import console
+from qctrl.store.mlflow_store import redact
+
+
+def run(arguments: Sequence[str]) -> int:
+    """The exit status: 0, 1 for a failure, 2 for bad input, or 130 if interrupted."""
+    for name, value in ONE_THREAD.items():
+        os.environ.setdefault(name, value)
+    warnings.showwarning = lambda message, *_, **__: console.warn(str(message))
+    # `ray` is both our preset and the plugin's own schema, which Hydra remarks on.
+    warnings.filterwarnings("ignore", message=r"\s*'hydra/launcher/ray' is validated")
+    try:
+        return _dispatch(list(arguments))
+    except KeyboardInterrupt:
+        console.error("interrupted")
+        return 130
+    except QctrlError as error:
+        console.error(str(error))
+        return 2 if isinstance(error, InputError) else 1
+    except BrokenPipeError:
+        return 1
+    except OSError as error:
+        console.error(f"cannot use {error.filename or 'a file'}: {error.strerror or error}")
+        return 1
+
+
+def _dispatch(arguments: list[str]) -> int:
+    parser = get_args_parser()
+    parser.prog = "python -m qctrl"
+    flags = saved_arguments(parser.parse_intermixed_args(arguments))
+    if flags.config_path or flags.config_name or flags.experimental_rerun:
+        raise InputError(
+            "--config-path, --config-name and --experimental-rerun are not supported; "
+            "use --config-dir with experiment=<name>, or resume=<run>"
+        )
+    loader = config_loader(flags.config_dir)
+    load_plugins()
+    flags.overrides = overrides = _loosened(flags.overrides)
+    check_extras(overrides)
+    hydra = Hydra("qctrl", loader)
+    with explained(loader, overrides):
+        if _inform(hydra, parser, flags):
+            return 0
+        config = loader.load_configuration(
+            "config", overrides, RunMode.MULTIRUN, validate_sweep_overrides=False
+        )
+        flags.overrides = overrides = _without_credentials(overrides, config)
+        if flags.multirun or config.hydra.mode == RunMode.MULTIRUN:
+            return run_sweep(hydra, flags, config)
+        _run_one(hydra, overrides)
+    return 0
+
+
+def _run_one(hydra: Hydra, overrides: list[str]) -> None:
+    """Hydra prints a line of its own for a job that raises, so failures are carried past it."""
+
+    def job(config: DictConfig) -> float | Exception:
+        try:
+            return main(config)
+        except (QctrlError, OSError) as error:
+            return error
+
+    if isinstance(outcome := hydra.run("config", job, overrides).return_value, Exception):
+        raise outcome
+
+
+def _inform(hydra: Hydra, parser: argparse.ArgumentParser, flags: argparse.Namespace) -> bool:
+    """Answer the flags that only print something. Returns whether there was one."""
+    if flags.help:
+        hydra.app_help("config", parser, flags)
+    elif flags.hydra_help:
+        hydra.hydra_help("config", parser, flags)
+    elif flags.cfg:
+        hydra.show_cfg("config", flags.overrides, flags.cfg, flags.package, flags.resolve)
+    elif flags.info:
+        hydra.show_info(flags.info, "config", flags.overrides)
+    elif flags.shell_completion:
+        hydra.shell_completion("config", flags.overrides)
+    else:
+        return False
+    return True
+
+
+def _loosened(overrides: list[str]) -> list[str]:
+    """Keys of a config that is inherited from a run need not exist in the default one.
+
+    They are checked all the same, against the schema of what is inherited.
+    """
+    if not {"resume", "task.run"} & set(map(key_of, overrides)):
+        return overrides
+    inherited = rf"({'|'.join([*PROBLEM_KEYS, 'algo'])})\.[\w.]+="
+    return [
+        f"++{override}" if re.match(inherited, override) else override for override in overrides
+    ]
+
+
+def _without_credentials(overrides: list[str], config: Any) -> list[str]:
+    """Move a tracking URI with a password into the environment, which Hydra does not save."""
+    uri = config.get("tracking", {}).get("uri")
+    if not isinstance(uri, str) or redact(uri) == uri:
+        return overrides
+    os.environ["MLFLOW_TRACKING_URI"] = uri
+    return [*(o for o in overrides if key_of(o) != "tracking.uri"), "tracking.uri=null"]

@@ -1,0 +1,74 @@
+"""Whether a job may use its folder. Nothing finished is ever overwritten."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from qctrl.app.job import Job
+from qctrl.errors import InputError, StorageError
+from qctrl.store.config_file import first_difference, load_config
+from qctrl.store.run_folder import CONFIG_FILE, RESULT_FILE, RUN_FILES, read_summary
+
+LOCK_FILE = ".lock"
+
+# Settings that do not change what a run computes.
+_INCIDENTAL = ("tracking", "checkpoint_seconds", "experiment")
+
+
+def is_finished(folder: Path) -> bool:
+    return (folder / RESULT_FILE).exists() and read_summary(folder).get("status") == "FINISHED"
+
+
+def check_folders(job: Job) -> None:
+    """A folder must be free, or hold this same job: unfinished, or finished as part of a sweep."""
+    if job.resumed is not None:
+        if is_finished(job.resumed):
+            raise InputError(
+                f"resume={job.options.resume} has finished; there is nothing to resume"
+            )
+        _check_same(job, job.resumed, f"cannot resume {job.resumed}")
+        if (job.resumed / LOCK_FILE).exists():
+            with locked(job.resumed):
+                pass
+    taken = [name for name in RUN_FILES if (job.folder / name).exists()]
+    if taken and (CONFIG_FILE not in taken or (job.sweep is None and is_finished(job.folder))):
+        raise InputError(
+            f"{job.folder} already holds a result ({taken[0]}); choose another hydra.run.dir"
+        )
+    if taken:
+        _check_same(job, job.folder, f"{job.folder} already holds another run")
+
+
+def _check_same(job: Job, folder: Path, complaint: str) -> None:
+    saved = {
+        key: value
+        for key, value in load_config(folder / CONFIG_FILE).items()
+        if key not in _INCIDENTAL
+    }
+    if not is_finished(folder):
+        for key in job.algo.may_change_on_resume:
+            saved.get("algo", {}).pop(key, None)
+    if change := first_difference(saved, job.settings):
+        raise InputError(f"{complaint}: {change}")
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """The system releases the lock when its process dies, however that happens."""
+    lock = FileLock(folder / LOCK_FILE, timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"{folder} is in use by a job that is still running") from None
+    except OSError as error:
+        raise StorageError(f"cannot write in {folder}: {error.strerror}") from None
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            (folder / LOCK_FILE).unlink()
+        lock.release()

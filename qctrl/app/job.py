@@ -1,0 +1,113 @@
+"""One job: its config, checked and turned into objects."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from pydantic import BeforeValidator, Field
+
+from qctrl.algos.base import Algorithm
+from qctrl.api import Seed
+from qctrl.app.composition import PROBLEM_KEYS, inherit, plain
+from qctrl.errors import brief
+from qctrl.physics.problem import Problem
+from qctrl.registry import REGISTRIES, name_of, spec_of
+from qctrl.settings import Positive, Settings
+from qctrl.store.config_file import load_config
+from qctrl.store.lookup import find_folder
+from qctrl.store.mlflow_store import Store, redact
+from qctrl.store.run_folder import CONFIG_FILE
+
+if TYPE_CHECKING:
+    from qctrl.app.sweep_folder import SweepFolder
+
+# Hydra reads a folder, or a run id, that happens to be all digits as a number.
+Text = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
+
+
+class Task(Settings):
+    group = "task"
+
+    @abstractmethod
+    def execute(self, job: Job) -> float:
+        """Do the job, and return its metric."""
+
+    def inherited_settings(self, tracking_uri: str | None) -> Mapping[str, Any]:
+        """The settings that this task takes from an earlier run."""
+        return {}
+
+
+class Tracking(Settings):
+    enabled: bool
+    uri: str | None
+    experiment: Annotated[Text, Field(min_length=1, max_length=250)]
+
+
+class Options(Settings):
+    """The keys outside the groups."""
+
+    seed: Seed
+    resume: Text | None
+    checkpoint_seconds: Positive
+    tracking: Tracking
+    experiment: str
+
+
+class Job:
+    def __init__(self, composed: Any, hydra: Any, sweep: SweepFolder | None) -> None:
+        self.sweep, self.folder = sweep, Path(hydra.runtime.output_dir)
+        config = plain(composed) | {"experiment": hydra.runtime.choices.get("experiment") or "none"}
+
+        def read_options() -> Options:
+            groups = (*PROBLEM_KEYS, "task", "algo")
+            return Options(**{key: value for key, value in config.items() if key not in groups})
+
+        options = read_options()
+        self.resumed: Path | None = None
+        if options.resume is None:
+            saved = (
+                REGISTRIES["task"]
+                .build(config.get("task"))
+                .inherited_settings(options.tracking.uri)
+            )
+        else:
+            self.resumed = find_folder("resume", options.resume, options.tracking.uri)
+            saved = load_config(self.resumed / CONFIG_FILE)
+        config = inherit(saved, config, hydra.overrides.task)
+
+        self.options = read_options()
+        self.task: Task = REGISTRIES["task"].build(config.get("task"))
+        self.problem = Problem(**{key: config[key] for key in PROBLEM_KEYS if key in config})
+        self.algo: Algorithm = REGISTRIES["algo"].build(config.get("algo"))
+        self.store = Store(self.options.tracking.uri) if self.options.tracking.enabled else None
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What `config.yaml` holds. A tracking URI with credentials is left out."""
+        options = self.options.model_dump(mode="json", exclude={"resume"})
+        if (uri := options["tracking"]["uri"]) and redact(uri) != uri:
+            options["tracking"]["uri"] = None
+        algo = {"algo": spec_of(self.algo)} if name_of(self.task) == "optimize" else {}
+        return {"task": spec_of(self.task), **algo, **self.problem.spec(), **options}
+
+    @property
+    def name(self) -> str:
+        """In a sweep, what sets this job apart; otherwise a summary of it."""
+        if self.sweep is not None and self.sweep.job_name:
+            return self.sweep.job_name
+        return describe(self.settings)
+
+
+def describe(settings: Mapping[str, Any]) -> str:
+    """A readable name for a run with these settings."""
+    doing = settings.get("algo", settings["task"])["name"]
+    setting = settings["experiment"]
+    if setting == "none":
+        parts = [settings[group]["name"] for group in ("system", "noise", "pulse", "objective")]
+        parts = [part for part in parts if part not in ("qubit", "square", "qfi")]
+        time = settings["time"]
+        setting = f"{' '.join(parts)} dt={brief(time['dt'])} T={brief(time['total'])}"
+    return f"{doing} {setting} seed={settings['seed']}"

@@ -1,0 +1,41 @@
+"""The function that Hydra calls for each job."""
+
+from __future__ import annotations
+
+import contextlib
+from pathlib import Path
+
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
+
+from qctrl.app.job import Job
+from qctrl.app.sweep_folder import SweepFolder
+
+
+def main(config: DictConfig) -> float:
+    """Run one job. Returns score/T, which is F(T)/T for `objective=qfi`: higher is better."""
+    hydra = HydraConfig.get()
+    folder, sweep = Path(hydra.runtime.output_dir), SweepFolder.of_job(hydra)
+
+    def run() -> float:
+        job = Job(config, hydra, sweep)
+        return job.task.execute(job)
+
+    # Paths mean what they meant where the command was typed, even with hydra.job.chdir=true.
+    with contextlib.chdir(hydra.runtime.cwd):
+        try:
+            return run() if sweep is None else sweep.supervise(run)
+        finally:
+            remove_if_empty(folder)
+
+
+def remove_if_empty(folder: Path) -> None:
+    """Hydra makes a job's folder before anything is checked; a refused job leaves none."""
+    with contextlib.suppress(OSError):
+        if folder != Path.cwd():
+            folder.rmdir()
+        if folder.parent.parent == Path.cwd() / "outputs" and folder.parent.name in (
+            "runs",
+            "sweeps",
+        ):
+            folder.parent.rmdir()

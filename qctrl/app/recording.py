@@ -1,0 +1,171 @@
+"""A job's way from its work to its run folder, its MLflow run and the console."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+
+from qctrl.algos.base import Progress
+from qctrl.app.folder_claim import check_folders, is_finished, locked
+from qctrl.app.job import Job, describe
+from qctrl.app.stopping import deferred_signals
+from qctrl.errors import Interrupted, QctrlError, StorageError
+from qctrl.report import console
+from qctrl.result import Result
+from qctrl.store import run_folder
+from qctrl.store.config_file import load_config, save_config
+from qctrl.store.files import write_atomically
+from qctrl.store.lookup import RUN_ID_FILE, folder_tag, run_id_of
+from qctrl.store.mlflow_store import Store
+from qctrl.store.tracking import TrackedRun, find_run
+
+Work = Callable[[Callable[[Progress], None]], Result]
+
+
+def record(job: Job, work: Work, curve: Sequence[Mapping[str, float]] = ()) -> float:
+    """Do `work`, which takes a progress callback and adds to `curve`, and keep its result.
+
+    The result is kept, with the status KILLED or FAILED, even if the work is cut short.
+    """
+    check_folders(job)
+    total_time = job.problem.time.total
+    if is_finished(job.folder):
+        return already_done(job)
+    with open_run(job) as run, deferred_signals() as stop:
+        live = contextlib.nullcontext() if run is None else run.live(curve, total_time)
+        bar = console.progress(
+            job.name, total_time, shared=job.sweep is not None and job.sweep.parallel
+        )
+        failure: Interrupted | QctrlError | None = None
+        with live, bar as show:
+
+            def progress(event: Progress) -> None:
+                show(event)
+                if stop.made or (job.sweep is not None and job.sweep.stop_requested()):
+                    raise KeyboardInterrupt
+
+            try:
+                result = work(progress)
+            except (Interrupted, QctrlError) as error:
+                # A signal sent to the whole process group may kill a worker first.
+                failure = Interrupted() if stop.made else error
+                if error.result is None:
+                    raise failure from None
+                result = error.result
+        status = "FINISHED" if failure is None else "FAILED"
+        if isinstance(failure, Interrupted):
+            status, result = "KILLED", dataclasses.replace(result, stop_reason="interrupted")
+
+        run_folder.write_result(job.folder, result, status, None if run is None else run.id)
+        if failure is None:
+            (job.folder / run_folder.CHECKPOINT_FILE).unlink(missing_ok=True)
+        _draw(job.folder, result, job.name)
+        publish(job, run)
+        if job.sweep is None:
+            console.closing_table(
+                job.name, result, job.folder, job.store, resumable=failure is not None
+            )
+    if failure is not None:
+        raise failure
+    if stop.made and job.sweep is not None:
+        job.sweep.request_stop()
+    return result.score / total_time
+
+
+def already_done(job: Job) -> float:
+    """A sweep that is run again skips a finished job, once all of it is in the store."""
+    assert job.sweep is not None
+    job.sweep.skipped = True
+    if job.store is not None:
+        upload(job.folder, job.store, job.options.tracking.experiment, job.name, _tags(job))
+    return float(run_folder.read_summary(job.folder)["score"]) / job.problem.time.total
+
+
+@contextlib.contextmanager
+def open_run(job: Job) -> Iterator[TrackedRun | None]:
+    """Claim the folder and start the MLflow run, which no exception leaves RUNNING."""
+    with locked(job.folder):
+        run = None
+        if job.store is not None:
+            experiment = job.options.tracking.experiment
+            run = TrackedRun.start(
+                job.store, experiment, job.name, _tags(job), run_id_of(job.folder)
+            )
+        try:
+            save_config(job.folder / run_folder.CONFIG_FILE, job.settings)
+            if run is not None:
+                write_atomically(job.folder / RUN_ID_FILE, run.id)
+                run.log_settings(job.settings)
+                _close_resumed_run(job, run)
+            yield run
+        except BaseException as error:
+            if run is not None:
+                with contextlib.suppress(StorageError):
+                    run.end("KILLED" if isinstance(error, KeyboardInterrupt) else "FAILED")
+            raise
+
+
+def publish(job: Job, run: TrackedRun | None) -> None:
+    """The files are whole by now, so a store that has gone away does not fail the job."""
+    try:
+        if run is not None:
+            run.publish(job.folder)
+    except StorageError as error:
+        folder = console.path_argument("task.run", job.folder)
+        command = console.command("task=upload", folder, store=job.store)
+        console.warn(f"{error}\nThe run's files are complete. Upload them later with: {command}")
+
+
+def upload(
+    folder: Path, store: Store, experiment: str, name: str | None, tags: Mapping[str, str]
+) -> bool:
+    """Make or complete a folder's MLflow run. Returns whether there was anything to do."""
+    summary = run_folder.read_summary(folder)
+    run_id = summary["mlflow_run_id"] or run_id_of(folder)
+    known = None if run_id is None else find_run(store, run_id)
+    if (
+        known is not None
+        and known.info.status == summary["status"]
+        and "stop_reason" in known.data.tags
+    ):
+        return False
+    settings = folder / run_folder.CONFIG_FILE
+    name = name or (describe(load_config(settings)) if settings.exists() else folder.name)
+    with locked(folder):
+        if (folder / run_folder.PULSE_FILE).exists() and not (
+            folder / run_folder.FIGURE_FILE
+        ).exists():
+            _draw(folder, run_folder.load_result(folder), name)
+        run = TrackedRun.start(
+            store, experiment, name, {**folder_tag(store, folder), **tags}, run_id
+        )
+        write_atomically(folder / RUN_ID_FILE, run.id)
+        run_folder.write_summary(folder, summary, summary["status"], run.id)
+        run.publish(folder)
+    return True
+
+
+def _tags(job: Job) -> dict[str, str]:
+    assert job.store is not None
+    tags = folder_tag(job.store, job.folder)
+    if job.sweep is not None:
+        tags |= job.sweep.parent_tag(job.store, job.options.tracking.experiment)
+    return tags
+
+
+def _close_resumed_run(job: Job, run: TrackedRun) -> None:
+    """A run that was killed outright is still RUNNING in the store."""
+    earlier = None if job.resumed is None else run_id_of(job.resumed)
+    if earlier not in (None, run.id) and (known := find_run(run.store, str(earlier))) is not None:
+        with run.store.explained():
+            run.store.client.set_tag(run.id, "resumed_from", earlier)
+        if known.info.status == "RUNNING":
+            TrackedRun(run.store, known.info.run_id).end("KILLED")
+
+
+def _draw(folder: Path, result: Result, title: str) -> None:
+    from qctrl.report.summary import summary_png
+
+    write_atomically(folder / run_folder.FIGURE_FILE, summary_png(result, title))

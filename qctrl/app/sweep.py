@@ -1,0 +1,120 @@
+"""The main process of a sweep: prepares its folder, lets Hydra launch it, and sums it up."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import os
+import shutil
+from pathlib import Path
+from typing import Any
+
+from hydra._internal.hydra import Hydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
+from omegaconf.errors import OmegaConfBaseException
+
+from qctrl.app.composition import key_of
+from qctrl.app.folder_claim import locked
+from qctrl.app.main import main, remove_if_empty
+from qctrl.app.stopping import deferred_signals
+from qctrl.app.sweep_folder import SWEEP_FILE, SweepFolder
+from qctrl.errors import InputError, QctrlError, StorageError, brief
+from qctrl.report import console
+from qctrl.report.ranking import sweep_table
+from qctrl.store.lookup import run_id_of
+from qctrl.store.mlflow_store import Store, redact
+from qctrl.store.tracking import TrackedRun
+
+
+def saved_arguments(flags: argparse.Namespace) -> argparse.Namespace:
+    """`resume=<sweep folder>` stands for that sweep's own arguments, with any new ones on top."""
+    resume = next((o for o in flags.overrides if key_of(o) == "resume"), "")
+    folder = Path(resume.partition("=")[2].strip("'\""))
+    if not resume or not (folder / SWEEP_FILE).is_file():
+        return flags
+    saved = SweepFolder(folder).read()
+    merged = {key_of(o): o for o in (*saved["overrides"], *flags.overrides) if o != resume}
+    flags.overrides = [*merged.values(), _sweep_dir(folder)]
+    flags.multirun, flags.config_dir = True, flags.config_dir or saved["config_dir"]
+    return flags
+
+
+def run_sweep(hydra: Hydra, flags: argparse.Namespace, config: Any) -> int:
+    sweep = SweepFolder(Path(config.hydra.sweep.dir).resolve())
+    overrides = [o for o in flags.overrides if key_of(o) != "hydra.sweep.dir"]
+    parsed = OverridesParser.create(hydra.config_loader).parse_overrides(overrides)
+    swept = [override.key_or_group for override in parsed if override.is_sweep_override()]
+    swept += [key.lstrip("+") for key in config.hydra.sweeper.get("params") or ()]
+    if "tracking.uri" in swept and any(redact(o) != o for o in overrides):
+        raise InputError(
+            "tracking.uri cannot be swept with credentials; use MLFLOW_TRACKING_USERNAME"
+        )
+    store = Store(config.tracking.uri) if config.tracking.enabled is True else None
+    if store is not None:
+        store.check_reachable()
+
+    is_new = not (sweep.path / SWEEP_FILE).exists()
+    sweep.path.mkdir(parents=True, exist_ok=True)
+    crash = None
+    with locked(sweep.path):
+        shutil.rmtree(sweep.jobs, ignore_errors=True)
+        sweep.jobs.mkdir()
+        config_dir = flags.config_dir and str(Path(flags.config_dir).resolve())
+        sweep.write(
+            {"overrides": overrides, "config_dir": config_dir, "swept": swept, "pid": os.getpid()}
+            | {"parents": {} if is_new else sweep.read()["parents"], "open_parents": {}}
+        )
+        try:
+            with deferred_signals(sweep.request_stop):
+                hydra.multirun("config", main, [*overrides, _sweep_dir(sweep.path)])
+        except KeyboardInterrupt:
+            sweep.request_stop()
+        except Exception as error:
+            crash = error
+    if crash is not None and not sweep.outcomes():
+        _fail_before_any_job(sweep, crash, is_new)
+    return _sum_up(sweep, store, crash)
+
+
+def _fail_before_any_job(sweep: SweepFolder, crash: Exception, is_new: bool) -> None:
+    shutil.rmtree(sweep.jobs, ignore_errors=True)
+    if is_new:
+        for name in (SWEEP_FILE, "multirun.yaml"):
+            (sweep.path / name).unlink(missing_ok=True)
+        remove_if_empty(sweep.path)
+    if isinstance(crash, QctrlError | HydraException | OmegaConfBaseException | OSError):
+        raise crash
+    raise QctrlError(f"the sweep could not be launched: {brief(crash, 400)}") from None
+
+
+def _sum_up(sweep: SweepFolder, store: Store | None, crash: Exception | None) -> int:
+    outcomes, stopped = sweep.outcomes(), (sweep.jobs / "stop").exists()
+    unfinished = [outcome for outcome in outcomes if outcome["status"] != "FINISHED"]
+    if crash is not None and not stopped:
+        console.error(f"the sweep ended early: {type(crash).__name__}: {brief(crash, 300)}")
+    status = "KILLED" if stopped else "FAILED" if unfinished or crash else "FINISHED"
+    if store is not None:
+        _close_runs(sweep, store, outcomes, status)
+    sweep_table(sweep.path, outcomes, store, resumable=status != "FINISHED")
+    for outcome in unfinished:
+        if not stopped or outcome["status"] == "FAILED":
+            reason = outcome.get("traceback") or outcome.get("error", "it was killed")
+            console.error(f"job {outcome['number']} ({outcome['name']}) failed: {reason}")
+    return {"FINISHED": 0, "FAILED": 1, "KILLED": 130}[status]
+
+
+def _close_runs(
+    sweep: SweepFolder, store: Store, outcomes: list[dict[str, Any]], status: str
+) -> None:
+    killed = (run_id_of(Path(o["folder"])) for o in outcomes if o["status"] == "RUNNING")
+    endings = dict.fromkeys(filter(None, killed), "KILLED")
+    endings |= dict.fromkeys(sweep.read()["open_parents"].values(), status)
+    for run_id, ending in endings.items():
+        with contextlib.suppress(StorageError):
+            TrackedRun(store, run_id).end(ending)
+
+
+def _sweep_dir(folder: Path) -> str:
+    escaped = folder.resolve().as_posix().replace("'", r"\'")
+    return f"hydra.sweep.dir='{escaped}'"

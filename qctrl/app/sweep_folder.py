@@ -1,0 +1,127 @@
+"""A sweep's folder, through which its main process and its jobs talk under any launcher.
+
+`sweep.json` holds the arguments and the parent MLflow runs. `.jobs/` holds the outcome of each job
+of the latest attempt, and a file `stop` once the sweep has been told to stop.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+import time
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+
+from qctrl.app.launchers import cores_for_each_job
+from qctrl.errors import QctrlError, brief
+from qctrl.processes import CORES_VARIABLE, exit_with_parent
+from qctrl.report import console
+from qctrl.store.files import read_json, write_json
+from qctrl.store.mlflow_store import Store, redact
+from qctrl.store.tracking import PARENT_TAG, TrackedRun
+
+FORMAT_VERSION = 1
+SWEEP_FILE = "sweep.json"
+
+
+class SweepFolder:
+    def __init__(self, path: Path, hydra: Any = None) -> None:
+        """`hydra` is the Hydra config of the job that looks at the folder, if a job does."""
+        self.path, self.jobs, self._hydra = path, path / ".jobs", hydra
+        self.skipped = False
+        self._next_look = 0.0
+
+    @classmethod
+    def of_job(cls, hydra: Any) -> SweepFolder | None:
+        return cls(Path(hydra.sweep.dir), hydra) if "num" in hydra.job else None
+
+    def read(self) -> dict[str, Any]:
+        return read_json(self.path / SWEEP_FILE, FORMAT_VERSION)
+
+    def write(self, content: dict[str, Any]) -> None:
+        write_json(self.path / SWEEP_FILE, {"format_version": FORMAT_VERSION, **content})
+
+    def outcomes(self) -> list[dict[str, Any]]:
+        files = sorted(self.jobs.glob("*.json"), key=lambda file: int(file.stem))
+        return [read_json(file, FORMAT_VERSION) for file in files]
+
+    def request_stop(self) -> None:
+        (self.jobs / "stop").touch()
+
+    def stop_requested(self) -> bool:
+        """Cheap enough to ask at every step: the disk is looked at a few times a second."""
+        if time.monotonic() < self._next_look:
+            return False
+        requested = (self.jobs / "stop").exists()
+        self._next_look = 0.0 if requested else time.monotonic() + 0.25
+        return requested
+
+    @property
+    def parallel(self) -> bool:
+        return not self._hydra.launcher._target_.endswith("BasicLauncher")
+
+    @property
+    def job_name(self) -> str:
+        """The job's values of the swept keys."""
+        swept = self.read()["swept"]
+        arguments = (override.lstrip("+") for override in self._hydra.overrides.task)
+        return redact(" ".join(a for a in arguments if a.partition("=")[0] in swept))
+
+    def parent_tag(self, store: Store, experiment: str) -> dict[str, str]:
+        """The first job to get this far makes the parent run."""
+        key = f"{store.label} {experiment}"
+        store.experiment_id(experiment)
+        with FileLock(self.jobs / "lock"):
+            sweep = self.read()
+            if key not in sweep["open_parents"]:
+                name = brief(f"sweep {' '.join(sweep['overrides'])}", 150)
+                run = TrackedRun.start(store, experiment, name, {}, sweep["parents"].get(key))
+                sweep["parents"][key] = sweep["open_parents"][key] = run.id
+                self.write(sweep)
+        return {PARENT_TAG: sweep["parents"][key]}
+
+    def supervise(self, run: Callable[[], float]) -> float:
+        """Run a job and note its outcome. A failure gives NaN, so that the other jobs go on."""
+        if self.stop_requested():
+            if not self.parallel:
+                raise KeyboardInterrupt
+            return math.nan
+        if (cores := cores_for_each_job(self._hydra.launcher)) is not None:
+            os.environ[CORES_VARIABLE] = str(cores)
+        if "n_jobs" in self._hydra.launcher and os.getppid() == self.read()["pid"]:
+            exit_with_parent(os.getppid())
+        self._note("RUNNING")
+        try:
+            metric = run()
+        except KeyboardInterrupt:
+            self._note("KILLED")
+            # A job that was signalled alone, as Slurm does to requeue it, must not look done.
+            if self.parallel and (self.jobs / "stop").exists():
+                return math.nan
+            raise
+        except Exception as error:
+            known = isinstance(error, QctrlError | OSError)
+            message = redact(str(error) if known else f"{type(error).__name__}: {error}")
+            self._note(
+                "FAILED", error=message, traceback=redact(traceback.format_exc()) * (not known)
+            )
+            return math.nan
+        self._note("FINISHED", metric=metric if math.isfinite(metric) else None)
+        return metric
+
+    def _note(self, status: str, **details: Any) -> None:
+        number = self._hydra.job.num
+        outcome = {
+            "number": number,
+            "name": self.job_name,
+            "status": status,
+            "skipped": self.skipped,
+        }
+        outcome |= {"folder": self._hydra.runtime.output_dir, **details}
+        write_json(self.jobs / f"{number}.json", {"format_version": FORMAT_VERSION, **outcome})
+        if status != "RUNNING":
+            console.job_line(outcome)

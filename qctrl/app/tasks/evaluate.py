@@ -1,0 +1,39 @@
+"""`task=evaluate`: score a pulse from a file."""
+
+import dataclasses
+import time
+
+import numpy as np
+
+from qctrl.api import evaluate
+from qctrl.app.job import Job, Task, Text
+from qctrl.app.recording import record
+from qctrl.registry import register
+from qctrl.report import console
+from qctrl.result import Result
+from qctrl.store.pulse_file import load_pulse
+
+
+@register("evaluate")
+class Evaluate(Task):
+    pulse_file: Text | None = None
+    """A pulse file or a run folder. Default: no control."""
+
+    def execute(self, job: Job) -> float:
+        problem = job.problem
+        pulse = (
+            problem.no_control()
+            if self.pulse_file is None
+            else load_pulse(self.pulse_file, problem)
+        )
+        if not np.allclose(pulse, np.clip(pulse, *problem.bounds), rtol=1e-5, atol=0):
+            console.warn(
+                f"{self.pulse_file} exceeds the bounds of `pulse`; it is evaluated as it is"
+            )
+
+        def work(progress: object) -> Result:
+            started = time.perf_counter()
+            result = evaluate(problem, pulse)
+            return dataclasses.replace(result, seconds=time.perf_counter() - started)
+
+        return record(job, work)

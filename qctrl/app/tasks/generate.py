@@ -1,0 +1,33 @@
+"""`task=generate`: a pulse from a trained network, for a new value of the parameter."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from qctrl.algos.policy import Policy
+from qctrl.analysis.window import TRIALS
+from qctrl.api import Trials, generate
+from qctrl.app.job import Job, Task, Text
+from qctrl.app.recording import record
+from qctrl.registry import register
+from qctrl.store.lookup import find_policy
+
+
+@register("generate")
+class Generate(Task):
+    run: Text
+    """A run folder, a policy file or an MLflow run id."""
+    trials: Trials = TRIALS
+
+    def inherited_settings(self, tracking_uri: str | None) -> Mapping[str, Any]:
+        return self._policy(tracking_uri).problem.spec()
+
+    def execute(self, job: Job) -> float:
+        policy = self._policy(job.options.tracking.uri)
+        policy.check_fits(job.problem)
+        seed = job.options.seed
+        return record(
+            job, lambda _: generate(policy, problem=job.problem, trials=self.trials, seed=seed)
+        )
+
+    def _policy(self, tracking_uri: str | None) -> Policy:
+        return find_policy("task.run", self.run, tracking_uri)

@@ -1,0 +1,26 @@
+"""`task=optimize`: search for a pulse, from the start or from a checkpoint."""
+
+from qctrl.app.folder_claim import check_folders
+from qctrl.app.job import Job, Task
+from qctrl.app.recording import record
+from qctrl.optimization import Optimization
+from qctrl.registry import register
+from qctrl.store.run_folder import CHECKPOINT_FILE
+
+
+@register("optimize")
+class Optimize(Task):
+    def execute(self, job: Job) -> float:
+        check_folders(job)
+        checkpoint = job.folder / CHECKPOINT_FILE
+        start = (
+            checkpoint
+            if checkpoint.exists() or job.resumed is None
+            else job.resumed / CHECKPOINT_FILE
+        )
+        optimization = Optimization(job.problem, job.algo, job.options.seed, resume_from=start)
+        return record(
+            job,
+            lambda progress: optimization.run(progress, checkpoint, job.options.checkpoint_seconds),
+            optimization.history.rows,
+        )

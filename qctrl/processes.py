@@ -1,0 +1,41 @@
+"""How many processes may be busy, and how a child ends with its parent."""
+
+from __future__ import annotations
+
+import os
+import threading
+import time
+from collections.abc import Callable
+from functools import cache
+
+# The cores that one job may keep busy. A sweep sets it, so that its jobs share the machine.
+CORES_VARIABLE = "QCTRL_CORES"
+
+# The matrices are small: processes, not BLAS threads, are what uses more cores.
+ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "MKL", "OPENBLAS")}
+
+
+def machine_cores() -> int:
+    """The cores that this process may run on, within any container's quota."""
+    from joblib import cpu_count
+
+    return int(cpu_count())
+
+
+def free_cores() -> int:
+    allowed = os.environ.get(CORES_VARIABLE) or os.environ.get("SLURM_CPUS_PER_TASK", "")
+    return max(1, min(machine_cores(), int(allowed))) if allowed.isdigit() else machine_cores()
+
+
+@cache
+def exit_with_parent(parent: int, clean_up: Callable[[], None] | None = None) -> None:
+    """End this process soon after `parent` ends, even if that is killed outright."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        if clean_up is not None:
+            clean_up()
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()

@@ -1,0 +1,105 @@
+"""A pulse with the story of how it was found. Every figure is computed from the pulse itself."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from qctrl.analysis.window import WindowScan, scan_policy, scan_pulse
+from qctrl.arrays import Array
+from qctrl.physics import fisher
+from qctrl.physics.problem import Problem
+
+if TYPE_CHECKING:
+    from qctrl.algos.policy import Policy
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """What `optimize`, `evaluate` and `generate` return."""
+
+    problem: Problem
+    pulse: Array
+    """A row for each step, and a column for each of `problem.columns`."""
+    stop_reason: str = "finished"
+    policy: Policy | None = None
+    guess: Array | None = None
+    history: dict[str, Array] = field(default_factory=dict)
+    """The learning curve, by column: step, evaluations, seconds, score, best_score and more."""
+    seconds: float = 0.0
+    seed: int = 0
+
+    @cached_property
+    def _states(self) -> Array:
+        return self.problem.simulator.trajectory(self.pulse[None])[0]
+
+    @cached_property
+    def _uncontrolled_states(self) -> Array:
+        return self.problem.simulator.trajectory(self.problem.no_control()[None])[0]
+
+    @property
+    def qfi_trajectory(self) -> Array:
+        """F(t) at the end of each step."""
+        return self._qfi_along(self._states)
+
+    @property
+    def no_control_trajectory(self) -> Array:
+        return self._qfi_along(self._uncontrolled_states)
+
+    @property
+    def qfi(self) -> float:
+        """F(T)."""
+        return float(self._qfi_along(self._states[-1:])[0])
+
+    @property
+    def qfi_per_time(self) -> float:
+        return self.qfi / self.problem.time.total
+
+    @property
+    def qfi_no_control(self) -> float:
+        return float(self.no_control_trajectory[-1])
+
+    @property
+    def qfim(self) -> Array:
+        """The quantum Fisher information matrix at T, over the problem's unknowns."""
+        return fisher.quantum_matrix(self._states[-1])
+
+    def qfim_trajectories(self) -> tuple[Array, Array]:
+        """The matrix at the end of each step: with this pulse, and with no control."""
+        return fisher.quantum_matrix(self._states), fisher.quantum_matrix(self._uncontrolled_states)
+
+    @cached_property
+    def objective_value(self) -> float:
+        return self._objective_value(self.pulse)
+
+    @property
+    def objective_no_control(self) -> float:
+        return self._objective_value(self.problem.no_control())
+
+    @cached_property
+    def score(self) -> float:
+        """What algorithms maximise: the objective's information minus its penalties."""
+        return float(self.problem.simulator.score(self.pulse[None])[0])
+
+    @cached_property
+    def window(self) -> WindowScan:
+        """F(T)/T over the window: of this pulse or, with a policy, of its pulse for each value."""
+        if self.policy is None:
+            return scan_pulse(self.problem, self.pulse)
+        return scan_policy(self.problem, self.policy, self.seed)
+
+    def _qfi_along(self, states: Array) -> Array:
+        self.problem.require_one_unknown("Result.qfi")
+        return fisher.qfi(states)
+
+    def _objective_value(self, pulse: Array) -> float:
+        states = self.problem.simulator.final_at_points(pulse[None])
+        return self.problem.objective.value(self.problem, states)
+
+    def __repr__(self) -> str:
+        figures: dict[str, Any] = {"objective_value": self.objective_value}
+        if len(self.problem.dynamics.unknowns) == 1:
+            figures["qfi_per_time"] = self.qfi_per_time
+        listed = ", ".join(f"{name}={value:.6g}" for name, value in figures.items())
+        return f"Result({listed}, stop_reason={self.stop_reason!r})"

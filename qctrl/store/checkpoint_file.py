@@ -1,0 +1,44 @@
+"""`checkpoint.safetensors`: where an optimisation stands, and which one it is."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from qctrl.arrays import Array
+from qctrl.errors import InputError
+from qctrl.store.config_file import first_difference
+from qctrl.store.tensor_file import load_tensors, save_tensors
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    state: Mapping[str, Array]
+    history: Mapping[str, Array]
+    guess: Array | None
+
+
+def save_checkpoint(path: Path, checkpoint: Checkpoint, identity: Mapping[str, Any]) -> None:
+    tensors = {f"state.{name}": array for name, array in checkpoint.state.items()}
+    tensors |= {f"history.{name}": array for name, array in checkpoint.history.items()}
+    if checkpoint.guess is not None:
+        tensors["guess"] = checkpoint.guess
+    header = {"identity": identity, "history": list(checkpoint.history)}
+    save_tensors(path, "checkpoint", FORMAT_VERSION, header, tensors)
+
+
+def load_checkpoint(path: Path, identity: Mapping[str, Any]) -> Checkpoint:
+    """Refuses the checkpoint of any other problem, algorithm or seed than `identity` describes."""
+    header, tensors = load_tensors(path, "checkpoint", FORMAT_VERSION)
+    if change := first_difference(header["identity"], json.loads(json.dumps(identity))):
+        raise InputError(f"cannot resume from {path}: {change}")
+    return Checkpoint(
+        state={name[6:]: array for name, array in tensors.items() if name.startswith("state.")},
+        history={name: tensors[f"history.{name}"] for name in header["history"]},
+        guess=tensors.get("guess"),
+    )

@@ -1,0 +1,163 @@
+"""Finding, opening and mending an MLflow store. MLflow is imported here, and only on demand."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import logging
+import os
+import re
+import sqlite3
+import urllib.error
+import urllib.request
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+
+from qctrl.errors import InputError, QctrlError, StorageError, brief
+
+DEFAULT_STORE = Path("outputs/mlflow.db")
+ARTIFACTS = "mlflow-artifacts"
+
+# MLflow calls outside hosts unless told not to, and retries a dead server for minutes.
+QUIET_DEFAULTS = {
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+    "MLFLOW_MODEL_CATALOG_URI": "",
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1",
+    "MLFLOW_HTTP_REQUEST_TIMEOUT": "30",
+    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
+    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
+    "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
+    "MLFLOW_DISABLE_AGENT_HINT": "true",
+}
+
+_STORED_PATHS = {
+    "experiments": ["artifact_location"],
+    "runs": ["artifact_uri"],
+    "logged_models": ["artifact_location"],
+    "model_versions": ["source", "storage_location"],
+}
+
+
+def redact(text: str) -> str:
+    """`text` without the user, password or query values of any URI in it."""
+    text = re.sub(r"(://)[^\s/][^\s]*@", r"\1***@", text)
+    return re.sub(
+        r"(?i)([?&][\w-]*(?:pass|pwd|token|secret|key|sig)[\w-]*=)[^&\s'\"]+", r"\1***", text
+    )
+
+
+def import_mlflow() -> Any:
+    for name, value in QUIET_DEFAULTS.items():
+        os.environ.setdefault(name, value)
+    import mlflow
+
+    # Its notes are noise here, and they print the tracking URI with any credentials.
+    for name in ("mlflow", "alembic", "urllib3"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+    return mlflow
+
+
+class Store:
+    """The store that `uri` names, else that of MLFLOW_TRACKING_URI, else the default one."""
+
+    def __init__(self, uri: str | None) -> None:
+        uri = uri or os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{DEFAULT_STORE}"
+        self.database: Path | None = None
+        if uri.startswith("sqlite:///"):
+            path, mark, options = uri.removeprefix("sqlite:///").partition("?")
+            self.database = Path(path).resolve()
+            uri = f"sqlite:///{self.database.as_posix()}{mark}{options}"
+        elif not re.match(r"(https?|postgresql|mysql|mssql)(\+\w+)?://.|databricks", uri):
+            raise InputError(
+                f"tracking.uri={redact(uri)} must be sqlite:///<file>, the http(s) address of an "
+                "MLflow server, or a database URI"
+            )
+        self.uri, self.label = uri, redact(uri)
+        self._client: Any = None
+
+    def check_reachable(self) -> None:
+        """Fail within seconds if a server does not answer, and without importing MLflow."""
+        if not self.uri.startswith("http"):
+            return
+        address = re.sub(r"://\S*@", "://", self.uri).partition("?")[0].rstrip("/")
+        try:
+            urllib.request.urlopen(f"{address}/health", timeout=5).close()
+        except urllib.error.HTTPError:
+            pass  # It answers; whether it lets us in is for MLflow to find out.
+        except Exception as error:
+            reason = getattr(error, "reason", error)
+            if "CERTIFICATE" not in str(reason):
+                raise StorageError(
+                    f"tracking.uri={self.label} does not answer ({redact(str(reason))}); start the "
+                    "server, or run with tracking.enabled=false and upload later with task=upload"
+                ) from None
+
+    def check_exists(self) -> None:
+        if self.database is not None and not self.database.is_file():
+            raise InputError(f"there is no MLflow store at {self.database}; set tracking.uri")
+
+    @property
+    def client(self) -> Any:
+        if self._client is None:
+            self.check_reachable()
+            mlflow = import_mlflow()
+            with self.explained(), self._exclusive():
+                self._client = mlflow.MlflowClient(self.uri)
+                self.follow_move()
+        return self._client
+
+    def experiment_id(self, name: str) -> str:
+        """The experiment `name`, which is made if need be; jobs may all ask at once."""
+        client = self.client
+        with self.explained(), self._exclusive():
+            if client.get_experiment_by_name(name) is None:
+                location = None
+                if self.database is not None:
+                    digest = hashlib.sha256(name.encode()).hexdigest()[:12]
+                    location = (self.database.parent / ARTIFACTS / digest).as_uri()
+                try:
+                    client.create_experiment(name, artifact_location=location)
+                except Exception:
+                    if client.get_experiment_by_name(name) is None:  # Else another job was faster.
+                        raise
+            experiment = client.get_experiment_by_name(name)
+        if experiment.lifecycle_stage != "active":
+            raise InputError(f"tracking.experiment={name} was deleted; restore it or name another")
+        return str(experiment.experiment_id)
+
+    def follow_move(self) -> None:
+        """MLflow keeps absolute paths of artifacts: point them beside the database again."""
+        if self.database is None or not (self.database.parent / ARTIFACTS).is_dir():
+            return
+        here = (self.database.parent / ARTIFACTS).as_uri() + "/"
+        with contextlib.closing(sqlite3.connect(self.database, timeout=60)) as database, database:
+            places = database.execute("SELECT artifact_location FROM experiments").fetchall()
+            matches = (
+                re.fullmatch(f"(file:.*/{ARTIFACTS}/)[0-9a-f]{{12}}", p or "") for (p,) in places
+            )
+            for old in {match[1] for match in matches if match} - {here}:
+                for table, columns in _STORED_PATHS.items():
+                    for column in columns:
+                        statement = f"UPDATE {table} SET {column} = replace({column}, ?, ?)"
+                        database.execute(statement, (old, here))
+
+    @contextlib.contextmanager
+    def explained(self) -> Iterator[None]:
+        """Turn whatever MLflow, SQLAlchemy or the network raises into one line without secrets."""
+        try:
+            yield
+        except QctrlError:
+            raise
+        except Exception as error:
+            cause = brief(redact(str(error)), 300)
+            raise StorageError(f"the MLflow store {self.label} failed: {cause}") from None
+
+    def _exclusive(self) -> Any:
+        """Processes that create the same SQLite database at once crash without this."""
+        if self.database is None:
+            return contextlib.nullcontext()
+        self.database.parent.mkdir(parents=True, exist_ok=True)
+        return FileLock(self.database.with_name(f".{self.database.name}.lock"))

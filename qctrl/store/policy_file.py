@@ -1,0 +1,50 @@
+"""`policy.safetensors`: a trained network, with its design and its problem."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+from qctrl.algos.policy import Policy
+from qctrl.errors import InputError
+from qctrl.physics.problem import Problem
+from qctrl.plugins import load_plugins
+from qctrl.store.tensor_file import load_tensors, save_tensors
+
+FORMAT_VERSION = 1
+POLICY_FILE = "policy.safetensors"
+
+
+def save_policy(path: Path, policy: Policy) -> None:
+    header = {"kind": policy.kind, "design": policy.design, "problem": policy.problem.spec()}
+    save_tensors(path, "policy", FORMAT_VERSION, header, policy.tensors)
+
+
+def load_policy(path: str | os.PathLike[str]) -> Policy:
+    """The network in a `policy.safetensors` file, or in the run folder that holds one."""
+    file = Path(path) / POLICY_FILE if Path(path).is_dir() else Path(path)
+    if Path(path).is_dir() and not file.exists():
+        raise InputError(
+            f"{path} holds no trained network ({POLICY_FILE}); GRAPE does not make one"
+        )
+    header, tensors = load_tensors(file, "policy", FORMAT_VERSION)
+    load_plugins()
+    kinds = {kind.kind: kind for kind in Policy.__subclasses__()}
+    try:
+        problem = Problem(**header["problem"])
+        policy = kinds[header["kind"]](problem, header["design"], tensors)
+        shapes = policy.tensor_shapes()
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from None
+    except (KeyError, TypeError) as error:
+        raise InputError(f"{file} is damaged, or needs a plugin: {error}") from None
+    for name, shape in shapes.items():
+        if (
+            name not in tensors
+            or tensors[name].shape != shape
+            or not np.isfinite(tensors[name]).all()
+        ):
+            raise InputError(f"{file} is damaged: {name} must be finite and of shape {shape}")
+    return policy

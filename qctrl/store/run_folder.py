@@ -1,0 +1,156 @@
+"""The files of a run. `result.json` is written last, so a folder that has it has the rest."""
+
+from __future__ import annotations
+
+import os
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from platform import python_version
+from typing import Any
+
+import numpy as np
+
+from qctrl.arrays import Array
+from qctrl.errors import InputError
+from qctrl.physics.problem import Problem
+from qctrl.registry import name_of
+from qctrl.result import Result
+from qctrl.store.files import decode, read_bytes, read_json, write_csv, write_json
+from qctrl.store.policy_file import POLICY_FILE, load_policy, save_policy
+from qctrl.store.pulse_file import PULSE_FILE, load_pulse, save_pulse
+
+FORMAT_VERSION = 1
+RESULT_FILE = "result.json"
+CONFIG_FILE = "config.yaml"
+HISTORY_FILE = "history.csv"
+GUESS_FILE = "guess.csv"
+CHECKPOINT_FILE = "checkpoint.safetensors"
+FIGURE_FILE = "summary.png"
+RUN_FILES = (
+    RESULT_FILE,
+    PULSE_FILE,
+    POLICY_FILE,
+    CHECKPOINT_FILE,
+    HISTORY_FILE,
+    GUESS_FILE,
+    FIGURE_FILE,
+    CONFIG_FILE,
+)
+
+
+def save_result(folder: str | os.PathLike[str], result: Result) -> None:
+    """Write `result` as a run folder, which must not hold a result already."""
+    for name in RUN_FILES:
+        if (Path(folder) / name).exists():
+            raise InputError(f"{folder} already holds a result ({name}); choose another folder")
+    write_result(Path(folder), result, "FINISHED", None)
+
+
+def write_result(folder: Path, result: Result, status: str, run_id: str | None) -> None:
+    save_pulse(folder / PULSE_FILE, result.problem, result.pulse)
+    if result.policy is not None:
+        save_policy(folder / POLICY_FILE, result.policy)
+    if result.guess is not None and not np.array_equal(result.guess, result.problem.no_control()):
+        save_pulse(folder / GUESS_FILE, result.problem, result.guess)
+    if result.history:
+        write_csv(folder / HISTORY_FILE, result.history)
+    write_summary(folder, _figures(result), status, run_id)
+
+
+def write_summary(folder: Path, figures: dict[str, Any], status: str, run_id: str | None) -> None:
+    header = {"format_version": FORMAT_VERSION, "status": status, "mlflow_run_id": run_id}
+    write_json(folder / RESULT_FILE, header | {"versions": versions()} | figures | header)
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    return read_json(folder / RESULT_FILE, FORMAT_VERSION)
+
+
+def read_history(folder: Path) -> dict[str, Array]:
+    file = folder / HISTORY_FILE
+    if not file.exists():
+        return {}
+    try:
+        header, *lines = decode(read_bytes(file)).splitlines()
+        table = np.array([line.split(",") for line in lines], dtype=float)
+        return dict(zip(header.split(","), table.T, strict=True))
+    except ValueError:
+        raise InputError(f"{file} is truncated or damaged") from None
+
+
+def load_result(folder: str | os.PathLike[str]) -> Result:
+    """The result in a run folder, with its problem, pulse, learning curve and any policy."""
+    folder = Path(folder)
+    summary = read_summary(folder)
+    if (
+        not {"problem", "stop_reason", "seconds", "seed"} <= set(summary)
+        or not (folder / PULSE_FILE).exists()
+    ):
+        raise InputError(f"{folder} does not hold a pulse with its problem")
+    problem = Problem(**summary["problem"])
+    return Result(
+        problem,
+        load_pulse(folder, problem),
+        summary["stop_reason"],
+        policy=load_policy(folder) if (folder / POLICY_FILE).exists() else None,
+        guess=load_pulse(folder / GUESS_FILE, problem) if (folder / GUESS_FILE).exists() else None,
+        history=read_history(folder),
+        seconds=summary["seconds"],
+        seed=summary["seed"],
+    )
+
+
+def versions() -> dict[str, str]:
+    import qctrl
+
+    found = {"qctrl": qctrl.__version__, "python": python_version()}
+    for package in ("numpy", "scipy", "numba", "torch", "hydra-core", "mlflow"):
+        try:
+            found[package] = version(package)
+        except PackageNotFoundError:
+            found[package] = "absent"
+    return found
+
+
+def _figures(result: Result) -> dict[str, Any]:
+    problem = result.problem
+    single = len(problem.dynamics.unknowns) == 1
+    figures: dict[str, Any] = {"qfim": result.qfim.tolist()}
+    if single:
+        figures = {
+            "qfi": result.qfi,
+            "qfi_per_time": result.qfi_per_time,
+            "qfi_no_control": result.qfi_no_control,
+        }
+    figures |= {
+        "objective": {
+            "name": name_of(problem.objective),
+            "value": _finite(result.objective_value),
+            "no_control": _finite(result.objective_no_control),
+        },
+        "score": result.score,
+        "unknowns": problem.unknown_values,
+        "stop_reason": result.stop_reason,
+        "seconds": result.seconds,
+        "seed": result.seed,
+    }
+    if single:
+        half_widths, means = result.window.mean_by_half_width()
+        figures["window"] = {
+            "mean": result.window.mean,
+            "omega": result.window.omega.tolist(),
+            "qfi_per_time": result.window.qfi_per_time.tolist(),
+            "delta_omega": half_widths.tolist(),
+            "mean_by_delta_omega": means.tolist(),
+        }
+        figures["trajectory"] = {
+            "t": problem.time.edges[1:].tolist(),
+            "qfi": result.qfi_trajectory.tolist(),
+            "qfi_no_control": result.no_control_trajectory.tolist(),
+        }
+    return figures | {"problem": problem.spec()}
+
+
+def _finite(value: float) -> float | None:
+    """JSON has no infinity."""
+    return value if np.isfinite(value) else None

@@ -1,0 +1,39 @@
+"""Arrays in a safetensors file, with a versioned JSON header that says what they are."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors
+import safetensors.numpy
+
+from qctrl.arrays import Array
+from qctrl.errors import InputError
+from qctrl.store.files import check_version, write_atomically
+
+
+def save_tensors(
+    path: Path, content: str, version: int, header: Mapping[str, Any], tensors: Mapping[str, Array]
+) -> None:
+    metadata = {"qctrl": json.dumps({"content": content, "format_version": version, **header})}
+    arrays = {name: np.array(tensor, order="C") for name, tensor in tensors.items()}
+    write_atomically(path, safetensors.numpy.save(arrays, metadata))
+
+
+def load_tensors(path: Path, content: str, version: int) -> tuple[dict[str, Any], dict[str, Array]]:
+    if not path.is_file():
+        raise InputError(f"cannot read {path}: there is no such file")
+    try:
+        with safetensors.safe_open(path, "numpy") as file:
+            header = json.loads((file.metadata() or {}).get("qctrl", "{}"))
+            tensors = {name: file.get_tensor(name) for name in list(file.keys())}
+    except (safetensors.SafetensorError, OSError, ValueError, TypeError) as error:
+        raise InputError(f"{path} is truncated or damaged: {error}") from None
+    check_version(path, header, version)
+    if header.get("content") != content:
+        raise InputError(f"{path} holds a {header.get('content')}, not a {content}")
+    return header, tensors

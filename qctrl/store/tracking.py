@@ -1,0 +1,205 @@
+"""One MLflow run. It mirrors a run folder, which stays the record if the store is out of reach."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import os
+import re
+import threading
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from qctrl.errors import StorageError, brief
+from qctrl.store.config_file import flatten, load_config
+from qctrl.store.mlflow_store import Store, import_mlflow
+from qctrl.store.policy_file import POLICY_FILE
+from qctrl.store.run_folder import CONFIG_FILE, RUN_FILES, read_history, read_summary, versions
+
+FOLDER_TAG = "qctrl.folder"
+PARENT_TAG = "mlflow.parentRunId"
+MODEL_NAME = "policy"
+
+_LIVE_SECONDS = 5.0
+_BATCH = 900
+_TRAJECTORY_POINTS = 200
+
+Point = tuple[str, float, int]  # name, value, step
+
+
+class TrackedRun:
+    def __init__(self, store: Store, run_id: str) -> None:
+        self.store, self.id = store, run_id
+        self._last_step = -1.0
+        self._started = time.time()
+
+    @classmethod
+    def start(
+        cls, store: Store, experiment: str, name: str, tags: Mapping[str, str], run_id: str | None
+    ) -> TrackedRun:
+        """Go on with the run `run_id` if the store has it; otherwise make a new one."""
+        experiment_id = store.experiment_id(experiment)
+        with store.explained():
+            if run_id is not None and (known := find_run(store, run_id)) is not None:
+                run = cls(store, run_id)
+                store.client.update_run(run_id, status="RUNNING")
+                if "curve/seconds" in known.data.metrics:
+                    logged = store.client.get_metric_history(run_id, "curve/seconds")
+                    run._last_step = max(metric.step for metric in logged)
+                return run
+            tags = {f"version.{package}": number for package, number in versions().items()} | dict(
+                tags
+            )
+            tags |= {"mlflow.source.name": "python -m qctrl", "mlflow.source.type": "LOCAL"}
+            return cls(
+                store, store.client.create_run(experiment_id, run_name=name, tags=tags).info.run_id
+            )
+
+    def log_settings(self, config: Mapping[str, Any]) -> None:
+        entities = import_mlflow().entities
+        with self.store.explained():
+            # A parameter cannot change, and a resumed run has its own already.
+            logged = self.store.client.get_run(self.id).data.params
+            settings = {_safe(key): brief(value, 500) for key, value in flatten(config).items()}
+            params = [entities.Param(*item) for item in settings.items() if item[0] not in logged]
+            for first in range(0, len(params), 100):
+                self.store.client.log_batch(self.id, params=params[first : first + 100])
+
+    @contextlib.contextmanager
+    def live(self, rows: Sequence[Mapping[str, float]], total_time: float) -> Iterator[None]:
+        """Send the growing curve from a thread: a slow or dead store must not delay training."""
+        done = threading.Event()
+
+        def send() -> None:
+            with contextlib.suppress(StorageError):  # `publish` tries again, and reports.
+                while not done.wait(_LIVE_SECONDS):
+                    self._log_curve(list(rows), total_time)
+
+        thread = threading.Thread(target=send, daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            done.set()
+            thread.join()
+
+    def publish(self, folder: Path) -> None:
+        """Log everything in `folder`, and end the run with the status of its result."""
+        summary, history = read_summary(folder), read_history(folder)
+        self.store.check_reachable()
+        config = folder / CONFIG_FILE
+        self.log_settings(load_config(config) if config.exists() else summary["problem"])
+        rows = [dict(zip(history, row, strict=True)) for row in zip(*history.values(), strict=True)]
+        self._log_curve(rows, summary["problem"]["time"]["total"])
+        client = self.store.client
+        self._log(_final_points(summary))
+        with self.store.explained():
+            for name in RUN_FILES:
+                if (folder / name).exists():
+                    client.log_artifact(self.id, str(folder / name))
+            if (folder / POLICY_FILE).exists() and summary["status"] == "FINISHED":
+                self._log_model(folder / POLICY_FILE)
+            # Last, because it marks the run as complete.
+            client.set_tag(self.id, "stop_reason", summary["stop_reason"])
+        self.end(summary["status"])
+
+    def end(self, status: str) -> None:
+        with self.store.explained():
+            self.store.client.set_terminated(self.id, status)
+
+    def _log_curve(self, rows: Sequence[Mapping[str, float]], total_time: float) -> None:
+        fresh = [row for row in rows if row["step"] > self._last_step]
+        per_time = {"score": "score_per_time", "best_score": "best_per_time"}
+        points = [
+            (
+                f"curve/{per_time.get(name, name)}",
+                value / total_time if name in per_time else value,
+                int(row["step"]),
+            )
+            for row in fresh
+            for name, value in row.items()
+            if name != "step"
+        ]
+        # Each point carries the time at which it was reached, for the UI's axis of relative time.
+        self._log(points, {int(row["step"]): self._started + row["seconds"] for row in fresh})
+        self._last_step = max([self._last_step, *(row["step"] for row in fresh)])
+
+    def _log(self, points: Sequence[Point], times: Mapping[int, float] | None = None) -> None:
+        metric, now = import_mlflow().entities.Metric, time.time()
+        metrics = [
+            metric(_safe(name), float(value), int(1000 * (times or {}).get(step, now)), step)
+            for name, value, step in points
+            if math.isfinite(value)
+        ]
+        with self.store.explained():
+            for first in range(0, len(metrics), _BATCH):
+                self.store.client.log_batch(self.id, metrics=metrics[first : first + _BATCH])
+
+    def _log_model(self, policy_file: Path) -> None:
+        mlflow = import_mlflow()
+        outputs = self.store.client.get_run(self.id).outputs
+        if outputs is not None and outputs.model_outputs:
+            return
+        # Only MLflow's global interface logs models, and it exports the URI to later jobs.
+        with _environment_restored():
+            mlflow.set_tracking_uri(self.store.uri)
+            try:
+                with mlflow.start_run(run_id=self.id):
+                    mlflow.pyfunc.log_model(
+                        name=MODEL_NAME,
+                        python_model=str(Path(__file__).with_name("mlflow_model.py")),
+                        artifacts={MODEL_NAME: str(policy_file)},
+                        pip_requirements=[f"qctrl-metrology>={versions()['qctrl']}"],
+                    )
+            finally:
+                mlflow.set_tracking_uri(None)
+
+
+@contextlib.contextmanager
+def _environment_restored() -> Iterator[None]:
+    saved = dict(os.environ)
+    try:
+        yield
+    finally:
+        os.environ.clear()
+        os.environ.update(saved)
+
+
+def find_run(store: Store, run_id: str) -> Any:
+    """The active run `run_id`, or None."""
+    client = store.client
+    with store.explained():
+        try:
+            run = client.get_run(run_id)
+        except import_mlflow().exceptions.MlflowException as error:
+            if error.error_code != "RESOURCE_DOES_NOT_EXIST":
+                raise
+            return None
+    return run if run.info.lifecycle_stage == "active" else None
+
+
+def _safe(name: str) -> str:
+    return re.sub(r"[^\w/. -]", "_", name)[:250]
+
+
+def _final_points(summary: Mapping[str, Any]) -> list[Point]:
+    figures = {name: value for name, value in summary.items() if isinstance(value, float)}
+    figures |= summary.get("metrics", {})
+    if summary.get("objective", {}).get("value") is not None:
+        figures["objective"] = summary["objective"]["value"]
+    if summary.get("qfi_no_control"):
+        figures["gain"] = summary["qfi"] / summary["qfi_no_control"]
+    if "window" in summary:
+        figures["window_mean"] = summary["window"]["mean"]
+    # At step 0 and once only, so that the UI draws each as a bar.
+    points = [(name, value, 0) for name, value in figures.items()]
+    if "window" in summary:
+        points += [
+            ("window/qfi_per_time", f, i) for i, f in enumerate(summary["window"]["qfi_per_time"])
+        ]
+        times, qfi = summary["trajectory"]["t"], summary["trajectory"]["qfi"]
+        steps = range(len(times) - 1, -1, -math.ceil(len(times) / _TRAJECTORY_POINTS))
+        points += [("trajectory/qfi_per_time", qfi[j] / times[j], j + 1) for j in steps]
+    return points

@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+
+import qctrl
+from qctrl.engine import simulator
+from qctrl.engine.simulator import Simulator
+from tests.reference import COARSE, slope_along
+
+
+@pytest.mark.parametrize("dense", [False, True], ids=["qubit", "dense"])
+@pytest.mark.parametrize("shape", ["square", "gaussian", "blackman"])
+@pytest.mark.parametrize("noise", ["none", "dephasing", "emission"])
+def test_gradient_matches_finite_differences(noise, shape, dense):
+    random = np.random.default_rng(0)
+    problem = qctrl.Problem(noise=noise, pulse=shape, time={"dt": 1, "total": 4})
+    engine = Simulator(problem, dense=dense)
+    pulse = random.uniform(*problem.bounds, (4, len(problem.columns)))
+    gradient = engine.gradient(pulse[None]).by_pulse[0]
+    for column in range(len(problem.columns)):
+        direction = np.zeros_like(pulse)
+        direction[:, column] = random.normal(size=4)
+        slope = slope_along(lambda p: engine.score(p[None])[0], pulse, direction, 1e-4)
+        assert np.sum(gradient * direction) == pytest.approx(slope, rel=1e-5, abs=1e-7)
+
+
+def test_a_large_batch_worked_in_pieces_gives_the_same(monkeypatch):
+    problem = qctrl.Problem(pulse="gaussian", time=COARSE)
+    pulses = np.random.default_rng(0).uniform(*problem.bounds, (11, 10, 6))
+    whole = qctrl.score_and_gradient(problem, pulses)
+    monkeypatch.setattr(simulator, "_PIECE", 30_000)
+    for found, expected in zip(qctrl.score_and_gradient(problem, pulses), whole, strict=True):
+        assert found == pytest.approx(expected, rel=1e-9, abs=1e-10)
+    assert problem.simulator.score(pulses) == pytest.approx(whole[0], rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("pulse", "message"),
+    [
+        (np.zeros((3, 10)), r"shape \(3, 10\), but must have \(10, 3\)"),
+        (np.full((10, 3), np.nan), "must be finite"),
+        (np.full((10, 3), 1e300), "the limit is"),
+        (np.zeros((10, 3), complex), "real numbers"),
+    ],
+)
+def test_a_bad_pulse_is_refused(pulse, message):
+    for function in (qctrl.evaluate, qctrl.score_and_gradient):
+        with pytest.raises(qctrl.InputError, match=message):
+            function(qctrl.Problem(time=COARSE), pulse)
