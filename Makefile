@@ -4,7 +4,12 @@ QCTRL := $(BIN)/python -m qctrl
 # More arguments for qctrl or pytest, as in: make run ARGS="seed=1"
 ARGS ?=
 
-.PHONY: run test lint ui
+# What `make paper` runs. Finished jobs are skipped, so a second call can add to the first.
+SETTINGS ?= 'glob([*_fine,*_coarse,gaussian_*])'
+ALGOS ?= grape,grape_paper,a3c,a3c_ppo
+SEEDS ?= 0,1,2
+
+.PHONY: run test lint ui paper
 
 run: .venv/.installed
 	$(QCTRL) algo=a3c_ppo noise=emission $(ARGS)
@@ -19,6 +24,12 @@ lint: .venv/.installed
 
 ui: .venv/.installed
 	$(QCTRL) task=ui $(ARGS)
+
+paper: .venv/.installed
+	$(QCTRL) -m experiment=$(SETTINGS) algo=$(ALGOS) seed=$(SEEDS) tracking.experiment=paper \
+	    hydra.sweep.dir=outputs/paper \
+	    'hydra.sweep.subdir=$${hydra.runtime.choices.experiment}/$${algo.name}_$${objective.name}_$${seed}' $(ARGS)
+	$(QCTRL) task=report task.run=outputs/paper
 
 .venv/.installed: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

@@ -106,7 +106,8 @@ def generate(
     policy.check_fits(problem)
     if omega is not None:
         problem = problem.at(omega)
-    policy.check_range(problem)
+    for name, value in problem.unknown_values.items():
+        policy.check_range(name, value)
     no_offset = np.zeros((1, len(problem.dynamics.unknowns)))
     pulse = policy.best_pulses(problem, no_offset, draws.trials, draws.seed)[0]
     seconds = time.perf_counter() - started

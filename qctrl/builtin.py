@@ -1,7 +1,7 @@
 """The built-in parts. Importing a module registers its classes, exactly as for a plugin."""
 
-from qctrl.algos import grape
+from qctrl.algos import conditioned, grape
 from qctrl.algos.rl import a3c
-from qctrl.physics import noise, objectives, pulses, systems
+from qctrl.physics import noise, objectives, pulses, robust, systems
 
-__all__ = ["a3c", "grape", "noise", "objectives", "pulses", "systems"]
+__all__ = ["a3c", "conditioned", "grape", "noise", "objectives", "pulses", "robust", "systems"]

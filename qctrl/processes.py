@@ -2,17 +2,34 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
+
+from threadpoolctl import threadpool_limits
 
 # The cores that one job may keep busy. A sweep sets it, so that its jobs share the machine.
 CORES_VARIABLE = "QCTRL_CORES"
 
 # The matrices are small: processes, not BLAS threads, are what uses more cores.
 ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "MKL", "OPENBLAS")}
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """For learning in the caller's own process, whose settings are put back afterwards."""
+    import torch
+
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def machine_cores() -> int:

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from qctrl.analysis.window import TRIALS
 from qctrl.arrays import Array
 from qctrl.errors import InputError, brief
 from qctrl.physics.problem import Problem
@@ -35,8 +36,17 @@ class Policy(ABC):
     def tensor_shapes(self) -> dict[str, tuple[int, ...]]:
         """The tensors that `design` calls for."""
 
-    def check_range(self, problem: Problem) -> None:
-        """Warn if the parameter of `problem` is one that this policy cannot be trusted with."""
+    def pulse(self, omega: float) -> Array:
+        """Only the pulse for this value of the parameter: quicker than `qctrl.generate`."""
+        unknown = self.problem.require_one_unknown("Policy.pulse")
+        offset = omega - unknown.value
+        if not abs(offset) <= 2 * self.problem.window_offsets[-1]:
+            self.problem.at(omega)  # Refuses what is not a value that the parameter can have.
+        self.check_range(unknown.name, omega)
+        return self.best_pulses(self.problem, np.array([[offset]], float), TRIALS, 0)[0]
+
+    def check_range(self, name: str, value: float) -> None:
+        """Warn if this policy cannot be trusted with this value of the parameter."""
         return None
 
     def check_fits(self, problem: Problem) -> None:

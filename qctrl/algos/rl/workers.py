@@ -18,10 +18,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from threadpoolctl import threadpool_limits
-
 from qctrl.errors import TrainingError
-from qctrl.processes import ONE_THREAD, exit_with_parent
+from qctrl.processes import ONE_THREAD, exit_with_parent, one_thread
 
 if TYPE_CHECKING:
     from qctrl.algos.rl.learner import Learner
@@ -40,19 +38,11 @@ class InProcess:
         self.plan, self.shared = plan, shared
 
     def run(self, epochs: range) -> Iterator[Report]:
-        import torch
-
         from qctrl.algos.rl.learner import Learner
 
-        threads = torch.get_num_threads()
-        torch.set_num_threads(1)
-        try:
-            learner = Learner(self.plan, self.shared)
-            with threadpool_limits(1):
-                for epoch in epochs:
-                    yield learner.run_epoch(epoch, 0)
-        finally:
-            torch.set_num_threads(threads)
+        learner = Learner(self.plan, self.shared)
+        for epoch in epochs:
+            yield learner.run_epoch(epoch, 0)
 
 
 class Pool:
@@ -84,7 +74,8 @@ class Pool:
 def start_workers(plan: Plan, shared_type: type[Shared]) -> Iterator[InProcess | Pool]:
     """No worker outlives the block."""
     if plan.workers == 1:
-        yield InProcess(plan, shared_type(plan))
+        with one_thread():
+            yield InProcess(plan, shared_type(plan))
         return
     from joblib.externals.loky import ProcessPoolExecutor
 

@@ -1,0 +1,44 @@
+"""`task=report`: one page that compares many runs."""
+
+import math
+
+from qctrl.app.composition import compose_problem, config_loader
+from qctrl.app.job import Job, Task, Text
+from qctrl.errors import InputError
+from qctrl.registry import register
+from qctrl.report import console
+from qctrl.store.lookup import find_folders
+
+
+@register("report")
+class Report(Task):
+    run: Text | None = None
+    """A folder of runs, an MLflow experiment or the run id of a sweep."""
+    cost: bool = True
+    """Also measure the cost against N, which takes a few seconds."""
+
+    def execute(self, job: Job) -> float:
+        tracking = job.options.tracking
+        source = self.run or tracking.experiment
+        folders = find_folders("task.run", source, tracking.uri)
+
+        from qctrl.analysis.cost import measure_costs
+        from qctrl.report.page import PAGE_FILE, write_report
+        from qctrl.report.study import load_study
+
+        if (job.folder / PAGE_FILE).exists():
+            raise InputError(f"{job.folder} already holds a report; choose another hydra.run.dir")
+        names = [
+            name for name in config_loader(None).get_group_options("experiment") if name != "none"
+        ]
+        presets = {name: compose_problem([f"experiment={name}"], None) for name in names}
+        settings, left_out = load_study(folders, presets)
+        if not settings:
+            raise InputError("; ".join([f"task.run={source} holds no finished run", *left_out[:1]]))
+        for reason in left_out:
+            console.warn(f"left out: {reason}")
+        page = write_report(
+            job.folder, source, settings, left_out, measure_costs() if self.cost else None
+        )
+        console.say(f"Report of {len(folders) - len(left_out)} runs: {console.shown(page)}")
+        return math.nan

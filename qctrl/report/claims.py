@@ -1,0 +1,151 @@
+"""What Xu et al. 2019 claim, beside what the runs show."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qctrl.analysis.cost import GRAPE, LEARNING, exponent
+from qctrl.analysis.window import WindowScan
+from qctrl.arrays import Array
+from qctrl.report.study import Method, Setting
+
+# The Δω beyond which the paper finds the mean F(T)/T of A3C above that of GRAPE; 0 is "always".
+PAPER_CROSSOVERS = {
+    "dephasing_fine": 0.22,
+    "dephasing_coarse": 0.0,
+    "emission_fine": 0.22,
+    "emission_coarse": 0.07,
+    "parallel_fine": 0.15,
+    "parallel_coarse": 0.05,
+    "transverse_fine": 0.4,
+    "transverse_coarse": 0.0,
+}
+_PPO_SOONER = ("dephasing_fine", "dephasing_coarse", "emission_fine", "emission_coarse")
+_BEATS_GRAPE = ("dephasing_coarse", "gaussian_dephasing", "transverse_coarse")
+_NETWORKS = ("a3c", "a3c_ppo", "a3c_paper", "a3c_ppo_paper")
+# A lead smaller than this fraction is a tie.
+_MARGIN = 1e-4
+
+
+class Claim(NamedTuple):
+    claim: str
+    setting: str
+    measured: str
+    verdict: str
+
+
+def check_claims(settings: Sequence[Setting], costs: Mapping[str, Array] | None) -> list[Claim]:
+    presets = [setting for setting in settings if setting.is_preset]
+    claims = [
+        claim
+        for check in (_crossover, _sooner, _beats_grape)
+        for s in presets
+        for claim in check(s)
+    ]
+    if costs is not None:
+        for name, power in ((LEARNING, 1), (GRAPE, 3)):
+            found = exponent(costs[name])
+            verdict = "holds" if abs(found - power) < 0.3 else "does not hold"
+            if name == GRAPE and found < 2:
+                verdict += ": one reverse sweep gives the gradient"
+            claims.append(
+                Claim(f"One {name} costs O(N^{power})", "default qubit", f"N^{found:.2f}", verdict)
+            )
+    return claims
+
+
+def crossover(challenger: WindowScan, holder: WindowScan) -> float | None:
+    """The first Δω from which the challenger's mean stays ahead, or None if it never does."""
+    (half_widths, ours), (_, theirs) = challenger.mean_by_half_width(), holder.mean_by_half_width()
+    behind = np.flatnonzero(ours <= theirs * (1 + _MARGIN))
+    first = behind[-1] + 1 if len(behind) else 0
+    return float(half_widths[first]) if first < len(ours) else None
+
+
+def effort_to_reach(method: Method, level: float) -> tuple[float, float]:
+    """The median episodes and seconds until the mean score of the episodes reaches `level`."""
+    efforts = []
+    for run in method.runs:
+        history = run.result.history
+        reached = np.flatnonzero(history["score"] >= level)
+        efforts.append(
+            [
+                history[key][reached[0]] if len(reached) else np.inf
+                for key in ("evaluations", "seconds")
+            ]
+        )
+    episodes, seconds = np.median(efforts, axis=0)
+    return float(episodes), float(seconds)
+
+
+def _pairings(setting: Setting) -> tuple[Method | None, list[Method]]:
+    """The network to judge, A3C if it was run, and the versions of GRAPE to hold it against."""
+    network = next(filter(None, map(setting.method, _NETWORKS)), None)
+    return network, list(filter(None, map(setting.method, ("grape_paper", "grape"))))
+
+
+def _verdict(outcomes: Mapping[str, bool]) -> str:
+    if all(outcomes.values()) or not any(outcomes.values()):
+        return "holds" if all(outcomes.values()) else "does not hold"
+    return f"holds only against {' and '.join(name for name, held in outcomes.items() if held)}"
+
+
+def _crossover(setting: Setting) -> Iterator[Claim]:
+    network, grapes = _pairings(setting)
+    if setting.name not in PAPER_CROSSOVERS or network is None or not grapes:
+        return
+    stated = PAPER_CROSSOVERS[setting.name]
+    rivals = {grape.label: grape.window for grape in grapes}
+    if setting.shifted is not None:
+        rivals["the shifted pulse"] = setting.shifted
+    found = {name: crossover(network.window, scan) for name, scan in rivals.items()}
+    parts = [f"{name} {'never' if at is None else f'from {at:.2f}'}" for name, at in found.items()]
+    yield Claim(
+        f"A3C's mean beats GRAPE's {f'beyond Δω ≈ {stated}' if stated else 'at every Δω'}",
+        setting.name,
+        f"{network.label} leads {', '.join(parts)}",
+        _verdict({name: at is not None and at <= stated + 1e-9 for name, at in found.items()}),
+    )
+
+
+def _sooner(setting: Setting) -> Iterator[Claim]:
+    for names in (("a3c", "a3c_ppo"), ("a3c_paper", "a3c_ppo_paper")):
+        methods = [
+            m for m in map(setting.method, names) if m and all(r.result.history for r in m.runs)
+        ]
+        if setting.name not in _PPO_SOONER or len(methods) < 2:
+            continue
+        curves = [[run.result.history["score"] for run in method.runs] for method in methods]
+        start = np.median([curve[0] for runs in curves for curve in runs])
+        end = min(
+            np.median([curve[-1 - len(curve) // 20 :].mean() for curve in runs]) for runs in curves
+        )
+        plain, ppo = (effort_to_reach(method, start + 0.9 * (end - start)) for method in methods)
+        verdicts = {
+            2: "holds",
+            1: f"holds in {'episodes' if ppo[0] < plain[0] else 'seconds'} only",
+        }
+        yield Claim(
+            "A3C+PPO converges sooner than A3C",
+            setting.name,
+            f"90% of the rise: {names[1]} {ppo[0]:,.0f} episodes in {ppo[1]:.0f} s, "
+            f"{names[0]} {plain[0]:,.0f} in {plain[1]:.0f} s",
+            verdicts.get((ppo[0] < plain[0]) + (ppo[1] < plain[1]), "does not hold"),
+        )
+
+
+def _beats_grape(setting: Setting) -> Iterator[Claim]:
+    network, grapes = _pairings(setting)
+    if setting.name in _BEATS_GRAPE and network is not None and grapes:
+        values = {method.label: method.median("qfi_per_time") for method in (network, *grapes)}
+        yield Claim(
+            "A3C beats GRAPE at ΔT = 1",
+            setting.name,
+            "F(T)/T: " + ", ".join(f"{name} {value:.3f}" for name, value in values.items()),
+            _verdict(
+                {g.label: values[network.label] > values[g.label] * (1 + _MARGIN) for g in grapes}
+            ),
+        )

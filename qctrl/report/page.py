@@ -1,0 +1,136 @@
+"""`report.html`, with each of its figures as PNG, PDF and CSV."""
+
+from __future__ import annotations
+
+import base64
+import csv
+import io
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from qctrl.api import optimize
+from qctrl.arrays import Array
+from qctrl.errors import brief
+from qctrl.physics.pulses import Square
+from qctrl.report.charts import Chart
+from qctrl.report.claims import Claim, check_claims
+from qctrl.report.comparison import MOST_METHODS, comparison_chart, cost_chart, pulses_chart
+from qctrl.report.study import Method, Setting
+from qctrl.store.config_file import flatten
+from qctrl.store.files import write_atomically
+from qctrl.store.run_folder import versions
+
+PAGE_FILE = "report.html"
+# Past this many settings, the rest are only in the table.
+MOST_SETTINGS = 40
+_COLUMNS = (
+    "setting",
+    "method",
+    "seeds",
+    "F(T)/T",
+    "each seed",
+    "window mean",
+    "each seed's mean",
+    "seconds",
+)
+
+
+def write_report(
+    folder: Path,
+    source: str,
+    settings: Sequence[Setting],
+    left_out: Sequence[str],
+    costs: Mapping[str, Array] | None,
+) -> Path:
+    def publish(chart: Chart) -> dict[str, str]:
+        files = chart.files()
+        for suffix, content in files.items():
+            write_atomically(folder / "figures" / f"{chart.name}.{suffix}", content)
+        return {
+            "name": chart.name,
+            "title": chart.title,
+            "png": base64.b64encode(files["png"]).decode(),
+        }
+
+    sections = []
+    for index, setting in enumerate(settings[:MOST_SETTINGS], 1):
+        name = setting.name if setting.is_preset else f"{index}_{setting.name}"
+        name = re.sub(r"[^A-Za-z0-9]+", "_", name)[:60]
+        charts = (
+            comparison_chart(name, setting, _square_grape(setting)),
+            pulses_chart(f"{name}_pulses", setting),
+        )
+        keys = flatten({k: v for k, v in setting.problem.spec().items() if k != "objective"})
+        described = " ".join(
+            f"{key}={brief(value)}" for key, value in keys.items() if value is not None
+        )
+        sections.append(
+            {
+                "id": name,
+                "name": setting.name,
+                "settings": described,
+                "figures": list(map(publish, charts)),
+            }
+        )
+
+    results = [_result_row(setting, method) for setting in settings for method in setting.methods]
+    claims = check_claims(settings, costs)
+    write_atomically(folder / "results.csv", _csv([_COLUMNS, *results]))
+    write_atomically(folder / "claims.csv", _csv([Claim._fields, *claims]))
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True
+    )
+    page = environment.get_template("page.html").render(
+        source=source,
+        versions=versions(),
+        columns=_COLUMNS,
+        results=results,
+        claims=claims,
+        sections=sections,
+        cost=None if costs is None else publish(cost_chart(costs)),
+        left_out=left_out,
+        most_methods=MOST_METHODS,
+        undrawn=len(settings[MOST_SETTINGS:]),
+    )
+    write_atomically(folder / PAGE_FILE, page)
+    return folder / PAGE_FILE
+
+
+def _square_grape(setting: Setting) -> float | None:
+    """The paper holds its Gaussian pulses against GRAPE with square ones."""
+    problem = setting.problem
+    if not setting.is_preset or problem.pulse.constant:
+        return None
+    square = problem.replace(
+        pulse=Square(max_amplitude=problem.pulse.max_amplitude), objective="qfi"
+    )
+    return optimize(square).qfi_per_time
+
+
+def _result_row(setting: Setting, method: Method) -> list[str]:
+    runs = method.runs
+    if setting.has_window:
+        figures = [
+            *_spread([r.summary["qfi_per_time"] for r in runs]),
+            *_spread([r.window.mean for r in runs]),
+        ]
+    else:
+        median, each = _spread([run.result.objective_value for run in runs])
+        figures = [f"{runs[0].summary['objective']['name']}: {median}", each, "", ""]
+    seeds = " ".join(str(run.result.seed) for run in runs)
+    return [setting.name, method.label, seeds, *figures, f"{method.median('seconds'):.1f}"]
+
+
+def _spread(values: Sequence[float]) -> tuple[str, str]:
+    return f"{np.median(values):#.5g}", " ".join(f"{value:#.4g}" for value in values)
+
+
+def _csv(rows: Sequence[Sequence[Any]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()

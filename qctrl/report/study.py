@@ -1,0 +1,172 @@
+"""Many runs, sorted into settings (the problems) and methods (the ways of solving them)."""
+
+from __future__ import annotations
+
+import json
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qctrl.analysis.shift import scan_shifted
+from qctrl.analysis.window import WindowScan
+from qctrl.errors import InputError, brief
+from qctrl.physics.problem import Problem
+from qctrl.result import Result
+from qctrl.store.config_file import flatten, load_config
+from qctrl.store.run_folder import CONFIG_FILE, load_result, read_summary
+
+# What makes a setting. The objective is part of the method: robust and plain pulses are compared.
+_SETTING_KEYS = ("system", "noise", "pulse", "time", "window", "unknowns")
+
+
+@dataclass(frozen=True)
+class Run:
+    result: Result
+    summary: Mapping[str, Any]
+    config: Mapping[str, Any]
+
+    @property
+    def window(self) -> WindowScan:
+        """As stored, which spares a policy from generating its pulses again."""
+        stored = self.summary["window"]
+        return WindowScan(np.array(stored["omega"]), np.array(stored["qfi_per_time"]))
+
+
+@dataclass(frozen=True)
+class Method:
+    """The runs, usually one for each seed, of one algorithm with one set of settings."""
+
+    label: str
+    algo: str
+    runs: Sequence[Run]
+
+    @property
+    def has_policy(self) -> bool:
+        return self.runs[0].result.policy is not None
+
+    @property
+    def plain_objective(self) -> bool:
+        return bool(self.runs[0].summary["objective"]["name"] == "qfi")
+
+    @property
+    def best(self) -> Run:
+        return max(self.runs, key=lambda run: run.summary["score"])
+
+    def median(self, key: str) -> float:
+        return float(np.median([run.summary[key] for run in self.runs]))
+
+    @cached_property
+    def window(self) -> WindowScan:
+        """The median over the runs, at each point."""
+        values = [run.window.qfi_per_time for run in self.runs]
+        return WindowScan(self.runs[0].window.omega, np.median(values, axis=0))
+
+
+@dataclass(frozen=True)
+class Setting:
+    name: str
+    is_preset: bool
+    problem: Problem
+    methods: Sequence[Method]
+
+    @property
+    def has_window(self) -> bool:
+        return len(self.problem.unknown_values) == 1
+
+    def method(self, algo: str) -> Method | None:
+        """The best variant of `algo` among those that maximise F(T) itself."""
+        variants = [m for m in self.methods if m.algo == algo and m.plain_objective]
+        return max(variants, key=lambda method: method.median("score"), default=None)
+
+    @cached_property
+    def shifted(self) -> WindowScan | None:
+        """The best GRAPE pulse, carried to each ω by a shift of its amplitudes."""
+        grape = self.method("grape") or self.method("grape_paper")
+        if grape is None or not self.has_window:
+            return None
+        return scan_shifted(grape.best.result.problem, grape.best.result.pulse)
+
+
+def load_study(
+    folders: Sequence[Path], presets: Mapping[str, Problem]
+) -> tuple[list[Setting], list[str]]:
+    """The settings, named after the `presets` that they equal, and why any run was left out."""
+    by_setting: dict[str, list[Run]] = defaultdict(list)
+    left_out = []
+    for folder in folders:
+        try:
+            run = _load_run(folder)
+            by_setting[_key(run.config, _SETTING_KEYS)].append(run)
+        except InputError as error:
+            left_out.append(str(error))
+    known = {_key(problem.spec(), _SETTING_KEYS): name for name, problem in presets.items()}
+    keys = [key for key in known if key in by_setting] + [
+        key for key in by_setting if key not in known
+    ]
+    others = [key for key in keys if key not in known]
+    differences = dict(zip(others, _differences([json.loads(key) for key in others]), strict=True))
+    settings = []
+    for key in keys:
+        runs, spec = by_setting[key], json.loads(key)
+        name = (
+            known.get(key)
+            or differences[key]
+            or f"{spec['system']['name']}, {spec['noise']['name']}"
+        )
+        problem = Problem(**spec, objective=runs[0].config["objective"])
+        settings.append(Setting(name, key in known, problem, _methods(runs)))
+    return settings, left_out
+
+
+def _load_run(folder: Path) -> Run:
+    summary = read_summary(folder)
+    if summary.get("status") != "FINISHED":
+        raise InputError(f"{folder} did not finish ({summary.get('stop_reason')})")
+    result = load_result(folder)
+    config = {"task": {"name": "python"}, **result.problem.spec()}
+    if (folder / CONFIG_FILE).exists():
+        config = load_config(folder / CONFIG_FILE)
+    return Run(result, summary, config)
+
+
+def _methods(runs: Sequence[Run]) -> list[Method]:
+    by_algo: dict[str, dict[str, list[Run]]] = defaultdict(lambda: defaultdict(list))
+    for run in sorted(runs, key=lambda run: run.result.seed):
+        doing = "algo" if "algo" in run.config else "task"
+        by_algo[run.config[doing]["name"]][_key(run.config, (doing, "objective"))].append(run)
+    methods = []
+    for algo, variants in sorted(by_algo.items()):
+        specs = [json.loads(key) for key in variants]
+        objectives = [spec["objective"].pop("name") for spec in specs]
+        for group, objective, difference in zip(
+            variants.values(), objectives, _differences(specs), strict=True
+        ):
+            label = " ".join(
+                filter(None, [algo, "" if objective == "qfi" else objective, difference])
+            )
+            methods.append(Method(label, algo, group))
+    return methods
+
+
+def _key(config: Mapping[str, Any], groups: Sequence[str]) -> str:
+    return json.dumps({group: config[group] for group in groups}, sort_keys=True)
+
+
+def _differences(specs: Sequence[Mapping[str, Any]]) -> list[str]:
+    """For each spec, `key=value` for the keys that it shares with others at different values."""
+    flat = [flatten(spec) for spec in specs]
+    varying = {
+        key
+        for one in flat
+        for key in one
+        if any(other.get(key, one[key]) != one[key] for other in flat)
+    }
+    return [
+        " ".join(f"{key}={brief(value, 30)}" for key, value in one.items() if key in varying)
+        for one in flat
+    ]
