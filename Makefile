@@ -9,7 +9,7 @@ SETTINGS ?= 'glob([*_fine,*_coarse,gaussian_*])'
 ALGOS ?= grape,grape_paper,a3c,a3c_ppo
 SEEDS ?= 0,1,2
 
-.PHONY: run test lint ui paper
+.PHONY: run test lint ui paper test-cluster bench
 
 run: .venv/.installed
 	$(QCTRL) algo=a3c_ppo noise=emission $(ARGS)
@@ -30,6 +30,20 @@ paper: .venv/.installed
 	    hydra.sweep.dir=outputs/paper \
 	    'hydra.sweep.subdir=$${hydra.runtime.choices.experiment}/$${algo.name}_$${objective.name}_$${seed}' $(ARGS)
 	$(QCTRL) task=report task.run=outputs/paper
+
+# Ray and Slurm for real. Needs root on Debian: it installs Slurm and makes a network namespace.
+test-cluster: .venv-cluster/.installed
+	tests/cluster/run.sh .venv-cluster/bin/python $(ARGS)
+
+bench: .venv/.installed
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[bench]"
+	$(BIN)/python -m tests.benchmarks $(ARGS)
+
+# Apart from .venv, because Ray's launcher holds back other packages.
+.venv-cluster/.installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv-cluster
+	.venv-cluster/bin/python -m pip install --quiet -c constraints.txt -e ".[ray,slurm]" pytest
+	touch $@
 
 .venv/.installed: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

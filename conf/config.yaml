@@ -16,6 +16,9 @@ unknowns: null            # parameters and noise rates to estimate; null: the sy
 window:
   half_width: null        # null: π/T for the qubit
   points: 41
+target:                   # for a sweep over time.total: the shortest T that reaches
+  precision: null         # this standard deviation
+  shots: 1                # in this many shots
 resume: null              # a run folder or an MLflow run id; with -m, a sweep folder
 checkpoint_seconds: 10
 tracking:

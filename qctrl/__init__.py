@@ -10,7 +10,15 @@ The names in `__all__` are the public interface; everything else is private.
 
 from qctrl.algos.base import Algorithm, Context, Progress
 from qctrl.algos.policy import Policy
-from qctrl.api import evaluate, generate, load_problem, optimize, score_and_gradient
+from qctrl.analysis.estimator import Estimator
+from qctrl.api import (
+    evaluate,
+    generate,
+    gym_environment,
+    load_problem,
+    optimize,
+    score_and_gradient,
+)
 from qctrl.errors import InputError, TrainingError
 from qctrl.physics.grids import Time
 from qctrl.physics.noise import CustomNoise, Dephasing, Emission, Jump, Noise
@@ -20,6 +28,7 @@ from qctrl.physics.pulses import Blackman, Gaussian, PulseShape, Square
 from qctrl.physics.systems import CustomSystem, Qubit, System
 from qctrl.registry import register
 from qctrl.result import Result
+from qctrl.store.estimator_file import load_estimator, save_estimator
 from qctrl.store.policy_file import load_policy
 from qctrl.store.pulse_file import load_pulse
 from qctrl.store.run_folder import load_result, save_result
@@ -34,6 +43,7 @@ __all__ = [
     "CustomSystem",
     "Dephasing",
     "Emission",
+    "Estimator",
     "Gaussian",
     "InputError",
     "Jump",
@@ -51,12 +61,15 @@ __all__ = [
     "TrainingError",
     "evaluate",
     "generate",
+    "gym_environment",
+    "load_estimator",
     "load_policy",
     "load_problem",
     "load_pulse",
     "load_result",
     "optimize",
     "register",
+    "save_estimator",
     "save_result",
     "score_and_gradient",
 ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib.util
 import os
 import time
 from collections.abc import Callable
@@ -15,7 +16,7 @@ from qctrl.algos.base import Algorithm, Progress
 from qctrl.algos.policy import Policy
 from qctrl.analysis.window import TRIALS
 from qctrl.arrays import Array
-from qctrl.errors import InputError, brief
+from qctrl.errors import InputError, brief, missing_extra
 from qctrl.optimization import Optimization
 from qctrl.physics.problem import Problem
 from qctrl.registry import REGISTRIES
@@ -123,3 +124,16 @@ def load_problem(*overrides: str, config_dir: str | os.PathLike[str] | None = No
     from qctrl.app.composition import compose_problem
 
     return compose_problem(overrides, config_dir)
+
+
+def gym_environment(problem: Problem, *, action_range: float = 4.0) -> Any:
+    """The problem as a Gymnasium environment, in which an episode builds one pulse.
+
+    An action of ±1 is `action_range` times the natural size of a control, or its bound if that is
+    less; with `math.inf`, actions span the bounds.
+    """
+    if importlib.util.find_spec("gymnasium") is None:
+        raise InputError(missing_extra("qctrl.gym_environment", "gym"))
+    from qctrl.algos.rl.gym import PulseEnv
+
+    return PulseEnv(problem, action_range)

@@ -2,6 +2,17 @@
 
 from qctrl.algos import conditioned, grape
 from qctrl.algos.rl import a3c
-from qctrl.physics import noise, objectives, pulses, robust, systems
+from qctrl.physics import multiparameter, noise, objectives, pulses, readout, robust, systems
 
-__all__ = ["a3c", "conditioned", "grape", "noise", "objectives", "pulses", "robust", "systems"]
+__all__ = [
+    "a3c",
+    "conditioned",
+    "grape",
+    "multiparameter",
+    "noise",
+    "objectives",
+    "pulses",
+    "readout",
+    "robust",
+    "systems",
+]

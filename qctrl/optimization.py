@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from qctrl.algos.base import Algorithm, Context, Progress
+from qctrl.algos.base import Algorithm, Context, Progress, natural_scale
 from qctrl.arrays import Array
 from qctrl.errors import InputError, Interrupted, StorageError, TrainingError
 from qctrl.history import History
@@ -46,6 +46,7 @@ class Optimization:
         elif guess is None:
             guess = algorithm.starting_pulse(problem)
         self.guess = None if guess is None else self._checked_guess(guess)
+        self._check_nothing_is_hidden()
 
     def run(
         self,
@@ -77,6 +78,25 @@ class Optimization:
             error.result = self._rescue(f"failed: {error}", checkpoint)
             raise
         return self._complete(result, result.stop_reason)
+
+    def _check_nothing_is_hidden(self) -> None:
+        """What no random pulse can estimate, no optimised one can."""
+        problem = self.problem
+        if len(problem.unknown_values) == 1:
+            return
+        shape = (3, *problem.no_control().shape)
+        pulses = problem.no_control() + natural_scale(problem) * np.random.default_rng(0).normal(
+            size=shape
+        )
+        if self.algorithm.varies_probe:
+            ket = np.random.default_rng(0).normal(size=(problem.dynamics.levels, 2)) @ [1, 1j]
+            problem = problem.replace(system=problem.system.with_probe(ket))
+        spots = [Result(problem, np.clip(pulse, *problem.bounds)).blind_spot for pulse in pulses]
+        if all(spots):
+            raise InputError(
+                f"objective={name_of(problem.objective)}: under any pulse {spots[0]}; "
+                "leave one out of `unknowns`"
+            )
 
     def _checked_guess(self, guess: Any) -> Array:
         if not self.algorithm.takes_guess:

@@ -6,9 +6,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from qctrl.analysis import export
 from qctrl.analysis.window import WindowScan, scan_policy, scan_pulse
 from qctrl.arrays import Array
 from qctrl.physics import fisher
+from qctrl.physics.bound import qfi_bound
+from qctrl.physics.measurement import Measurement, optimal_measurement
 from qctrl.physics.problem import Problem
 
 if TYPE_CHECKING:
@@ -70,6 +73,25 @@ class Result:
         return fisher.quantum_matrix(self._states), fisher.quantum_matrix(self._uncontrolled_states)
 
     @cached_property
+    def bound_trajectory(self) -> Array | None:
+        """The most that F(t) can be under any control, for one parameter of the Hamiltonian."""
+        dynamics = self.problem.dynamics
+        generator = dynamics.unknowns[0].hamiltonian
+        if len(dynamics.unknowns) > 1 or generator is None:
+            return None
+        return qfi_bound(generator, dynamics.jump_operators, self.problem.time.edges[1:])
+
+    @property
+    def qfi_bound(self) -> float | None:
+        return None if self.bound_trajectory is None else float(self.bound_trajectory[-1])
+
+    @property
+    def measurement(self) -> Measurement:
+        """The measurement at T whose classical Fisher information is the QFI."""
+        self.problem.require_one_unknown("Result.measurement")
+        return optimal_measurement(self._states[-1])
+
+    @cached_property
     def objective_value(self) -> float:
         return self._objective_value(self.pulse)
 
@@ -88,6 +110,20 @@ class Result:
         if self.policy is None:
             return scan_pulse(self.problem, self.pulse)
         return scan_policy(self.problem, self.policy, self.seed)
+
+    @property
+    def blind_spot(self) -> str | None:
+        """Names any combination of the parameters that this pulse cannot estimate."""
+        states = self.problem.simulator.final_at_points(self.pulse[None])
+        return self.problem.objective.blind_spot(self.problem, states)
+
+    def waveform(self, sample_rate: float) -> tuple[Array, Array]:
+        """Times, and the controls (samples, controls) to hold from each."""
+        return export.waveform(self.problem, self.pulse, sample_rate)
+
+    def to_qutip(self, dims: list[int] | None = None) -> export.QutipModel:
+        """The arguments with which `qutip.mesolve` replays this pulse. `dims` splits the levels."""
+        return export.to_qutip(self.problem, self.pulse, dims)
 
     def _qfi_along(self, states: Array) -> Array:
         self.problem.require_one_unknown("Result.qfi")

@@ -65,6 +65,10 @@ class Algorithm(Settings):
     def check(self, problem: Problem) -> None:
         """Raise InputError if these settings do not apply to `problem`."""
 
+    @property
+    def varies_probe(self) -> bool:
+        return False
+
     def starting_pulse(self, problem: Problem) -> Array | None:
         """The guess that the settings name, if any."""
         return None

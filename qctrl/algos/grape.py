@@ -54,6 +54,10 @@ class Grape(_Grape):
     optimize_probe: bool = False
     """Optimise the probe state, as a pure state, together with the pulse."""
 
+    @property
+    def varies_probe(self) -> bool:
+        return self.optimize_probe
+
     def run(self, problem: Problem, context: Context) -> Result:
         guess = problem.no_control() if context.guess is None else context.guess
         if self.iterations == 0:

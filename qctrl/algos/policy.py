@@ -49,6 +49,11 @@ class Policy(ABC):
         """Warn if this policy cannot be trusted with this value of the parameter."""
         return None
 
+    def check_window(self, problem: Problem) -> None:
+        for name, value in problem.unknown_values.items():
+            for edge in problem.window_offsets[[0, -1]]:
+                self.check_range(name, value + edge)
+
     def check_fits(self, problem: Problem) -> None:
         """Refuse a problem in which the network's inputs or outputs would mean something else."""
         trained, asked = _interface(self.problem), _interface(problem)

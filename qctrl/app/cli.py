@@ -15,7 +15,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from qctrl.app.composition import PROBLEM_KEYS, config_loader, explained, key_of
-from qctrl.app.launchers import check_extras
+from qctrl.app.launchers import prepared
 from qctrl.app.main import main
 from qctrl.app.sweep import run_sweep, saved_arguments
 from qctrl.errors import InputError, QctrlError
@@ -58,8 +58,7 @@ def _dispatch(arguments: list[str]) -> int:
         )
     loader = config_loader(flags.config_dir)
     load_plugins()
-    flags.overrides = overrides = _loosened(flags.overrides)
-    check_extras(overrides)
+    flags.overrides = overrides = prepared(_loosened(flags.overrides))
     hydra = Hydra("qctrl", loader)
     with explained(loader, overrides):
         if _inform(hydra, parser, flags):

@@ -16,7 +16,7 @@ from qctrl.store.run_folder import CONFIG_FILE, RESULT_FILE, RUN_FILES, read_sum
 LOCK_FILE = ".lock"
 
 # Settings that do not change what a run computes.
-_INCIDENTAL = ("tracking", "checkpoint_seconds", "experiment")
+_INCIDENTAL = ("tracking", "checkpoint_seconds", "experiment", "target")
 
 
 def is_finished(folder: Path) -> bool:

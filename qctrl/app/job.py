@@ -15,7 +15,7 @@ from qctrl.app.composition import PROBLEM_KEYS, inherit, plain
 from qctrl.errors import brief
 from qctrl.physics.problem import Problem
 from qctrl.registry import REGISTRIES, name_of, spec_of
-from qctrl.settings import Positive, Settings
+from qctrl.settings import Positive, PositiveCount, Settings
 from qctrl.store.config_file import load_config
 from qctrl.store.lookup import find_folder
 from qctrl.store.mlflow_store import Store, redact
@@ -46,12 +46,20 @@ class Tracking(Settings):
     experiment: Annotated[Text, Field(min_length=1, max_length=250)]
 
 
+class Target(Settings):
+    group = "target"
+
+    precision: Positive | None
+    shots: PositiveCount
+
+
 class Options(Settings):
     """The keys outside the groups."""
 
     seed: Seed
     resume: Text | None
     checkpoint_seconds: Positive
+    target: Target
     tracking: Tracking
     experiment: str
 

@@ -19,10 +19,17 @@ _EXTRAS = {
 }
 
 
-def check_extras(overrides: Sequence[str]) -> None:
+def prepared(overrides: Sequence[str]) -> list[str]:
+    """The arguments, once the plugins that they name are known to be installed."""
     for argument, (plugin, extra) in _EXTRAS.items():
         if argument in overrides and importlib.util.find_spec(f"hydra_plugins.{plugin}") is None:
             raise InputError(missing_extra(argument, extra))
+    # Optuna minimises unless told otherwise, and a job's metric is to be maximised.
+    if "hydra/sweeper=optuna" in overrides and not any(
+        "sweeper.direction=" in o for o in overrides
+    ):
+        return [*overrides, "hydra.sweeper.direction=maximize"]
+    return list(overrides)
 
 
 def cores_for_each_job(launcher: Any) -> int | None:

@@ -14,14 +14,17 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
-from qctrl.app.composition import key_of
+from qctrl.app.composition import key_of, plain
 from qctrl.app.folder_claim import locked
+from qctrl.app.job import Target
 from qctrl.app.main import main, remove_if_empty
 from qctrl.app.stopping import deferred_signals
 from qctrl.app.sweep_folder import SWEEP_FILE, SweepFolder
 from qctrl.errors import InputError, QctrlError, StorageError, brief
 from qctrl.report import console
-from qctrl.report.ranking import sweep_table
+from qctrl.report.ranking import finished_summary, sweep_table
+from qctrl.report.time_scan import describe_scan, scan_times
+from qctrl.store.files import write_json
 from qctrl.store.lookup import run_id_of
 from qctrl.store.mlflow_store import Store, redact
 from qctrl.store.tracking import TrackedRun
@@ -50,6 +53,7 @@ def run_sweep(hydra: Hydra, flags: argparse.Namespace, config: Any) -> int:
         raise InputError(
             "tracking.uri cannot be swept with credentials; use MLFLOW_TRACKING_USERNAME"
         )
+    target = Target(**plain(config.target))
     store = Store(config.tracking.uri) if config.tracking.enabled is True else None
     if store is not None:
         store.check_reachable()
@@ -74,7 +78,7 @@ def run_sweep(hydra: Hydra, flags: argparse.Namespace, config: Any) -> int:
             crash = error
     if crash is not None and not sweep.outcomes():
         _fail_before_any_job(sweep, crash, is_new)
-    return _sum_up(sweep, store, crash)
+    return _sum_up(sweep, store, target, crash)
 
 
 def _fail_before_any_job(sweep: SweepFolder, crash: Exception, is_new: bool) -> None:
@@ -88,7 +92,9 @@ def _fail_before_any_job(sweep: SweepFolder, crash: Exception, is_new: bool) -> 
     raise QctrlError(f"the sweep could not be launched: {brief(crash, 400)}") from None
 
 
-def _sum_up(sweep: SweepFolder, store: Store | None, crash: Exception | None) -> int:
+def _sum_up(
+    sweep: SweepFolder, store: Store | None, target: Target, crash: Exception | None
+) -> int:
     outcomes, stopped = sweep.outcomes(), (sweep.jobs / "stop").exists()
     unfinished = [outcome for outcome in outcomes if outcome["status"] != "FINISHED"]
     if crash is not None and not stopped:
@@ -96,12 +102,28 @@ def _sum_up(sweep: SweepFolder, store: Store | None, crash: Exception | None) ->
     status = "KILLED" if stopped else "FAILED" if unfinished or crash else "FINISHED"
     if store is not None:
         _close_runs(sweep, store, outcomes, status)
-    sweep_table(sweep.path, outcomes, store, resumable=status != "FINISHED")
+    sweep_table(outcomes)
+    if "time.total" in sweep.read()["swept"]:
+        _report_times(sweep, outcomes, target)
+    console.where_next(sweep.path, store, resumable=status != "FINISHED")
     for outcome in unfinished:
         if not stopped or outcome["status"] == "FAILED":
             reason = outcome.get("traceback") or outcome.get("error", "it was killed")
             console.error(f"job {outcome['number']} ({outcome['name']}) failed: {reason}")
     return {"FINISHED": 0, "FAILED": 1, "KILLED": 130}[status]
+
+
+def _report_times(sweep: SweepFolder, outcomes: list[dict[str, Any]], target: Target) -> None:
+    jobs = [(outcome["name"], finished_summary(outcome)) for outcome in outcomes]
+    scans = scan_times(
+        [job for job in jobs if "objective" in job[1]], target.precision, target.shots
+    )
+    write_json(
+        sweep.path / "time_scan.json",
+        {"format_version": 1, "target": target.model_dump(), "scans": scans},
+    )
+    for scan in scans:
+        console.say(describe_scan(scan, target.precision, target.shots))
 
 
 def _close_runs(

@@ -1,4 +1,4 @@
-"""Projective measurements, and the one that attains the quantum Fisher information."""
+"""Measurements, and the one that attains the quantum Fisher information."""
 
 from __future__ import annotations
 
@@ -12,32 +12,38 @@ from qctrl.physics import bloch, fisher
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """Outcome m projects onto the ket `basis[m]`."""
+    """A POVM: outcome m has the probability Tr ρ effects[m]."""
 
-    basis: Array
+    effects: Array
 
     @property
-    def projectors(self) -> Array:
-        return self.basis[:, :, None] * self.basis[:, None, :].conj()
+    def basis(self) -> Array | None:
+        """If each outcome projects onto one ket, those kets as rows."""
+        weights, vectors = np.linalg.eigh(self.effects)
+        is_projective = np.allclose(weights, np.eye(weights.shape[1])[-1], atol=1e-9)
+        return vectors[:, :, -1] if is_projective else None
 
     @property
     def axis(self) -> Array | None:
-        """For a qubit, the unit vector n: outcome 0 is +1 of n·σ, and outcome 1 is −1."""
-        return bloch.coordinates(self.projectors[0]) if len(self.basis) == 2 else None
+        """For a qubit, the unit vector n along which outcome 0 is more likely than outcome 1."""
+        if self.effects.shape != (2, 2, 2):
+            return None
+        vector = bloch.coordinates(self.effects[0])
+        return vector / (np.linalg.norm(vector) or 1)
+
+    def probabilities(self, states: Array) -> Array:
+        """Each outcome's probability, then its derivatives: (..., 1 + parameters, outcomes)."""
+        values = states @ bloch.coordinates(self.effects).T / 2
+        values[..., 0, :] += np.einsum("mii->m", self.effects).real / self.effects.shape[-1]
+        return values
 
 
 def eigenbasis(operator: Array) -> Measurement:
     """The measurement of a Hermitian operator, with its largest eigenvalue first."""
-    return Measurement(np.linalg.eigh(operator)[1].T[::-1].copy())
+    kets = np.linalg.eigh(operator)[1].T[::-1]
+    return Measurement(kets[:, :, None] * kets[:, None, :].conj())
 
 
 def optimal_measurement(state: Array) -> Measurement:
     """The eigenbasis of the SLD, whose classical Fisher information is the QFI."""
     return eigenbasis(fisher.logarithmic_derivatives(state)[0])
-
-
-def probabilities(states: Array, effects: Array) -> Array:
-    """Tr ρE_m, then its derivative by each parameter: (..., 1 + parameters, outcomes)."""
-    values = states @ bloch.coordinates(effects).T / 2
-    values[..., 0, :] += np.einsum("mii->m", effects).real / effects.shape[-1]
-    return values

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qctrl.arrays import Array
 from qctrl.physics import fisher
+from qctrl.physics.measurement import Measurement
 from qctrl.registry import register
 from qctrl.settings import NonNegative, Settings
 
@@ -43,6 +45,15 @@ class Objective(Settings):
 
     def check(self, problem: Problem) -> None:
         """Raise InputError if this objective does not apply to `problem`."""
+
+    def blind_spot(self, problem: Problem, states: Array) -> str | None:
+        """A sentence on what cannot be estimated at all from a batch of one pulse, if anything."""
+        return None
+
+    @cached_property
+    def fixed_measurement(self) -> Measurement | None:
+        """The readout, if the objective prescribes one."""
+        return None
 
     def offsets(self, problem: Problem) -> Array:
         """The points (points, parameters) to simulate, as offsets from the parameters' values."""

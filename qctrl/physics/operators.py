@@ -41,6 +41,13 @@ def matrix(source: Any) -> Array:
     return array
 
 
+def hermitian_matrix(source: Any) -> Array:
+    array = _square(matrix(source))
+    if np.abs(array - array.conj().T).max() > TOLERANCE * np.abs(array).max():
+        raise ValueError("must be Hermitian")
+    return array
+
+
 def density_matrix(source: Any) -> Array:
     """ρ from a ket, which is normalised, or from a density matrix, which must be physical."""
     array = matrix(source)
@@ -49,7 +56,7 @@ def density_matrix(source: Any) -> Array:
             raise ValueError("must not be the zero vector")
         ket = array.ravel() / np.abs(array).max()
         return np.outer(ket, ket.conj()) / np.vdot(ket, ket).real
-    _check_hermitian(_square(array))
+    hermitian_matrix(array)
     trace, lowest = np.trace(array).real, np.linalg.eigvalsh(array)[0]
     if abs(trace - 1) > TOLERANCE:
         raise ValueError(f"must have trace 1 as a density matrix, not {trace:.10g}")
@@ -68,6 +75,11 @@ def sized(key: str, operator: Array, levels: int) -> Array:
 def spread(hamiltonian: Array) -> float:
     """Largest minus smallest eigenvalue: the fastest rate at which it turns a state."""
     return float(np.ptp(np.linalg.eigvalsh(hamiltonian)))
+
+
+def portable(source: Any) -> Any:
+    """An expression as it is, and anything else as nested lists."""
+    return source if isinstance(source, str) and not _is_path(source) else plain(matrix(source))
 
 
 def plain(array: Array) -> Any:
@@ -103,29 +115,21 @@ def _square(array: Array) -> Array:
     return array
 
 
-def _check_hermitian(array: Array) -> None:
-    if np.abs(array - array.conj().T).max() > TOLERANCE * np.abs(array).max():
-        raise ValueError("must be Hermitian")
-
-
-def _portable(source: Any, array: Array) -> Any:
-    return source if isinstance(source, str) and not _is_path(source) else plain(array)
-
-
 def _operator(source: Any) -> Any:
-    return _portable(source, _square(matrix(source)))
+    _square(matrix(source))
+    return portable(source)
 
 
 def _hermitian(source: Any) -> Any:
-    _check_hermitian(matrix(source))
-    return source
+    hermitian_matrix(source)
+    return portable(source)
 
 
 def _state(source: Any) -> Any:
     density_matrix(source)
-    return _portable(source, matrix(source))
+    return portable(source)
 
 
 Operator = Annotated[Any, AfterValidator(_operator)]
-Hermitian = Annotated[Operator, AfterValidator(_hermitian)]
+Hermitian = Annotated[Any, AfterValidator(_hermitian)]
 State = Annotated[Any, AfterValidator(_state)]

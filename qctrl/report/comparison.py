@@ -16,7 +16,7 @@ from qctrl.physics.problem import Problem
 from qctrl.physics.systems import Qubit
 from qctrl.report.charts import Chart, Panel, Series
 from qctrl.report.study import Method, Setting
-from qctrl.report.style import COLOURS, NO_CONTROL, outline, symbol
+from qctrl.report.style import BOUND, COLOURS, NO_CONTROL, outline, symbol
 
 # So that an algorithm has the same colour in every figure.
 _USUAL_ORDER = [
@@ -28,7 +28,6 @@ _USUAL_ORDER = [
     "a3c_paper",
     "a3c_ppo_paper",
 ]
-_FREE = {key: value for key, value in NO_CONTROL.items() if key != "label"}
 _REFERENCE = {"color": "#000000", "linewidth": 0.9}
 _ANALYTIC = "analytic, for u_z = −ω/2"
 MOST_METHODS = 12
@@ -69,7 +68,7 @@ def cost_chart(costs: Mapping[str, Array]) -> Chart:
         for name, seconds in costs.items()
     ]
     cubic = series[0].y[0] * (STEPS / STEPS[0]) ** 3
-    series.append(Series("slope of the paper's GRAPE, N³ (not measured)", STEPS, cubic, _FREE))
+    series.append(Series("slope of the paper's GRAPE, N³ (not measured)", STEPS, cubic, NO_CONTROL))
     panel = Panel("", "time steps N", "seconds", series, {"xscale": "log", "yscale": "log"})
     return Chart("cost", "Cost against N", [panel], panel_size=(5.5, 3.4))
 
@@ -134,7 +133,7 @@ def _learning(setting: Setting, styles: list[Any], square_grape: float | None) -
             series.append(Series(label, x, np.median(curves, axis=0), style, band))
     span = np.array([1, max([10, *(one.x[-1] for one in series)])])
     free = setting.problem.simulator.score(setting.problem.no_control()[None])[0] / total
-    series.append(Series("no control", span, np.full(2, free), _FREE))
+    series.append(Series("no control", span, np.full(2, free), NO_CONTROL))
     if square_grape is not None:
         style = _REFERENCE | {"linestyle": ":"}
         series.append(Series("grape with square pulses", span, np.full(2, square_grape), style))
@@ -151,7 +150,9 @@ def _information(setting: Setting, styles: list[Any]) -> Panel:
         for m, label, style in styles
     ]
     result = styles[0][0].best.result
-    series.append(Series("no control", times, result.no_control_trajectory / times, _FREE))
+    series.append(Series("no control", times, result.no_control_trajectory / times, NO_CONTROL))
+    if result.bound_trajectory is not None:
+        series.append(Series(BOUND["label"], times, result.bound_trajectory / times, BOUND))
     if (analytic := transverse_optimum(setting.problem, times)) is not None:
         series.append(Series(_ANALYTIC, times, analytic, _REFERENCE | {"linestyle": (0, (5, 5))}))
     return Panel("The best pulse of each method", "t", "F(t)/t", series)
@@ -161,7 +162,7 @@ def _generalisation(setting: Setting, styles: list[Any]) -> list[Panel]:
     problem, name = setting.problem, symbol(setting.problem)
     scans = [(label, method.window, style) for method, label, style in styles]
     free = scan_pulse(problem, problem.no_control())
-    scans.append(("no control", free, _FREE))
+    scans.append(("no control", free, NO_CONTROL))
     if setting.shifted is not None:
         shift = "u_z − δω/2" if isinstance(problem.system, Qubit) else "shifted"
         style = {"color": COLOURS[2], "linestyle": ":", "linewidth": 2.4}
@@ -173,7 +174,7 @@ def _generalisation(setting: Setting, styles: list[Any]) -> list[Panel]:
             (_ANALYTIC, WindowScan(free.omega, analytic), _REFERENCE | {"linestyle": (0, (5, 5))})
         )
     each = [Series(label, scan.omega, scan.qfi_per_time, style) for label, scan, style in scans]
-    means = [Series(label, *scan.mean_by_half_width(), style) for label, scan, style in scans]
+    means = [Series(label, *scan.mean_by_half_width(), style=style) for label, scan, style in scans]
     return [
         Panel(f"At other values of {name}", name, "F(T)/T", each),
         Panel(f"Mean over ± Δ{name}", f"Δ{name}", "⟨F(T)/T⟩", means),

@@ -104,6 +104,10 @@ def closing_table(
         gain = f" (gain {result.qfi / baseline:.3g}×)" if baseline > 1e-12 * result.qfi else ""
         rows["F(T)/T"] = f"{result.qfi_per_time:.7g}"
         rows["no control"] = f"{baseline / total:.7g}{gain}"
+        if result.qfi_bound is not None:
+            rows["bound for any control"] = f"{result.qfi_bound / total:.5g}"
+        if (axis := result.measurement.axis) is not None:
+            rows["best readout axis"] = ", ".join(f"{part:.4f}" for part in axis.round(4) + 0.0)
         omega = result.window.omega
         rows["window mean"] = f"{result.window.mean:.5g} over {omega[0]:.5g} to {omega[-1]:.5g}"
     if (objective := name_of(problem.objective)) != "qfi":
@@ -116,6 +120,8 @@ def closing_table(
         table.add_row(*row)
     say(name)
     output().print(table)
+    if result.blind_spot is not None:
+        warn(result.blind_spot)
     where_next(folder, store, resumable)
 
 

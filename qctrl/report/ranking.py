@@ -9,20 +9,17 @@ from typing import Any
 from rich.table import Table
 
 from qctrl.report import console
-from qctrl.store.mlflow_store import Store
 from qctrl.store.run_folder import RESULT_FILE, read_summary
 
 
-def sweep_table(
-    folder: Path, outcomes: Sequence[Mapping[str, Any]], store: Store | None, resumable: bool
-) -> None:
+def sweep_table(outcomes: Sequence[Mapping[str, Any]]) -> None:
     """Jobs from the highest score/T down, then those that did not finish."""
     ranked = sorted(
         outcomes, key=lambda job: (job.get("metric") is None, -(job.get("metric") or 0))
     )
-    summaries = [_summary(outcome) for outcome in ranked]
+    summaries = [finished_summary(outcome) for outcome in ranked]
     plain_qfi = all(
-        s["score"] == s.get("qfi") or s["objective"]["name"] == "qfi" for s in summaries if s
+        s.get("objective", {}).get("name") == "qfi" and _is_unpenalised(s) for s in summaries if s
     )
     table = Table(
         "rank",
@@ -34,7 +31,7 @@ def sweep_table(
         "status",
     )
     for rank, (outcome, summary) in enumerate(zip(ranked, summaries, strict=True), 1):
-        metric = summary.get("qfi_per_time") if plain_qfi else outcome.get("metric")
+        metric = outcome.get("metric")
         table.add_row(
             str(rank) if summary else "",
             str(outcome["number"]),
@@ -47,10 +44,13 @@ def sweep_table(
             else outcome["status"].replace("RUNNING", "killed").lower(),
         )
     console.output().print(table)
-    console.where_next(folder, store, resumable)
 
 
-def _summary(outcome: Mapping[str, Any]) -> dict[str, Any]:
+def _is_unpenalised(summary: Mapping[str, Any]) -> bool:
+    return bool(summary["score"] == summary["objective"]["information"])
+
+
+def finished_summary(outcome: Mapping[str, Any]) -> dict[str, Any]:
     folder = Path(outcome["folder"])
     finished = outcome["status"] == "FINISHED" and (folder / RESULT_FILE).exists()
     return read_summary(folder) if finished else {}

@@ -16,6 +16,7 @@ from qctrl.physics.problem import Problem
 # The Okabe-Ito palette, which stays distinct in print and for colour-blind readers.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000", "#8C6D31"]
 NO_CONTROL: dict[str, Any] = {"color": "#777777", "linestyle": "--", "label": "no control"}
+BOUND: dict[str, Any] = {"color": "#000000", "linewidth": 0.9, "label": "bound for any control"}
 
 _SETTINGS: dict[Any, Any] = {
     "font.size": 9,

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from qctrl.analysis.window import scan_pulse
 from qctrl.registry import name_of
-from qctrl.report.style import NO_CONTROL, legend, outline, render, styled, symbol
+from qctrl.report.style import BOUND, NO_CONTROL, legend, outline, render, styled, symbol
 from qctrl.result import Result
 
 
@@ -50,6 +50,8 @@ def _information(axes: Axes, result: Result) -> None:
     dots = "." if len(times) <= 20 else ""
     axes.plot(times, result.qfi_trajectory / times, marker=dots, label="this pulse")
     axes.plot(times, result.no_control_trajectory / times, marker=dots, **NO_CONTROL)
+    if result.bound_trajectory is not None:
+        axes.plot(times, result.bound_trajectory / times, **BOUND)
     axes.set(title=f"F(T)/T = {result.qfi_per_time:.5g}", xlabel="t", ylabel="F(t)/t")
     axes.set_xlim(left=0)
     axes.set_ylim(bottom=0)

@@ -11,7 +11,7 @@ from typing import Any
 from qctrl.arrays import Array
 from qctrl.errors import InputError
 from qctrl.store.config_file import first_difference
-from qctrl.store.tensor_file import load_tensors, save_tensors
+from qctrl.store.tensor_file import load_tensors, save_tensors, with_prefix, without_prefix
 
 FORMAT_VERSION = 1
 
@@ -24,8 +24,7 @@ class Checkpoint:
 
 
 def save_checkpoint(path: Path, checkpoint: Checkpoint, identity: Mapping[str, Any]) -> None:
-    tensors = {f"state.{name}": array for name, array in checkpoint.state.items()}
-    tensors |= {f"history.{name}": array for name, array in checkpoint.history.items()}
+    tensors = with_prefix("state.", checkpoint.state) | with_prefix("history.", checkpoint.history)
     if checkpoint.guess is not None:
         tensors["guess"] = checkpoint.guess
     header = {"identity": identity, "history": list(checkpoint.history)}
@@ -38,7 +37,7 @@ def load_checkpoint(path: Path, identity: Mapping[str, Any]) -> Checkpoint:
     if change := first_difference(header["identity"], json.loads(json.dumps(identity))):
         raise InputError(f"cannot resume from {path}: {change}")
     return Checkpoint(
-        state={name[6:]: array for name, array in tensors.items() if name.startswith("state.")},
+        state=without_prefix("state.", tensors),
         history={name: tensors[f"history.{name}"] for name in header["history"]},
         guess=tensors.get("guess"),
     )

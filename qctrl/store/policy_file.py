@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from qctrl.algos.policy import Policy
+from qctrl.arrays import Array
 from qctrl.errors import InputError
 from qctrl.physics.problem import Problem
 from qctrl.plugins import load_plugins
@@ -17,9 +19,12 @@ FORMAT_VERSION = 1
 POLICY_FILE = "policy.safetensors"
 
 
+def policy_header(policy: Policy) -> dict[str, Any]:
+    return {"kind": policy.kind, "design": policy.design, "problem": policy.problem.spec()}
+
+
 def save_policy(path: Path, policy: Policy) -> None:
-    header = {"kind": policy.kind, "design": policy.design, "problem": policy.problem.spec()}
-    save_tensors(path, "policy", FORMAT_VERSION, header, policy.tensors)
+    save_tensors(path, "policy", FORMAT_VERSION, policy_header(policy), policy.tensors)
 
 
 def load_policy(path: str | os.PathLike[str]) -> Policy:
@@ -29,7 +34,10 @@ def load_policy(path: str | os.PathLike[str]) -> Policy:
         raise InputError(
             f"{path} holds no trained network ({POLICY_FILE}); GRAPE does not make one"
         )
-    header, tensors = load_tensors(file, "policy", FORMAT_VERSION)
+    return rebuild_policy(file, *load_tensors(file, "policy", FORMAT_VERSION))
+
+
+def rebuild_policy(file: Path, header: dict[str, Any], tensors: dict[str, Array]) -> Policy:
     load_plugins()
     kinds = {kind.kind: kind for kind in Policy.__subclasses__()}
     try:

@@ -12,6 +12,7 @@ import numpy as np
 
 from qctrl.arrays import Array
 from qctrl.errors import InputError
+from qctrl.physics.operators import plain
 from qctrl.physics.problem import Problem
 from qctrl.registry import name_of
 from qctrl.result import Result
@@ -26,6 +27,7 @@ HISTORY_FILE = "history.csv"
 GUESS_FILE = "guess.csv"
 CHECKPOINT_FILE = "checkpoint.safetensors"
 FIGURE_FILE = "summary.png"
+ESTIMATES_FILE = "estimates.csv"
 RUN_FILES = (
     RESULT_FILE,
     PULSE_FILE,
@@ -33,6 +35,7 @@ RUN_FILES = (
     CHECKPOINT_FILE,
     HISTORY_FILE,
     GUESS_FILE,
+    ESTIMATES_FILE,
     FIGURE_FILE,
     CONFIG_FILE,
 )
@@ -121,12 +124,16 @@ def _figures(result: Result) -> dict[str, Any]:
             "qfi": result.qfi,
             "qfi_per_time": result.qfi_per_time,
             "qfi_no_control": result.qfi_no_control,
+            **_present(qfi_bound=result.qfi_bound),
+            "measurement": _present(axis=result.measurement.axis, basis=result.measurement.basis),
         }
     figures |= {
         "objective": {
             "name": name_of(problem.objective),
             "value": _finite(result.objective_value),
             "no_control": _finite(result.objective_no_control),
+            "information": result.score + float(problem.simulator.penalty(result.pulse[None])[0]),
+            **_present(blind_spot=result.blind_spot),
         },
         "score": result.score,
         "unknowns": problem.unknown_values,
@@ -147,8 +154,18 @@ def _figures(result: Result) -> dict[str, Any]:
             "t": problem.time.edges[1:].tolist(),
             "qfi": result.qfi_trajectory.tolist(),
             "qfi_no_control": result.no_control_trajectory.tolist(),
+            **_present(qfi_bound=result.bound_trajectory),
         }
     return figures | {"problem": problem.spec()}
+
+
+def _present(**figures: Any) -> dict[str, Any]:
+    """The figures that apply, as plain data."""
+    return {
+        name: plain(v) if isinstance(v, np.ndarray) else v
+        for name, v in figures.items()
+        if v is not None
+    }
 
 
 def _finite(value: float) -> float | None:

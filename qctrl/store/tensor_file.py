@@ -37,3 +37,12 @@ def load_tensors(path: Path, content: str, version: int) -> tuple[dict[str, Any]
     if header.get("content") != content:
         raise InputError(f"{path} holds a {header.get('content')}, not a {content}")
     return header, tensors
+
+
+def with_prefix(prefix: str, tensors: Mapping[str, Array]) -> dict[str, Array]:
+    return {prefix + name: tensor for name, tensor in tensors.items()}
+
+
+def without_prefix(prefix: str, tensors: Mapping[str, Array]) -> dict[str, Array]:
+    """The tensors whose names have `prefix`, under the rest of their names."""
+    return {name.removeprefix(prefix): t for name, t in tensors.items() if name.startswith(prefix)}

@@ -186,7 +186,8 @@ def _safe(name: str) -> str:
 
 def _final_points(summary: Mapping[str, Any]) -> list[Point]:
     figures = {name: value for name, value in summary.items() if isinstance(value, float)}
-    figures |= summary.get("metrics", {})
+    curves = summary.get("estimation", {})
+    figures |= {f"coverage/{name}": curve["coverage"] for name, curve in curves.items()}
     if summary.get("objective", {}).get("value") is not None:
         figures["objective"] = summary["objective"]["value"]
     if summary.get("qfi_no_control"):
@@ -195,6 +196,10 @@ def _final_points(summary: Mapping[str, Any]) -> list[Point]:
         figures["window_mean"] = summary["window"]["mean"]
     # At step 0 and once only, so that the UI draws each as a bar.
     points = [(name, value, 0) for name, value in figures.items()]
+    for name, curve in curves.items():
+        points += [
+            (f"mse/{name}", *point) for point in zip(curve["mse"], curve["shots"], strict=True)
+        ]
     if "window" in summary:
         points += [
             ("window/qfi_per_time", f, i) for i, f in enumerate(summary["window"]["qfi_per_time"])

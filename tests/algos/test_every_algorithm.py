@@ -4,16 +4,9 @@ import numpy as np
 import pytest
 
 import qctrl
+from tests.budgets import BRIEF
 from tests.reference import COARSE
 
-BRIEF = {
-    "grape": {"starts": 8, "rounds": 2, "iterations": 12},
-    "grape_paper": {"iterations": 12},
-    "a3c": {"epochs": 8, "workers": 1, "episodes": 16},
-    "a3c_ppo": {"epochs": 8, "workers": 1, "episodes": 16},
-    "a3c_paper": {"epochs": 6, "workers": 1},
-    "a3c_ppo_paper": {"epochs": 6, "workers": 1},
-}
 every_algorithm = pytest.mark.parametrize("algo", BRIEF)
 
 

@@ -92,9 +92,7 @@ class Learner:
         values = now.value.detach().numpy().reshape(rewards.shape)
         advantage = kernels.advantages(rewards, values, settings.discount, settings.gae_lambda)
         returns = torch.from_numpy(advantage + values).flatten()
-        if settings.normalize_advantages:
-            advantage = advantage / (advantage.std() + 1e-8)
-        weight = torch.from_numpy(advantage).flatten()
+        unit = float(advantage.std()) + 1e-8 if settings.normalize_advantages else 1.0
 
         divergence = 0.0
         for step in range(settings.updates_per_epoch):
@@ -105,9 +103,11 @@ class Learner:
             divergence = float((log_ratio.detach().expm1() - log_ratio.detach()).mean())
             if settings.has_strayed(divergence):
                 break
-            value_loss = (now.value - returns).square()
+            # As in the paper's Algorithm 1, each step measures the advantage by the current critic.
+            surprise = returns - now.value
+            value_loss = surprise.square()
             # The entropy is subtracted from the loss, so that the term raises it.
-            losses = value_loss - settings.surrogate(log_ratio, weight)
+            losses = value_loss - settings.surrogate(log_ratio, surprise.detach() / unit)
             loss = (losses - settings.entropy_weight * now.entropy).sum() / self.plan.episodes
             self._descend(loss, rate, worker)
         return {

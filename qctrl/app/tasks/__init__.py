@@ -1,5 +1,5 @@
 """One module for each option of `task=`."""
 
-from qctrl.app.tasks import evaluate, generate, optimize, report, ui, upload
+from qctrl.app.tasks import estimate, evaluate, export, generate, optimize, report, ui, upload
 
-__all__ = ["evaluate", "generate", "optimize", "report", "ui", "upload"]
+__all__ = ["estimate", "evaluate", "export", "generate", "optimize", "report", "ui", "upload"]

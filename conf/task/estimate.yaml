@@ -1,0 +1,5 @@
+# Simulate the adaptive experiment with no control, GRAPE, a robust pulse and trained policies.
+defaults: [base_estimate, _self_]
+run: null     # one run or a list, whose policies to compare; null: train algo=conditioned here
+shots: 10000
+trials: 1000

@@ -1,0 +1,67 @@
+"""The environment behind Gymnasium's interface, for other learners."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from qctrl.algos.base import natural_scale
+from qctrl.algos.rl.environment import Environment, observation_size
+from qctrl.arrays import Array
+from qctrl.errors import InputError, brief
+from qctrl.physics.problem import Problem
+
+
+class PulseEnv(gymnasium.Env[Array, Array]):
+    """An episode builds one pulse. Its rewards add up to the score, over a constant.
+
+    The `info` of the last step holds the `pulse` and its `score`.
+    """
+
+    def __init__(self, problem: Problem, action_range: float) -> None:
+        if not action_range > 0:
+            raise InputError(f"action_range={brief(action_range)} must be greater than 0")
+        self.problem, self._environment = problem, Environment(problem)
+        lower, upper = problem.bounds
+        self._centre, self._scale = (lower + upper) / 2, (upper - lower) / 2
+        free = self._scale > 0
+        self._scale[free] = np.minimum(
+            self._scale[free], action_range * natural_scale(problem)[free]
+        )
+        self.action_space = gymnasium.spaces.Box(-1, 1, lower.shape, np.float32)
+        # No Bloch vector is longer than √2, nor its scaled derivative longer than about that.
+        self.observation_space = gymnasium.spaces.Box(
+            -4, 4, (observation_size(problem, "sensitivity"),), np.float32
+        )
+        self._unit = self._environment.references.max()
+        self._pulse, self._score = problem.no_control(), 0.0
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        super().reset(seed=seed)
+        self._score = 0.0
+        return self._environment.reset(1)[0], {}
+
+    def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        environment, step = self._environment, self._environment.step_count
+        if step == environment.steps:
+            raise gymnasium.error.ResetNeeded("the pulse is complete; call reset()")
+        if np.shape(action) != self._centre.shape or not np.isfinite(action).all():
+            raise InputError(f"action={brief(action)} must be {len(self._centre)} finite numbers")
+        self._pulse[step] = self._centre + self._scale * np.clip(action, -1, 1)
+        seen = environment.advance(self._pulse[step : step + 1])[0]
+        score = float(environment.information(environment.states)[0])
+        if self.problem.objective.penalised:
+            score -= float(environment.simulator.penalty(self._pulse[None, : step + 1])[0])
+        reward, self._score = (score - self._score) / self._unit, score
+        done = step + 1 == environment.steps
+        return (
+            seen,
+            float(reward),
+            done,
+            False,
+            {"pulse": self._pulse.copy(), "score": score} if done else {},
+        )

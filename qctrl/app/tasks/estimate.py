@@ -1,0 +1,126 @@
+"""`task=estimate`: simulate the adaptive experiment with each kind of pulse."""
+
+import dataclasses
+import time
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+
+from qctrl.algos.policy import Policy
+from qctrl.analysis.design import Designer, check_estimable
+from qctrl.analysis.experiment import Performance, simulate
+from qctrl.api import optimize
+from qctrl.app.folder_claim import check_folders, is_finished
+from qctrl.app.job import Job, Task, Text
+from qctrl.app.recording import already_done, open_run, publish
+from qctrl.app.stopping import deferred_signals
+from qctrl.arrays import Array
+from qctrl.registry import register
+from qctrl.report import console
+from qctrl.settings import Count, as_list
+from qctrl.store import run_folder
+from qctrl.store.config_file import load_config
+from qctrl.store.files import write_atomically, write_csv
+from qctrl.store.lookup import find_folder
+from qctrl.store.pulse_file import load_pulse
+
+
+@register("estimate")
+class Estimate(Task):
+    run: Annotated[tuple[Text, ...] | None, BeforeValidator(as_list)] = None
+    """Runs whose policies or pulses to compare. Default: train `algo=conditioned` here."""
+    shots: Annotated[Count, Field(ge=1, le=10**7)] = 10_000
+    trials: Annotated[Count, Field(ge=2, le=10**6)] = 1000
+
+    def inherited_settings(self, tracking_uri: str | None) -> Mapping[str, Any]:
+        if not self.run:
+            return {}
+        problem = run_folder.load_result(find_folder("task.run", self.run[0], tracking_uri)).problem
+        return problem.spec()
+
+    def execute(self, job: Job) -> float:
+        check_estimable(job.problem)
+        folders = [find_folder("task.run", run, job.options.tracking.uri) for run in self.run or ()]
+        given = dict(_given_source(job, index, folder) for index, folder in enumerate(folders, 1))
+        check_folders(job)
+        if is_finished(job.folder):
+            return already_done(job)
+        with open_run(job) as run, deferred_signals() as stop:
+
+            def tick(*_: object) -> None:
+                if stop.made or (job.sweep is not None and job.sweep.stop_requested()):
+                    raise KeyboardInterrupt
+
+            started, performances = time.perf_counter(), {}
+            for name, source in _sources(job, given, tick):
+                if job.sweep is None:
+                    console.say(f"simulating {self.trials:,} experiments: {name}")
+                designer = Designer(job.problem, source)
+                performances[name] = simulate(
+                    designer, self.shots, self.trials, job.options.seed, tick
+                )
+            score = max(1 / (self.shots * one.mse[-1]) for one in performances.values())
+            _save(job, performances, score, time.perf_counter() - started, run and run.id)
+            publish(job, run)
+        if job.sweep is None:
+            from qctrl.report.estimation import estimation_table
+
+            console.output().print(estimation_table(performances))
+            console.where_next(job.folder, job.store, resumable=False)
+        return float(score / job.problem.time.total)
+
+
+def _given_source(job: Job, number: int, folder: Path) -> tuple[str, Policy | Array]:
+    policy = run_folder.load_result(folder).policy
+    if policy is not None:
+        policy.check_fits(job.problem)
+        policy.check_window(job.problem)
+    config = (
+        load_config(folder / run_folder.CONFIG_FILE)
+        if (folder / run_folder.CONFIG_FILE).exists()
+        else {}
+    )
+    algo = config.get("algo", {}).get("name", "pulse" if policy is None else "policy")
+    return f"{algo} from run {number}", policy or load_pulse(folder, job.problem)
+
+
+def _sources(job: Job, given: Mapping[str, Policy | Array], tick: Any) -> Iterator[tuple[str, Any]]:
+    problem, options = job.problem, {"seed": job.options.seed, "progress": tick}
+    measured = problem.objective.fixed_measurement is not None
+    pointwise = problem if measured else problem.replace(objective="qfi")
+    yield "no control", problem.no_control()
+    yield "grape", optimize(pointwise, **options).pulse
+    yield "robust", optimize(problem.replace(objective="robust"), **options).pulse
+    yield from given.items()
+    if not given:
+        yield "conditioned", optimize(pointwise, "conditioned", **options).policy
+
+
+def _save(
+    job: Job, performances: Mapping[str, Performance], score: float, seconds: float, run_id: Any
+) -> None:
+    from qctrl.report.estimation import estimation_png
+
+    curves = {
+        name: {key: np.asarray(value).tolist() for key, value in dataclasses.asdict(one).items()}
+        for name, one in performances.items()
+    }
+    columns = {"shots": next(iter(curves.values()))["shots"]}
+    columns |= {
+        f"{name} {key}": curve[key]
+        for name, curve in curves.items()
+        for key in ("mse", "mse_error", "cramer_rao")
+    }
+    write_csv(job.folder / run_folder.ESTIMATES_FILE, columns)
+    write_atomically(job.folder / run_folder.FIGURE_FILE, estimation_png(performances, job.name))
+    figures = {
+        "estimation": curves,
+        "score": float(score),
+        "stop_reason": "finished",
+        "seconds": seconds,
+    }
+    figures |= {"seed": job.options.seed, "problem": job.problem.spec()}
+    run_folder.write_summary(job.folder, figures, "FINISHED", run_id)

@@ -1,0 +1,30 @@
+"""`task=export`: a run's pulse as a sampled waveform."""
+
+import math
+
+from qctrl.app.job import Job, Task, Text
+from qctrl.errors import InputError
+from qctrl.registry import register
+from qctrl.report import console
+from qctrl.settings import Positive
+from qctrl.store.files import write_csv
+from qctrl.store.lookup import find_folder
+from qctrl.store.run_folder import load_result
+
+
+@register("export")
+class Export(Task):
+    run: Text
+    """A run folder or an MLflow run id."""
+    sample_rate: Positive
+    """Samples for each unit of time."""
+
+    def execute(self, job: Job) -> float:
+        result = load_result(find_folder("task.run", self.run, job.options.tracking.uri))
+        file = job.folder / "waveform.csv"
+        if file.exists():
+            raise InputError(f"{file} exists already; choose another hydra.run.dir")
+        times, controls = result.waveform(self.sample_rate)
+        write_csv(file, {"t": times, **dict(zip(result.problem.columns, controls.T, strict=False))})
+        console.say(f"{len(times):,} samples: {console.shown(file)}")
+        return math.nan

@@ -1,0 +1,55 @@
+"""What a sweep over `time.total` says: the best T, and the shortest that is precise enough."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+
+def scan_times(
+    jobs: Sequence[tuple[str, Mapping[str, Any]]], precision: float | None, shots: int
+) -> list[dict[str, Any]]:
+    """One entry for each combination of the other swept keys. Of several seeds, the best counts.
+
+    `jobs` holds the name and the `result.json` of each finished job. The precision is the
+    Cramér–Rao bound 1/√(nF), or √(Tr W F⁻¹ / n) for several parameters.
+    """
+    groups: dict[str, dict[float, float]] = defaultdict(dict)
+    for name, summary in jobs:
+        others = " ".join(
+            part for part in name.split() if not part.startswith(("time.total=", "seed="))
+        )
+        total, information = (
+            summary["problem"]["time"]["total"],
+            summary["objective"]["information"],
+        )
+        groups[others][total] = max(information, groups[others].get(total, 0.0))
+    scans = []
+    for others, information_at in groups.items():
+        reached = {t: 1 / math.sqrt(shots * f) for t, f in sorted(information_at.items()) if f > 0}
+        best = max(information_at, key=lambda t: information_at[t] / t)
+        enough = (t for t, value in reached.items() if precision is not None and value <= precision)
+        scans.append(
+            {
+                "settings": others,
+                "best_total": best,
+                "best_per_time": information_at[best] / best,
+                "shortest_total": next(enough, None),
+                "precision_by_total": [list(pair) for pair in reached.items()],
+            }
+        )
+    return scans
+
+
+def describe_scan(scan: Mapping[str, Any], precision: float | None, shots: int) -> str:
+    best = f"the best F(T)/T is {scan['best_per_time']:.6g}, at T = {scan['best_total']:g}"
+    goal = f"a precision of {precision or 0:g} in {shots:,} shot{'s' * (shots > 1)}"
+    if precision is None:
+        shortest = "set target.precision to find the shortest T that reaches it"
+    elif scan["shortest_total"] is None:
+        shortest = f"no T of the sweep reaches {goal}"
+    else:
+        shortest = f"the shortest T that reaches {goal} is {scan['shortest_total']:g}"
+    return f"{scan['settings'] or 'Over time.total'}: {best}; {shortest}"

@@ -1,0 +1,69 @@
+"""An estimator's file: its problem, its source of pulses, and every round as it was played."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+from qctrl.algos.policy import Policy
+from qctrl.analysis.estimator import Estimator, Proposal
+from qctrl.errors import InputError
+from qctrl.physics.measurement import Measurement
+from qctrl.physics.problem import Problem
+from qctrl.store.policy_file import policy_header, rebuild_policy
+from qctrl.store.tensor_file import load_tensors, save_tensors, with_prefix, without_prefix
+
+FORMAT_VERSION = 1
+
+
+def save_estimator(path: str | os.PathLike[str], estimator: Estimator) -> None:
+    """Write the estimator. Only an earlier save of the same experiment is replaced."""
+    proposals = [proposal for proposal, _ in estimator.rounds] + [estimator.pending] * bool(
+        estimator.pending
+    )
+    tensors = {f"counts.{index}": counts for index, (_, counts) in enumerate(estimator.rounds)}
+    if Path(path).exists():
+        earlier = without_prefix(
+            "counts.", load_tensors(Path(path), "estimator", FORMAT_VERSION)[1]
+        )
+        if not all(
+            np.array_equal(counts, tensors.get(f"counts.{index}", ()))
+            for index, counts in earlier.items()
+        ):
+            raise InputError(f"{path} holds counts that this estimator lacks; choose another file")
+    for index, proposal in enumerate(filter(None, proposals)):
+        effects = proposal.measurement.effects
+        tensors |= {
+            f"pulse.{index}": proposal.pulse,
+            f"effects.{index}": np.array([effects.real, effects.imag]),
+        }
+    header = {
+        "problem": estimator.problem.spec(),
+        "shots": [p.shots for p in filter(None, proposals)],
+    }
+    if isinstance(source := estimator.source, Policy):
+        header["policy"] = policy_header(source)
+        tensors |= with_prefix("policy.", source.tensors)
+    else:
+        tensors["source"] = source
+    save_tensors(Path(path), "estimator", FORMAT_VERSION, header, tensors)
+
+
+def load_estimator(path: str | os.PathLike[str]) -> Estimator:
+    """The estimator as it was saved, still waiting for counts if it was then."""
+    header, tensors = load_tensors(Path(path), "estimator", FORMAT_VERSION)
+    source = tensors.get("source")
+    policy = header.get("policy") and rebuild_policy(
+        Path(path), header["policy"], without_prefix("policy.", tensors)
+    )
+    estimator = Estimator(Problem(**header["problem"]), policy or source)
+    for index, shots in enumerate(header["shots"]):
+        real, imaginary = tensors[f"effects.{index}"]
+        proposal = Proposal(tensors[f"pulse.{index}"], Measurement(real + 1j * imaginary), shots)
+        if f"counts.{index}" in tensors:
+            estimator.rounds.append((proposal, tensors[f"counts.{index}"]))
+        else:
+            estimator.pending = proposal
+    return estimator

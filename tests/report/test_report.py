@@ -1,0 +1,77 @@
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import qctrl
+from qctrl.analysis.shift import scan_shifted
+from qctrl.analysis.window import WindowScan
+from qctrl.report.claims import crossover
+from qctrl.report.comparison import transverse_optimum
+from tests.processes import read_result
+from tests.reference import COARSE, FIXED_PULSE
+
+
+def test_a_sweep_and_its_experiment_become_the_same_page(qctrl_cli, store):
+    tracked = "experiment=transverse_coarse tracking.experiment='<b>x</b>'"
+    qctrl_cli(
+        "-m algo=a3c,a3c_ppo algo.epochs=4 algo.workers=1 seed=0,1 hydra.sweep.dir=all/rl", tracked
+    )
+    qctrl_cli("algo=grape algo.starts=16 algo.rounds=1 hydra.run.dir=all/grape", tracked)
+    Path("all/damaged").mkdir()
+    Path("all/damaged/result.json").write_text('{"format_ver')
+
+    assert "damaged" in qctrl_cli("task=report task.run=all hydra.run.dir=folder").err
+    qctrl_cli("task=report task.cost=false hydra.run.dir=tracked", tracked)
+    assert Path("folder/results.csv").read_text() == Path("tracked/results.csv").read_text()
+    page = Path("tracked/report.html").read_text()
+    assert "&lt;b&gt;x&lt;/b&gt;" in page
+    assert "<b>x" not in page
+    assert "http" not in page.replace("data:image/png", "").split("base64")[0]
+    assert page.count('src="data:image/png') == page.count("<img") == 2
+
+    assert Path("folder/figures/cost.pdf").read_bytes().startswith(b"%PDF")
+    rows = list(
+        csv.DictReader(Path("folder/figures/transverse_coarse.csv").read_text().splitlines())
+    )
+    drawn = [
+        float(row["y"])
+        for row in rows
+        if row["panel"].startswith("At other") and row["series"].startswith("grape")
+    ]
+    assert drawn == read_result("all/grape")["window"]["qfi_per_time"]
+    assert {"a3c (told ω)", "GRAPE pulse, u_z − δω/2 (told ω)", "analytic, for u_z = −ω/2"} <= {
+        r["series"] for r in rows
+    }
+    claims = {
+        row[0]: row[3] for row in csv.reader(Path("folder/claims.csv").read_text().splitlines())
+    }
+    assert claims["A3C beats GRAPE at ΔT = 1"] == "does not hold"
+    assert (
+        "already holds a report"
+        in qctrl_cli("task=report task.run=all hydra.run.dir=folder", status=2).err
+    )
+
+
+def test_crossover_is_where_a_flat_curve_overtakes_a_peak():
+    omega = np.linspace(0, 2, 21)
+    peak = WindowScan(omega, 1 - np.abs(omega - 1))  # Its mean over ± Δω is 1 − Δω/2.
+    levels = [crossover(WindowScan(omega, np.full(21, level)), peak) for level in (1.1, 0.87, 0.2)]
+    assert levels == [0, pytest.approx(0.3), None]
+
+
+def test_a_shift_of_u_z_carries_a_square_pulse_to_any_omega():
+    problem = qctrl.Problem(time=COARSE)
+    assert scan_shifted(problem, FIXED_PULSE).qfi_per_time == pytest.approx(0.5365338348)
+    assert (
+        scan_shifted(problem.replace(system=qctrl.Qubit(controls=["x", "y"])), FIXED_PULSE[:, :2])
+        is None
+    )
+
+
+def test_the_analytic_transverse_reference_is_what_its_pulse_gives():
+    problem = qctrl.Problem(noise=qctrl.Dephasing(theta="pi/2", gamma=0.3), time=COARSE)
+    times, result = np.arange(1, 11), qctrl.evaluate(problem, np.tile([0, 0, -0.5], (10, 1)))
+    assert transverse_optimum(problem, times) == pytest.approx(result.qfi_trajectory / times)
+    assert transverse_optimum(qctrl.Problem(), times) is None
