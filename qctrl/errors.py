@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -37,6 +38,8 @@ class Interrupted(KeyboardInterrupt):
 
 def brief(value: Any, limit: int = 70) -> str:
     """A value as a user would type it, on one line and cut to `limit` characters."""
+    if math.prod(shape := getattr(value, "shape", ())) > 16:
+        return f"an array of shape {shape}"
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, float):

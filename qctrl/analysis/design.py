@@ -9,6 +9,7 @@ and the design that is chosen is the one that best tells the estimate from its r
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -102,7 +103,7 @@ class Designer:
     def likelihood_of(self, pulse: Array, measurement: Measurement) -> Likelihood:
         return Likelihood(self._nodes, self._states_at_nodes(pulse), measurement)
 
-    def choose(self, grid: Array, posteriors: Array, shots: int) -> Array:
+    def choose(self, grid: Array, posteriors: Array, shots: int, is_check: bool) -> Array:
         """The design for the next `shots`, for each row of `posteriors` on `grid`.
 
         Rivals are drawn in proportion to their share of the squared error. The chance that one
@@ -111,6 +112,8 @@ class Designer:
         """
         near_top = posteriors >= posteriors.max(axis=1, keepdims=True) * (1 - 1e-12)
         modes = grid[np.where(near_top, np.abs(grid), np.inf).argmin(axis=1)]
+        if is_check and self.variants > 1:
+            return self._nearest_anchors(modes) * self.variants + 1
         shares = np.cumsum(posteriors * (grid - modes[:, None]) ** 2, axis=1)
         levels = (np.arange(_RIVALS) + 0.5) / _RIVALS
         rivals = grid[np.array([np.searchsorted(row, levels * row[-1]) for row in shares])]
@@ -119,7 +122,7 @@ class Designer:
         aims = np.column_stack(
             [modes, posteriors @ grid, rivals[:, 2::5], (rivals[:, 2::5] + modes[:, None]) / 2]
         )
-        anchors = np.rint((aims / self.half_width + 1) / 2 * (len(self.anchors) - 1)).astype(int)
+        anchors = self._nearest_anchors(aims)
         candidates = (anchors[:, :, None] * self.variants + np.arange(self.variants)).reshape(
             len(aims), -1
         )
@@ -129,6 +132,9 @@ class Designer:
             overlaps = np.minimum(np.sum(roots[:, :1] * roots[:, 1:], axis=2), 1)
             survival[rows, columns] = np.mean(overlaps**shots, axis=1)
         return candidates[np.arange(len(candidates)), survival.argmin(axis=1)]
+
+    def _nearest_anchors(self, offsets: Array) -> Array:
+        return np.rint((offsets / self.half_width + 1) / 2 * (len(self.anchors) - 1)).astype(int)
 
     def _states_at_nodes(self, pulse: Array) -> Array:
         return self.problem.simulator.final(
@@ -141,9 +147,18 @@ def grouped(designs: Array) -> list[tuple[int, Any]]:
     return [(int(index), np.nonzero(designs == index)) for index in np.unique(designs)]
 
 
-def next_shots(so_far: int) -> int:
-    """Rounds start small, while the estimate is poor, and grow by two fifths of the total."""
-    return max(4, round(0.4 * so_far))
+def next_round(taken: Sequence[int]) -> tuple[int, bool]:
+    """The shots of the round after those `taken`, and whether it is a check.
+
+    Rounds start small, while the estimate is poor, and grow by two fifths of the total. The most
+    informative measurement gives even odds, and so does a sensor that is broken or far outside the
+    window. So about √n shots go to checks, which measure along the expected state.
+    """
+    total = checked = 0
+    for shots in (*taken, 0):
+        is_check = total >= 50 and checked**2 < total
+        total, checked = total + shots, checked + shots * is_check
+    return (10 + math.isqrt(total), True) if is_check else (max(4, round(0.4 * total)), False)
 
 
 def normalised(log_likelihoods: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from qctrl.algos.policy import Policy
-from qctrl.analysis.design import Designer, Likelihood, credible_interval, next_shots, normalised
+from qctrl.analysis.design import Designer, Likelihood, credible_interval, next_round, normalised
 from qctrl.arrays import Array
 from qctrl.errors import InputError, brief
 from qctrl.physics.measurement import Measurement
@@ -75,13 +75,14 @@ class Estimator:
 
     def propose(self, shots: int | None = None) -> Proposal:
         """The next experiment. By default its size grows with the shots taken so far."""
+        planned, is_check = next_round([int(counts.sum()) for _, counts in self.rounds])
         if shots is None:
-            shots = next_shots(self._shots)
+            shots = planned
         elif isinstance(shots, bool) or not isinstance(shots, int | np.integer) or shots < 1:
             raise InputError(f"shots={brief(shots)} must be a whole number, at least 1")
         grid, log_likelihood = self._fit()
         pulse, measurement = self._designer.design(
-            self._designer.choose(grid, normalised(log_likelihood)[None], shots)[0]
+            self._designer.choose(grid, normalised(log_likelihood)[None], shots, is_check)[0]
         )
         self.pending = Proposal(pulse.copy(), measurement, int(shots))
         return self.pending

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qctrl.analysis.design import Designer, credible_interval, grouped, next_shots, normalised
+from qctrl.analysis.design import Designer, credible_interval, grouped, next_round, normalised
 from qctrl.arrays import Array
 from qctrl.physics import fisher
 
@@ -34,8 +34,8 @@ class Performance:
 def schedule(shots: int) -> list[int]:
     rounds: list[int] = []
     while (left := shots - sum(rounds)) > 0:
-        planned = next_shots(sum(rounds))
-        rounds.append(left if left < 1.5 * planned else planned)
+        planned, is_check = next_round(rounds)
+        rounds.append(left if left < (1 if is_check else 1.5) * planned else planned)
     return rounds
 
 
@@ -77,8 +77,9 @@ def _run(
     """The squared errors (rounds, trials), and whether each final interval holds its truth."""
     log_likelihoods = np.zeros((len(truths), len(grid)))
     posteriors, errors = normalised(log_likelihoods), []
-    for shots in rounds:
-        for index, (rows,) in grouped(designer.choose(grid, posteriors, shots)):
+    for number, shots in enumerate(rounds):
+        is_check = next_round(rounds[:number])[1]
+        for index, (rows,) in grouped(designer.choose(grid, posteriors, shots, is_check)):
             likelihood = designer.likelihood(index)
             chances = likelihood(truths[rows])
             counts = random.multinomial(shots, chances / chances.sum(axis=1, keepdims=True))

@@ -84,5 +84,11 @@ def to_qutip(problem: Problem, pulse: Array, dims: list[int] | None) -> QutipMod
         probe=operator(dynamics.probe),
         times=time.edges,
         jumps=[operator(jump) for jump in dynamics.jump_operators],
-        options={"max_step": shortest / 4, "atol": 1e-12, "rtol": 1e-10, "nsteps": 10**7},
+        options={
+            "method": "vern7",
+            "max_step": shortest / 4,
+            "atol": 1e-12,
+            "rtol": 1e-10,
+            "nsteps": 10**7,
+        },
     )

@@ -4,7 +4,7 @@ import pytest
 import qctrl
 from tests import reference
 from tests.processes import read_result
-from tests.reference import COARSE, FIXED_PULSE
+from tests.reference import COARSE
 
 PROBLEM = qctrl.Problem(time=COARSE)
 
@@ -58,9 +58,9 @@ def test_a_trained_run_joins_the_comparison(summary, policy):
 @pytest.mark.parametrize("source", ["none", "pulse", "policy"])
 def test_the_lab_estimator_finds_omega_despite_mirror_images(omega, source, policy):
     estimator = qctrl.Estimator(
-        PROBLEM, {"none": None, "pulse": FIXED_PULSE, "policy": policy}[source]
+        PROBLEM, {"none": None, "pulse": policy.pulse(1.0), "policy": policy}[source]
     )
-    estimate = play(estimator, omega, 22, np.random.default_rng(0))
+    estimate = play(estimator, omega, 26, np.random.default_rng(0))
     assert abs(estimate.value - omega) < 4 * estimate.std < 0.04
     assert estimate.interval[0] < estimate.value < estimate.interval[1]
     assert estimate.consistent
@@ -82,7 +82,7 @@ def test_a_restored_estimator_goes_on_the_same_way(policy, tmp_path):
 @pytest.mark.parametrize("omega", [1.6, 3.0])
 def test_counts_that_nothing_in_the_window_explains_get_a_warning(policy, omega):
     with pytest.warns(UserWarning, match="explains the counts"):
-        estimate = play(qctrl.Estimator(PROBLEM, policy), omega, 22, np.random.default_rng(0))
+        estimate = play(qctrl.Estimator(PROBLEM, policy), omega, 26, np.random.default_rng(0))
     assert not estimate.consistent
     assert estimate.interval == (-np.inf, np.inf)
 

@@ -20,7 +20,7 @@ def test_the_qutip_model_replays_to_the_reported_qfi(shape, pulse):
         ).states
         return states[-1].full()
 
-    slope = (final_state(1.0001) - final_state(0.9999)) / 0.0002
+    slope = (final_state(1.001) - final_state(0.999)) / 0.002
     assert reference.qfim(final_state(1), [slope])[0, 0] == pytest.approx(
         qctrl.evaluate(problem, pulse).qfi, rel=1e-4
     )

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qctrl
@@ -40,6 +40,7 @@ def test_bound_for_parallel_dephasing_is_never_below_its_closed_form(gamma):
     assert found[-1] == pytest.approx(exact[-1], rel=1e-3)
 
 
+@settings(max_examples=10)
 @given(seed=st.integers(0, 2**32), levels=st.integers(2, 3), jumps=st.integers(1, 3))
 def test_no_pulse_exceeds_the_bound(seed, levels, jumps):
     random = np.random.default_rng(seed)

@@ -26,7 +26,7 @@ Widths = Annotated[tuple[Annotated[PositiveCount, Field(le=4096)], ...], Field(m
 @register("a3c")
 class A3C(Algorithm):
     shares_optimizer: ClassVar[bool] = True
-    usual_epochs: ClassVar[int] = 3000
+    usual_epochs: ClassVar[int] = 2000
     takes_guess = False
     may_change_on_resume = ("workers", "epochs")
 
@@ -90,7 +90,7 @@ class A3C(Algorithm):
 @register("a3c_ppo")
 class A3CPPO(A3C):
     shares_optimizer = False
-    usual_epochs = 1000
+    usual_epochs = 700
 
     ppo_steps: PositiveCount = 4
     ppo_clip: Positive = 0.2
