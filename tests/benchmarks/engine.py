@@ -1,0 +1,137 @@
+"""F and its gradient, environment steps, and the scaling with N."""
+
+import tracemalloc
+
+import numpy as np
+import qutip
+
+import qctrl
+from qctrl.algos.rl.environment import Environment
+from tests import reference
+from tests.benchmarks import peers
+from tests.benchmarks.timing import Row, duration, medians, race
+
+
+def ours(problem, pulses):
+    return lambda: qctrl.score_and_gradient(problem, pulses)
+
+
+def _square(work, shape):
+    problem = qctrl.load_problem("experiment=dephasing_fine")
+    pulses = np.random.default_rng(0).uniform(-1, 1, shape)
+    rivals = {
+        "JAX": peers.jax_square,
+        "torch": peers.torch_qubit,
+        "dynamiqs": peers.dynamiqs_square,
+    }
+    return race(
+        work,
+        100,
+        ours(problem, pulses),
+        {n: make(problem, pulses) for n, make in rivals.items()},
+        1e-6,
+    )
+
+
+def single():
+    yield _square("F and gradient, one pulse, N = 50", (50, 3))
+
+
+def batch():
+    yield _square("F and gradient, 256 pulses", (256, 50, 3))
+
+
+def gaussian():
+    problem, random = qctrl.load_problem("experiment=gaussian_dephasing"), np.random.default_rng(0)
+    pulse = np.hstack([random.uniform(-1, 1, (10, 3)), random.uniform(0.1, 2, (10, 3))])
+    exact = reference.qubit_qfi(
+        pulse, 1.0, [reference.dephasing_jump()], envelope=reference.gaussian
+    )
+
+    def is_accurate(call):
+        return abs(call()[0] / exact - 1) < 1e-6
+
+    # The peers are tuned to this very pulse, with the exact answer in hand; qctrl is not.
+    substeps = next(n for n in range(2, 400) if is_accurate(peers.torch_qubit(problem, pulse, n)))
+    solvers = (peers.diffrax_gaussian(problem, pulse, 10.0**-digits) for digits in range(6, 11))
+    rivals = {
+        "JAX": peers.jax_gaussian(problem, pulse, substeps),
+        "torch": peers.torch_qubit(problem, pulse, substeps),
+        "diffrax": next(filter(is_accurate, solvers)),
+    }
+    assert is_accurate(ours(problem, pulse))
+    yield race("Gaussian F and gradient at 1e-6", 50, ours(problem, pulse), rivals, 1e-3)
+
+
+def nv_center():
+    problem = qctrl.load_problem("experiment=nv_center")
+    pulse = np.random.default_rng(0).uniform(-0.2, 0.2, (10, 3))
+    rivals = {"torch": peers.torch_several_parameters(problem, pulse)}
+    yield race("nv_center, objective and gradient", 10, ours(problem, pulse), rivals, 1e-5)
+
+
+def steps():
+    """A step gives the next state, its derivative, the observation and F."""
+    problem = qctrl.load_problem("experiment=dephasing_fine")
+    controls, delta = np.random.default_rng(0).uniform(-1, 1, (50, 1024, 3)), 1e-4
+    environment, jumps = Environment(problem), [reference.dephasing_jump()]
+
+    def our_episodes():
+        environment.reset(1024)
+        for row in controls:
+            environment.advance(row)
+            information = environment.information(environment.states)
+        return information[0]
+
+    def qutip_episode():
+        states, (x, y, z) = [reference.PLUS] * 2, reference.PAULIS
+        for u in controls[:, 0]:
+            drive = u[0] * x + u[1] * y + (u[2] + 0.5) * z
+            states = [
+                qutip.mesolve(drive + sign * delta / 2 * z, state, [0, 0.1], jumps).final_state
+                for sign, state in zip((-1, 1), states, strict=True)
+            ]
+        low, high = (np.array(qutip.expect(reference.PAULIS, state)) for state in states)
+        return peers.qubit_qfi((low + high) / 2, (high - low) / (2 * delta))
+
+    assert abs(our_episodes() / qutip_episode() - 1) < 1e-3
+    times = medians({"qctrl": our_episodes, "qutip": qutip_episode}, turns=15)
+    mine, theirs = times["qctrl"] / 50 / 1024, times["qutip"] / 50
+    yield Row(
+        "environment step, batch of 1024",
+        duration(mine),
+        f"two mesolve calls {duration(theirs)}",
+        theirs / mine,
+        20_000,
+    )
+
+
+def scaling():
+    calls, peaks = {}, {}
+    for count in (1000, 10_000):
+        problem = qctrl.Problem(
+            noise=qctrl.Dephasing(gamma=1e-3), time={"dt": 0.1, "total": count / 10}
+        )
+        calls[count] = ours(problem, np.random.default_rng(0).uniform(-1, 1, (count, 3)))
+        calls[count]()
+        tracemalloc.start()  # It sees numba's arrays too.
+        calls[count]()
+        peaks[count] = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    times = medians(calls, turns=15)
+    yield Row(
+        "time, N = 10,000",
+        duration(times[10_000]),
+        f"N = 1,000: {duration(times[1000])}",
+        times[10_000] / times[1000],
+        12,
+        at_most=True,
+    )
+    yield Row(
+        "memory, N = 10,000",
+        f"{peaks[10_000] / 1e3:.0f} kB",
+        f"N = 1,000: {peaks[1000] / 1e3:.0f} kB",
+        peaks[10_000] / peaks[1000],
+        12,
+        at_most=True,
+    )

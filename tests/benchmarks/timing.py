@@ -1,0 +1,68 @@
+"""Fair timing on a noisy machine: rivals take turns, and medians are compared."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass
+class Row:
+    work: str
+    ours: str
+    peers: str
+    ratio: float
+    target: float
+    at_most: bool = False
+
+    @property
+    def met(self):
+        return self.ratio <= self.target if self.at_most else self.ratio >= self.target
+
+
+def duration(seconds):
+    for unit, size in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)):
+        if seconds >= size:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds * 1e9:.3g} ns"
+
+
+def once(call):
+    started = time.perf_counter()
+    value = call()
+    return time.perf_counter() - started, value
+
+
+def medians(calls, turns=9, stretch=0.05):
+    """The median seconds of each warm call. In a turn, a quick one repeats for `stretch` seconds."""
+    repeats = {name: max(1, int(stretch / once(call)[0])) for name, call in calls.items()}
+    times = {name: [] for name in calls}
+    for _ in range(turns):
+        for name, call in calls.items():
+            started = time.perf_counter()
+            for _ in range(repeats[name]):
+                call()
+            times[name].append((time.perf_counter() - started) / repeats[name])
+    return {name: float(np.median(seconds)) for name, seconds in times.items()}
+
+
+def race(work, target, ours, peers, tolerance, against=None):
+    """Check that all give the same (value, gradient), then time them."""
+    calls = {"qctrl": ours, **peers}
+    first = {name: once(call) for name, call in calls.items()}
+    for name, (_, answer) in first.items():
+        for found, expected in zip(answer, first["qctrl"][1], strict=True):
+            error = np.abs(np.asarray(found) - expected).max() / np.abs(expected).max()
+            assert error < tolerance, f"{work}: {name} differs by {error:.1e}"
+    times = medians(calls)
+    print(f"{work}, first call with compiling or loading:", flush=True)
+    print("   ", ", ".join(f"{name} {duration(seconds)}" for name, (seconds, _) in first.items()))
+    ours = times.pop("qctrl")
+    listed = ", ".join(f"{name} {duration(times[name])}" for name in sorted(times, key=times.get))
+    return Row(
+        work,
+        duration(ours),
+        listed,
+        (times[against] if against else min(times.values())) / ours,
+        target,
+    )
