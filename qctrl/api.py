@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib.util
+import math
 import os
 import time
 from collections.abc import Callable
@@ -78,11 +79,14 @@ def score_and_gradient(problem: Problem, pulse: Any) -> tuple[Any, Array]:
     >>> gradient.shape
     (100, 3)
     """
+    if problem.is_plain_square_pulse(pulse):
+        # Microseconds count here, so the engine checks the entries, and answers NaN to a bad one.
+        answer = problem.simulator.gradient_of_one(pulse, problem.safe_amplitude)
+        if not math.isnan(answer[0]):
+            return answer
     pulses = problem.checked_pulse(pulse, batch=True)
-    if pulses.ndim == 3:
-        return problem.simulator.gradient(pulses)[:2]
-    scores, gradient, _ = problem.simulator.gradient(pulses[None])
-    return scores.item(), gradient[0]
+    simulator = problem.simulator
+    return simulator.gradient(pulses)[:2] if pulses.ndim == 3 else simulator.gradient_of_one(pulses)
 
 
 def generate(

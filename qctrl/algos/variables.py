@@ -56,6 +56,9 @@ class Variables:
 
     def gradient(self, simulator: Simulator, points: Array) -> tuple[Array, Array]:
         """The score of each point, and its gradient."""
+        if not self._ket.size and len(points) == 1:
+            one, by_pulse = simulator.gradient_of_one(self.pulses(points)[0])
+            return np.array([one]), (by_pulse * self._unit).reshape(1, -1)
         if not self._ket.size:
             score, by_pulse, _ = simulator.gradient(self.pulses(points))
             return score, (by_pulse * self._unit).reshape(len(points), -1)

@@ -11,17 +11,18 @@ import numpy as np
 
 from qctrl.arrays import Array
 from qctrl.engine.lanes import (
-    WIDTH,
+    Number,
     gather,
     helper,
     inlined,
     kernel,
-    lanes_of,
     largest,
     load,
     scatter,
     scratch,
     store,
+    width_of,
+    zero_for,
 )
 from qctrl.engine.taylor import INVERSE_FACTORIAL, MAX_ORDER, plan
 from qctrl.physics.dynamics import Dynamics
@@ -90,14 +91,20 @@ def _compress(table: Array, size: int) -> tuple[Array, Array]:
 
 @inlined
 def _assemble(
-    model: Model, controls: Array, offsets: Array, duration: float, first: int, segment: int,
-    factors: Array, values: Array,
-) -> tuple[int, int]:  # fmt: skip
+    zero: Number,
+    model: Model,
+    controls: Array,
+    offsets: Array,
+    duration: float,
+    first: int,
+    segment: int,
+    factors: Array,
+    values: Array,
+) -> tuple[int, int]:
     """Fill `values` with the entries of one part of a segment; return the parts and the order."""
-    zero = lanes_of(0.0)
     weights, rates, blocks = model.weights, model.rates, 1 + offsets.shape[1]
     norm = rates[0]
-    store(lanes_of(1.0), factors, 0)
+    store(zero + 1.0, factors, 0)
     for term in range(1, len(rates)):
         if term < blocks:
             factor = gather(zero, offsets, first, term - 1)
@@ -116,10 +123,15 @@ def _assemble(
 
 @helper
 def _multiply(
-    starts: Array, entries: Array, values: Array, memory: Array, source: int, target: int
+    zero: Number,
+    starts: Array,
+    entries: Array,
+    values: Array,
+    memory: Array,
+    source: int,
+    target: int,
 ) -> None:
     """The vector at `target` in `memory` becomes the matrix times the vector at `source`."""
-    zero = lanes_of(0.0)
     for row in range(len(starts) - 1):
         total = zero
         for entry in range(starts[row], starts[row + 1]):
@@ -130,57 +142,72 @@ def _multiply(
 
 
 @inlined
-def _copy(source: Array, source_at: int, target: Array, target_at: int, count: int) -> None:
+def _copy(
+    zero: Number, source: Array, source_at: int, target: Array, target_at: int, count: int
+) -> None:
     for i in range(count):
-        store(load(lanes_of(0.0), source, source_at + i), target, target_at + i)
+        store(load(zero, source, source_at + i), target, target_at + i)
 
 
 @inlined
 def _accumulate(
-    weight: float, source: Array, source_at: int, target: Array, target_at: int, count: int
+    zero: Number,
+    weight: float,
+    source: Array,
+    source_at: int,
+    target: Array,
+    target_at: int,
+    count: int,
 ) -> None:
-    zero = lanes_of(0.0)
     for i in range(count):
         total = load(zero, target, target_at + i) + weight * load(zero, source, source_at + i)
         store(total, target, target_at + i)
 
 
 @inlined
-def _read_state(table: Array, first: int, at: int, y: Array, size: int) -> None:
+def _read_state(zero: Number, table: Array, first: int, at: int, y: Array, size: int) -> None:
     for i in range(size):
-        store(gather(lanes_of(0.0), table, first, at + i), y, i)
-    store(lanes_of(1.0), y, size)
+        store(gather(zero, table, first, at + i), y, i)
+    store(zero + 1.0, y, size)
 
 
 @inlined
-def _write_state(y: Array, size: int, table: Array, first: int, at: int) -> None:
+def _write_state(zero: Number, y: Array, size: int, table: Array, first: int, at: int) -> None:
     for i in range(size):
-        scatter(load(lanes_of(0.0), y, i), table, first, at + i)
+        scatter(load(zero, y, i), table, first, at + i)
 
 
 @helper
-def _exponential(model: Model, values: Array, order: int, y: Array, work: Array) -> None:
+def _exponential(
+    zero: Number, model: Model, values: Array, order: int, y: Array, work: Array
+) -> None:
     """y ← exp(A) y."""
     span = len(model.starts)
-    _copy(y, 0, work, 0, span)
+    _copy(zero, y, 0, work, 0, span)
     for n in range(1, order + 1):
-        _multiply(model.starts, model.entries, values, work, (n - 1) % 2 * span, n % 2 * span)
-        _accumulate(INVERSE_FACTORIAL[n], work, n % 2 * span, y, 0, span)
+        _multiply(zero, model.starts, model.entries, values, work, (n - 1) % 2 * span, n % 2 * span)
+        _accumulate(zero, INVERSE_FACTORIAL[n], work, n % 2 * span, y, 0, span)
 
 
 @helper
 def _exponential_adjoint(
-    model: Model, values: Array, order: int, powers: Array, cotangent: Array, work: Array,
+    zero: Number,
+    model: Model,
+    values: Array,
+    order: int,
+    powers: Array,
+    cotangent: Array,
+    work: Array,
     slopes: Array,
-) -> None:  # fmt: skip
+) -> None:
     """Carry `cotangent` back through exp(A) y, where y starts `powers`, and add to `slopes`.
 
     With z_n = Aⁿ y, the cotangent of z_n is μ_n = λ/n! + Aᵀ μ_{n+1}; ∂/∂u_k = Σ μ_{n+1}· L_k z_n.
     """
-    zero, span = lanes_of(0.0), len(model.starts)
+    span = len(model.starts)
     starts, entries, weights = model.control_starts, model.control_entries, model.control_values
     for n in range(1, order):
-        _multiply(model.starts, model.entries, values, powers, (n - 1) * span, n * span)
+        _multiply(zero, model.starts, model.entries, values, powers, (n - 1) * span, n * span)
     for i in range(span):
         store(INVERSE_FACTORIAL[order] * load(zero, cotangent, i), work, order % 2 * span + i)
     for n in range(order - 1, -1, -1):
@@ -191,63 +218,80 @@ def _exponential_adjoint(
                 weighted = weights[entry] * load(zero, work, later + entries[entry, 0])
                 slope = slope + weighted * load(zero, powers, n * span + entries[entry, 1])
             store(slope, slopes, k)
-        _multiply(model.transposed_starts, model.transposed_entries, values, work, later, now)
-        _accumulate(INVERSE_FACTORIAL[n], cotangent, 0, work, now, span)
-    _copy(work, 0, cotangent, 0, span)
+        _multiply(zero, model.transposed_starts, model.transposed_entries, values, work, later, now)
+        _accumulate(zero, INVERSE_FACTORIAL[n], cotangent, 0, work, now, span)
+    _copy(zero, work, 0, cotangent, 0, span)
 
 
 @kernel
 def propagate(
-    model: Model, controls: Array, offsets: Array, duration: float, start: Array, stride: int
+    wide: bool | None,
+    model: Model,
+    controls: Array,
+    offsets: Array,
+    duration: float,
+    start: Array,
+    stride: int,
 ) -> Array:
     """See `Engine.propagate`."""
     size, segments = start.shape[1], controls.shape[1] // (len(model.control_starts) - 1)
+    zero = zero_for(wide)
     states = np.empty((len(controls), size * (segments // stride)))
     factors, values = scratch(len(model.rates)), scratch(len(model.weights))
     y, work = scratch(size + 1), scratch(2 * (size + 1))
-    for first in range(0, len(controls), WIDTH):
-        _read_state(start, first, 0, y, size)
+    for first in range(0, len(controls), width_of(zero)):
+        _read_state(zero, start, first, 0, y, size)
         for at in range(segments):
-            parts, order = _assemble(model, controls, offsets, duration, first, at, factors, values)
+            parts, order = _assemble(
+                zero, model, controls, offsets, duration, first, at, factors, values
+            )
             for _ in range(parts):
-                _exponential(model, values, order, y, work)
+                _exponential(zero, model, values, order, y, work)
             if (at + 1) % stride == 0:
-                _write_state(y, size, states, first, at // stride * size)
+                _write_state(zero, y, size, states, first, at // stride * size)
     return states
 
 
 @kernel
 def pull_back(
-    model: Model, controls: Array, offsets: Array, duration: float, start: Array, states: Array,
+    wide: bool | None,
+    model: Model,
+    controls: Array,
+    offsets: Array,
+    duration: float,
+    start: Array,
+    states: Array,
     cotangents: Array,
-) -> Array:  # fmt: skip
+) -> Array:
     """See `Engine.pull_back`."""
-    size, count, zero = start.shape[1], len(model.control_starts) - 1, lanes_of(0.0)
+    size, count, zero = start.shape[1], len(model.control_starts) - 1, zero_for(wide)
     span, room = size + 1, 1
     gradient = np.empty_like(controls)
     factors, values, slopes = scratch(len(model.rates)), scratch(len(model.weights)), scratch(count)
     y, cotangent, work = scratch(span), scratch(span), scratch(2 * span)
     powers, waypoints = scratch(MAX_ORDER * span), scratch(room * span)
-    for first in range(0, len(controls), WIDTH):
-        _read_state(cotangents, first, 0, cotangent, size)
+    for first in range(0, len(controls), width_of(zero)):
+        _read_state(zero, cotangents, first, 0, cotangent, size)
         for at in range(states.shape[1] // size - 1, -1, -1):
-            parts, order = _assemble(model, controls, offsets, duration, first, at, factors, values)
+            parts, order = _assemble(
+                zero, model, controls, offsets, duration, first, at, factors, values
+            )
             if at:
-                _read_state(states, first, (at - 1) * size, y, size)
+                _read_state(zero, states, first, (at - 1) * size, y, size)
             else:
-                _read_state(start, first, 0, y, size)
+                _read_state(zero, start, first, 0, y, size)
             if parts > room:
                 room = parts
                 waypoints = scratch(room * span)
             for part in range(parts):
                 if part:
-                    _exponential(model, values, order, y, work)
-                _copy(y, 0, waypoints, part * span, span)
+                    _exponential(zero, model, values, order, y, work)
+                _copy(zero, y, 0, waypoints, part * span, span)
             slopes[:] = 0.0
             for part in range(parts - 1, -1, -1):
-                _copy(waypoints, part * span, powers, 0, span)
-                _exponential_adjoint(model, values, order, powers, cotangent, work, slopes)
+                _copy(zero, waypoints, part * span, powers, 0, span)
+                _exponential_adjoint(zero, model, values, order, powers, cotangent, work, slopes)
             for k in range(count):
                 scatter(load(zero, slopes, k) * (duration / parts), gradient, first, at * count + k)
-        _write_state(cotangent, size, cotangents, first, 0)
+        _write_state(zero, cotangent, size, cotangents, first, 0)
     return gradient

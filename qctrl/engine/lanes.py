@@ -98,6 +98,19 @@ def lanes_of(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
+def zero_for(typing: Any, wide: Any) -> Any:
+    """A float if `wide` is None, else lanes. Each kind is compiled only when it is first used."""
+    kind = types.float64 if wide == types.none else _LANES
+    return kind(wide), lambda context, *_: context.get_constant_null(kind)
+
+
+@intrinsic
+def width_of(typing: Any, zero: Any) -> Any:
+    width = WIDTH if zero == _LANES else 1
+    return types.intp(zero), lambda context, *_: context.get_constant(types.intp, width)
+
+
+@intrinsic
 def largest(typing: Any, value: Any) -> Any:
     """The maximum over the lanes."""
 

@@ -16,50 +16,56 @@ import numpy as np
 from qctrl.arrays import Array
 from qctrl.physics.problem import Problem
 
-_GAUSS_POINTS = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6
-_MIXING = 0.5 + np.array([[1, -1], [-1, 1]]) * math.sqrt(3) / 3
+GAUSS_POINTS = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6
+MIXING = 0.5 + np.array([[1, -1], [-1, 1]]) * math.sqrt(3) / 3
 
-# The constant of the error estimate in `substeps`, fitted against an ODE solver with a margin.
+# The constant of the error estimate in `substeps_for`, fitted against an ODE solver with a margin.
 _ERROR_CONSTANT = 2e-4
+
+
+def substeps_for(drive: float, drift: float, sharpness: float, allowed: float) -> int:
+    """Enough substeps for a step in which the controls and the drift turn by these angles.
+
+    `sharpness` is the step over the width. The leading error is a sum of nested commutators of L
+    and its time derivatives, over n⁴; that holds once a substep resolves envelope and rotation.
+    """
+    sharpness, angle = max(sharpness, 1.0), drive + drift
+    error = _ERROR_CONSTANT * drive * sharpness * (angle + sharpness) ** 2
+    return math.ceil(max(math.sqrt(math.sqrt(error / allowed)), 0.7 * sharpness, angle / 3))
 
 
 @lru_cache(maxsize=256)
 def _nodes(substeps: int) -> Array:
-    return ((np.arange(substeps)[:, None] + _GAUSS_POINTS) / substeps).ravel()
+    return ((np.arange(substeps)[:, None] + GAUSS_POINTS) / substeps).ravel()
 
 
 def _mix(samples: Array) -> Array:
-    return (samples.reshape(-1, 2) @ _MIXING).reshape(samples.shape)
+    return (samples.reshape(-1, 2) @ MIXING).reshape(samples.shape)
 
 
 class Shaper:
     """Turns pulses (batch, steps, columns) into controls (batch, segments × controls), and back."""
 
     def __init__(self, problem: Problem, tolerance: float) -> None:
-        self.problem, self.tolerance = problem, tolerance
+        # Errors of different steps add like a random walk.
+        self.problem, self.allowed = problem, tolerance / math.sqrt(problem.time.steps)
         self.shape, self.dt, self.count = problem.pulse, problem.time.dt, problem.control_count
         self.has_widths = self.shape.width_range() is not None
         # How fast a fixed envelope changes, in radians a step: (max |f⁗| / 12)^¼, which is
         # 1/width for a Gaussian.
         s = np.linspace(0, 1, 513)
         bends = np.diff(self.shape.envelope(s, np.ones(1)), n=4) * 512**4
-        self._fixed_sharpness = max(1.0, (np.abs(bends).max() / 12) ** 0.25)
+        self.fixed_sharpness = float(np.abs(bends).max() / 12) ** 0.25
 
     def substeps(self, pulses: Array, offsets: Array) -> int:
         """Enough substeps for the tolerance, from the widths and amplitudes in `pulses`."""
         dynamics = self.problem.dynamics
         drive = self.dt * (np.abs(pulses[..., : self.count]) @ dynamics.control_rates).max()
         shift = (np.abs(offsets) @ dynamics.rates[1 : 1 + offsets.shape[1]]).max()
-        angle = drive + self.dt * (dynamics.rates[0] + shift)
-        sharpness = self._fixed_sharpness
-        if self.has_widths:
-            sharpness = max(1.0, self.dt / pulses[..., self.count :].min())
-        # The leading error is a sum of nested commutators of L and its time derivatives, over n⁴.
-        # Errors of different steps add like a random walk.
-        error = drive * sharpness * (angle + sharpness) ** 2 * math.sqrt(self.problem.time.steps)
-        accurate = (_ERROR_CONSTANT * error / self.tolerance) ** 0.25
-        # That expansion holds only once a substep resolves both the envelope and the rotation.
-        return math.ceil(max(accurate, 0.7 * sharpness, angle / 3))
+        sharpness = (
+            self.dt / pulses[..., self.count :].min() if self.has_widths else self.fixed_sharpness
+        )
+        return substeps_for(drive, self.dt * (dynamics.rates[0] + shift), sharpness, self.allowed)
 
     def controls(self, pulses: Array, substeps: int) -> tuple[Array, Array]:
         """The controls, and the envelope at the Gauss points for `pull_back`."""

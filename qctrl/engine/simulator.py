@@ -7,6 +7,7 @@ or of starting states serves a whole batch.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Protocol
 
@@ -15,6 +16,7 @@ import numpy as np
 from qctrl.arrays import Array
 from qctrl.engine.shaping import Shaper
 from qctrl.physics import bloch
+from qctrl.physics.objectives import QFI
 from qctrl.physics.problem import Problem
 
 # The error allowed in the state for shaped pulses: in results, and while searching or learning.
@@ -24,10 +26,14 @@ _PIECE = 2**21
 
 
 class Engine(Protocol):
-    """Piecewise-constant evolution. Every array has a row for each pulse, and is flat beyond it."""
+    """Piecewise-constant evolution. Every array has a row for each pulse, and is flat beyond it.
+
+    `wide` is True to work on eight pulses at once, or None for one at a time.
+    """
 
     def propagate(
         self,
+        wide: bool | None,
         model: Any,
         controls: Array,
         offsets: Array,
@@ -38,9 +44,16 @@ class Engine(Protocol):
         """The state after every `stride` segments, each of length `duration`."""
 
     def pull_back(
-        self, model: Any, controls: Array, offsets: Array, duration: float, start: Array,
-        states: Array, cotangents: Array,
-    ) -> Array:  # fmt: skip
+        self,
+        wide: bool | None,
+        model: Any,
+        controls: Array,
+        offsets: Array,
+        duration: float,
+        start: Array,
+        states: Array,
+        cotangents: Array,
+    ) -> Array:
         """The gradient by `controls`, in one reverse sweep over the `states` of every segment.
 
         `cotangents` comes in as that of the final state and leaves as that of `start`.
@@ -70,6 +83,12 @@ class Simulator:
         self.start = self.states_of(dynamics.probe[None])
         self.no_offset = np.zeros((1, len(dynamics.unknowns)))
         self.points = self.objective.offsets(problem)
+        self._chain = None
+        if self.state_shape == (2, 3) and not dense and self.objective == QFI():
+            from qctrl.engine import chain
+
+            self._chain, self._chain_start = chain, (self._model, _flat(self.start))
+            self._durations = np.full((1, 1), self._dt)
 
     def states_of(self, probes: Array) -> Array:
         """Starting states from density matrices, which do not depend on the parameters."""
@@ -133,6 +152,31 @@ class Simulator:
         ]
         return Gradient(*map(np.concatenate, zip(*pieces, strict=True)))
 
+    def gradient_of_one(self, pulse: Array, limit: float = math.inf) -> tuple[float, Array]:
+        """The score of one pulse (steps, columns) and its gradient, by the quickest way there is.
+
+        For square pulses the score is NaN if an amplitude is not finite, or is above `limit`.
+        """
+        chain, shaper = self._chain, self._shaper
+        if chain is not None and shaper is None:
+            return chain.qfi_gradient(*self._chain_start, pulse, self._durations, limit)
+        if shaper is None and not np.abs(pulse).max() <= limit:
+            return math.nan, pulse
+        if chain is None or shaper is None:
+            scores, gradient, _ = self.gradient(pulse[None])
+            return scores.item(), gradient[0]
+        rates, shape = self.problem.dynamics.rates, shaper.shape
+        substeps, points, widths = chain.sample_points(
+            pulse, rates, self._dt, shaper.fixed_sharpness, shaper.allowed
+        )
+        envelope = shape.envelope(points, widths)
+        if envelope.shape != widths.shape:
+            envelope = envelope * np.ones_like(widths)
+        slope = shape.width_derivative(points, widths, envelope) if shaper.has_widths else envelope
+        return chain.shaped_qfi_gradient(
+            *self._chain_start, pulse, substeps, envelope, slope, self._dt
+        )
+
     def _gradient(
         self, pulses: Array, offsets: Array | None, start: Array | None, substeps: int
     ) -> Gradient:
@@ -143,7 +187,13 @@ class Simulator:
             controls, envelope = self._shaper.controls(pulses, substeps)
             duration = self._dt / (2 * substeps)
         start = self.start if start is None else self._for_each_point(start)
-        path = (self._model, *self.at_points(controls, offsets), duration, _flat(start))
+        path = (
+            _wide(batch * points),
+            self._model,
+            *self.at_points(controls, offsets),
+            duration,
+            _flat(start),
+        )
 
         states = self._engine.propagate(*path, 1)
         final = states[:, -self.start.size :].reshape(batch, points, *self.state_shape)
@@ -166,15 +216,15 @@ class Simulator:
 
     def _evolve(self, pulses: Array, offsets: Array | None, start: Array, stride: int) -> Array:
         offsets = self.no_offset if offsets is None else offsets
-        propagate, model = self._engine.propagate, self._model
+        propagate, model, wide = self._engine.propagate, self._model, _wide(len(pulses))
         if self._shaper is None:
-            return propagate(model, _flat(pulses), offsets, self._dt, _flat(start), stride)
+            return propagate(wide, model, _flat(pulses), offsets, self._dt, _flat(start), stride)
         substeps = self._substeps(pulses, offsets)
         split, states = 2 * substeps, []
         for piece, moved, begin in _pieces(pulses[0].size * split, pulses, offsets, _flat(start)):
             controls, _ = self._shaper.controls(piece, substeps)
             states.append(
-                propagate(model, controls, moved, self._dt / split, begin, stride * split)
+                propagate(wide, model, controls, moved, self._dt / split, begin, stride * split)
             )
         return np.concatenate(states)
 
@@ -204,6 +254,10 @@ def estimate_work(problem: Problem, typical: Array) -> float:
     entries = np.count_nonzero(dynamics.generators.any(axis=0)) * blocks
     slowness = 1 if (dynamics.levels, blocks) == (2, 2) else 4
     return float(len(points) * slowness * entries * (10 * segments + 7 * angle))
+
+
+def _wide(batch: int) -> bool | None:
+    return batch > 1 or None
 
 
 def _flat(array: Array) -> Array:

@@ -45,15 +45,21 @@ def quantum_cotangent(slds: Array, weights: Array) -> Array:
 def qfi(states: Array) -> Array:
     """The quantum Fisher information of one parameter."""
     if states.shape[-1] == 3:
-        return qfi_and_cotangent(states)[0]
+        return _of_qubits(states, None)
     return quantum_matrix(states)[..., 0, 0]
 
 
 def qfi_and_cotangent(states: Array) -> tuple[Array, Array]:
     if states.shape[-1] == 3:
-        from qctrl.physics.qubit_fisher import qubit_qfi
-
-        values, cotangent = qubit_qfi(np.ascontiguousarray(states).reshape(-1, 6))
-        return values.reshape(states.shape[:-2]), cotangent.reshape(states.shape)
+        cotangent = np.empty(states.shape)
+        return _of_qubits(states, cotangent.reshape(-1, 6)), cotangent
     slds = logarithmic_derivatives(states)
     return quantum_matrix(states, slds)[..., 0, 0], quantum_cotangent(slds, np.ones((1, 1)))
+
+
+def _of_qubits(states: Array, cotangents: Array | None) -> Array:
+    from qctrl.physics.qubit_fisher import qubit_qfi
+
+    return qubit_qfi(np.ascontiguousarray(states).reshape(-1, 6), cotangents).reshape(
+        states.shape[:-2]
+    )

@@ -111,6 +111,18 @@ class Problem(Settings):
         widths = widths / self.time.dt if widths.size else np.ones(1)
         return amplitudes * self.pulse.envelope(fractions[:, None], widths)
 
+    @cached_property
+    def _square_layout(self) -> tuple[Any, ...] | None:
+        """The shape, type and strides of a square pulse as the engine takes it."""
+        pulse = self.no_control()
+        return (pulse.shape, pulse.dtype, pulse.strides) if self.pulse.constant else None
+
+    def is_plain_square_pulse(self, pulse: Any) -> bool:
+        return (
+            type(pulse) is np.ndarray
+            and (pulse.shape, pulse.dtype, pulse.strides) == self._square_layout
+        )
+
     def checked_pulse(self, pulse: Any, subject: str = "pulse", *, batch: bool = False) -> Array:
         """`pulse` as the engine takes it. The bounds are not checked: they limit only a search."""
         try:

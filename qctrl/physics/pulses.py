@@ -81,13 +81,13 @@ class Gaussian(PulseShape):
         return self
 
     def envelope(self, s: Array, width: Array) -> Array:
-        return np.exp((s - 0.5) ** 2 * (-1 / width**2))
+        return np.exp(-np.square((s - 0.5) / width))
 
     def width_range(self) -> tuple[float, float]:
         return self.min_width, self.max_width
 
     def width_derivative(self, s: Array, width: Array, envelope: Array) -> Array:
-        return envelope * (s - 0.5) ** 2 * (2 / width**3)
+        return envelope * (2 * np.square(s - 0.5)) / (width * width * width)
 
 
 @register("blackman")

@@ -1,5 +1,7 @@
 """The closed form of a qubit's QFI, compiled because learning needs it at every step."""
 
+from typing import Any
+
 import numpy as np
 from numba import njit
 
@@ -7,19 +9,28 @@ from qctrl.arrays import Array
 from qctrl.physics.fisher import EMPTY
 
 
+@njit(error_model="numpy", forceinline=True)
+def qfi_and_slopes(r: Any, s: Any) -> tuple[float, Any, Any]:
+    """F = |s|² + (r·s)²/(1 − |r|²) for the 3-tuples r and s = ∂r, then ∂F/∂r and ∂F/∂s."""
+    depth = 1 - (r[0] * r[0] + r[1] * r[1] + r[2] * r[2])
+    rs = r[0] * s[0] + r[1] * s[1] + r[2] * s[2]
+    # On the surface of the Bloch ball r·s vanishes too, and so does the second term.
+    ratio = rs / depth if depth > 2 * EMPTY else 0.0
+    of_s = 2 * (s[0] + ratio * r[0]), 2 * (s[1] + ratio * r[1]), 2 * (s[2] + ratio * r[2])
+    of_r = ratio * of_s[0], ratio * of_s[1], ratio * of_s[2]
+    return s[0] * s[0] + s[1] * s[1] + s[2] * s[2] + ratio * rs, of_r, of_s
+
+
 @njit(cache=True, error_model="numpy")
-def qubit_qfi(states: Array) -> tuple[Array, Array]:
-    """F = |s|² + (r·s)²/(1 − |r|²) for rows (r, s = ∂r), and ∂F/∂(r, s)."""
-    values, cotangent = np.empty(len(states)), np.empty_like(states)
+def qubit_qfi(states: Array, cotangents: Array | None) -> Array:
+    """F for each row (r, s). Fills `cotangents`, if given."""
+    values = np.empty(len(states))
     for row in range(len(states)):
-        rr = rs = ss = 0.0
-        for i in range(3):
-            r, s = states[row, i], states[row, 3 + i]
-            rr, rs, ss = rr + r * r, rs + r * s, ss + s * s
-        # On the surface of the Bloch ball r·s vanishes too, and so does the second term.
-        ratio = rs / (1 - rr) if 1 - rr > 2 * EMPTY else 0.0
-        values[row] = ss + ratio * rs
-        for i in range(3):
-            along_s = 2 * (states[row, 3 + i] + ratio * states[row, i])
-            cotangent[row, i], cotangent[row, 3 + i] = ratio * along_s, along_s
-    return values, cotangent
+        r = states[row, 0], states[row, 1], states[row, 2]
+        values[row], of_r, of_s = qfi_and_slopes(
+            r, (states[row, 3], states[row, 4], states[row, 5])
+        )
+        if cotangents is not None:
+            for i in range(3):
+                cotangents[row, i], cotangents[row, 3 + i] = of_r[i], of_s[i]
+    return values

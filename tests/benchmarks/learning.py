@@ -71,9 +71,7 @@ def time_to_learn():
 
     PPO("MlpPolicy", qctrl.gym_environment(problem), n_steps=64, device="cpu").learn(64)
     mine, rival = np.array([(ours(seed), theirs(seed)) for seed in SEEDS]).T
-    print(
-        f"seconds to {GOAL} for seeds {SEEDS}: qctrl {mine.round(2)}, Stable-Baselines3 {rival.round(2)}"
-    )
+    print(f"seconds to {GOAL}, seeds {SEEDS}: qctrl {mine.round(2)}, SB3 {rival.round(2)}")
     mine, rival = np.median(mine), np.median(rival)
     yield Row(
         f"a3c_ppo to F(T)/T = {GOAL}",

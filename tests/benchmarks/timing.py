@@ -34,7 +34,7 @@ def once(call):
 
 
 def medians(calls, turns=9, stretch=0.05):
-    """The median seconds of each warm call. In a turn, a quick one repeats for `stretch` seconds."""
+    """The median seconds of each warm call. In each turn, it repeats for `stretch` seconds."""
     repeats = {name: max(1, int(stretch / once(call)[0])) for name, call in calls.items()}
     times = {name: [] for name in calls}
     for _ in range(turns):
