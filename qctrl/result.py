@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from qctrl.analysis import export
 from qctrl.analysis.window import WindowScan, scan_policy, scan_pulse
 from qctrl.arrays import Array
-from qctrl.physics import fisher
+from qctrl.physics import bloch, fisher
 from qctrl.physics.bound import qfi_bound
 from qctrl.physics.measurement import Measurement, optimal_measurement
 from qctrl.physics.problem import Problem
@@ -40,6 +40,11 @@ class Result:
     @cached_property
     def _uncontrolled_states(self) -> Array:
         return self.problem.simulator.trajectory(self.problem.no_control()[None])[0]
+
+    @property
+    def state(self) -> Array:
+        """The density matrix at T."""
+        return bloch.matrices(self._states[-1])[0]
 
     @property
     def qfi_trajectory(self) -> Array:

@@ -1,11 +1,14 @@
 import json
 import os
+import re
+import runpy
+import shlex
 import shutil
 from dataclasses import dataclass
+from pathlib import Path
 
-from qctrl.processes import ONE_THREAD
-
-os.environ.update(ONE_THREAD)
+# Before NumPy loads: the tests run side by side.
+os.environ.update({f"{library}_NUM_THREADS": "1" for library in ("OMP", "MKL", "OPENBLAS")})
 os.environ.pop("MLFLOW_TRACKING_URI", None)
 
 import pytest
@@ -13,6 +16,8 @@ from hypothesis import settings
 
 from qctrl.app import cli
 from qctrl.store.mlflow_store import Store
+
+DOCS = Path(__file__).parents[1] / "docs"
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
@@ -74,3 +79,25 @@ def store(workdir, empty_database):
     (workdir / "outputs").mkdir()
     shutil.copy(empty_database, workdir / "outputs")
     return Store(None)
+
+
+@pytest.fixture
+def follow_page(workdir):
+    """Writes the files of a docs page and runs its commands and its Python. Gives the variables."""
+
+    def follow(name):
+        variables = {}
+        for language, block in re.findall(r"```(\w+)\n(.*?)```", (DOCS / name).read_text(), re.S):
+            if block.startswith("# my_conf/"):
+                file = workdir / block.split()[1]
+                file.parent.mkdir(parents=True, exist_ok=True)
+                file.write_text(block)
+            elif language == "python":
+                (workdir / "block.py").write_text(block)
+                variables = runpy.run_path("block.py", variables)
+            elif language == "sh":
+                for command in block.replace("\\\n", "").splitlines():
+                    assert cli.run(shlex.split(command.removeprefix("python -m qctrl"))) == 0
+        return variables
+
+    return follow

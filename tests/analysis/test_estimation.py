@@ -26,15 +26,12 @@ def policy():
     return qctrl.optimize(PROBLEM, "conditioned", iterations=300).policy
 
 
-def test_the_simulated_experiment_reaches_the_cramer_rao_bound(qctrl_cli, store):
-    assert (
-        "conditioned"
-        in qctrl_cli("task=estimate experiment=dephasing_coarse hydra.run.dir=run").out
-    )
-    saved = read_result("run")
+def test_the_documented_way_reaches_the_cramer_rao_bound(follow_page, store):
+    estimate = follow_page("estimation.md")["estimate"]
+    assert abs(estimate.value - 1.13) < 3 * estimate.std < 0.006
+    saved = read_result("outputs/estimate")
     curves = saved["estimation"]
-    assert list(curves) == ["no control", "grape", "robust", "conditioned"]
-    best = curves["conditioned"]
+    best = curves["conditioned from run 1"]
     assert best["shots"][-1] == 10_000
     assert best["cramer_rao"][-1] == pytest.approx(1 / (10_000 * 43.03), rel=1e-2)
     assert best["mse"][-1] == pytest.approx(best["cramer_rao"][-1], rel=0.2)
@@ -42,16 +39,16 @@ def test_the_simulated_experiment_reaches_the_cramer_rao_bound(qctrl_cli, store)
     assert curves["no control"]["median_squared_error"][-1] > 1.6 * best["median_squared_error"][-1]
     assert all(curve["coverage"] == pytest.approx(0.95, abs=0.025) for curve in curves.values())
     assert (
-        store.client.get_run(saved["mlflow_run_id"]).data.metrics["mse/conditioned"]
+        store.client.get_run(saved["mlflow_run_id"]).data.metrics["mse/conditioned from run 1"]
         == best["mse"][-1]
     )
 
 
-def test_a_trained_run_joins_the_comparison(summary, policy):
-    qctrl.save_result("trained", qctrl.generate(policy))
-    saved = summary("task=estimate task.run=trained task.shots=50 task.trials=10 window.points=5")
-    assert list(saved["estimation"])[-1] == "policy from run 1"
-    assert saved["problem"]["time"] == COARSE
+def test_without_a_run_a_policy_is_trained_on_the_spot(summary):
+    saved = summary(
+        "task=estimate task.shots=50 task.trials=10 time.dt=1 time.total=1 window.points=3"
+    )
+    assert list(saved["estimation"]) == ["no control", "grape", "robust", "conditioned"]
 
 
 @pytest.mark.parametrize("omega", [0.75, 1.0, 1.21])

@@ -1,0 +1,60 @@
+"""What any release has stored must open: `tests/samples/` keeps a sample of each version."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import qctrl
+from qctrl.store.tensor_file import save_tensors
+from tests.processes import read_result
+
+SAMPLES = Path(__file__).parents[1] / "samples/v1"
+
+
+@pytest.mark.parametrize("run", ["a3c", "conditioned"])
+def test_a_stored_run_gives_its_figures_and_its_network_the_same_pulse(run):
+    result, stored = qctrl.load_result(SAMPLES / run), read_result(SAMPLES / run)
+    assert result.qfi == pytest.approx(stored["qfi"], rel=1e-6)
+    assert len(result.history["score"]) > 1
+    expected = qctrl.load_pulse(SAMPLES / f"{run}_at_0.9.csv", result.problem)
+    assert qctrl.generate(result.policy, 0.9, trials=1).pulse == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize("run", ["interrupted_a3c", "interrupted_grape", "interrupted_conditioned"])
+def test_a_stored_checkpoint_resumes(run, qctrl_cli):
+    shutil.copytree(SAMPLES / run, "run")
+    qctrl_cli("resume=run hydra.run.dir=resumed")
+    before, after = (qctrl.load_result(folder).history for folder in ("run", "resumed"))
+    assert after["seconds"][0] == before["seconds"][0]
+    assert after["step"][-1] > before["step"][-1]
+
+
+def test_a_stored_sweep_runs_again(qctrl_cli):
+    shutil.copytree(SAMPLES / "sweep", "sweep")
+    assert "skipped" in qctrl_cli("resume=sweep").out
+
+
+def test_a_stored_estimator_goes_on():
+    estimator = qctrl.load_estimator(SAMPLES / "estimator.safetensors")
+    assert estimator.estimate().value == pytest.approx(ESTIMATE, rel=1e-4)
+    assert estimator.update([2, 2]).shots == 24
+
+
+@pytest.mark.parametrize("file", ["result.json", "policy.safetensors", "pulse.csv"])
+def test_a_truncated_file_is_named(file, tmp_path):
+    run = shutil.copytree(SAMPLES / "a3c", tmp_path / "run")
+    content = (run / file).read_bytes()
+    (run / file).write_bytes(content[: len(content) // 2])
+    with pytest.raises(qctrl.InputError, match=file):
+        qctrl.load_result(run)
+
+
+def test_a_file_from_a_newer_version_asks_for_an_upgrade(tmp_path):
+    (tmp_path / "result.json").write_text(json.dumps({"format_version": 99}))
+    save_tensors(tmp_path / "policy.safetensors", "policy", 99, {}, {"x": np.zeros(1)})
+    for load in (qctrl.load_result, qctrl.load_policy):
+        with pytest.raises(qctrl.InputError, match=r"format_version=99.*upgrade qctrl"):
+            load(tmp_path)

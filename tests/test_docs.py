@@ -1,0 +1,52 @@
+import re
+from pathlib import Path
+
+import pytest
+
+import qctrl
+from qctrl.registry import REGISTRIES
+from tests.processes import read_result
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def test_from_an_empty_folder_to_a_pulse_for_two_spins(follow_page, store):
+    variables = follow_page("own-sensor.md")
+    assert variables["replay"].final_state.full() == pytest.approx(
+        variables["result"].state, abs=1e-6
+    )
+    assert read_result("run")["qfi"] > 1.5 * read_result("run")["qfi_no_control"]
+    assert Path("waveform/waveform.csv").read_text().startswith("t,u_x1,u_x2\n")
+
+
+def test_the_python_page_and_its_stable_baselines_example(follow_page):
+    variables = follow_page("python.md")
+    assert variables["score"] == pytest.approx(variables["result"].qfi)
+    assert qctrl.load_result("my_run").qfi == variables["trained"].qfi
+    assert variables["model"].num_timesteps == 4096
+
+
+def test_the_plugin_page_shows_the_package_that_is_tested():
+    page = (ROOT / "docs/plugins.md").read_text()
+    for file in ("__init__.py", "conf/noise/strong_bit_flip.yaml"):
+        assert (ROOT / "tests/plugin_example/qctrl_example" / file).read_text() in page
+
+
+def test_every_key_and_public_name_is_documented():
+    text = "".join(page.read_text() for page in PAGES)
+    names = {
+        key
+        for registry in REGISTRIES.values()
+        for one in registry.classes.values()
+        for key in one.model_fields
+    }
+    assert not [
+        name for name in sorted(names | set(qctrl.__all__)) if not re.search(rf"\b{name}\b", text)
+    ]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())
+    assert not [target for target in targets if not (page.parent / target).exists()]
