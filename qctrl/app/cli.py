@@ -4,25 +4,23 @@ from __future__ import annotations
 
 import argparse
 import os
-import re
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import get_args_parser
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from qctrl.app.composition import PROBLEM_KEYS, config_loader, explained, key_of
+from qctrl.app.composition import config_loader, explained
 from qctrl.app.launchers import prepared
 from qctrl.app.main import main
+from qctrl.app.overrides import inherited_keys, keys_of_some_jobs, loosened, without_credentials
 from qctrl.app.sweep import run_sweep, saved_arguments
 from qctrl.errors import InputError, QctrlError
 from qctrl.plugins import load_plugins
 from qctrl.processes import ONE_THREAD
 from qctrl.report import console
-from qctrl.store.mlflow_store import redact
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -58,17 +56,21 @@ def _dispatch(arguments: list[str]) -> int:
         )
     loader = config_loader(flags.config_dir)
     load_plugins()
-    flags.overrides = overrides = prepared(_loosened(flags.overrides))
+    flags.overrides = overrides = prepared(
+        loosened(flags.overrides, inherited_keys(flags.overrides))
+    )
     hydra = Hydra("qctrl", loader)
     with explained(loader, overrides):
         if _inform(hydra, parser, flags):
             return 0
+        optional = keys_of_some_jobs(loader, overrides)
+        overrides = loosened(overrides, optional)
         config = loader.load_configuration(
             "config", overrides, RunMode.MULTIRUN, validate_sweep_overrides=False
         )
-        flags.overrides = overrides = _without_credentials(overrides, config)
+        flags.overrides = overrides = without_credentials(overrides, config)
         if flags.multirun or config.hydra.mode == RunMode.MULTIRUN:
-            return run_sweep(hydra, flags, config)
+            return run_sweep(hydra, flags, config, optional)
         _run_one(hydra, overrides)
     return 0
 
@@ -101,25 +103,3 @@ def _inform(hydra: Hydra, parser: argparse.ArgumentParser, flags: argparse.Names
     else:
         return False
     return True
-
-
-def _loosened(overrides: list[str]) -> list[str]:
-    """Keys of a config that is inherited from a run need not exist in the default one.
-
-    They are checked all the same, against the schema of what is inherited.
-    """
-    if not {"resume", "task.run"} & set(map(key_of, overrides)):
-        return overrides
-    inherited = rf"({'|'.join([*PROBLEM_KEYS, 'algo'])})\.[\w.]+="
-    return [
-        f"++{override}" if re.match(inherited, override) else override for override in overrides
-    ]
-
-
-def _without_credentials(overrides: list[str], config: Any) -> list[str]:
-    """Move a tracking URI with a password into the environment, which Hydra does not save."""
-    uri = config.get("tracking", {}).get("uri")
-    if not isinstance(uri, str) or redact(uri) == uri:
-        return overrides
-    os.environ["MLFLOW_TRACKING_URI"] = uri
-    return [*(o for o in overrides if key_of(o) != "tracking.uri"), "tracking.uri=null"]

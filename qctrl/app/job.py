@@ -69,6 +69,9 @@ class Job:
         self.sweep, self.folder = sweep, Path(hydra.runtime.output_dir)
         config = plain(composed) | {"experiment": hydra.runtime.choices.get("experiment") or "none"}
 
+        for key in [] if sweep is None else sweep.read()["optional"]:
+            _drop_if_foreign(config, key)
+
         def read_options() -> Options:
             groups = (*PROBLEM_KEYS, "task", "algo")
             return Options(**{key: value for key, value in config.items() if key not in groups})
@@ -107,6 +110,16 @@ class Job:
         if self.sweep is not None and self.sweep.job_name:
             return self.sweep.job_name
         return describe(self.settings)
+
+
+def _drop_if_foreign(config: dict[str, Any], key: str) -> None:
+    """Remove `key` if the option that this job has in its group knows no such field."""
+    group, field, *_ = key.split(".")
+    schema = (
+        REGISTRIES[group].classes.get(config[group].get("name")) if group in REGISTRIES else None
+    )
+    if schema is not None and field not in schema.model_fields:
+        config[group].pop(field, None)
 
 
 def describe(settings: Mapping[str, Any]) -> str:

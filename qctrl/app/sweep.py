@@ -43,7 +43,8 @@ def saved_arguments(flags: argparse.Namespace) -> argparse.Namespace:
     return flags
 
 
-def run_sweep(hydra: Hydra, flags: argparse.Namespace, config: Any) -> int:
+def run_sweep(hydra: Hydra, flags: argparse.Namespace, config: Any, optional: list[str]) -> int:
+    """`optional` lists the keys that only some of the swept options have."""
     sweep = SweepFolder(Path(config.hydra.sweep.dir).resolve())
     overrides = [o for o in flags.overrides if key_of(o) != "hydra.sweep.dir"]
     parsed = OverridesParser.create(hydra.config_loader).parse_overrides(overrides)
@@ -67,7 +68,11 @@ def run_sweep(hydra: Hydra, flags: argparse.Namespace, config: Any) -> int:
         config_dir = flags.config_dir and str(Path(flags.config_dir).resolve())
         sweep.write(
             {"overrides": overrides, "config_dir": config_dir, "swept": swept, "pid": os.getpid()}
-            | {"parents": {} if is_new else sweep.read()["parents"], "open_parents": {}}
+            | {
+                "parents": {} if is_new else sweep.read()["parents"],
+                "open_parents": {},
+                "optional": optional,
+            }
         )
         try:
             with deferred_signals(sweep.request_stop):

@@ -27,6 +27,9 @@ from qctrl.store.tracking import PARENT_TAG, TrackedRun
 FORMAT_VERSION = 1
 SWEEP_FILE = "sweep.json"
 
+# The metric of a job that did not finish. Optuna would stop at a NaN.
+_WORST = -math.inf
+
 
 class SweepFolder:
     def __init__(self, path: Path, hydra: Any = None) -> None:
@@ -85,11 +88,11 @@ class SweepFolder:
         return {PARENT_TAG: sweep["parents"][key]}
 
     def supervise(self, run: Callable[[], float]) -> float:
-        """Run a job and note its outcome. A failure gives NaN, so that the other jobs go on."""
+        """Run a job and note its outcome. A failure is not raised, so that the other jobs go on."""
         if self.stop_requested():
             if not self.parallel:
                 raise KeyboardInterrupt
-            return math.nan
+            return _WORST
         if (cores := cores_for_each_job(self._hydra.launcher)) is not None:
             os.environ[CORES_VARIABLE] = str(cores)
         if "n_jobs" in self._hydra.launcher and os.getppid() == self.read()["pid"]:
@@ -101,7 +104,7 @@ class SweepFolder:
             self._note("KILLED")
             # A job that was signalled alone, as Slurm does to requeue it, must not look done.
             if self.parallel and (self.jobs / "stop").exists():
-                return math.nan
+                return _WORST
             raise
         except Exception as error:
             known = isinstance(error, QctrlError | OSError)
@@ -109,7 +112,7 @@ class SweepFolder:
             self._note(
                 "FAILED", error=message, traceback=redact(traceback.format_exc()) * (not known)
             )
-            return math.nan
+            return _WORST
         self._note("FINISHED", metric=metric if math.isfinite(metric) else None)
         return metric
 

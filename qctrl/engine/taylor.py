@@ -35,5 +35,8 @@ def plan(norm: float) -> tuple[int, int]:
         return 1, _ORDERS[int(norm * (_BINS / _REACH))]
     if not norm < np.inf:
         return 1, 1
+    if norm > 100:
+        # The errors of many parts add up, so each is taken to the limit of rounding.
+        return int(norm / (0.85 * _REACH)) + 1, MAX_ORDER
     parts = int(norm / _REACH) + 1
     return parts, _ORDERS[int(norm / parts * (_BINS / _REACH))]

@@ -59,3 +59,12 @@ def test_a_local_folder_does_the_same_and_reaches_the_workers(workdir):
     with Command(job, "tracking.enabled=false hydra.run.dir=run") as command:
         assert "unfinished.py was skipped: SyntaxError" in command.finish()
     assert read_result("run")["problem"]["pulse"]["name"] == "sine"
+
+
+def test_a_class_from_an_unguarded_script_reaches_the_workers(workdir):
+    script = (EXAMPLE / "qctrl_example/__init__.py").read_text()
+    script += "problem = qctrl.Problem(noise=BitFlip(), time=qctrl.Time(dt=1))\n"
+    script += "print(qctrl.optimize(problem, 'a3c', epochs=4, workers=2).stop_reason)\n"
+    Path("script.py").write_text(script)
+    with Command(module="script") as command:
+        assert command.finish() == "epoch limit\n"

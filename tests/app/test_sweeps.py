@@ -52,6 +52,14 @@ def test_a_failed_job_is_named_the_rest_are_ranked_and_a_rerun_skips_them(qctrl_
     )
 
 
+def test_a_key_applies_to_the_swept_options_that_have_it(qctrl_cli):
+    sweep = "-m task=evaluate time=coarse noise=dephasing,emission tracking.enabled=false"
+    qctrl_cli(sweep, "noise.gamma_plus=0.3 hydra.sweep.dir=sweep")
+    assert qctrl.load_result("sweep/0").problem.noise == qctrl.Dephasing()
+    assert qctrl.load_result("sweep/1").problem.noise == qctrl.Emission(gamma_plus=0.3)
+    assert "noise.gama=0.3 is not a known key" in qctrl_cli(sweep, "noise.gama=0.3", status=2).err
+
+
 def test_eight_jobs_at_once_on_a_fresh_store(workdir):
     with Command(
         "-m hydra/launcher=local hydra.launcher.n_jobs=8", QUICK, "seed=range(8)"

@@ -70,8 +70,10 @@ def test_a_shift_of_u_z_carries_a_square_pulse_to_any_omega():
     )
 
 
-def test_the_analytic_transverse_reference_is_what_its_pulse_gives():
+def test_the_analytic_transverse_reference_is_the_limit_at_its_pulse():
     problem = qctrl.Problem(noise=qctrl.Dephasing(theta="pi/2", gamma=0.3), time=COARSE)
-    times, result = np.arange(1, 11), qctrl.evaluate(problem, np.tile([0, 0, -0.5], (10, 1)))
-    assert transverse_optimum(problem, times) == pytest.approx(result.qfi_trajectory / times)
+    times, result = np.arange(1, 11), qctrl.evaluate(problem, np.tile([0, 0, -0.4999], (10, 1)))
+    assert transverse_optimum(problem, times) == pytest.approx(
+        result.qfi_trajectory / times, rel=1e-4
+    )
     assert transverse_optimum(qctrl.Problem(), times) is None

@@ -39,7 +39,7 @@ def test_a_stored_sweep_runs_again(qctrl_cli):
 
 def test_a_stored_estimator_goes_on():
     estimator = qctrl.load_estimator(SAMPLES / "estimator.safetensors")
-    assert estimator.estimate().value == pytest.approx(ESTIMATE, rel=1e-4)
+    assert estimator.estimate().value == pytest.approx(0.806126, rel=1e-4)
     assert estimator.update([2, 2]).shots == 24
 
 

@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from qctrl.errors import TrainingError
+from qctrl.plugins import load_plugins
 from qctrl.processes import ONE_THREAD, exit_with_parent, one_thread
 
 if TYPE_CHECKING:
@@ -29,6 +30,13 @@ if TYPE_CHECKING:
 _KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(2**28), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
 
 _learner: Learner
+
+
+class _Plugins:
+    """Loads the plugins in a worker on arrival, ahead of the plan, which may hold their classes."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return load_plugins, ()
 
 
 class InProcess:
@@ -85,7 +93,7 @@ def start_workers(plan: Plan, shared_type: type[Shared]) -> Iterator[InProcess |
         executor = ProcessPoolExecutor(
             plan.workers,
             initializer=_start_worker,
-            initargs=(plan, shared_type, file, os.getpid()),
+            initargs=(_Plugins(), plan, shared_type, file, os.getpid()),
             env=ONE_THREAD | _KEEP_MEMORY,
         )
         try:
@@ -94,7 +102,7 @@ def start_workers(plan: Plan, shared_type: type[Shared]) -> Iterator[InProcess |
             executor.shutdown(kill_workers=True)
 
 
-def _start_worker(plan: Plan, shared_type: type[Shared], file: Path, parent: int) -> None:
+def _start_worker(_: None, plan: Plan, shared_type: type[Shared], file: Path, parent: int) -> None:
     global _learner
     # Ctrl-C reaches the whole process group; the main process decides what happens.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
