@@ -17,12 +17,13 @@ from qctrl.algos.base import Algorithm, Progress
 from qctrl.algos.policy import Policy
 from qctrl.analysis.window import TRIALS
 from qctrl.arrays import Array
+from qctrl.engine.simulator import EXACT, Simulator
 from qctrl.errors import InputError, brief, missing_extra
 from qctrl.optimization import Optimization
 from qctrl.physics.problem import Problem
 from qctrl.registry import REGISTRIES
 from qctrl.result import Result
-from qctrl.settings import Count, PositiveCount, Settings
+from qctrl.settings import Count, PositiveCount, Real, Settings
 
 Seed = Annotated[Count, Field(lt=2**63)]
 Trials = Annotated[PositiveCount, Field(le=1_000_000)]
@@ -31,6 +32,10 @@ Trials = Annotated[PositiveCount, Field(le=1_000_000)]
 class _Draws(Settings):
     seed: Seed
     trials: Trials = 1
+
+
+class _Accuracy(Settings):
+    tolerance: Annotated[Real, Field(ge=1e-12, le=1e-2)]
 
 
 def optimize(
@@ -70,22 +75,28 @@ def evaluate(problem: Problem, pulse: Any = None) -> Result:
     return Result(problem, pulse, "evaluated")
 
 
-def score_and_gradient(problem: Problem, pulse: Any) -> tuple[Any, Array]:
+def score_and_gradient(
+    problem: Problem, pulse: Any, *, tolerance: float = EXACT
+) -> tuple[Any, Array]:
     """The score, which is F(T) for `objective=qfi`, and its exact gradient by the pulse.
 
+    For a shaped pulse, `tolerance` is about the largest relative error of F. Looser is quicker.
     A batch (pulses, steps, columns) gives an array of scores, and is much faster for each pulse.
 
     >>> score, gradient = score_and_gradient(Problem(), np.full((100, 3), 0.1))
     >>> gradient.shape
     (100, 3)
     """
-    if problem.is_plain_square_pulse(pulse):
-        # Microseconds count here, so the engine checks the entries, and answers NaN to a bad one.
-        answer = problem.simulator.gradient_of_one(pulse, problem.safe_amplitude)
-        if not math.isnan(answer[0]):
-            return answer
+    simulator = problem.simulators.get(tolerance)
+    if simulator is None:
+        simulator = problem.simulators[tolerance] = Simulator(
+            problem, _Accuracy(tolerance=tolerance).tolerance
+        )
+    if simulator.chain is not None and not math.isnan(
+        (answer := simulator.chain.gradient(pulse))[0]
+    ):
+        return answer
     pulses = problem.checked_pulse(pulse, batch=True)
-    simulator = problem.simulator
     return simulator.gradient(pulses)[:2] if pulses.ndim == 3 else simulator.gradient_of_one(pulses)
 
 

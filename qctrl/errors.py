@@ -22,6 +22,10 @@ class InputError(QctrlError, ValueError):
     """Input that breaks a rule. The message names the key or file, the rule and the value."""
 
 
+class FolderTaken(InputError):
+    """A job's folder holds a different run."""
+
+
 class StorageError(QctrlError, OSError):
     """A file or the tracking store could not be written."""
 

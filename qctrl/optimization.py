@@ -55,7 +55,8 @@ class Optimization:
         checkpoint_seconds: float = CHECKPOINT_SECONDS,
     ) -> Result:
         self._started = time.perf_counter() - self.history.seconds
-        next_save = time.perf_counter() + checkpoint_seconds
+        # A resumed run saves at once, since its checkpoint may go to a new place.
+        next_save = time.perf_counter() + checkpoint_seconds * (self._state is None)
 
         def record(event: Progress) -> None:
             nonlocal next_save
@@ -140,4 +141,5 @@ class Optimization:
             history=self.history.columns(),
             seconds=time.perf_counter() - self._started,
             seed=self.seed,
+            given=self.problem if self.algorithm.varies_probe else None,
         )

@@ -32,14 +32,17 @@ class Result:
     """The learning curve, by column: step, evaluations, seconds, score, best_score and more."""
     seconds: float = 0.0
     seed: int = 0
+    given: Problem | None = None
+    """The problem as it was posed, if its probe was then optimised. "No control" uses its probe."""
 
     @cached_property
     def _states(self) -> Array:
         return self.problem.simulator.trajectory(self.pulse[None])[0]
 
     @cached_property
-    def _uncontrolled_states(self) -> Array:
-        return self.problem.simulator.trajectory(self.problem.no_control()[None])[0]
+    def baseline(self) -> Result:
+        """What the sensor gives with no control."""
+        return Result(self.given or self.problem, self.problem.no_control())
 
     @property
     def state(self) -> Array:
@@ -53,7 +56,7 @@ class Result:
 
     @property
     def no_control_trajectory(self) -> Array:
-        return self._qfi_along(self._uncontrolled_states)
+        return self._qfi_along(self.baseline._states)
 
     @property
     def qfi(self) -> float:
@@ -75,7 +78,7 @@ class Result:
 
     def qfim_trajectories(self) -> tuple[Array, Array]:
         """The matrix at the end of each step: with this pulse, and with no control."""
-        return fisher.quantum_matrix(self._states), fisher.quantum_matrix(self._uncontrolled_states)
+        return fisher.quantum_matrix(self._states), fisher.quantum_matrix(self.baseline._states)
 
     @cached_property
     def bound_trajectory(self) -> Array | None:
@@ -98,11 +101,12 @@ class Result:
 
     @cached_property
     def objective_value(self) -> float:
-        return self._objective_value(self.pulse)
+        states = self.problem.simulator.final_at_points(self.pulse[None])
+        return self.problem.objective.value(self.problem, states)
 
     @property
     def objective_no_control(self) -> float:
-        return self._objective_value(self.problem.no_control())
+        return self.baseline.objective_value
 
     @cached_property
     def score(self) -> float:
@@ -133,10 +137,6 @@ class Result:
     def _qfi_along(self, states: Array) -> Array:
         self.problem.require_one_unknown("Result.qfi")
         return fisher.qfi(states)
-
-    def _objective_value(self, pulse: Array) -> float:
-        states = self.problem.simulator.final_at_points(pulse[None])
-        return self.problem.objective.value(self.problem, states)
 
     def __repr__(self) -> str:
         figures: dict[str, Any] = {"objective_value": self.objective_value}

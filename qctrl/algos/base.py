@@ -11,6 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from qctrl.arrays import Array
+from qctrl.errors import TrainingError
 from qctrl.physics.bloch import coordinates
 from qctrl.physics.problem import Problem
 from qctrl.result import Result
@@ -101,3 +102,8 @@ def drift_cancelling_pulse(problem: Problem) -> Array:
     amplitudes = np.linalg.lstsq(controls.T, -coordinates(dynamics.hamiltonian), rcond=None)[0]
     pulse[:, : len(controls)] = amplitudes / mean_envelope(problem)
     return np.clip(pulse, *problem.bounds)
+
+
+def require_finite(scores: Array) -> None:
+    if not np.isfinite(scores).all():
+        raise TrainingError("the objective is not finite (NaN or infinity)")

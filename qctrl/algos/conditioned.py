@@ -15,12 +15,20 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from qctrl.algos.base import Algorithm, Context, Progress, drift_cancelling_pulse, natural_scale
+from qctrl.algos.base import (
+    Algorithm,
+    Context,
+    Progress,
+    drift_cancelling_pulse,
+    natural_scale,
+    require_finite,
+)
 from qctrl.algos.grape import Grape
 from qctrl.algos.policy import Policy
 from qctrl.arrays import Array
-from qctrl.engine.simulator import ROUGH, Simulator, estimate_work
-from qctrl.errors import InputError, TrainingError, brief
+from qctrl.engine.simulator import ROUGH, Simulator
+from qctrl.engine.work import estimate_work
+from qctrl.errors import InputError, brief
 from qctrl.physics.problem import Problem
 from qctrl.registry import name_of, register
 from qctrl.result import Result
@@ -173,8 +181,7 @@ class _Training:
             wanted = outputs * self.scale
             offsets = self.half_width * places[:, None]
             scores, by_pulse, _ = self.simulator.gradient(np.clip(wanted, lower, upper), offsets)
-            if not np.isfinite(scores).all():
-                raise TrainingError("the objective is not finite (NaN or infinity)")
+            require_finite(scores)
             # An output past its bound is only drawn back inside.
             by_pulse[((wanted > upper) & (by_pulse > 0)) | ((wanted < lower) & (by_pulse < 0))] = 0
             rate = self.settings.learning_rate * min(1, (step + 1) / 30) * (1 - step / steps) ** 2

@@ -9,7 +9,6 @@ in later rounds half of them are the best pulse with a stretch redrawn.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
@@ -17,15 +16,22 @@ import numpy as np
 from pydantic import Field
 from threadpoolctl import threadpool_limits
 
-from qctrl.algos.base import Algorithm, Context, Progress, drift_cancelling_pulse, natural_scale
+from qctrl.algos.base import (
+    Algorithm,
+    Context,
+    Progress,
+    drift_cancelling_pulse,
+    natural_scale,
+    require_finite,
+)
 from qctrl.algos.variables import Variables
 from qctrl.arrays import Array
-from qctrl.engine.simulator import ROUGH, Simulator, estimate_work
-from qctrl.errors import TrainingError
+from qctrl.engine.simulator import ROUGH, Simulator
+from qctrl.engine.work import estimate_work
 from qctrl.physics.problem import Problem
 from qctrl.registry import register
 from qctrl.result import Result
-from qctrl.settings import Count, Positive, PositiveCount
+from qctrl.settings import Count, PositiveCount
 
 # What a search may spend by default, in units of `estimate_work`: a few seconds for a qubit.
 _WORK_BUDGET = 5e9
@@ -33,7 +39,7 @@ _BATCH_ITERATIONS = 100
 _MOST_ROUNDS, _MOST_STARTS = 10, 256
 
 
-class _Grape(Algorithm):
+class FromGuess(Algorithm):
     init_file: Path | None = None
     """A pulse file to start from."""
 
@@ -44,7 +50,7 @@ class _Grape(Algorithm):
 
 
 @register("grape")
-class Grape(_Grape):
+class Grape(FromGuess):
     iterations: Count = 500
     """The most iterations of one L-BFGS-B run. With 0, the result is the guess."""
     starts: Annotated[PositiveCount, Field(le=10_000)] | None = None
@@ -191,7 +197,7 @@ class _Search:
         }
 
     def _offer(self, points: Array, scores: Array, report: bool) -> None:
-        _require_finite(scores)
+        require_finite(scores)
         self.evaluations += len(points)
         self.step += 1
         leader = scores.argmax()
@@ -215,56 +221,3 @@ class _Search:
                 state=lambda: self._state,
             )
         )
-
-
-@register("grape_paper")
-class PaperGrape(_Grape):
-    """The paper's baseline: u ← u + ε ∂F/∂u, from one start."""
-
-    iterations: Count = 1000
-    learning_rate: Positive = 1.0
-    """ε F, in units of the natural scale squared. The paper gives no ε; above 2 it is unstable."""
-
-    def run(self, problem: Problem, context: Context) -> Result:
-        guess = problem.no_control() if context.guess is None else context.guess
-        if self.iterations == 0:
-            return Result(problem, guess, "no iterations", guess=guess)
-        pulse = best = guess
-        first, best_score = 0, -np.inf
-        if (state := context.state) is not None:
-            pulse, best = state["pulse"], state["best"]
-            first, best_score = int(state["step"]), float(state["best_score"])
-        step_size = self.learning_rate * natural_scale(problem) ** 2
-
-        def result() -> Result:
-            return Result(problem, best, "iteration limit", guess=guess)
-
-        for step in range(first, self.iterations + 1):
-            scores, gradient, _ = problem.simulator.gradient(pulse[None])
-            _require_finite(scores)
-            if scores[0] > best_score:
-                best, best_score = pulse, float(scores[0])
-            context.progress(
-                Progress(
-                    step=step,
-                    steps=self.iterations,
-                    evaluations=step + 1,
-                    score=float(scores[0]),
-                    best_score=best_score,
-                    best=result,
-                    state=_frozen(pulse=pulse, best=best, best_score=best_score, step=step),
-                )
-            )
-            pulse = np.clip(
-                pulse + step_size / (abs(best_score) or 1) * gradient[0], *problem.bounds
-            )
-        return result()
-
-
-def _frozen(**values: Array | float) -> Callable[[], dict[str, Array]]:
-    return lambda: {name: np.asarray(value) for name, value in values.items()}
-
-
-def _require_finite(scores: Array) -> None:
-    if not np.isfinite(scores).all():
-        raise TrainingError("the objective is not finite (NaN or infinity)")

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
+import io
 import os
 import warnings
 from collections.abc import Sequence
@@ -21,6 +23,7 @@ from qctrl.errors import InputError, QctrlError
 from qctrl.plugins import load_plugins
 from qctrl.processes import ONE_THREAD
 from qctrl.report import console
+from qctrl.store.mlflow_store import redact
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -90,6 +93,16 @@ def _run_one(hydra: Hydra, overrides: list[str]) -> None:
 
 def _inform(hydra: Hydra, parser: argparse.ArgumentParser, flags: argparse.Namespace) -> bool:
     """Answer the flags that only print something. Returns whether there was one."""
+    if flags.shell_completion:
+        hydra.shell_completion("config", flags.overrides)
+        return True
+    with contextlib.redirect_stdout(io.StringIO()) as text:
+        _show(hydra, parser, flags)
+    print(redact(text.getvalue()), end="")
+    return bool(text.getvalue())
+
+
+def _show(hydra: Hydra, parser: argparse.ArgumentParser, flags: argparse.Namespace) -> None:
     if flags.help:
         hydra.app_help("config", parser, flags)
     elif flags.hydra_help:
@@ -98,8 +111,3 @@ def _inform(hydra: Hydra, parser: argparse.ArgumentParser, flags: argparse.Names
         hydra.show_cfg("config", flags.overrides, flags.cfg, flags.package, flags.resolve)
     elif flags.info:
         hydra.show_info(flags.info, "config", flags.overrides)
-    elif flags.shell_completion:
-        hydra.shell_completion("config", flags.overrides)
-    else:
-        return False
-    return True

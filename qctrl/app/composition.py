@@ -90,7 +90,7 @@ def explained(loader: ConfigLoaderImpl, overrides: Sequence[str]) -> Iterator[No
 
 
 def _explain(error: Exception, loader: ConfigLoaderImpl, overrides: Sequence[str]) -> str:
-    text = str(error)
+    text = redact(str(error))
     if isinstance(error, MissingConfigException) and error.options:
         group, _, option = (error.missing_cfg_file or "").rpartition("/")
         choices = ", ".join(error.options)
@@ -106,7 +106,7 @@ def _explain(error: Exception, loader: ConfigLoaderImpl, overrides: Sequence[str
         )
     if override := getattr(error, "override", None):
         rule = "it must be key=value, with special characters in quotes"
-        return f"cannot read the argument {brief(override)}: {rule}"
+        return f"cannot read the argument {brief(redact(override))}: {rule}"
     cause = f": {str(error.__cause__).splitlines()[0]}" if error.__cause__ else ""
     return brief(text.partition("Config search path")[0] + cause, 400)
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from qctrl.app.job import Job
-from qctrl.errors import InputError, StorageError
+from qctrl.errors import FolderTaken, InputError, StorageError
 from qctrl.store.config_file import first_difference, load_config
 from qctrl.store.run_folder import CONFIG_FILE, RESULT_FILE, RUN_FILES, read_summary
 
@@ -53,7 +53,7 @@ def _check_same(job: Job, folder: Path, complaint: str) -> None:
         for key in job.algo.may_change_on_resume:
             saved.get("algo", {}).pop(key, None)
     if change := first_difference(saved, job.settings):
-        raise InputError(f"{complaint}: {change}")
+        raise FolderTaken(f"{complaint}: {change}")
 
 
 @contextlib.contextmanager

@@ -67,6 +67,7 @@ class Options(Settings):
 class Job:
     def __init__(self, composed: Any, hydra: Any, sweep: SweepFolder | None) -> None:
         self.sweep, self.folder = sweep, Path(hydra.runtime.output_dir)
+        self.overrides: list[str] = list(hydra.overrides.task)
         config = plain(composed) | {"experiment": hydra.runtime.choices.get("experiment") or "none"}
 
         for key in [] if sweep is None else sweep.read()["optional"]:
@@ -87,7 +88,7 @@ class Job:
         else:
             self.resumed = find_folder("resume", options.resume, options.tracking.uri)
             saved = load_config(self.resumed / CONFIG_FILE)
-        config = inherit(saved, config, hydra.overrides.task)
+        config = inherit(saved, config, self.overrides)
 
         self.options = read_options()
         self.task: Task = REGISTRIES["task"].build(config.get("task"))

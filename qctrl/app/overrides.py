@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Sequence
 from typing import Any
+from urllib.parse import unquote
 
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -52,9 +53,15 @@ def _has(config: Any, key: str) -> bool:
 
 
 def without_credentials(overrides: Sequence[str], config: Any) -> list[str]:
-    """Move a tracking URI with a password into the environment, which Hydra does not save."""
+    """Move the credentials of a tracking URI into the environment, which Hydra does not save."""
     uri = config.get("tracking", {}).get("uri")
     if not isinstance(uri, str) or redact(uri) == uri:
         return list(overrides)
-    os.environ["MLFLOW_TRACKING_URI"] = uri
-    return [*(o for o in overrides if key_of(o) != "tracking.uri"), "tracking.uri=null"]
+    others = [override for override in overrides if key_of(override) != "tracking.uri"]
+    server = re.fullmatch(r"(https?://)([^:]*):?(.*)@([\w.:/\[\]-]+)", uri)
+    if server is None:
+        os.environ["MLFLOW_TRACKING_URI"] = uri
+        return [*others, "tracking.uri=null"]
+    os.environ["MLFLOW_TRACKING_USERNAME"] = unquote(server[2])
+    os.environ["MLFLOW_TRACKING_PASSWORD"] = unquote(server[3])
+    return [*others, f"tracking.uri='{server[1]}{server[4]}'"]

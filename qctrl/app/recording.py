@@ -78,7 +78,7 @@ def already_done(job: Job) -> float:
     """A sweep that is run again skips a finished job, once all of it is in the store."""
     assert job.sweep is not None
     job.sweep.skipped = True
-    if job.store is not None:
+    if job.store is not None and not is_uploaded(job.folder, job.store):
         upload(job.folder, job.store, job.options.tracking.experiment, job.name, _tags(job))
     return float(run_folder.read_summary(job.folder)["score"]) / job.problem.time.total
 
@@ -118,19 +118,20 @@ def publish(job: Job, run: TrackedRun | None) -> None:
         console.warn(f"{error}\nThe run's files are complete. Upload them later with: {command}")
 
 
+def is_uploaded(folder: Path, store: Store) -> bool:
+    summary = run_folder.read_summary(folder)
+    known = summary["mlflow_run_id"] and find_run(store, summary["mlflow_run_id"])
+    return bool(
+        known and known.info.status == summary["status"] and "stop_reason" in known.data.tags
+    )
+
+
 def upload(
     folder: Path, store: Store, experiment: str, name: str | None, tags: Mapping[str, str]
-) -> bool:
-    """Make or complete a folder's MLflow run. Returns whether there was anything to do."""
+) -> None:
+    """Make or complete a folder's MLflow run."""
     summary = run_folder.read_summary(folder)
-    run_id = summary["mlflow_run_id"] or run_id_of(folder)
-    known = None if run_id is None else find_run(store, run_id)
-    if (
-        known is not None
-        and known.info.status == summary["status"]
-        and "stop_reason" in known.data.tags
-    ):
-        return False
+    run_id = run_id_of(folder) or summary["mlflow_run_id"]
     settings = folder / run_folder.CONFIG_FILE
     name = name or (describe(load_config(settings)) if settings.exists() else folder.name)
     with locked(folder):
@@ -144,7 +145,6 @@ def upload(
         write_atomically(folder / RUN_ID_FILE, run.id)
         run_folder.write_summary(folder, summary, summary["status"], run.id)
         run.publish(folder)
-    return True
 
 
 def _tags(job: Job) -> dict[str, str]:

@@ -60,6 +60,7 @@ def run_sweep(hydra: Hydra, flags: argparse.Namespace, config: Any, optional: li
         store.check_reachable()
 
     is_new = not (sweep.path / SWEEP_FILE).exists()
+    earlier = {} if is_new else sweep.read()
     sweep.path.mkdir(parents=True, exist_ok=True)
     crash = None
     with locked(sweep.path):
@@ -69,7 +70,7 @@ def run_sweep(hydra: Hydra, flags: argparse.Namespace, config: Any, optional: li
         sweep.write(
             {"overrides": overrides, "config_dir": config_dir, "swept": swept, "pid": os.getpid()}
             | {
-                "parents": {} if is_new else sweep.read()["parents"],
+                "parents": earlier.get("parents", {}),
                 "open_parents": {},
                 "optional": optional,
             }
@@ -81,9 +82,15 @@ def run_sweep(hydra: Hydra, flags: argparse.Namespace, config: Any, optional: li
             sweep.request_stop()
         except Exception as error:
             crash = error
-    if crash is not None and not sweep.outcomes():
-        _fail_before_any_job(sweep, crash, is_new)
-    return _sum_up(sweep, store, target, crash)
+    refused = crash is not None and not sweep.outcomes()
+    try:
+        if crash is not None and refused:
+            _fail_before_any_job(sweep, crash, is_new)
+        return _sum_up(sweep, store, target, crash)
+    finally:
+        # Arguments that do not fit the folder must not replace those that `resume` needs.
+        if earlier and (refused or (sweep.jobs / "clash").exists()):
+            sweep.write(earlier | {"parents": sweep.read()["parents"]})
 
 
 def _fail_before_any_job(sweep: SweepFolder, crash: Exception, is_new: bool) -> None:

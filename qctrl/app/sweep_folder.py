@@ -1,7 +1,8 @@
 """A sweep's folder, through which its main process and its jobs talk under any launcher.
 
 `sweep.json` holds the arguments and the parent MLflow runs. `.jobs/` holds the outcome of each job
-of the latest attempt, and a file `stop` once the sweep has been told to stop.
+of the latest attempt, a file `stop` once the sweep has been told to stop, and a file `clash` if
+a job found another run in its folder.
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ from typing import Any
 from filelock import FileLock
 
 from qctrl.app.launchers import cores_for_each_job
-from qctrl.errors import QctrlError, brief
+from qctrl.errors import FolderTaken, QctrlError, brief
 from qctrl.processes import CORES_VARIABLE, exit_with_parent
 from qctrl.report import console
 from qctrl.store.files import read_json, write_json
@@ -78,6 +79,7 @@ class SweepFolder:
         """The first job to get this far makes the parent run."""
         key = f"{store.label} {experiment}"
         store.experiment_id(experiment)
+        self.jobs.mkdir(exist_ok=True)
         with FileLock(self.jobs / "lock"):
             sweep = self.read()
             if key not in sweep["open_parents"]:
@@ -112,6 +114,8 @@ class SweepFolder:
             self._note(
                 "FAILED", error=message, traceback=redact(traceback.format_exc()) * (not known)
             )
+            if isinstance(error, FolderTaken):
+                (self.jobs / "clash").touch()
             return _WORST
         self._note("FINISHED", metric=metric if math.isfinite(metric) else None)
         return metric

@@ -6,6 +6,7 @@ independent of each other, so that they too are computed eight at a time.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -23,8 +24,10 @@ from qctrl.engine.lanes import (
     scratch,
 )
 from qctrl.engine.segment import Generator, Pair
-from qctrl.engine.shaping import GAUSS_POINTS, MIXING, substeps_for
+from qctrl.engine.shaping import GAUSS_POINTS, MIXING, Shaper, substeps_for
 from qctrl.engine.taylor import MAX_ORDER, plan
+from qctrl.physics.problem import Problem
+from qctrl.physics.pulses import NARROWEST
 from qctrl.physics.qubit_fisher import qfi_and_slopes
 
 # The pairs kept for each block of segments: the images of the three axes and of the origin, then
@@ -33,6 +36,49 @@ _ORIGIN, _STATE, _COTANGENT, _SLOTS = 3, 4, 5, 6
 # `at ^ _ONE` is the other Gauss point of the same substep.
 _ONE = np.uintp(1)
 _substeps_for = inlined(substeps_for)
+
+
+class Chain:
+    def __init__(self, problem: Problem, start: Array, shaper: Shaper | None) -> None:
+        self._shaper, self._dt, self._limit = shaper, problem.time.dt, problem.safe_amplitude
+        self._model, self._rates, self._start = (
+            problem.dynamics.generators,
+            problem.dynamics.rates,
+            start,
+        )
+        self._durations = np.full((1, 1), self._dt)
+        pulse = problem.no_control()
+        self._layout = (pulse.shape, pulse.dtype, pulse.strides)
+
+    def gradient(self, pulse: Any) -> tuple[float, Array]:
+        """F and its gradient, or NaN for anything but a valid pulse in the engine's own layout.
+
+        Checking the entries in the kernels saves as much time as the rest of the call takes.
+        """
+        if (
+            type(pulse) is not np.ndarray
+            or (pulse.shape, pulse.dtype, pulse.strides) != self._layout
+        ):
+            return math.nan, pulse
+        shaper = self._shaper
+        if shaper is None:
+            return qfi_gradient(self._model, self._start, pulse, self._durations, self._limit)
+        substeps, points, widths = sample_points(
+            pulse, self._rates, self._dt, shaper.fixed_sharpness, shaper.allowed, self._limit
+        )
+        if not len(points):
+            return math.nan, pulse
+        envelope = shaper.shape.envelope(points, widths)
+        if envelope.shape != widths.shape:
+            envelope = envelope * np.ones_like(widths)
+        slope = (
+            shaper.shape.width_derivative(points, widths, envelope)
+            if shaper.has_widths
+            else envelope
+        )
+        return shaped_qfi_gradient(
+            self._model, self._start, pulse, substeps, envelope, slope, self._dt
+        )
 
 
 @inlined
@@ -140,7 +186,7 @@ def qfi_gradient(
 ) -> tuple[float, Array]:
     """F, and its gradient by `controls` (segments, controls). `durations` is a column, or one row.
 
-    F is NaN if a control is not finite or exceeds `limit`; checking here is quicker than in NumPy.
+    F is NaN if a control is not finite or exceeds `limit`.
     """
     gradient, faults, longest = np.empty_like(controls), 0, 0.0
     for value in controls.ravel():
@@ -162,14 +208,19 @@ def qfi_gradient(
 
 @kernel
 def sample_points(
-    pulse: Array, rates: Array, dt: float, sharpness: float, allowed: float
+    pulse: Array, rates: Array, dt: float, sharpness: float, allowed: float, limit: float
 ) -> tuple[Array, Array, Array]:
     """The substeps of each step, their Gauss points, and the widths (controls, points) in steps.
 
-    Unlike in a batch, each step gets only the substeps that it needs itself.
+    Unlike in a batch, each step gets only the substeps that it needs itself. There are no points if
+    an amplitude exceeds `limit`, or a width is too small, or either is not finite.
     """
     count, substeps = len(rates) - 2, np.empty(len(pulse), np.intp)
     for step in range(len(pulse)):
+        for k in range(pulse.shape[1]):
+            value = pulse[step, k]
+            if not (abs(value) <= limit if k < count else NARROWEST * dt <= value < np.inf):
+                return substeps, np.empty(0), np.empty((0, 0))
         drive = 0.0
         for k in range(count):
             drive += dt * rates[2 + k] * abs(pulse[step, k])

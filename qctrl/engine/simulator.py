@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from qctrl.engine.shaping import Shaper
 from qctrl.physics import bloch
 from qctrl.physics.objectives import QFI
 from qctrl.physics.problem import Problem
+
+if TYPE_CHECKING:
+    from qctrl.engine.chain import Chain
 
 # The error allowed in the state for shaped pulses: in results, and while searching or learning.
 EXACT, ROUGH = 1e-7, 1e-3
@@ -83,12 +86,11 @@ class Simulator:
         self.start = self.states_of(dynamics.probe[None])
         self.no_offset = np.zeros((1, len(dynamics.unknowns)))
         self.points = self.objective.offsets(problem)
-        self._chain = None
+        self.chain: Chain | None = None
         if self.state_shape == (2, 3) and not dense and self.objective == QFI():
             from qctrl.engine import chain
 
-            self._chain, self._chain_start = chain, (self._model, _flat(self.start))
-            self._durations = np.full((1, 1), self._dt)
+            self.chain = chain.Chain(problem, _flat(self.start), self._shaper)
 
     def states_of(self, probes: Array) -> Array:
         """Starting states from density matrices, which do not depend on the parameters."""
@@ -152,30 +154,12 @@ class Simulator:
         ]
         return Gradient(*map(np.concatenate, zip(*pieces, strict=True)))
 
-    def gradient_of_one(self, pulse: Array, limit: float = math.inf) -> tuple[float, Array]:
-        """The score of one pulse (steps, columns) and its gradient, by the quickest way there is.
-
-        For square pulses the score is NaN if an amplitude is not finite, or is above `limit`.
-        """
-        chain, shaper = self._chain, self._shaper
-        if chain is not None and shaper is None:
-            return chain.qfi_gradient(*self._chain_start, pulse, self._durations, limit)
-        if shaper is None and not np.abs(pulse).max() <= limit:
-            return math.nan, pulse
-        if chain is None or shaper is None:
-            scores, gradient, _ = self.gradient(pulse[None])
-            return scores.item(), gradient[0]
-        rates, shape = self.problem.dynamics.rates, shaper.shape
-        substeps, points, widths = chain.sample_points(
-            pulse, rates, self._dt, shaper.fixed_sharpness, shaper.allowed
-        )
-        envelope = shape.envelope(points, widths)
-        if envelope.shape != widths.shape:
-            envelope = envelope * np.ones_like(widths)
-        slope = shape.width_derivative(points, widths, envelope) if shaper.has_widths else envelope
-        return chain.shaped_qfi_gradient(
-            *self._chain_start, pulse, substeps, envelope, slope, self._dt
-        )
+    def gradient_of_one(self, pulse: Array) -> tuple[float, Array]:
+        """The score of one pulse (steps, columns) and its gradient by the quickest way."""
+        if self.chain is not None and not math.isnan((answer := self.chain.gradient(pulse))[0]):
+            return answer
+        scores, gradient, _ = self.gradient(pulse[None])
+        return scores.item(), gradient[0]
 
     def _gradient(
         self, pulses: Array, offsets: Array | None, start: Array | None, substeps: int
@@ -237,23 +221,6 @@ class Simulator:
     def _for_each_point(self, start: Any) -> Any:
         shared = start is None or len(start) == 1
         return start if shared else start.repeat(len(self.points), axis=0)
-
-
-def estimate_work(problem: Problem, typical: Array) -> float:
-    """The rough cost of scoring a pulse whose rows are like `typical`, to size a search.
-
-    The unit is one multiplication on the qubit path. A clock would make runs unrepeatable.
-    """
-    dynamics, count, segments = problem.dynamics, problem.control_count, problem.time.steps
-    points, blocks = problem.objective.offsets(problem), 1 + len(dynamics.unknowns)
-    angle = problem.time.total * (dynamics.rates[0] + typical[:count] @ dynamics.control_rates)
-    if not problem.pulse.constant:
-        # A batch is as slow as its narrowest and strongest pulse, and shaping triples the cost.
-        hardest = np.concatenate([3 * typical[:count], problem.bounds[0][count:]])
-        segments *= 6 * Shaper(problem, ROUGH).substeps(hardest[None, None], points)
-    entries = np.count_nonzero(dynamics.generators.any(axis=0)) * blocks
-    slowness = 1 if (dynamics.levels, blocks) == (2, 2) else 4
-    return float(len(points) * slowness * entries * (10 * segments + 7 * angle))
 
 
 def _wide(batch: int) -> bool | None:

@@ -73,6 +73,11 @@ class Problem(Settings):
         return Simulator(self)
 
     @cached_property
+    def simulators(self) -> dict[float, Simulator]:
+        """Engines at other tolerances, kept by whoever has needed one."""
+        return {}
+
+    @cached_property
     def columns(self) -> tuple[str, ...]:
         """The names of the columns of a pulse."""
         kinds = ("u",) if self.pulse.width_range() is None else ("u", "width")
@@ -110,18 +115,6 @@ class Problem(Settings):
         amplitudes, widths = np.hsplit(pulse[steps], [self.control_count])
         widths = widths / self.time.dt if widths.size else np.ones(1)
         return amplitudes * self.pulse.envelope(fractions[:, None], widths)
-
-    @cached_property
-    def _square_layout(self) -> tuple[Any, ...] | None:
-        """The shape, type and strides of a square pulse as the engine takes it."""
-        pulse = self.no_control()
-        return (pulse.shape, pulse.dtype, pulse.strides) if self.pulse.constant else None
-
-    def is_plain_square_pulse(self, pulse: Any) -> bool:
-        return (
-            type(pulse) is np.ndarray
-            and (pulse.shape, pulse.dtype, pulse.strides) == self._square_layout
-        )
 
     def checked_pulse(self, pulse: Any, subject: str = "pulse", *, batch: bool = False) -> Array:
         """`pulse` as the engine takes it. The bounds are not checked: they limit only a search."""

@@ -43,7 +43,8 @@ class Robust(Objective):
         weights = terms / terms.sum(axis=1, keepdims=True) * (soft / values)
         return soft[:, 0], cotangent * weights[..., None, None]
 
-    def value(self, problem: Problem, states: Array) -> float:
+    def information(self, problem: Problem, states: Array) -> Array:
+        values = fisher.qfi(states)
         return (
-            float(fisher.qfi(states).min()) if self.worst_case else super().value(problem, states)
+            values.min(axis=1) if self.worst_case else values @ trapezoid_weights(values.shape[1])
         )

@@ -174,7 +174,10 @@ def _generalisation(setting: Setting, styles: list[Any]) -> list[Panel]:
             (_ANALYTIC, WindowScan(free.omega, analytic), _REFERENCE | {"linestyle": (0, (5, 5))})
         )
     each = [Series(label, scan.omega, scan.qfi_per_time, style) for label, scan, style in scans]
-    means = [Series(label, *scan.mean_by_half_width(), style=style) for label, scan, style in scans]
+    means = []
+    for label, scan, style in scans:
+        half_widths, values = scan.mean_by_half_width()
+        means.append(Series(label, half_widths, values, style))
     return [
         Panel(f"At other values of {name}", name, "F(T)/T", each),
         Panel(f"Mean over ± Δ{name}", f"Δ{name}", "⟨F(T)/T⟩", means),

@@ -49,8 +49,8 @@ def path_argument(key: str, path: Path) -> str:
 
 
 def command(*arguments: str, store: Store | None = None) -> str:
-    """A command line to copy, naming the store unless it is the default one."""
-    if store is not None and store.database != DEFAULT_STORE.resolve():
+    """A command line to copy, naming the store unless it is the default one or holds secrets."""
+    if store is not None and store.database != DEFAULT_STORE.resolve() and store.label == store.uri:
         arguments = (*arguments, _argument("tracking.uri", store.label))
     return " ".join(["python -m qctrl", *arguments])
 

@@ -131,6 +131,10 @@ def _load_run(folder: Path) -> Run:
     config = {"task": {"name": "python"}, **result.problem.spec()}
     if (folder / CONFIG_FILE).exists():
         config = load_config(folder / CONFIG_FILE)
+        # As today's schemas spell it, so that runs from different versions group together.
+        config |= Problem(
+            **{key: config[key] for key in Problem.model_fields if key in config}
+        ).spec()
     return Run(result, summary, config)
 
 
@@ -154,7 +158,7 @@ def _methods(runs: Sequence[Run]) -> list[Method]:
 
 
 def _key(config: Mapping[str, Any], groups: Sequence[str]) -> str:
-    return json.dumps({group: config[group] for group in groups}, sort_keys=True)
+    return json.dumps({group: config[group] for group in groups})
 
 
 def _differences(specs: Sequence[Mapping[str, Any]]) -> list[str]:

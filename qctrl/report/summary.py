@@ -40,7 +40,7 @@ def _learning_curve(axes: Axes, result: Result) -> None:
         history["step"], history["score"] / total, marker=dots, linewidth=0.9, label="current"
     )
     axes.plot(history["step"], history["best_score"] / total, marker=dots, label="best so far")
-    axes.axhline(problem.simulator.score(problem.no_control()[None])[0] / total, **NO_CONTROL)
+    axes.axhline(result.baseline.score / total, **NO_CONTROL)
     plain = name_of(problem.objective) == "qfi" and not problem.objective.penalised
     axes.set(title="Learning curve", xlabel="step", ylabel="F(T)/T" if plain else "score/T")
 
@@ -83,6 +83,6 @@ def _window(axes: Axes, result: Result) -> None:
     axes.plot(window.omega, window.qfi_per_time, label=label)
     if result.policy is not None:
         axes.plot(window.omega, scan_pulse(problem, result.pulse).qfi_per_time, label="this pulse")
-    axes.plot(window.omega, scan_pulse(problem, problem.no_control()).qfi_per_time, **NO_CONTROL)
+    axes.plot(window.omega, result.baseline.window.qfi_per_time, **NO_CONTROL)
     axes.set(title=f"Window mean = {window.mean:.5g}", xlabel=symbol(problem), ylabel="F(T)/T")
     axes.set_ylim(bottom=0, top=1.08 * axes.get_ylim()[1])

@@ -39,10 +39,18 @@ def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
+def _comparable(config: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys under these two are the user's own, so an added or a moved one is a change."""
+    named = {key: config["system"].get(key) for key in ("controls", "parameters")}
+    return flatten(config) | {
+        f"system.{key}": list(names) for key, names in named.items() if names is not None
+    }
+
+
 def first_difference(saved: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
-    """A sentence on the first saved setting that has changed. Keys added since do not count."""
-    flat = flatten(now)
-    for key, value in flatten(saved).items():
+    """A sentence on the first saved setting that has changed. Newer keys do not count."""
+    flat = _comparable(now)
+    for key, value in _comparable(saved).items():
         if flat.get(key) != value:
             return f"it was run with {key}={brief(value)}, not {key}={brief(flat.get(key))}"
     return None

@@ -13,7 +13,7 @@ from qctrl.algos.policy import Policy
 from qctrl.errors import InputError
 from qctrl.store.mlflow_store import ARTIFACTS, Store
 from qctrl.store.policy_file import load_policy
-from qctrl.store.run_folder import CONFIG_FILE, RESULT_FILE
+from qctrl.store.run_folder import CONFIG_FILE, GUESS_FILE, RESULT_FILE, RUN_FILES
 from qctrl.store.tracking import FOLDER_TAG, PARENT_TAG, find_run
 
 # Holds the id of the MLflow run from its start, before there is a result to name it.
@@ -36,7 +36,7 @@ def folder_tag(store: Store, folder: Path) -> dict[str, str]:
 def find_folder(key: str, reference: str, tracking_uri: str | None) -> Path:
     """The folder of the run that the config key `key` names by `reference`."""
     path = Path(reference).expanduser()
-    if path.exists():
+    if path.is_dir() or (path.is_file() and path.name in RUN_FILES and path.name != GUESS_FILE):
         return path if path.is_dir() else path.parent
     if re.fullmatch("[0-9a-f]{32}", reference):
         store = Store(tracking_uri)

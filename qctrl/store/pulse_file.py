@@ -1,24 +1,23 @@
-"""`pulse.csv`, and the other forms in which people keep pulses.
-
-What could be read in two ways is refused: a wrong F from a misread file would look plausible.
-"""
+"""Writing `pulse.csv`, and reading any pulse file."""
 
 from __future__ import annotations
 
+import contextlib
 import csv
-import io
+import json
 import os
-import re
-from decimal import Decimal
+import warnings
 from pathlib import Path
 
 import numpy as np
 
 from qctrl.arrays import Array
 from qctrl.errors import InputError, brief
+from qctrl.physics.operators import density_matrix
 from qctrl.physics.problem import Problem
+from qctrl.registry import name_of
 from qctrl.store.files import decode, read_bytes, write_csv
-from qctrl.store.table_file import Row, is_number, read_numbers, split_rows
+from qctrl.store.pulse_layouts import from_npy, from_text
 
 PULSE_FILE = "pulse.csv"
 
@@ -40,162 +39,31 @@ def load_pulse(path: str | os.PathLike[str], problem: Problem) -> Array:
     """The pulse for `problem` in a text table, a .npy array or a run folder."""
     file = Path(path) / PULSE_FILE if Path(path).is_dir() else Path(path)
     content = read_bytes(file)
+    if file.name == PULSE_FILE:
+        _warn_if_made_for_another(file, problem)
     try:
         if content.startswith(b"\x93NUMPY"):
-            pulse = _from_npy(content, problem)
+            pulse = from_npy(content, problem)
         elif content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x80", b"\x1f\x8b")):
             raise InputError("it is a workbook, an archive or a pickle; save it as CSV or .npy")
         else:
-            pulse = _from_text(decode(content), problem)
+            pulse = from_text(decode(content), problem)
         return problem.checked_pulse(pulse, "the pulse")
     except (InputError, csv.Error) as error:
         raise InputError(f"{file}: {error}") from None
 
 
-def _from_npy(content: bytes, problem: Problem) -> Array:
-    try:
-        array = np.load(io.BytesIO(content), allow_pickle=False)
-    except (ValueError, EOFError, MemoryError):
-        raise InputError(
-            "it must be a whole .npy file of numbers (pickles are not loaded)"
-        ) from None
-    if array.dtype.kind not in "fiu":
-        raise InputError(f"it holds {array.dtype} entries, but must hold real numbers")
-    if array.ndim == 3 and len(array) > 1:
-        raise InputError(f"it holds {len(array)} pulses, as {array.shape}; save the one you mean")
-    array = np.atleast_2d(array[0] if array.ndim == 3 else array)
-    shape = (problem.time.steps, len(problem.columns))
-    if array.shape == shape == shape[::-1] and not np.array_equal(array, array.T):
-        raise InputError(
-            f"its shape {shape} could be controls × steps or steps × controls; "
-            f"save it as CSV with the header {','.join(problem.columns)}"
-        )
-    if array.shape not in (shape, shape[::-1]):
-        raise InputError(f"it has shape {array.shape}, but {_expected(problem)}")
-    return array if array.shape == shape else array.T
-
-
-def _from_text(text: str, problem: Problem) -> Array:
-    rows = split_rows(text)
-    first = next((index for index, row in enumerate(rows) if row.numeric), None)
-    if first is None:
-        raise InputError("it holds no rows of numbers")
-    body = [row for row in rows[first:] if not row.commented]
-    headers = [(row, names) for row in rows[:first] if (names := _header(row, problem))]
-    if not headers:
-        return _from_bare_columns(rows[first - 1] if first else None, body, problem)
-
-    header, columns = max(reversed(headers), key=lambda candidate: len(candidate[1]))
-    _check_header(header, columns, problem)
-    # Whatever stands between the header and the numbers is data that must be read or refused.
-    body = [row for row in rows[:first] if row.line > header.line and not row.commented] + body
-    for row in body:
-        if len(row.cells) > len(header.cells):
-            raise InputError(
-                f"line {row.line} has {len(row.cells)} cells, but the header has "
-                f"{len(header.cells)}; are commas both the separator and the decimal mark?"
+def _warn_if_made_for_another(file: Path, problem: Problem) -> None:
+    """The table shows neither the shape of the steps nor the probe, but the run beside it does."""
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        made_for = json.loads(file.with_name("result.json").read_bytes())["problem"]
+        if (shape := made_for["pulse"]["name"]) != name_of(problem.pulse):
+            warnings.warn(
+                f"{file} was made for pulse={shape}, but is read as pulse={name_of(problem.pulse)}",
+                stacklevel=3,
             )
-    return _on_the_grid(read_numbers(body, columns), body, problem)
-
-
-def _key(name: str) -> str:
-    return re.sub(r"[\s_.-]", "", name.lower())
-
-
-def _header(row: Row, problem: Problem) -> dict[str, int]:
-    """The columns that `row` names. Its cells must be mostly such names, or it is a title."""
-    known = {"t": "t", "time": "t"} | {
-        _key(name): f"u_{name}" for name in problem.dynamics.controls
-    }
-    known |= {_key(name): name for name in ("t_start", "t_end", *problem.columns)}
-    exact = {name.lower(): name for name in problem.columns}
-    names = [exact.get(cell.lower()) or known.get(_key(cell)) for cell in row.cells]
-    for name in filter(None, names):
-        if names.count(name) > 1:
-            raise InputError(f"line {row.line} has the column {name} twice")
-    columns = {name: index for index, name in enumerate(names) if name}
-    complete = set(problem.columns) <= set(columns)
-    return columns if complete or 2 * len(columns) >= len(names) or not row.commented else {}
-
-
-def _check_header(header: Row, columns: dict[str, int], problem: Problem) -> None:
-    found = f"line {header.line} has the columns {brief(', '.join(header.cells), 120)}"
-    if missing := [name for name in problem.columns if name not in columns]:
-        raise InputError(
-            f"{found}, without {', '.join(missing)}; check `system.controls` and `pulse`"
-        )
-    for index, cell in enumerate(header.cells):
-        if index not in columns.values() and re.match(
-            r"u[\s_-]|u.$|width|t[\s_(-]|time", cell, re.I
-        ):
-            raise InputError(
-                f"{found}, but this problem has no {cell!r}, only t_start, t_end, "
-                f"{', '.join(problem.columns)}; check `system.controls` and `pulse`"
+        if not np.allclose(density_matrix(made_for["system"]["probe"]), problem.dynamics.probe):
+            warnings.warn(
+                f"{file} was made for system.probe={brief(made_for['system']['probe'])}",
+                stacklevel=3,
             )
-
-
-def _from_bare_columns(above: Row | None, body: list[Row], problem: Problem) -> Array:
-    width, wanted = len(body[0].cells), len(problem.columns)
-    if above is not None and not above.commented:
-        if any(map(is_number, above.cells)) and len(above.cells) == width:
-            body = [above, *body]  # A damaged row of data, which `read_numbers` will name.
-        elif len(above.cells) == width > 1:
-            _check_header(above, {}, problem)
-    for row in body:
-        if len(row.cells) != width:
-            raise InputError(
-                f"line {row.line} has {len(row.cells)} cells, but line {body[0].line} has {width}"
-            )
-    if (len(body), width) == (wanted, problem.time.steps) and width != wanted:
-        numbers = read_numbers(body, {f"step {index + 1}": index for index in range(width)})
-        return np.array(list(numbers.values()), dtype=float)
-    times = {0: (), 1: ("t",), 2: ("t_start", "t_end")}.get(width - wanted)
-    if times is None:
-        raise InputError(f"it has {len(body)} rows of {width} columns, but {_expected(problem)}")
-    numbers = read_numbers(body, {name: i for i, name in enumerate((*times, *problem.columns))})
-    pulse = _on_the_grid(numbers, body, problem)
-    if not times and len(body) > 2 and _misfit("t", numbers[problem.columns[0]], problem) is None:
-        raise InputError(
-            f"its first column holds the times of the steps, which leaves {width - 1} columns, "
-            f"but {_expected(problem)}; if it really is a control, add a header line"
-        )
-    return pulse
-
-
-def _on_the_grid(numbers: dict[str, list[Decimal]], body: list[Row], problem: Problem) -> Array:
-    times = {name: numbers[name] for name in ("t", "t_start", "t_end") if name in numbers}
-    grid = f"time.dt={brief(problem.time.dt)} time.total={brief(problem.time.total)}"
-    own = ""
-    if len(body) > 1 and times:
-        column = next(iter(times.values()))
-        dt = float(column[-1] - column[0]) / (len(body) - 1)
-        own = f"; its times suggest time.dt={dt:.9g} time.total={dt * len(body):.9g}" * (dt > 0)
-    if len(body) != problem.time.steps:
-        raise InputError(f"it has {len(body)} steps, but {grid} has {problem.time.steps}{own}")
-    for name, column in times.items():
-        if (step := _misfit(name, column, problem)) is not None:
-            raise InputError(
-                f"line {body[step].line}: {name}={column[step]} is not the time of step {step + 1} "
-                f"of {grid}{own}"
-            )
-    return np.array([numbers[name] for name in problem.columns], dtype=float).T
-
-
-def _misfit(name: str, column: list[Decimal], problem: Problem) -> int | None:
-    """The first step whose time is off by more than its rounding explains, if any.
-
-    A column `t` may hold the starts, the centres or the ends of the steps.
-    """
-    dt, starts = problem.time.dt, problem.time.edges[:-1]
-    rounding = np.array([0.501 * 10.0 ** min(int(t.as_tuple().exponent), 99) for t in column])
-    allowed = np.minimum(np.maximum(rounding, 1e-6 * (starts + dt)), 0.3 * dt)
-    shifts = {"t_start": [0.0], "t_end": [dt], "t": [0.0, dt / 2, dt]}[name]
-    wrong = [np.abs(np.array(column, float) - starts - shift) > allowed for shift in shifts]
-    return int(wrong[0].argmax()) if all(map(np.any, wrong)) else None
-
-
-def _expected(problem: Problem) -> str:
-    return (
-        f"the problem has {problem.time.steps} steps (time.total/time.dt) and the "
-        f"{len(problem.columns)} columns {', '.join(problem.columns)}"
-    )

@@ -100,6 +100,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
         history=read_history(folder),
         seconds=summary["seconds"],
         seed=summary["seed"],
+        given=Problem(**summary["given_problem"]) if "given_problem" in summary else None,
     )
 
 
@@ -156,7 +157,9 @@ def _figures(result: Result) -> dict[str, Any]:
             "qfi_no_control": result.no_control_trajectory.tolist(),
             **_present(qfi_bound=result.bound_trajectory),
         }
-    return figures | {"problem": problem.spec()}
+    return figures | _present(
+        problem=problem.spec(), given_problem=result.given and result.given.spec()
+    )
 
 
 def _present(**figures: Any) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from qctrl.errors import InputError, brief
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d{1,3})?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _COMMENT_MARKS = "#%"
+_SPREADSHEET_ERROR = re.compile(r"\s*#(N/A|[A-Z/0]+[!?])")
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ def split_rows(text: str) -> list[Row]:
     separator = Counter(_separator(line) for _, line in lines[::-1][:200]).most_common(1)[0][0]
     rows = []
     for number, line in lines:
-        commented = line.lstrip()[0] in _COMMENT_MARKS
+        commented = line.lstrip()[0] in _COMMENT_MARKS and not _SPREADSHEET_ERROR.match(line)
         line = line.lstrip().lstrip(_COMMENT_MARKS) if commented else line
         own = _separator(line) if commented else separator
         cells = (

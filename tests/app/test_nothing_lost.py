@@ -90,6 +90,9 @@ def test_a_server_that_is_down_at_the_start_fails_at_once(qctrl_cli, workdir):
         assert "does not answer" in printed.err
         assert "hunter2" not in printed.err + printed.out
     assert not contents(workdir)
+    assert "hunter2" not in qctrl_cli("tracking.uri=http://ada:hunter2@127.0.0.1:1 --cfg job").out
+    unreadable = f"tracking.uri=http://ada:{'hunter2' * 9}==@127.0.0.1:1"
+    assert "hunter2" not in qctrl_cli(unreadable, status=2).err
 
 
 def test_a_server_works_goes_down_midway_and_gets_the_run_later(qctrl_cli, store, workdir):

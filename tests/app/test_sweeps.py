@@ -52,6 +52,24 @@ def test_a_failed_job_is_named_the_rest_are_ranked_and_a_rerun_skips_them(qctrl_
     )
 
 
+def test_a_changed_system_is_not_taken_for_finished(qctrl_cli):
+    sweep = "-m task=evaluate system=custom system.probe=[1,1] time=coarse tracking.enabled=false"
+    sweep += " +system.parameters.w={value:1,generator:Z} hydra.sweep.dir=sweep"
+    qctrl_cli(sweep, "system.controls={z:Z}")
+    assert (
+        "system.controls=['z'], not" in qctrl_cli(sweep, "system.controls={x:X,z:Z}", status=1).err
+    )
+    assert "skipped" in qctrl_cli("resume=sweep").out
+
+
+def test_an_untracked_sweep_is_uploaded_with_its_structure(qctrl_cli, store):
+    qctrl_cli("-m task=evaluate time=coarse noise.gamma=0.1,0.2 tracking.enabled=false")
+    qctrl_cli("task=upload task.run=outputs")
+    parent, children = runs_of(store)
+    assert parent.info.status == "FINISHED"
+    assert {run.info.run_name for run in children} == {"noise.gamma=0.1", "noise.gamma=0.2"}
+
+
 def test_a_key_applies_to_the_swept_options_that_have_it(qctrl_cli):
     sweep = "-m task=evaluate time=coarse noise=dephasing,emission tracking.enabled=false"
     qctrl_cli(sweep, "noise.gamma_plus=0.3 hydra.sweep.dir=sweep")

@@ -1,6 +1,7 @@
 """F and its gradient, environment steps, and the scaling with N."""
 
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import qutip
@@ -12,8 +13,8 @@ from tests.benchmarks import peers
 from tests.benchmarks.timing import Row, duration, medians, race
 
 
-def ours(problem, pulses):
-    return lambda: qctrl.score_and_gradient(problem, pulses)
+def ours(problem, pulses, **options):
+    return partial(qctrl.score_and_gradient, problem, pulses, **options)
 
 
 def _square(work, shape):
@@ -51,7 +52,7 @@ def gaussian():
     def is_accurate(call):
         return abs(call()[0] / exact - 1) < 1e-6
 
-    # The peers are tuned to this very pulse, with the exact answer in hand; qctrl is not.
+    # Each tool gets the loosest setting at which it is accurate for this very pulse.
     substeps = next(n for n in range(2, 400) if is_accurate(peers.torch_qubit(problem, pulse, n)))
     solvers = (peers.diffrax_gaussian(problem, pulse, 10.0**-digits) for digits in range(6, 11))
     rivals = {
@@ -59,8 +60,11 @@ def gaussian():
         "torch": peers.torch_qubit(problem, pulse, substeps),
         "diffrax": next(filter(is_accurate, solvers)),
     }
+    tolerances = (10.0**-digits for digits in range(4, 8))
+    tuned = next(filter(is_accurate, (ours(problem, pulse, tolerance=t) for t in tolerances)))
+    yield race("Gaussian F and gradient, all tuned to 1e-6", 50, tuned, rivals, 1e-3)
     assert is_accurate(ours(problem, pulse))
-    yield race("Gaussian F and gradient at 1e-6", 50, ours(problem, pulse), rivals, 1e-3)
+    yield race("the same, with qctrl's default tolerance", 50, ours(problem, pulse), rivals, 1e-3)
 
 
 def nv_center():

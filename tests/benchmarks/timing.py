@@ -46,7 +46,7 @@ def medians(calls, turns=9, stretch=0.05):
     return {name: float(np.median(seconds)) for name, seconds in times.items()}
 
 
-def race(work, target, ours, peers, tolerance, against=None):
+def race(work, target, ours, peers, tolerance):
     """Check that all give the same (value, gradient), then time them."""
     calls = {"qctrl": ours, **peers}
     first = {name: once(call) for name, call in calls.items()}
@@ -63,6 +63,6 @@ def race(work, target, ours, peers, tolerance, against=None):
         work,
         duration(ours),
         listed,
-        (times[against] if against else min(times.values())) / ours,
+        min(times.values()) / ours,
         target,
     )

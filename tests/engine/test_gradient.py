@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import qctrl
 from qctrl.engine import simulator
@@ -46,3 +48,31 @@ def test_a_bad_pulse_is_refused(pulse, message):
     for function in (qctrl.evaluate, qctrl.score_and_gradient):
         with pytest.raises(qctrl.InputError, match=message):
             function(qctrl.Problem(time=COARSE), pulse)
+
+
+@given(
+    seed=st.integers(0, 2**32),
+    steps=st.integers(1, 19),
+    shape=st.sampled_from(["square", "gaussian", "blackman"]),
+)
+def test_one_pulse_across_time_agrees_with_a_batch(seed, steps, shape):
+    random = np.random.default_rng(seed)
+    noise, dt = random.choice(["none", "dephasing", "emission"]), random.choice([0.1, 2])
+    problem = qctrl.Problem(noise=str(noise), pulse=shape, time={"dt": dt, "total": steps * dt})
+    pulse = random.uniform(*problem.bounds, (steps, len(problem.columns)))
+    score, gradient = qctrl.score_and_gradient(problem, pulse)
+    scores, gradients = qctrl.score_and_gradient(problem, [pulse, pulse])
+    tolerance = 1e-10 if shape == "square" else 1e-6
+    assert score == pytest.approx(scores[1], rel=tolerance)
+    assert gradient == pytest.approx(
+        gradients[1], abs=30 * tolerance * max(score, np.abs(gradient).max())
+    )
+    assert qctrl.score_and_gradient(problem, np.asfortranarray(pulse))[0] == score
+
+
+@pytest.mark.parametrize("width", [0, -1, np.nan, np.inf])
+def test_a_bad_width_is_refused(width):
+    with pytest.raises(qctrl.InputError, match=r"width|finite"):
+        qctrl.score_and_gradient(
+            qctrl.Problem(pulse="gaussian", time=COARSE), np.tile([1.0, 1, 1, 1, 1, width], (10, 1))
+        )

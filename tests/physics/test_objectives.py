@@ -27,8 +27,12 @@ def test_gradient_matches_finite_differences(changes):
         np.random.default_rng(0).normal(size=(10, 3)),
     )
     score, gradient = qctrl.score_and_gradient(problem, FIXED_PULSE)
-    assert score == pytest.approx(qctrl.evaluate(problem, FIXED_PULSE).score)
-    slope = slope_along(lambda pulse: qctrl.evaluate(problem, pulse).score, FIXED_PULSE, direction)
+    # For the worst case, the gradient is that of a smooth stand-in for the minimum.
+    tolerance = 0.02 if "worst_case" in changes.get("objective", ()) else 1e-9
+    assert score == pytest.approx(qctrl.evaluate(problem, FIXED_PULSE).score, rel=tolerance)
+    slope = slope_along(
+        lambda pulse: qctrl.score_and_gradient(problem, pulse)[0], FIXED_PULSE, direction
+    )
     assert np.sum(gradient * direction) == pytest.approx(slope, rel=1e-5)
 
 
@@ -55,7 +59,9 @@ def test_the_worst_case_option_raises_the_minimum():
         )
         for flag in (False, True)
     )
-    assert worst.objective_value == pytest.approx(10 * worst.window.qfi_per_time.min())
+    assert (
+        worst.score == worst.objective_value == pytest.approx(10 * worst.window.qfi_per_time.min())
+    )
     assert worst.window.qfi_per_time.min() > mean.window.qfi_per_time.min()
 
 

@@ -88,6 +88,7 @@ def test_the_probe_is_optimised_with_the_pulse():
     )
     result = qctrl.optimize(problem, optimize_probe=True, starts=8, rounds=1)
     assert result.qfi == pytest.approx(4 * 3**2, rel=1e-6)
+    assert result.qfi_no_control == pytest.approx(0, abs=1e-9)
     assert np.diag(result.problem.dynamics.probe).real == pytest.approx([0.5, 0, 0, 0.5], abs=1e-3)
 
 

@@ -49,6 +49,9 @@ SAME = {
     "savetxt with a header": text(PULSE[:, ::-1], "u_z u_y u_x", delimiter=" ", comments="# "),
     "savetxt of controls x steps": text(PULSE.T, "", delimiter=" "),
     "save_amps": text(TABLE[:, [0, 2, 3, 4]], "", delimiter="\t", fmt="%14.6g"),
+    "title that mentions the controls": text(
+        TABLE[:, [0, 2, 3, 4]], "x y z amplitudes", comments="# ", delimiter=" "
+    ),
     "controls.npy": npy(PULSE.T),
     "controls.npy of one episode": npy(PULSE.T[None]),
 }
@@ -66,6 +69,15 @@ REFUSED = {
     "decimals or thousands": CLEAN.replace(",", ";").replace("1.75", "1,750"),
     "first column holds the times": text(TABLE[:, [0, 2, 3]], "", delimiter="\t"),
     "has the columns a, b, c": text(PULSE, "a,b,c"),
+    "has the columns u_z .rad/s.": text(
+        PULSE[:, ::-1], "u_z (rad/s),u_y (rad/s),u_x (rad/s)", comments="# "
+    ),
+    "has the columns sigma_z": text(
+        PULSE[:, ::-1], "sigma_z sigma_y sigma_x", comments="# ", delimiter=" "
+    ),
+    "has no 'w'": text(TABLE[:, [2, 3, 4, 4]], "x,y,z,w"),
+    "which leaves 2 columns": text(TABLE[:, [0, 2, 3]] * [7, 1, 1], ""),
+    "line 2: t_start='#N/A'": CLEAN.replace("\n0,", "\n#N/A,"),
     "holds 2 pulses": npy(np.array([PULSE.T] * 2)),
     "has shape": npy(PULSE[:2]),
     "whole .npy file": npy(PULSE)[:-9],
@@ -92,9 +104,16 @@ def test_what_is_ambiguous_or_does_not_fit_names_its_cause(tmp_path, message):
     assert str(tmp_path / "saved") in str(caught.value)
 
 
-def test_a_square_array_could_be_either_way_round(tmp_path):
+@pytest.mark.parametrize("content", [npy(PULSE[:3]), text(PULSE[:3], "")], ids=["npy", "text"])
+def test_a_square_array_could_be_either_way_round(tmp_path, content):
     with pytest.raises(qctrl.InputError, match="controls × steps or steps × controls"):
-        load(tmp_path, npy(PULSE[:3]), qctrl.Problem(time={"dt": 1, "total": 3}))
+        load(tmp_path, content, qctrl.Problem(time={"dt": 1, "total": 3}))
+
+
+def test_a_run_made_for_another_shape_gets_a_warning(tmp_path):
+    qctrl.save_result(tmp_path, qctrl.evaluate(PROBLEM.replace(pulse="blackman"), PULSE))
+    with pytest.warns(UserWarning, match="made for pulse=blackman, but is read as pulse=square"):
+        qctrl.load_pulse(tmp_path, PROBLEM)
 
 
 @given(pulse=arrays(float, (4, 3), elements=st.floats(-4, 4)))

@@ -16,7 +16,7 @@ from qctrl.algos.rl.network import Network
 from qctrl.algos.rl.workers import start_workers
 from qctrl.analysis.window import TRIALS
 from qctrl.arrays import Array
-from qctrl.engine.simulator import estimate_work
+from qctrl.engine.work import estimate_work
 from qctrl.errors import InputError
 from qctrl.physics.problem import Problem
 from qctrl.processes import free_cores

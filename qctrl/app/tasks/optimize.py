@@ -5,6 +5,7 @@ from qctrl.app.job import Job, Task
 from qctrl.app.recording import record
 from qctrl.optimization import Optimization
 from qctrl.registry import register
+from qctrl.report import console
 from qctrl.store.run_folder import CHECKPOINT_FILE
 
 
@@ -19,6 +20,8 @@ class Optimize(Task):
             else job.resumed / CHECKPOINT_FILE
         )
         optimization = Optimization(job.problem, job.algo, job.options.seed, resume_from=start)
+        if job.resumed is not None and not start.exists():
+            console.warn(f"{job.resumed} has no checkpoint, so its job starts from the beginning")
         return record(
             job,
             lambda progress: optimization.run(progress, checkpoint, job.options.checkpoint_seconds),

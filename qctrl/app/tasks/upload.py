@@ -1,14 +1,20 @@
 """`task=upload`: log run folders to MLflow after the fact."""
 
 import math
+from pathlib import Path
 
+from qctrl.app.composition import key_of
 from qctrl.app.job import Job, Task, Text
-from qctrl.app.recording import upload
-from qctrl.errors import InputError
+from qctrl.app.recording import is_uploaded, upload
+from qctrl.app.sweep_folder import SWEEP_FILE, SweepFolder
+from qctrl.errors import InputError, brief
 from qctrl.registry import register
 from qctrl.report import console
+from qctrl.store.config_file import flatten, load_config
 from qctrl.store.lookup import results_below
 from qctrl.store.mlflow_store import Store
+from qctrl.store.run_folder import CONFIG_FILE
+from qctrl.store.tracking import TrackedRun
 
 
 @register("upload")
@@ -22,8 +28,38 @@ class Upload(Task):
             raise InputError(
                 f"task.run={self.run} must be a folder with a result.json in or below it"
             )
-        store = Store(job.options.tracking.uri)
+        store, faults, parents = Store(job.options.tracking.uri), [], set()
         for folder in folders:
-            sent = upload(folder, store, job.options.tracking.experiment, None, {})
+            try:
+                sent, tags = _upload(job, store, folder)
+            except InputError as error:
+                faults.append(str(error))
+                continue
+            parents |= set(tags.values())
             console.say(f"{folder}: {'uploaded to' if sent else 'already in'} {store.label}")
+        for parent in parents:
+            TrackedRun(store, parent).end("FINISHED")
+        if faults:
+            raise InputError("; ".join(faults))
         return math.nan
+
+
+def _upload(job: Job, store: Store, folder: Path) -> tuple[bool, dict[str, str]]:
+    """Into the run's own experiment unless another is named, and below its sweep if it had one."""
+    saved = flatten(load_config(folder / CONFIG_FILE)) if (folder / CONFIG_FILE).exists() else {}
+    experiment = job.options.tracking.experiment
+    if "tracking.experiment" not in map(key_of, job.overrides):
+        experiment = saved.get("tracking.experiment", experiment)
+    if is_uploaded(folder, store):
+        return False, {}
+    name, tags = None, {}
+    if root := next(
+        (above for above in folder.resolve().parents if (above / SWEEP_FILE).exists()), None
+    ):
+        sweep = SweepFolder(root)
+        name = " ".join(
+            f"{key}={brief(saved[key])}" for key in sweep.read()["swept"] if key in saved
+        )
+        tags = sweep.parent_tag(store, experiment)
+    upload(folder, store, experiment, name, tags)
+    return True, tags
