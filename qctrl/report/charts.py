@@ -12,7 +12,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from qctrl.arrays import Array
-from qctrl.report.style import render, styled
+from qctrl.report.style import literal, render, styled
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Chart:
         across = max(1, int(columns * width / (0.6 + 0.062 * max(map(len, labels)))))
         size = (columns * width, rows * height + 0.4 + 0.2 * math.ceil(len(labels) / across))
         figure = Figure(figsize=size, layout="constrained")
-        figure.suptitle(self.title)
+        figure.suptitle(literal(self.title))
         lines = {}
         for index, panel in enumerate(self.panels, 1):
             axes = figure.add_subplot(rows, columns, index)
@@ -67,8 +67,15 @@ class Chart:
                 if series.band is not None:
                     colour = lines[series.label].get_color()
                     axes.fill_between(series.x, *series.band, color=colour, alpha=0.2, linewidth=0)
-            axes.set(title=panel.title, xlabel=panel.xlabel, ylabel=panel.ylabel, **panel.options)
-        figure.legend(lines.values(), lines.keys(), loc="outside lower center", ncols=across)
+            axes.set(
+                title=literal(panel.title),
+                xlabel=panel.xlabel,
+                ylabel=panel.ylabel,
+                **panel.options,
+            )
+        figure.legend(
+            lines.values(), [*map(literal, lines)], loc="outside lower center", ncols=across
+        )
         return figure
 
     def _csv(self) -> str:

@@ -88,9 +88,11 @@ def _pairings(setting: Setting) -> tuple[Method | None, list[Method]]:
 
 
 def _verdict(outcomes: Mapping[str, bool]) -> str:
-    if all(outcomes.values()) or not any(outcomes.values()):
-        return "holds" if all(outcomes.values()) else "does not hold"
-    return f"holds only against {' and '.join(name for name, held in outcomes.items() if held)}"
+    held = " and ".join(name for name, holds in outcomes.items() if holds)
+    failed = " or ".join(name for name, holds in outcomes.items() if not holds)
+    if held and failed:
+        return f"holds against {held}, but not {failed}"
+    return "holds" if held else "does not hold"
 
 
 def _crossover(setting: Setting) -> Iterator[Claim]:

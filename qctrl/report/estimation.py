@@ -9,13 +9,13 @@ from matplotlib.figure import Figure
 from rich.table import Table
 
 from qctrl.analysis.experiment import Performance
-from qctrl.report.style import render, styled
+from qctrl.report.style import literal, render, styled
 
 
 def estimation_png(performances: Mapping[str, Performance], title: str) -> bytes:
     with styled():
         figure = Figure(figsize=(9.5, 4.2), layout="constrained")
-        figure.suptitle(title)
+        figure.suptitle(literal(title))
         errors, scaled = figure.subplots(1, 2, sharex=True)
         for name, run in performances.items():
             style = {"marker": "o", "markersize": 3, "linewidth": 1, "capsize": 1.5}

@@ -31,8 +31,6 @@ _SETTINGS: dict[Any, Any] = {
     "legend.framealpha": 0.8,
     "legend.edgecolor": "none",
     "pdf.fonttype": 42,
-    # Labels hold users' names, in which $ is only a character.
-    "text.parse_math": False,
 }
 
 
@@ -45,6 +43,11 @@ def render(figure: Figure, file_format: str, dpi: int = 110) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format=file_format, dpi=dpi)
     return buffer.getvalue()
+
+
+def literal(text: str) -> str:
+    """A user's text, in which $ is only a character and does not start mathematics."""
+    return text.replace("$", r"\$")
 
 
 def symbol(problem: Problem) -> str:

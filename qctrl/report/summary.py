@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from qctrl.analysis.window import scan_pulse
 from qctrl.registry import name_of
-from qctrl.report.style import BOUND, NO_CONTROL, legend, outline, render, styled, symbol
+from qctrl.report.style import BOUND, NO_CONTROL, legend, literal, outline, render, styled, symbol
 from qctrl.result import Result
 
 
@@ -25,7 +25,7 @@ def summary_png(result: Result, title: str) -> bytes:
             figure = Figure(figsize=(4.3 * len(panels), 3.7))
             grid = figure.subplots(1, len(panels), gridspec_kw={"top": 0.82, "bottom": 0.14})
         figure.subplots_adjust(left=0.8 / figure.get_figwidth(), right=0.98, wspace=0.26)
-        figure.suptitle(title)
+        figure.suptitle(literal(title))
         for draw, axes in zip(panels, grid.flat, strict=True):
             draw(axes, result)
             legend(axes)

@@ -7,7 +7,7 @@ import numpy as np
 import qctrl
 from tests.benchmarks.timing import Row, duration
 
-GOAL, SEEDS, PATIENCE = 4.3, (0, 1, 2), 150
+GOAL, SEEDS, PATIENCE = 4.3, (0, 1, 2), 120
 
 
 class Reached(Exception):
@@ -24,7 +24,10 @@ def seconds_until_reached(train):
 
 
 def time_to_learn():
-    """Both on one thread, already imported and compiled, until any episode reaches the goal."""
+    """Both on one thread, already imported and compiled, until an episode reaches the goal.
+
+    After every update, both also play their mean action.
+    """
     from stable_baselines3 import PPO
     from stable_baselines3.common.vec_env import DummyVecEnv
 
@@ -46,7 +49,18 @@ def time_to_learn():
             def check(variables, _):
                 if any(info.get("score", 0) >= goal for info in variables["infos"]):
                     raise Reached
+                if variables["n_steps"] == 0:
+                    check_mean_action()
                 return not too_long()
+
+            def check_mean_action():
+                environment = qctrl.gym_environment(problem)
+                observation, done = environment.reset()[0], False
+                while not done:
+                    action, _ = model.predict(observation, deterministic=True)
+                    observation, _, done, _, info = environment.step(action)
+                if info["score"] >= goal:
+                    raise Reached
 
             # The batch, network, discount and initial noise that serve qctrl's own PPO.
             environments = DummyVecEnv([lambda: qctrl.gym_environment(problem)] * 32)

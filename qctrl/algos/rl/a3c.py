@@ -76,6 +76,11 @@ class A3C(Algorithm):
         return train(self, problem, context)
 
     @property
+    def plays_mean(self) -> bool:
+        """Whether an epoch also plays the mean action: for its pulse, not to learn from."""
+        return self.mirrored
+
+    @property
     def updates_per_epoch(self) -> int:
         return 1
 

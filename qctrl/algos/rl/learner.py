@@ -56,6 +56,8 @@ class Learner:
         if settings.mirrored:
             pairs = plan.episodes // 2
             noise[:, pairs : 2 * pairs] = -noise[:, :pairs]
+        if settings.plays_mean:
+            noise = np.concatenate([noise, np.zeros_like(noise[:, :1])], axis=1)
         episodes = self.actor.play(noise)
         pulses = episodes.pulses
         information = environment.information(episodes.states)
@@ -69,14 +71,20 @@ class Learner:
                 information, penalties, environment.references, settings.eta, settings.final_weight
             )
 
-        observations = torch.from_numpy(episodes.observations).flatten(0, 1)
-        actions = torch.from_numpy(episodes.actions).flatten(0, 1)
+        explored = np.s_[:, : plan.episodes]
+        observations = torch.from_numpy(episodes.observations[explored]).flatten(0, 1)
+        actions, rewards = (
+            torch.from_numpy(episodes.actions[explored]).flatten(0, 1),
+            rewards[explored].copy(),
+        )
         with np.errstate(all="ignore"):  # `_descend` reports what is not finite.
             metrics = self._update(
                 observations, actions, rewards, plan.learning_rate(epoch), worker
             )
         best = scores.argmax()
-        return Report(float(scores.mean()), float(scores[best]), pulses[best], metrics)
+        return Report(
+            float(scores[: plan.episodes].mean()), float(scores[best]), pulses[best], metrics
+        )
 
     def _update(
         self,

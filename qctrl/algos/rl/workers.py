@@ -1,6 +1,6 @@
 """Worker processes around a shared global network.
 
-A worker takes the next epoch as soon as it has finished one, and never waits for another worker.
+A worker takes more epochs as soon as it has finished its own, and never waits for another worker.
 The processes are loky's: started fresh like `spawn` (a fork hangs once torch has run threads),
 but without importing the user's script again, and usable inside the jobs of any launcher.
 """
@@ -12,6 +12,7 @@ import os
 import shutil
 import signal
 import tempfile
+import time
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, wait
 from contextlib import contextmanager
@@ -28,6 +29,10 @@ if TYPE_CHECKING:
 
 # Keeps glibc from returning each batch's memory to the system, only to fault it in again.
 _KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(2**28), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
+
+# Epochs are handed out about this many seconds' worth at a time, so that the main process, which
+# shares a core with a worker, is seldom woken.
+_TASK_SECONDS = 0.2
 
 _learner: Learner
 
@@ -58,20 +63,25 @@ class Pool:
         self.executor, self.workers, self.shared = executor, workers, shared
 
     def run(self, epochs: range) -> Iterator[Report]:
-        waiting, running = iter(epochs), {}
+        running, size = {}, 1
 
         def hand_out(worker: int) -> None:
-            if (epoch := next(waiting, None)) is not None:
-                running[self.executor.submit(_run_epoch, epoch, worker)] = worker
+            nonlocal epochs
+            share, epochs = epochs[:size], epochs[size:]
+            if share:
+                running[self.executor.submit(_run_epochs, share, worker)] = worker
 
         try:
             for worker in range(self.workers):
                 hand_out(worker)
             while running:
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
-                    report = future.result()
+                    reports, seconds = future.result()
+                    size = max(
+                        1, min(int(len(reports) * _TASK_SECONDS / seconds), len(epochs) // 20)
+                    )
                     hand_out(running.pop(future))
-                    yield report
+                    yield from reports
         except BrokenExecutor:
             raise TrainingError(
                 "a worker process died; it was killed, or ran out of memory"
@@ -114,5 +124,6 @@ def _start_worker(_: None, plan: Plan, shared_type: type[Shared], file: Path, pa
     gc.freeze()
 
 
-def _run_epoch(epoch: int, worker: int) -> Report:
-    return _learner.run_epoch(epoch, worker)
+def _run_epochs(epochs: range, worker: int) -> tuple[list[Report], float]:
+    started = time.perf_counter()
+    return [_learner.run_epoch(epoch, worker) for epoch in epochs], time.perf_counter() - started
