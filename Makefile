@@ -9,13 +9,17 @@ SETTINGS ?= 'glob([*_fine,*_coarse,gaussian_*])'
 ALGOS ?= grape,grape_paper,a3c,a3c_ppo
 SEEDS ?= 0,1,2
 
-.PHONY: run test lint ui paper test-cluster bench
+.PHONY: run test test-processes lint ui paper test-cluster bench
 
 run: .venv/.installed
 	$(QCTRL) algo=a3c_ppo noise=emission $(ARGS)
 
 test: .venv/.installed
-	$(BIN)/python -m pytest -n 2 $(ARGS)
+	$(BIN)/python -m pytest -n 2 -m "not processes" $(ARGS)
+
+# Signals, outages and races, which spend most of their time starting processes.
+test-processes: .venv/.installed
+	$(BIN)/python -m pytest -n 2 -m processes $(ARGS)
 
 lint: .venv/.installed
 	$(BIN)/ruff check .

@@ -3,3 +3,4 @@ defaults: [base_estimate, _self_]
 run: null     # one run or a list, whose policies to compare; null: train algo=conditioned here
 shots: 10000
 trials: 1000
+truth_range: 0.9   # the middle part of the window that the true values are drawn from

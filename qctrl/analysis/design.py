@@ -112,8 +112,8 @@ class Designer:
         """
         near_top = posteriors >= posteriors.max(axis=1, keepdims=True) * (1 - 1e-12)
         modes = grid[np.where(near_top, np.abs(grid), np.inf).argmin(axis=1)]
-        if is_check and self.variants > 1:
-            return self._nearest_anchors(modes) * self.variants + 1
+        if is_check:
+            return self._checks(modes, shots)
         shares = np.cumsum(posteriors * (grid - modes[:, None]) ** 2, axis=1)
         levels = (np.arange(_RIVALS) + 0.5) / _RIVALS
         rivals = grid[np.array([np.searchsorted(row, levels * row[-1]) for row in shares])]
@@ -133,6 +133,15 @@ class Designer:
             survival[rows, columns] = np.mean(overlaps**shots, axis=1)
         return candidates[np.arange(len(candidates)), survival.argmin(axis=1)]
 
+    def _checks(self, modes: Array, shots: int) -> Array:
+        """Designs of some other anchor, each with the surest outcome if its estimate is right."""
+        # The size of a check differs from each to the next, and so scatters them over the window.
+        anchor = int(shots * (math.sqrt(5) - 1) / 2 % 1 * len(self.anchors))
+        designs = anchor * self.variants + np.arange(self.variants)
+        return designs[
+            np.argmax([self.likelihood(int(d))(modes).max(axis=1) for d in designs], axis=0)
+        ]
+
     def _nearest_anchors(self, offsets: Array) -> Array:
         return np.rint((offsets / self.half_width + 1) / 2 * (len(self.anchors) - 1)).astype(int)
 
@@ -150,15 +159,19 @@ def grouped(designs: Array) -> list[tuple[int, Any]]:
 def next_round(taken: Sequence[int]) -> tuple[int, bool]:
     """The shots of the round after those `taken`, and whether it is a check.
 
-    Rounds start small, while the estimate is poor, and grow by two fifths of the total. The most
-    informative measurement gives even odds, and so does a sensor that is broken or far outside the
-    window. So about √n shots go to checks, which measure along the expected state.
+    Rounds start small, while the estimate is poor, and grow by two fifths of the total. Rounds at
+    the best design all ask the same question, and a sensor that is broken or outside the window can
+    answer it plausibly. So about 2.5 √n shots go to checks, which ask others.
     """
     total = checked = 0
     for shots in (*taken, 0):
-        is_check = total >= 50 and checked**2 < total
+        is_check = total >= 50 and checked**2 < 6 * total
         total, checked = total + shots, checked + shots * is_check
-    return (10 + math.isqrt(total), True) if is_check else (max(4, round(0.4 * total)), False)
+    return (
+        (10 + math.isqrt(total) // 2 + len(taken), True)
+        if is_check
+        else (max(4, round(0.4 * total)), False)
+    )
 
 
 def normalised(log_likelihoods: Array) -> Array:

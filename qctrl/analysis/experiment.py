@@ -40,10 +40,17 @@ def schedule(shots: int) -> list[int]:
 
 
 def simulate(
-    designer: Designer, shots: int, trials: int, seed: int, tick: Callable[[], None] = lambda: None
+    designer: Designer,
+    shots: int,
+    trials: int,
+    truth_range: float,
+    seed: int,
+    tick: Callable[[], None] = lambda: None,
 ) -> Performance:
-    """The true values are drawn from the prior, and are the same for every designer."""
-    truths = designer.half_width * np.random.default_rng([seed, 0]).uniform(-1, 1, trials)
+    """The true values fill `truth_range` of the window, and are the same for every designer."""
+    truths = (
+        truth_range * designer.half_width * np.random.default_rng([seed, 0]).uniform(-1, 1, trials)
+    )
     random, grid, rounds = np.random.default_rng([seed, 1]), designer.grid(shots), schedule(shots)
     batches = np.array_split(truths, min(trials, -(-trials * len(grid) // _BATCH_SIZE)))
     outcomes = [_run(designer, grid, rounds, batch, random, tick) for batch in batches]

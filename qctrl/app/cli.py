@@ -13,6 +13,7 @@ from hydra._internal.hydra import Hydra
 from hydra._internal.utils import get_args_parser
 from hydra.types import RunMode
 from omegaconf import DictConfig
+from threadpoolctl import threadpool_limits
 
 from qctrl.app.composition import config_loader, explained
 from qctrl.app.launchers import prepared
@@ -28,6 +29,8 @@ from qctrl.store.mlflow_store import redact
 
 def run(arguments: Sequence[str]) -> int:
     """The exit status: 0, 1 for a failure, 2 for bad input, or 130 if interrupted."""
+    if not ONE_THREAD.keys() & os.environ.keys():
+        threadpool_limits(1)  # For NumPy, which is loaded already.
     for name, value in ONE_THREAD.items():
         os.environ.setdefault(name, value)
     warnings.showwarning = lambda message, *_, **__: console.warn(str(message))

@@ -68,6 +68,8 @@ def _information_of_each(axes: Axes, result: Result) -> None:
         (line,) = axes.plot(times, with_pulse, label=f"a = {name}")
         axes.plot(times, without, color=line.get_color(), linestyle="--", linewidth=0.9)
     axes.set(title="Each parameter (dashed: no control)", xlabel="t", ylabel="F_aa(t)/t")
+    if controlled[:, -1].max() > 100 * controlled[:, -1].min() > 0:
+        axes.set_yscale("log")
 
 
 def _pulse(axes: Axes, result: Result) -> None:

@@ -8,6 +8,7 @@ import os
 import re
 import threading
 import time
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -142,8 +143,9 @@ class TrackedRun:
         outputs = self.store.client.get_run(self.id).outputs
         if outputs is not None and outputs.model_outputs:
             return
-        # Only MLflow's global interface logs models, and it exports the URI to later jobs.
-        with _environment_restored():
+        # Only MLflow's global interface logs models, and it exports the URI to later jobs. Its
+        # warning about the model's type hints is nothing that a user can act on.
+        with _environment_restored(), warnings.catch_warnings(record=True):
             mlflow.set_tracking_uri(self.store.uri)
             try:
                 with mlflow.start_run(run_id=self.id):

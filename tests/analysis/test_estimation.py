@@ -57,7 +57,7 @@ def test_the_lab_estimator_finds_omega_despite_mirror_images(omega, source, poli
     estimator = qctrl.Estimator(
         PROBLEM, {"none": None, "pulse": policy.pulse(1.0), "policy": policy}[source]
     )
-    estimate = play(estimator, omega, 26, np.random.default_rng(0))
+    estimate = play(estimator, omega, 32, np.random.default_rng(0))
     assert abs(estimate.value - omega) < 4 * estimate.std < 0.04
     assert estimate.interval[0] < estimate.value < estimate.interval[1]
     assert estimate.consistent
@@ -76,10 +76,10 @@ def test_a_restored_estimator_goes_on_the_same_way(policy, tmp_path):
         qctrl.save_estimator(file, qctrl.Estimator(PROBLEM))
 
 
-@pytest.mark.parametrize("omega", [1.6, 3.0])
+@pytest.mark.parametrize("omega", [0.5, 1.6, 3.0])
 def test_counts_that_nothing_in_the_window_explains_get_a_warning(policy, omega):
     with pytest.warns(UserWarning, match="explains the counts"):
-        estimate = play(qctrl.Estimator(PROBLEM, policy), omega, 26, np.random.default_rng(0))
+        estimate = play(qctrl.Estimator(PROBLEM, policy), omega, 32, np.random.default_rng(0))
     assert not estimate.consistent
     assert estimate.interval == (-np.inf, np.inf)
 

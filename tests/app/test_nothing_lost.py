@@ -22,6 +22,7 @@ def contents(folder):
 
 @needs_proc
 @pytest.mark.parametrize("ending", ["ctrl-c", "sigterm", "dead worker"])
+@pytest.mark.processes
 def test_the_best_pulse_and_a_checkpoint_survive_and_no_worker_does(store, ending):
     with Command(ENDLESS) as command:
         command.wait_for(CHECKPOINT.exists)
@@ -43,6 +44,7 @@ def test_the_best_pulse_and_a_checkpoint_survive_and_no_worker_does(store, endin
 
 
 @needs_proc
+@pytest.mark.processes
 def test_workers_exit_when_the_main_process_is_killed(qctrl_cli):
     with Command(ENDLESS, "tracking.enabled=false") as command:
         command.wait_for(CHECKPOINT.exists)
@@ -95,6 +97,7 @@ def test_a_server_that_is_down_at_the_start_fails_at_once(qctrl_cli, workdir):
     assert "hunter2" not in qctrl_cli(unreadable, status=2).err
 
 
+@pytest.mark.processes
 def test_a_server_works_goes_down_midway_and_gets_the_run_later(qctrl_cli, store, workdir):
     port = free_port()
     uri = f"http://ada:hunter2@127.0.0.1:{port}"

@@ -14,6 +14,7 @@ from tests.processes import Command, read_result
 EXAMPLE = Path(__file__).parents[1] / "plugin_example"
 
 
+@pytest.mark.processes
 def test_an_installed_package_adds_a_noise_a_shape_and_an_algorithm(workdir):
     source = shutil.copytree(EXAMPLE, workdir / "source")
     install = [

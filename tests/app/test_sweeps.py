@@ -78,6 +78,7 @@ def test_a_key_applies_to_the_swept_options_that_have_it(qctrl_cli):
     assert "noise.gama=0.3 is not a known key" in qctrl_cli(sweep, "noise.gama=0.3", status=2).err
 
 
+@pytest.mark.processes
 def test_eight_jobs_at_once_on_a_fresh_store(workdir):
     with Command(
         "-m hydra/launcher=local hydra.launcher.n_jobs=8", QUICK, "seed=range(8)"
@@ -89,6 +90,7 @@ def test_eight_jobs_at_once_on_a_fresh_store(workdir):
 
 
 @needs_proc
+@pytest.mark.processes
 def test_ctrl_c_saves_the_running_jobs_of_a_parallel_sweep(workdir):
     sweep = "-m hydra/launcher=local hydra.launcher.n_jobs=2 seed=0,1,2"
     sweep += " algo=grape_paper algo.iterations=10000000"

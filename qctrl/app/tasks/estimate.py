@@ -20,7 +20,7 @@ from qctrl.app.stopping import deferred_signals
 from qctrl.arrays import Array
 from qctrl.registry import register
 from qctrl.report import console
-from qctrl.settings import Count, as_list
+from qctrl.settings import Count, Fraction, as_list
 from qctrl.store import run_folder
 from qctrl.store.config_file import load_config
 from qctrl.store.files import write_atomically, write_csv
@@ -34,6 +34,13 @@ class Estimate(Task):
     """Runs whose policies or pulses to compare. Default: train `algo=conditioned` here."""
     shots: Annotated[Count, Field(ge=1, le=10**7)] = 10_000
     trials: Annotated[Count, Field(ge=2, le=10**6)] = 1000
+
+    truth_range: Fraction = 0.9
+    """The middle part of the window that true values are drawn from; the prior is all of it.
+
+    Without control, the two edges of the default window are a whole fringe apart and look alike.
+    The few trials there would make up nearly all of its error, and flatter the other pulses.
+    """
 
     def inherited_settings(self, tracking_uri: str | None) -> Mapping[str, Any]:
         if not self.run:
@@ -60,7 +67,7 @@ class Estimate(Task):
                     console.say(f"simulating {self.trials:,} experiments: {name}")
                 designer = Designer(job.problem, source)
                 performances[name] = simulate(
-                    designer, self.shots, self.trials, job.options.seed, tick
+                    designer, self.shots, self.trials, self.truth_range, job.options.seed, tick
                 )
             score = max(1 / (self.shots * one.mse[-1]) for one in performances.values())
             _save(job, performances, score, time.perf_counter() - started, run and run.id)
