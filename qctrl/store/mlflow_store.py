@@ -33,6 +33,9 @@ QUIET_DEFAULTS = {
     "MLFLOW_DISABLE_AGENT_HINT": "true",
 }
 
+# Makes the UI open an experiment at its runs, not at its pages for language models.
+_TRAINING_VIEW = {"mlflow.experimentKind": "custom_model_development"}
+
 _STORED_PATHS = {
     "experiments": ["artifact_location"],
     "runs": ["artifact_uri"],
@@ -119,7 +122,7 @@ class Store:
                     digest = hashlib.sha256(name.encode()).hexdigest()[:12]
                     location = (self.database.parent / ARTIFACTS / digest).as_uri()
                 try:
-                    client.create_experiment(name, artifact_location=location)
+                    client.create_experiment(name, location, tags=_TRAINING_VIEW)
                 except Exception:
                     if client.get_experiment_by_name(name) is None:  # Else another job was faster.
                         raise
