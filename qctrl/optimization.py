@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from qctrl.algos.base import Algorithm, Context, Progress, natural_scale
+from qctrl.algos.base import Algorithm, Context, Progress, scattered_pulses
 from qctrl.arrays import Array
 from qctrl.errors import InputError, Interrupted, StorageError, TrainingError
 from qctrl.history import History
@@ -85,14 +85,12 @@ class Optimization:
         problem = self.problem
         if len(problem.unknown_values) == 1:
             return
-        shape = (3, *problem.no_control().shape)
-        pulses = problem.no_control() + natural_scale(problem) * np.random.default_rng(0).normal(
-            size=shape
-        )
+        random = np.random.default_rng(0)
+        pulses = scattered_pulses(problem, 3, random)
         if self.algorithm.varies_probe:
-            ket = np.random.default_rng(0).normal(size=(problem.dynamics.levels, 2)) @ [1, 1j]
+            ket = random.normal(size=(problem.dynamics.levels, 2)) @ [1, 1j]
             problem = problem.replace(system=problem.system.with_probe(ket))
-        spots = [Result(problem, np.clip(pulse, *problem.bounds)).blind_spot for pulse in pulses]
+        spots = [Result(problem, pulse).blind_spot for pulse in pulses]
         if all(spots):
             raise InputError(
                 f"objective={name_of(problem.objective)}: under any pulse {spots[0]}; "

@@ -88,6 +88,12 @@ def natural_scale(problem: Problem) -> Array:
     return scale
 
 
+def scattered_pulses(problem: Problem, count: int, random: np.random.Generator) -> Array:
+    """Typical pulses: white noise of the natural scale, within the bounds."""
+    noise = random.normal(size=(count, problem.time.steps, len(problem.columns)))
+    return np.clip(problem.no_control() + natural_scale(problem) * noise, *problem.bounds)
+
+
 def mean_envelope(problem: Problem) -> float:
     """The mean size of f over a step, at the middle of the range of widths."""
     width = np.mean(problem.pulse.width_range() or 1.0, keepdims=True)

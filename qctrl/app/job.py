@@ -12,6 +12,7 @@ from pydantic import BeforeValidator, Field
 from qctrl.algos.base import Algorithm
 from qctrl.api import Seed
 from qctrl.app.composition import PROBLEM_KEYS, inherit, plain
+from qctrl.app.stopping import StopRequest
 from qctrl.errors import brief
 from qctrl.physics.problem import Problem
 from qctrl.registry import REGISTRIES, name_of, spec_of
@@ -95,6 +96,10 @@ class Job:
         self.problem = Problem(**{key: config[key] for key in PROBLEM_KEYS if key in config})
         self.algo: Algorithm = REGISTRIES["algo"].build(config.get("algo"))
         self.store = Store(self.options.tracking.uri) if self.options.tracking.enabled else None
+
+    def stop_if_asked(self, request: StopRequest) -> None:
+        if request.made or (self.sweep is not None and self.sweep.stop_requested()):
+            raise KeyboardInterrupt
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -43,8 +43,7 @@ def record(job: Job, work: Work, curve: Sequence[Mapping[str, float]] = ()) -> f
 
             def progress(event: Progress) -> None:
                 show(event)
-                if stop.made or (job.sweep is not None and job.sweep.stop_requested()):
-                    raise KeyboardInterrupt
+                job.stop_if_asked(stop)
 
             try:
                 result = work(progress)
@@ -69,8 +68,8 @@ def record(job: Job, work: Work, curve: Sequence[Mapping[str, float]] = ()) -> f
             )
     if failure is not None:
         raise failure
-    if stop.made and job.sweep is not None:
-        job.sweep.request_stop()
+    if stop.made and job.sweep is not None and not job.sweep.parallel:
+        job.sweep.request_stop()  # The signal was meant for the sweep, whose process this is.
     return result.score / total_time
 
 

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from qctrl.algos.base import natural_scale
+from qctrl.algos.base import scattered_pulses
 from qctrl.arrays import Array
 from qctrl.engine.simulator import ROUGH, Simulator
 from qctrl.physics import bloch
@@ -79,14 +79,9 @@ class Environment:
         Where that is next to nothing, as for a probe that does not sense by itself, the mean over
         random pulses stands in, so that a reward can always be divided by it.
         """
-        problem = self.problem
-        pulses = problem.no_control() + np.zeros((17, 1, 1))
-        pulses[1:] += np.random.default_rng(0).normal(size=pulses[1:].shape) * natural_scale(
-            problem
-        )
-        paths = self.simulator.trajectory(
-            *self.simulator.at_points(np.clip(pulses, *problem.bounds), None)
-        )
+        scattered = scattered_pulses(self.problem, 16, np.random.default_rng(0))
+        pulses = np.concatenate([self.problem.no_control()[None], scattered])
+        paths = self.simulator.trajectory(*self.simulator.at_points(pulses, None))
         values = self.information(paths.swapaxes(0, 1))
         uncontrolled, random = values[:, 0], values[:, 1:].mean(axis=1)
         references = np.where(uncontrolled > 1e-3 * random, uncontrolled, random)

@@ -58,8 +58,7 @@ class Estimate(Task):
         with open_run(job) as run, deferred_signals() as stop:
 
             def tick(*_: object) -> None:
-                if stop.made or (job.sweep is not None and job.sweep.stop_requested()):
-                    raise KeyboardInterrupt
+                job.stop_if_asked(stop)
 
             started, performances = time.perf_counter(), {}
             for name, source in _sources(job, given, tick):
