@@ -158,3 +158,12 @@ def test_outputs_still_open_after_they_move(qctrl_cli, store, workdir):
         ] == pytest.approx(expected)
     finally:
         mlflow.set_tracking_uri(None)
+
+
+@pytest.mark.processes
+def test_a3c_workers_run_inside_a_parallel_job(workdir):
+    sweep = "-m hydra/launcher=local hydra.launcher.n_jobs=2 time=coarse algo=a3c algo.workers=2"
+    with Command(sweep, "algo.epochs=100 tracking.enabled=false hydra.sweep.dir=sweep") as command:
+        command.finish()
+    curve = qctrl.load_result("sweep/0").history["score"]
+    assert curve[-10:].mean() > 1.1 * curve[:10].mean()

@@ -5,7 +5,7 @@ python=$1
 shift
 
 if [ -z "${QCTRL_IN_NAMESPACE:-}" ]; then
-    if ! command -v slurmctld munged ip >/dev/null || ! command -v ip >/dev/null; then
+    if ! command -v slurmctld >/dev/null || ! command -v ip >/dev/null; then
         apt-get update -qq
         DEBIAN_FRONTEND=noninteractive apt-get install -y -qq slurm-wlm munge iproute2
     fi
