@@ -32,8 +32,10 @@ def test_ppo_learns(trained):
 
 
 def test_two_workers_train_one_shared_network():
-    result = qctrl.optimize(PROBLEM, "a3c", epochs=500, workers=2, episodes=64)
-    assert qctrl.generate(result.policy, trials=1).qfi_per_time > 3.3
+    # Two workers do not repeat exactly, so this is a setting without poor local optima.
+    problem = qctrl.load_problem("experiment=emission_coarse")
+    result = qctrl.optimize(problem, "a3c", epochs=400, workers=2, episodes=64)
+    assert qctrl.generate(result.policy, trials=1).qfi_per_time > 4.5  # No control gives 2.7.
 
 
 def test_a_network_serves_other_values_better_than_its_one_pulse(trained):
