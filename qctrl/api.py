@@ -7,6 +7,7 @@ import math
 import os
 import time
 from collections.abc import Callable
+from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,7 +18,7 @@ from qctrl.algos.base import Algorithm, Progress
 from qctrl.algos.policy import Policy
 from qctrl.analysis.window import TRIALS
 from qctrl.arrays import Array
-from qctrl.engine.simulator import EXACT, Simulator
+from qctrl.engine.simulator import EXACT
 from qctrl.errors import InputError, brief, missing_extra
 from qctrl.optimization import Optimization
 from qctrl.physics.problem import Problem
@@ -36,6 +37,11 @@ class _Draws(Settings):
 
 class _Accuracy(Settings):
     tolerance: Annotated[Real, Field(ge=1e-12, le=1e-2)]
+
+
+@lru_cache
+def _checked_tolerance(tolerance: float) -> float:
+    return _Accuracy(tolerance=tolerance).tolerance
 
 
 def optimize(
@@ -58,8 +64,10 @@ def optimize(
     >>> round(result.qfi_per_time, 3), result.stop_reason
     (4.303, 'converged')
     """
-    spec = {"name": algo, **settings} if isinstance(algo, str) else algo
-    algorithm = REGISTRIES["algo"].build(spec).replace(**settings)
+    if isinstance(algo, str):
+        algorithm = REGISTRIES["algo"].build({"name": algo, **settings})
+    else:
+        algorithm = REGISTRIES["algo"].build(algo).replace(**settings)
     file = None if checkpoint is None else Path(checkpoint)
     run = Optimization(problem, algorithm, _Draws(seed=seed).seed, guess, resume_from=file)
     return run.run(progress, checkpoint=file)
@@ -87,11 +95,7 @@ def score_and_gradient(
     >>> gradient.shape
     (100, 3)
     """
-    simulator = problem.simulators.get(tolerance)
-    if simulator is None:
-        simulator = problem.simulators[tolerance] = Simulator(
-            problem, _Accuracy(tolerance=tolerance).tolerance
-        )
+    simulator = problem.simulator_at(_checked_tolerance(tolerance))
     if simulator.chain is not None and not math.isnan(
         (answer := simulator.chain.gradient(pulse))[0]
     ):

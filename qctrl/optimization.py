@@ -101,9 +101,7 @@ class Optimization:
         if not self.algorithm.takes_guess:
             raise InputError(f"algo={name_of(self.algorithm)} does not start from a guess")
         guess = self.problem.checked_pulse(guess, "guess")
-        clipped = np.clip(guess, *self.problem.bounds)
-        # A bound that was rounded on its way through a file is still that bound.
-        outside = np.argwhere(~np.isclose(guess, clipped, rtol=1e-5, atol=0))
+        outside = self.problem.outside_bounds(guess)
         if len(outside):
             step, column = outside[0]
             raise InputError(
@@ -111,7 +109,7 @@ class Optimization:
                 f"{guess[step, column]:g} in step {step + 1}, but must stay within the bounds of "
                 f"pulse: {self.problem.bounds[0][column]:g} to {self.problem.bounds[1][column]:g}"
             )
-        return clipped
+        return np.clip(guess, *self.problem.bounds)
 
     def _save(self, file: Path | None) -> None:
         if file is not None and self._latest is not None and self._latest.state is not None:

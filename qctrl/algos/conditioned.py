@@ -26,7 +26,7 @@ from qctrl.algos.base import (
 from qctrl.algos.grape import Grape
 from qctrl.algos.policy import Policy
 from qctrl.arrays import Array
-from qctrl.engine.simulator import ROUGH, Simulator
+from qctrl.engine.simulator import ROUGH
 from qctrl.engine.work import estimate_work
 from qctrl.errors import InputError, brief
 from qctrl.physics.problem import Problem
@@ -132,7 +132,7 @@ class _Training:
 
     def __init__(self, settings: Conditioned, problem: Problem, context: Context) -> None:
         self.settings, self.problem, self.context = settings, problem, context
-        self.simulator, self.scale = Simulator(problem, ROUGH), natural_scale(problem)
+        self.simulator, self.scale = problem.simulator_at(ROUGH), natural_scale(problem)
         self.centre, self.half_width = (
             problem.dynamics.unknowns[0].value,
             problem.window_offsets[-1],

@@ -91,7 +91,7 @@ class _Search:
             guess,
         )
         problem = variables.problem
-        self.rough = Simulator(problem, ROUGH)
+        self.rough = problem.simulator_at(ROUGH)
         self.centre = drift_cancelling_pulse(problem)
         self.batch_iterations = min(settings.iterations, _BATCH_ITERATIONS)
 

@@ -67,14 +67,21 @@ class Problem(Settings):
 
     @cached_property
     def simulator(self) -> Simulator:
-        """The engine for this problem at full accuracy, built on first use."""
-        from qctrl.engine.simulator import Simulator
+        """The engine for this problem at full accuracy."""
+        from qctrl.engine.simulator import EXACT
 
-        return Simulator(self)
+        return self.simulator_at(EXACT)
+
+    def simulator_at(self, tolerance: float) -> Simulator:
+        """The engine at this tolerance for shaped pulses, built on first use."""
+        if tolerance not in self._simulators:
+            from qctrl.engine.simulator import Simulator
+
+            self._simulators[tolerance] = Simulator(self, tolerance)
+        return self._simulators[tolerance]
 
     @cached_property
-    def simulators(self) -> dict[float, Simulator]:
-        """Engines at other tolerances, kept by whoever has needed one."""
+    def _simulators(self) -> dict[float, Simulator]:
         return {}
 
     @cached_property
@@ -109,6 +116,10 @@ class Problem(Settings):
     def no_control(self) -> Array:
         """The pulse u = 0, with any widths in the middle of their range."""
         return np.tile(np.mean(self.bounds, axis=0), (self.time.steps, 1))
+
+    def outside_bounds(self, pulse: Array) -> Array:
+        """Where each such entry is. A bound that a file has rounded is still that bound."""
+        return np.argwhere(~np.isclose(pulse, np.clip(pulse, *self.bounds), rtol=1e-5, atol=0))
 
     def controls_at(self, pulse: Array, steps: Array, fractions: Array) -> Array:
         """u_k (samples, controls) at the given fractions of the way through the given steps."""

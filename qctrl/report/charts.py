@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,6 +11,7 @@ from matplotlib.figure import Figure
 
 from qctrl.arrays import Array
 from qctrl.report.style import literal, render, styled
+from qctrl.store.files import csv_text
 
 
 @dataclass(frozen=True)
@@ -79,12 +78,10 @@ class Chart:
         return figure
 
     def _csv(self) -> str:
-        text = io.StringIO()
-        table = csv.writer(text, lineterminator="\n")
-        table.writerow(["panel", "series", "x", "y", "low", "high"])
+        table: list[list[Any]] = [["panel", "series", "x", "y", "low", "high"]]
         for panel in self.panels:
             for series in panel.series:
                 low, high = series.band or ([""] * len(series.x),) * 2
                 rows = zip(series.x, series.y, low, high, strict=True)
-                table.writerows([panel.title, series.label, *row] for row in rows)
-        return text.getvalue()
+                table += ([panel.title, series.label, *row] for row in rows)
+        return csv_text(table)

@@ -3,12 +3,9 @@
 from __future__ import annotations
 
 import base64
-import csv
-import io
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import jinja2
 import numpy as np
@@ -22,7 +19,7 @@ from qctrl.report.claims import Claim, check_claims
 from qctrl.report.comparison import MOST_METHODS, comparison_chart, cost_chart, pulses_chart
 from qctrl.report.study import Method, Setting
 from qctrl.store.config_file import flatten
-from qctrl.store.files import write_atomically
+from qctrl.store.files import csv_text, write_atomically
 from qctrl.store.run_folder import versions
 
 PAGE_FILE = "report.html"
@@ -80,8 +77,8 @@ def write_report(
 
     results = [_result_row(setting, method) for setting in settings for method in setting.methods]
     claims = check_claims(settings, costs)
-    write_atomically(folder / "results.csv", _csv([_COLUMNS, *results]))
-    write_atomically(folder / "claims.csv", _csv([Claim._fields, *claims]))
+    write_atomically(folder / "results.csv", csv_text([_COLUMNS, *results]))
+    write_atomically(folder / "claims.csv", csv_text([Claim._fields, *claims]))
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True
     )
@@ -128,9 +125,3 @@ def _result_row(setting: Setting, method: Method) -> list[str]:
 
 def _spread(values: Sequence[float]) -> tuple[str, str]:
     return f"{np.median(values):#.5g}", " ".join(f"{value:#.4g}" for value in values)
-
-
-def _csv(rows: Sequence[Sequence[Any]]) -> str:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
-    return text.getvalue()

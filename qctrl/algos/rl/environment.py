@@ -9,7 +9,7 @@ import numpy as np
 
 from qctrl.algos.base import scattered_pulses
 from qctrl.arrays import Array
-from qctrl.engine.simulator import ROUGH, Simulator
+from qctrl.engine.simulator import ROUGH
 from qctrl.physics import bloch
 from qctrl.physics.problem import Problem
 
@@ -35,7 +35,7 @@ class Environment:
         from qctrl.algos.rl import kernels
 
         self.problem, self.observation, self._observe = problem, observation, kernels.observe
-        self.simulator = Simulator(problem, ROUGH)
+        self.simulator = problem.simulator_at(ROUGH)
         self.steps, self._points = problem.time.steps, len(self.simulator.points)
         blocks, size = self.simulator.state_shape
         times = np.maximum(problem.time.edges, problem.time.dt)

@@ -3,8 +3,6 @@
 import dataclasses
 import time
 
-import numpy as np
-
 from qctrl.api import evaluate
 from qctrl.app.job import Job, Task, Text
 from qctrl.app.recording import record
@@ -26,7 +24,7 @@ class Evaluate(Task):
             if self.pulse_file is None
             else load_pulse(self.pulse_file, problem)
         )
-        if not np.allclose(pulse, np.clip(pulse, *problem.bounds), rtol=1e-5, atol=0):
+        if len(problem.outside_bounds(pulse)):
             console.warn(
                 f"{self.pulse_file} exceeds the bounds of `pulse`; it is evaluated as it is"
             )
