@@ -12,8 +12,8 @@ from pydantic import BeforeValidator, Field
 from qctrl.algos.base import Algorithm
 from qctrl.api import Seed
 from qctrl.app.composition import PROBLEM_KEYS, inherit, plain
+from qctrl.app.naming import describe
 from qctrl.app.stopping import StopRequest
-from qctrl.errors import brief
 from qctrl.physics.problem import Problem
 from qctrl.registry import REGISTRIES, name_of, spec_of
 from qctrl.settings import Positive, PositiveCount, Settings
@@ -126,15 +126,3 @@ def _drop_if_foreign(config: dict[str, Any], key: str) -> None:
     )
     if schema is not None and field not in schema.model_fields:
         config[group].pop(field, None)
-
-
-def describe(settings: Mapping[str, Any]) -> str:
-    """A readable name for a run with these settings."""
-    doing = settings.get("algo", settings["task"])["name"]
-    setting = settings["experiment"]
-    if setting == "none":
-        parts = [settings[group]["name"] for group in ("system", "noise", "pulse", "objective")]
-        parts = [part for part in parts if part not in ("qubit", "square", "qfi")]
-        time = settings["time"]
-        setting = f"{' '.join(parts)} dt={brief(time['dt'])} T={brief(time['total'])}"
-    return f"{doing} {setting} seed={settings['seed']}"

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from qctrl.algos.base import Progress
 from qctrl.app.folder_claim import check_folders, is_finished, locked
-from qctrl.app.job import Job, describe
+from qctrl.app.job import Job
+from qctrl.app.naming import describe
 from qctrl.app.stopping import deferred_signals
 from qctrl.errors import Interrupted, QctrlError, StorageError
 from qctrl.report import console

@@ -1,9 +1,8 @@
-"""The main process of a sweep: prepares its folder, lets Hydra launch it, and sums it up."""
+"""The main process of a sweep: prepares its folder, and lets Hydra launch it."""
 
 from __future__ import annotations
 
 import argparse
-import contextlib
 import os
 import shutil
 from pathlib import Path
@@ -20,14 +19,9 @@ from qctrl.app.job import Target
 from qctrl.app.main import main, remove_if_empty
 from qctrl.app.stopping import deferred_signals
 from qctrl.app.sweep_folder import SWEEP_FILE, SweepFolder
-from qctrl.errors import InputError, QctrlError, StorageError, brief
-from qctrl.report import console
-from qctrl.report.ranking import finished_summary, sweep_table
-from qctrl.report.time_scan import describe_scan, scan_times
-from qctrl.store.files import write_json
-from qctrl.store.lookup import run_id_of
+from qctrl.app.sweep_summary import sum_up
+from qctrl.errors import InputError, QctrlError, brief
 from qctrl.store.mlflow_store import Store, redact
-from qctrl.store.tracking import TrackedRun
 
 
 def saved_arguments(flags: argparse.Namespace) -> argparse.Namespace:
@@ -86,7 +80,7 @@ def run_sweep(hydra: Hydra, flags: argparse.Namespace, config: Any, optional: li
     try:
         if crash is not None and refused:
             _fail_before_any_job(sweep, crash, is_new)
-        return _sum_up(sweep, store, target, crash)
+        return sum_up(sweep, store, target, crash)
     finally:
         # Arguments that do not fit the folder must not replace those that `resume` needs.
         if earlier and (refused or (sweep.jobs / "clash").exists()):
@@ -102,51 +96,6 @@ def _fail_before_any_job(sweep: SweepFolder, crash: Exception, is_new: bool) -> 
     if isinstance(crash, QctrlError | HydraException | OmegaConfBaseException | OSError):
         raise crash
     raise QctrlError(f"the sweep could not be launched: {brief(crash, 400)}") from None
-
-
-def _sum_up(
-    sweep: SweepFolder, store: Store | None, target: Target, crash: Exception | None
-) -> int:
-    outcomes, stopped = sweep.outcomes(), (sweep.jobs / "stop").exists()
-    unfinished = [outcome for outcome in outcomes if outcome["status"] != "FINISHED"]
-    if crash is not None and not stopped:
-        console.error(f"the sweep ended early: {type(crash).__name__}: {brief(crash, 300)}")
-    status = "KILLED" if stopped else "FAILED" if unfinished or crash else "FINISHED"
-    if store is not None:
-        _close_runs(sweep, store, outcomes, status)
-    sweep_table(outcomes)
-    if "time.total" in sweep.read()["swept"]:
-        _report_times(sweep, outcomes, target)
-    console.where_next(sweep.path, store, resumable=status != "FINISHED")
-    for outcome in unfinished:
-        if not stopped or outcome["status"] == "FAILED":
-            reason = outcome.get("traceback") or outcome.get("error", "it was killed")
-            console.error(f"job {outcome['number']} ({outcome['name']}) failed: {reason}")
-    return {"FINISHED": 0, "FAILED": 1, "KILLED": 130}[status]
-
-
-def _report_times(sweep: SweepFolder, outcomes: list[dict[str, Any]], target: Target) -> None:
-    jobs = [(outcome["name"], finished_summary(outcome)) for outcome in outcomes]
-    scans = scan_times(
-        [job for job in jobs if "objective" in job[1]], target.precision, target.shots
-    )
-    write_json(
-        sweep.path / "time_scan.json",
-        {"format_version": 1, "target": target.model_dump(), "scans": scans},
-    )
-    for scan in scans:
-        console.say(describe_scan(scan, target.precision, target.shots))
-
-
-def _close_runs(
-    sweep: SweepFolder, store: Store, outcomes: list[dict[str, Any]], status: str
-) -> None:
-    killed = (run_id_of(Path(o["folder"])) for o in outcomes if o["status"] == "RUNNING")
-    endings = dict.fromkeys(filter(None, killed), "KILLED")
-    endings |= dict.fromkeys(sweep.read()["open_parents"].values(), status)
-    for run_id, ending in endings.items():
-        with contextlib.suppress(StorageError):
-            TrackedRun(store, run_id).end(ending)
 
 
 def _sweep_dir(folder: Path) -> str:

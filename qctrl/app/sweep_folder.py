@@ -18,7 +18,8 @@ from typing import Any
 from filelock import FileLock
 
 from qctrl.app.launchers import cores_for_each_job
-from qctrl.errors import FolderTaken, QctrlError, brief
+from qctrl.app.naming import job_name, sweep_name
+from qctrl.errors import FolderTaken, QctrlError
 from qctrl.processes import CORES_VARIABLE, exit_with_parent
 from qctrl.report import console
 from qctrl.store.files import read_json, write_json
@@ -70,10 +71,7 @@ class SweepFolder:
 
     @property
     def job_name(self) -> str:
-        """The job's values of the swept keys."""
-        swept = self.read()["swept"]
-        arguments = (override.lstrip("+") for override in self._hydra.overrides.task)
-        return redact(" ".join(a for a in arguments if a.partition("=")[0] in swept))
+        return job_name(self.read(), self._hydra)
 
     def parent_tag(self, store: Store, experiment: str) -> dict[str, str]:
         """The first job to get this far makes the parent run."""
@@ -83,7 +81,7 @@ class SweepFolder:
         with FileLock(self.jobs / "lock"):
             sweep = self.read()
             if key not in sweep["open_parents"]:
-                name = brief(f"sweep {' '.join(sweep['overrides'])}", 150)
+                name = sweep_name(sweep)
                 run = TrackedRun.start(store, experiment, name, {}, sweep["parents"].get(key))
                 sweep["parents"][key] = sweep["open_parents"][key] = run.id
                 self.write(sweep)
