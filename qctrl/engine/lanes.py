@@ -16,6 +16,7 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from qctrl.arrays import Array
+from qctrl.compiling import cached_njit
 
 WIDTH = 8
 
@@ -25,7 +26,7 @@ Number = Any
 _HELPER: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 # Multiplies and adds may fuse; nothing else about IEEE arithmetic is relaxed.
-kernel = njit(cache=True, fastmath={"contract"}, error_model="numpy", nogil=True)
+kernel = cached_njit(fastmath={"contract"}, error_model="numpy", nogil=True)
 # For helpers, which allocate nothing: without `_nrt`, passing an array counts no references.
 inlined = njit(fastmath={"contract"}, error_model="numpy", forceinline=True, **_HELPER)
 helper = njit(fastmath={"contract"}, error_model="numpy", **_HELPER)

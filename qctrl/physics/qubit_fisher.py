@@ -6,6 +6,7 @@ import numpy as np
 from numba import njit
 
 from qctrl.arrays import Array
+from qctrl.compiling import cached_njit
 from qctrl.physics.fisher import EMPTY
 
 
@@ -21,7 +22,7 @@ def qfi_and_slopes(r: Any, s: Any) -> tuple[float, Any, Any]:
     return s[0] * s[0] + s[1] * s[1] + s[2] * s[2] + ratio * rs, of_r, of_s
 
 
-@njit(cache=True, error_model="numpy")
+@cached_njit(error_model="numpy")
 def qubit_qfi(states: Array, cotangents: Array | None) -> Array:
     """F for each row (r, s). Fills `cotangents`, if given."""
     values = np.empty(len(states))

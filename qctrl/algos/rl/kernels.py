@@ -4,11 +4,12 @@ costs more than the arithmetic."""
 import math
 
 import numpy as np
-from numba import float32, njit
+from numba import float32
 
 from qctrl.arrays import Array
+from qctrl.compiling import cached_njit
 
-_compiled = njit(cache=True, fastmath={"contract", "arcp", "afn", "nsz"}, error_model="numpy")
+_compiled = cached_njit(fastmath={"contract", "arcp", "afn", "nsz"}, error_model="numpy")
 
 
 @_compiled

@@ -1,0 +1,128 @@
+"""numba's compiler, with a cache on disk that is never stale and never in the way.
+
+numba's own cache looks only at a kernel's file. It would go on running the old machine code after
+an upgrade that changed a helper or a constant in another one.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import inspect
+import pickle
+import sys
+import uuid
+import warnings
+from collections.abc import Callable, Iterator
+from functools import cache
+from pathlib import Path
+from types import CodeType, ModuleType
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core.caching import FunctionCache
+
+
+def cached_njit(**options: Any) -> Callable[[Any], Any]:
+    """`numba.njit(cache=True, **options)`."""
+
+    def decorate(function: Any) -> Any:
+        dispatcher: Any = numba.njit(**options)(function)
+        try:
+            dispatcher._cache = _Cache(function)
+        except RuntimeError:
+            _warn_of_no_cache()
+        return dispatcher
+
+    return decorate
+
+
+@cache
+def _warn_of_no_cache() -> None:
+    warnings.warn(
+        "neither qctrl's own folder nor the home folder can be written, so every run compiles "
+        "the engine anew; set NUMBA_CACHE_DIR to a folder that can",
+        stacklevel=1,
+    )
+
+
+class _Cache(FunctionCache):
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        self._cache_file = _Files(function, Path(self.cache_path))
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(OSError):  # On a full disk, the next run compiles again.
+            super().save_overload(signature, compiled)
+
+
+class _Files:
+    """One file for each build, named after all that went into it, so jobs can share a folder."""
+
+    def __init__(self, function: Any, folder: Path) -> None:
+        self._function, self._folder = function, folder
+        self._name = f"{function.__module__}.{function.__name__}.{sys.implementation.cache_tag}"
+
+    def load(self, key: Any) -> Any:
+        try:
+            return pickle.loads(self._path(key).read_bytes())  # noqa: S301 (as numba's cache does)
+        except Exception:  # Absent or damaged.
+            return None
+
+    def save(self, key: Any, build: Any) -> None:
+        path = self._path(key)
+        for other in self._folder.glob(f"{self._name}.*.nbc"):
+            if other.suffixes[-3] != path.suffixes[-3]:
+                other.unlink(missing_ok=True)
+        temporary = path.with_suffix(f".{uuid.uuid4().hex}")
+        try:
+            temporary.write_bytes(numba.core.serialize.dumps(build))
+            temporary.replace(path)
+        finally:
+            temporary.unlink(missing_ok=True)
+
+    def _path(self, key: Any) -> Path:
+        """`key` holds the types of the arguments, and the processor."""
+        source = _digest(numba.__version__.encode(), *_ingredients(self._function, set()))
+        return self._folder / f"{self._name}.{source}.{_digest(repr(key).encode())}.nbc"
+
+
+def _digest(*parts: bytes) -> str:
+    return hashlib.sha256(b"".join(parts)).hexdigest()[:16]
+
+
+@cache
+def _source(file: str) -> bytes:
+    return hashlib.sha256(Path(file).read_bytes()).digest()
+
+
+def _ingredients(function: Any, seen: set[Any]) -> Iterator[bytes]:
+    """The file of `function` and of each helper that it reaches, and the constants they read."""
+    seen.add(function)
+    yield _source(inspect.getfile(function))
+    names = list(_names(function.__code__))
+    scopes = [function.__globals__]
+    for scope in scopes:
+        for value in (scope[name] for name in names if name in scope):
+            # The Python behind a compiled function, or behind an intrinsic.
+            inner = getattr(value, "py_func", None) or getattr(value, "_defn", value)
+            if isinstance(value, ModuleType):
+                if _is_ours(value.__name__) and scope is function.__globals__:
+                    scopes.append(vars(value))
+            elif inspect.isfunction(inner):
+                if _is_ours(inner.__module__) and inner not in seen:
+                    yield from _ingredients(inner, seen)
+            elif isinstance(value, int | float | complex | tuple | np.ndarray | np.generic):
+                yield repr(np.asarray(value, object).tolist()).encode()
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)
+
+
+def _is_ours(module: str) -> bool:
+    return module.partition(".")[0] == __name__.partition(".")[0]
