@@ -4,13 +4,18 @@ A *design* is a pulse and a measurement made for one *anchor*, a value on a grid
 The measurement that attains the QFI at the anchor cannot tell a value from its mirror image, or
 from an alias a fringe away. So each anchor also has two measurements at right angles to that one,
 and the design that is chosen is the one that best tells the estimate from its rivals.
+
+Two habits keep the errors of a real readout from moving the estimate. Rounds take turns in giving
+the outcomes in reverse order, which cancels a preference for one of them. And a measurement is
+*balanced* where that costs little: a loss of contrast then does not look like a change of the
+parameter.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +31,10 @@ from qctrl.physics.problem import Problem
 _RIVALS = 24
 _MOST_FRINGES = 16
 _MOST_GRID_POINTS = 2_000_001
+# The share of the Fisher information that a balanced measurement must keep to be the usual one.
+_WORTH_BALANCING = 0.93
+# The measurements of an anchor. The last two do not depend on the contrast.
+_USUAL, _OF_THE_STATE, _ACROSS, _BALANCED = range(4)
 
 
 def check_estimable(problem: Problem) -> float:
@@ -42,13 +51,33 @@ def check_estimable(problem: Problem) -> float:
 
 
 class Likelihood:
-    """The outcome probabilities of one pulse and measurement, anywhere in the window."""
+    """The outcome probabilities of a pulse and a measurement, anywhere in the window."""
 
-    def __init__(self, nodes: Array, states: Array, measurement: Measurement) -> None:
+    def __init__(self, spline: Any) -> None:
+        self._spline = spline
+
+    @classmethod
+    def of(cls, nodes: Array, states: Array, measurement: Measurement) -> Likelihood:
         from scipy.interpolate import CubicHermiteSpline
 
         values = measurement.probabilities(states)
-        self._spline = CubicHermiteSpline(nodes, values[:, 0], values[:, 1])
+        return cls(CubicHermiteSpline(nodes, values[:, 0], values[:, 1]))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Likelihood]) -> Likelihood:
+        """The outcomes of all `parts`, side by side."""
+        return parts[0]._with(np.concatenate([part._spline.c for part in parts], axis=-1))
+
+    def reversed(self) -> Likelihood:
+        return self._with(self._spline.c[..., ::-1].copy())
+
+    @property
+    def resolving_points(self) -> int:
+        """How many evenly spaced values show every fringe, with ten to the radian."""
+        return len(self._spline.x) // 4
+
+    def _with(self, coefficients: Array) -> Likelihood:
+        return Likelihood(self._spline.construct_fast(coefficients, self._spline.x))
 
     def __call__(self, offsets: Array) -> Array:
         # The floor is the accuracy of the spline: no outcome is taken to be strictly impossible.
@@ -72,10 +101,12 @@ class Designer:
         if (fixed := problem.objective.fixed_measurement) is not None:
             self.variants, self.measurements = 1, [fixed] * len(states)
         else:
-            rho, sld = bloch.matrices(states)[:, 0], fisher.logarithmic_derivatives(states)[:, 0]
-            observables = np.stack([sld, rho, 1j * (rho @ sld - sld @ rho)], axis=1)
-            self.variants = 3
-            self.measurements = [eigenbasis(one) for one in observables.reshape(-1, *rho.shape[1:])]
+            self.variants, observables = 4, _observables(states)
+            self.measurements = [eigenbasis(one) for anchor in observables for one in anchor]
+        # Only a readout with declared errors has effects that are not projectors.
+        self.calibrated = fixed is not None and not np.allclose(
+            fixed.effects @ fixed.effects, fixed.effects
+        )
 
     def pulses_for(self, offsets: Array) -> Array:
         if isinstance(self.source, Policy):
@@ -87,33 +118,41 @@ class Designer:
         points = int(np.clip(4 * self._phase * math.sqrt(shots), 400, _MOST_GRID_POINTS))
         return self.half_width * ((2 * np.arange(points) + 1) / points - 1)
 
-    def design(self, index: int) -> tuple[Array, Measurement]:
-        return self.pulses[index // self.variants], self.measurements[index]
+    def design(self, index: int, reverse: bool) -> tuple[Array, Measurement]:
+        """A fixed readout is never reversed."""
+        measurement = self.measurements[index]
+        if reverse and self.variants > 1:
+            measurement = Measurement(measurement.effects[::-1].copy())
+        return self.pulses[index // self.variants], measurement
 
-    def likelihood(self, index: int) -> Likelihood:
+    def likelihood(self, index: int, reverse: bool = False) -> Likelihood:
         if index not in self._likelihoods:
             anchor = index // self.variants if isinstance(self.source, Policy) else 0
             if anchor not in self._states:
                 self._states[anchor] = self._states_at_nodes(self.pulses[anchor])
-            self._likelihoods[index] = Likelihood(
+            self._likelihoods[index] = Likelihood.of(
                 self._nodes, self._states[anchor], self.measurements[index]
             )
-        return self._likelihoods[index]
+        likelihood = self._likelihoods[index]
+        return likelihood.reversed() if reverse and self.variants > 1 else likelihood
 
     def likelihood_of(self, pulse: Array, measurement: Measurement) -> Likelihood:
-        return Likelihood(self._nodes, self._states_at_nodes(pulse), measurement)
+        return Likelihood.of(self._nodes, self._states_at_nodes(pulse), measurement)
 
-    def choose(self, grid: Array, posteriors: Array, shots: int, is_check: bool) -> Array:
-        """The design for the next `shots`, for each row of `posteriors` on `grid`.
+    def choose(
+        self, grid: Array, posteriors: Array, upcoming: Round, misread: bool = False
+    ) -> Array:
+        """The design for the `upcoming` round, for each row of `posteriors` on `grid`.
 
         Rivals are drawn in proportion to their share of the squared error. The chance that one
         survives n shots falls as Bⁿ, with B = Σ_m √(p_m q_m) the overlap of its outcomes with those
         of the estimate. Close to the estimate, the least overlap is the most Fisher information.
+        Once shots are known to be `misread`, only balanced measurements are worth making.
         """
         near_top = posteriors >= posteriors.max(axis=1, keepdims=True) * (1 - 1e-12)
         modes = grid[np.where(near_top, np.abs(grid), np.inf).argmin(axis=1)]
-        if is_check:
-            return self._checks(modes, shots)
+        if upcoming.checks:
+            return self._checks(modes, upcoming)
         shares = np.cumsum(posteriors * (grid - modes[:, None]) ** 2, axis=1)
         levels = (np.arange(_RIVALS) + 0.5) / _RIVALS
         rivals = grid[np.array([np.searchsorted(row, levels * row[-1]) for row in shares])]
@@ -123,21 +162,26 @@ class Designer:
             [modes, posteriors @ grid, rivals[:, 2::5], (rivals[:, 2::5] + modes[:, None]) / 2]
         )
         anchors = self._nearest_anchors(aims)
-        candidates = (anchors[:, :, None] * self.variants + np.arange(self.variants)).reshape(
-            len(aims), -1
-        )
+        variants = [_ACROSS, _BALANCED] if misread else [_USUAL, _OF_THE_STATE, _ACROSS]
+        variants = variants if self.variants > 1 else [0]
+        candidates = (anchors[:, :, None] * self.variants + variants).reshape(len(aims), -1)
         survival = np.empty(candidates.shape)
         for index, (rows, columns) in grouped(candidates):
             roots = np.sqrt(self.likelihood(index)(values[rows]))
             overlaps = np.minimum(np.sum(roots[:, :1] * roots[:, 1:], axis=2), 1)
-            survival[rows, columns] = np.mean(overlaps**shots, axis=1)
+            survival[rows, columns] = np.mean(overlaps**upcoming.shots, axis=1)
         return candidates[np.arange(len(candidates)), survival.argmin(axis=1)]
 
-    def _checks(self, modes: Array, shots: int) -> Array:
-        """Designs of some other anchor, each with the surest outcome if its estimate is right."""
-        # The size of a check differs from each to the next, and so scatters them over the window.
-        anchor = int(shots * (math.sqrt(5) - 1) / 2 % 1 * len(self.anchors))
+    def _checks(self, modes: Array, upcoming: Round) -> Array:
+        """Designs of some other anchor.
+
+        Most have the surest outcome if the estimate is right, and so measure the contrast. The
+        others look across the path of the state, where no readout error can put it.
+        """
+        anchor = int(upcoming.checks * (math.sqrt(5) - 1) / 2 % 1 * len(self.anchors))
         designs = anchor * self.variants + np.arange(self.variants)
+        if self.variants > 1 and upcoming.checks % 3 == 0:
+            return np.full(len(modes), designs[_ACROSS])
         return designs[
             np.argmax([self.likelihood(int(d))(modes).max(axis=1) for d in designs], axis=0)
         ]
@@ -151,37 +195,54 @@ class Designer:
         )
 
 
+def _observables(states: Array) -> Array:
+    """For each state, the operators whose eigenbases are its measurements."""
+    # A loss of contrast is a second parameter, along which ρ moves towards 1/d.
+    states = np.concatenate([states, states[:, :1]], axis=1)
+    # A trace of it is added first, since a pure state would have infinite information on it.
+    states = states * (1 - 1e-9)
+    rho, slds = bloch.matrices(states)[:, 0], fisher.logarithmic_derivatives(states)
+    (own, shared), (_, of_contrast) = fisher.quantum_matrix(states, slds).transpose(1, 2, 0)
+    overlap = np.divide(shared, of_contrast, out=np.zeros(len(own)), where=of_contrast > 0)
+    sld, balanced = slds[:, 0], slds[:, 0] - overlap[:, None, None] * slds[:, 1]
+    is_cheap = own - overlap * shared >= _WORTH_BALANCING * own
+    usual = np.where(is_cheap[:, None, None], balanced, sld)
+    return np.stack([usual, rho, 1j * (rho @ sld - sld @ rho), balanced], axis=1)
+
+
 def grouped(designs: Array) -> list[tuple[int, Any]]:
     """Each design that occurs, with where it does."""
     return [(int(index), np.nonzero(designs == index)) for index in np.unique(designs)]
 
 
-def next_round(taken: Sequence[int]) -> tuple[int, bool]:
-    """The shots of the round after those `taken`, and whether it is a check.
+class Round(NamedTuple):
+    shots: int
+    checks: int
+    """For a check, how many there have been, itself included. Otherwise 0."""
+    reverse: bool
+    """Whether the outcomes are given in reverse order."""
+
+
+def next_round(taken: Sequence[int]) -> Round:
+    """The round after those with the shots `taken`.
 
     Rounds start small, while the estimate is poor, and grow by two fifths of the total. Rounds at
     the best design all ask the same question, and a sensor that is broken or outside the window can
-    answer it plausibly. So about 2.5 √n shots go to checks, which ask others.
+    answer it plausibly. So about 3.5 √n shots go to checks, which ask others. Of each kind, a round
+    takes the order of outcomes that has had fewer shots.
     """
-    total = checked = 0
+    total = checked = checks = 0
+    lead = {False: 0, True: 0}
     for shots in (*taken, 0):
-        is_check = total >= 50 and checked**2 < 6 * total
+        is_check = total >= 50 and checked**2 < 12 * total
+        reverse, checks = lead[is_check] > 0, checks + is_check
         total, checked = total + shots, checked + shots * is_check
-    return (
-        (10 + math.isqrt(total) // 2 + len(taken), True)
-        if is_check
-        else (max(4, round(0.4 * total)), False)
-    )
+        lead[is_check] += -shots if reverse else shots
+    planned = 16 + 2 * math.isqrt(total) // 3 if is_check else max(4, round(0.4 * total))
+    return Round(planned, checks * is_check, reverse)
 
 
 def normalised(log_likelihoods: Array) -> Array:
     """Posteriors, from a prior that is uniform over the window."""
     weights = np.exp(log_likelihoods - log_likelihoods.max(axis=-1, keepdims=True))
     return weights / weights.sum(axis=-1, keepdims=True)
-
-
-def credible_interval(grid: Array, posterior: Array, level: float = 0.95) -> Array:
-    """The ends of the central interval. Each point of `grid` is the middle of a cell."""
-    half_cell = (grid[1] - grid[0]) / 2
-    edges = np.append(grid - half_cell, grid[-1] + half_cell)
-    return np.interp([(1 - level) / 2, (1 + level) / 2], np.append(0, np.cumsum(posterior)), edges)

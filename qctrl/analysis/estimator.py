@@ -9,18 +9,23 @@ from typing import Any
 import numpy as np
 
 from qctrl.algos.policy import Policy
-from qctrl.analysis.design import Designer, Likelihood, credible_interval, next_round, normalised
+from qctrl.analysis.design import Designer, Likelihood, next_round
+from qctrl.analysis.inference import Inference, infer
 from qctrl.arrays import Array
 from qctrl.errors import InputError, brief
 from qctrl.physics.measurement import Measurement
 from qctrl.physics.problem import Problem
 
-# Counts are unexplained if the best value in the window gives a worse fit less often than this.
-_FALSE_ALARM = 1e-5
+# An interval wider than this many standard deviations is that of the readout, not of the shots.
+_WIDE = 40
 
 
 class UnexplainedCountsWarning(UserWarning):
     """No value of the parameter in the window explains the counts."""
+
+
+class ReadoutWarning(UserWarning):
+    """The readout has errors that were not declared, or the counts cannot rule them out."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +42,9 @@ class Estimate:
     value: float
     """The mean of the posterior."""
     std: float
+    """Of the posterior, which takes the readout as declared until the counts show otherwise."""
     interval: tuple[float, float]
-    """Holds the truth with 95% probability."""
+    """Holds the truth with 95% probability, whatever readout errors the counts leave open."""
     shots: int
     consistent: bool
     """False if no value in the window explains the counts. The interval is then unbounded."""
@@ -72,18 +78,24 @@ class Estimator:
         self.pending: Proposal | None = None
         """The proposal that is waiting for its counts."""
         self._likelihoods: dict[Proposal, Likelihood] = {}
+        self._inferred: tuple[int, Inference] | None = None
+        self._has_named_errors = False
 
     def propose(self, shots: int | None = None) -> Proposal:
         """The next experiment. By default its size grows with the shots taken so far."""
-        planned, is_check = next_round([int(counts.sum()) for _, counts in self.rounds])
+        upcoming = next_round([int(counts.sum()) for _, counts in self.rounds])
         if shots is None:
-            shots = planned
+            shots = upcoming.shots
         elif isinstance(shots, bool) or not isinstance(shots, int | np.integer) or shots < 1:
             raise InputError(f"shots={brief(shots)} must be a whole number, at least 1")
-        grid, log_likelihood = self._fit()
-        pulse, measurement = self._designer.design(
-            self._designer.choose(grid, normalised(log_likelihood)[None], shots, is_check)[0]
+        known = self._infer()
+        (index,) = self._designer.choose(
+            known.grid,
+            known.posterior[None],
+            upcoming._replace(shots=shots),
+            misread=known.misread is not None,
         )
+        pulse, measurement = self._designer.design(index, upcoming.reverse)
         self.pending = Proposal(pulse.copy(), measurement, int(shots))
         return self.pending
 
@@ -109,45 +121,59 @@ class Estimator:
         return self.estimate()
 
     def estimate(self) -> Estimate:
-        """What is known so far. Warns if the counts fit no value in the window."""
-        centre, (grid, log_likelihood) = self._designer.centre, self._fit()
-        posterior = normalised(log_likelihood)
-        mean = float(posterior @ grid)
-        if not self._explains(log_likelihood.max()):
+        """What is known so far. Warns if the counts fit no value, or not the declared readout."""
+        centre, known = self._designer.centre, self._infer()
+        if not known.explained:
             warnings.warn(
-                f"no value from {centre + grid[0]:.4g} to {centre + grid[-1]:.4g} explains the "
-                "counts; check the window, the noise model and the order of the outcomes",
+                f"no value from {centre + known.grid[0]:.4g} to {centre + known.grid[-1]:.4g} "
+                "explains the counts; check the window, the noise model, the readout and the order "
+                "of the outcomes",
                 UnexplainedCountsWarning,
                 stacklevel=2,
             )
-            return Estimate(centre + mean, np.inf, (-np.inf, np.inf), self._shots, False)
-        low, high = (centre + credible_interval(grid, posterior)).tolist()
-        std = float(np.sqrt(posterior @ (grid - mean) ** 2))
-        return Estimate(centre + mean, std, (low, high), self._shots, True)
+            return Estimate(centre + known.mean, np.inf, (-np.inf, np.inf), self._shots, False)
+        self._warn_of_the_readout(known)
+        low, high = (centre + known.interval).tolist()
+        return Estimate(centre + known.mean, known.std, (low, high), self._shots, True)
+
+    def _warn_of_the_readout(self, known: Inference) -> None:
+        if known.misread is not None and not self._has_named_errors:
+            self._has_named_errors = True
+            warnings.warn(
+                f"the counts show less contrast than the problem has, as if about "
+                f"{known.misread.sum():.0%} of the shots gave an outcome whatever the state; the "
+                "estimate allows for that, but check the readout and the noise model",
+                ReadoutWarning,
+                stacklevel=3,
+            )
+        elif known.misread is None and np.ptp(known.interval) > _WIDE * known.std:
+            warnings.warn(
+                "these pulses and measurements can hardly tell the parameter from a readout error: "
+                "the interval allows for one, but value and std hold only if there is none",
+                ReadoutWarning,
+                stacklevel=3,
+            )
 
     @property
     def _shots(self) -> int:
         return int(sum(counts.sum() for _, counts in self.rounds))
 
-    def _fit(self) -> tuple[Array, Array]:
-        """A grid of offsets, and the log-likelihood of all counts on it."""
-        grid = self._designer.grid(self._shots)
-        total = np.zeros(len(grid))
-        for proposal, counts in self.rounds:
-            if proposal not in self._likelihoods:
-                self._likelihoods[proposal] = self._designer.likelihood_of(
-                    proposal.pulse, proposal.measurement
-                )
-            total += np.log(self._likelihoods[proposal](grid)) @ counts
-        return grid, total
+    def _infer(self) -> Inference:
+        if self._inferred is None or self._inferred[0] != len(self.rounds):
+            designer = self._designer
+            grid = designer.grid(self._shots)
+            # A round without shots stands first, so that there always is one.
+            parts = [designer.likelihood(0), *(self._likelihood(p) for p, _ in self.rounds)]
+            none = np.zeros(len(designer.measurements[0].effects))
+            counts = np.array([none, *(counts for _, counts in self.rounds)])
+            declared = sum(np.log(part(grid)) @ n for part, n in zip(parts, counts, strict=True))
+            known = infer(grid, declared, Likelihood.joined(parts), counts, designer.calibrated)
+            self._inferred = len(self.rounds), known
+        return self._inferred[1]
 
-    def _explains(self, best_log_likelihood: float) -> bool:
-        """The G-test of the best value against free probabilities in each round."""
-        from scipy.special import chdtrc, xlogy
-
-        seen = [counts for _, counts in self.rounds if counts.any()]
-        perfect = sum(xlogy(counts, counts / counts.sum()).sum() for counts in seen)
-        freedom = sum(len(counts) - 1 for counts in seen)
-        return not seen or bool(
-            chdtrc(freedom, max(2 * (perfect - best_log_likelihood), 0)) > _FALSE_ALARM
-        )
+    def _likelihood(self, proposal: Proposal) -> Likelihood:
+        if proposal not in self._likelihoods:
+            self._likelihoods[proposal] = self._designer.likelihood_of(
+                proposal.pulse, proposal.measurement
+            )
+        return self._likelihoods[proposal]

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qctrl.analysis.design import Designer, credible_interval, grouped, next_round, normalised
+from qctrl.analysis.design import Designer, Likelihood, grouped, next_round, normalised
+from qctrl.analysis.inference import infer
 from qctrl.arrays import Array
 from qctrl.physics import fisher
 
@@ -34,8 +35,8 @@ class Performance:
 def schedule(shots: int) -> list[int]:
     rounds: list[int] = []
     while (left := shots - sum(rounds)) > 0:
-        planned, is_check = next_round(rounds)
-        rounds.append(left if left < (1 if is_check else 1.5) * planned else planned)
+        planned, checks, _ = next_round(rounds)
+        rounds.append(left if left < (1 if checks else 1.5) * planned else planned)
     return rounds
 
 
@@ -81,18 +82,30 @@ def _run(
     random: np.random.Generator,
     tick: Callable[[], None],
 ) -> tuple[Array, Array]:
-    """The squared errors (rounds, trials), and whether each final interval holds its truth."""
+    """The squared errors (rounds, trials), and whether each final interval holds its truth.
+
+    The readout here is as declared, so errors of it are looked for only in the final counts.
+    """
     log_likelihoods = np.zeros((len(truths), len(grid)))
-    posteriors, errors = normalised(log_likelihoods), []
+    posteriors, errors = normalised(log_likelihoods), np.empty((len(rounds), len(truths)))
+    played: list[list[tuple[Likelihood, Array]]] = [[] for _ in truths]
     for number, shots in enumerate(rounds):
-        is_check = next_round(rounds[:number])[1]
-        for index, (rows,) in grouped(designer.choose(grid, posteriors, shots, is_check)):
-            likelihood = designer.likelihood(index)
+        upcoming = next_round(rounds[:number])._replace(shots=shots)
+        for index, (rows,) in grouped(designer.choose(grid, posteriors, upcoming)):
+            likelihood = designer.likelihood(index, upcoming.reverse)
             chances = likelihood(truths[rows])
             counts = random.multinomial(shots, chances / chances.sum(axis=1, keepdims=True))
             log_likelihoods[rows] += counts @ np.log(likelihood(grid)).T
+            for row, seen in zip(rows, counts, strict=True):
+                played[row].append((likelihood, seen))
         posteriors = normalised(log_likelihoods)
-        errors.append((posteriors @ grid - truths) ** 2)
+        errors[number] = (posteriors @ grid - truths) ** 2
         tick()
-    low, high = np.array([credible_interval(grid, posterior) for posterior in posteriors]).T
-    return np.array(errors), (low <= truths) & (truths <= high)
+    covered = np.empty(len(truths), bool)
+    for row, truth in enumerate(truths):
+        parts, all_counts = zip(*played[row], strict=True)
+        joined, table = Likelihood.joined(parts), np.array(all_counts, float)
+        known = infer(grid, log_likelihoods[row], joined, table, designer.calibrated)
+        errors[-1, row] = (known.mean - truth) ** 2
+        covered[row] = known.interval[0] <= truth <= known.interval[1]
+    return errors, covered
