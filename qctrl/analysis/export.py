@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,8 @@ from qctrl.errors import InputError, brief, missing_extra
 from qctrl.physics.problem import Problem
 
 MAX_SAMPLES = 10_000_000
+# QuTiP drops entries below 1e-14 from its Liouvillians, which matters over a time longer than this.
+_LONG_TIME = 1e3
 
 
 def waveform(problem: Problem, pulse: Array, rate: float) -> tuple[Array, Array]:
@@ -49,7 +52,7 @@ class QutipModel:
     times: Array
     jumps: list[Any]
     options: dict[str, Any]
-    """Keeps the solver from stepping over a short pulse."""
+    """Keeps the solver from stepping over a short pulse, and suits any unit of time."""
 
 
 def to_qutip(problem: Problem, pulse: Array, dims: list[int] | None) -> QutipModel:
@@ -64,29 +67,34 @@ def to_qutip(problem: Problem, pulse: Array, dims: list[int] | None) -> QutipMod
     def operator(array: Array) -> Any:
         return qutip.Qobj(array, dims=None if dims is None else [list(dims)] * 2)
 
-    def control(index: int) -> Any:
+    def term(array: Array, factor: Callable[[float], float] = lambda t: 1.0) -> list[Any]:
+        """The size goes into the coefficient, where QuTiP cannot take it for rounding error."""
+        size = float(np.abs(array).max()) or 1.0
+        return [operator(array / size), lambda t: size * factor(t)]
+
+    def control(index: int) -> Callable[[float], float]:
         def value(t: float) -> float:
             step = min(max(int(t / time.dt), 0), time.steps - 1)
-            return float(
-                problem.controls_at(pulse, np.array([step]), np.array([t / time.dt - step]))[
-                    0, index
-                ]
-            )
+            within = np.array([t / time.dt - step])
+            return float(problem.controls_at(pulse, np.array([step]), within)[0, index])
 
         return value
 
-    terms = [
-        [operator(term), control(index)] for index, term in enumerate(dynamics.controls.values())
-    ]
-    shortest = pulse[:, problem.control_count :].min(initial=time.dt)
+    def constant(array: Array) -> Any:
+        return qutip.QobjEvo([term(array)]) if time.total > _LONG_TIME else operator(array)
+
+    controls = [term(array, control(k)) for k, array in enumerate(dynamics.controls.values())]
+    longest_step = pulse[:, problem.control_count :].min(initial=time.dt) / 4
     return QutipModel(
-        hamiltonian=qutip.QobjEvo([operator(dynamics.hamiltonian), *terms]),
+        hamiltonian=constant(dynamics.hamiltonian) + qutip.QobjEvo(controls),
         probe=operator(dynamics.probe),
         times=time.edges,
-        jumps=[operator(jump) for jump in dynamics.jump_operators],
+        jumps=[constant(jump) for jump in dynamics.jump_operators],
+        # QuTiP's own Runge-Kutta methods take no step shorter than 1e-15, whatever the units.
         options={
-            "method": "vern7",
-            "max_step": shortest / 4,
+            "method": "dop853",
+            "first_step": longest_step / 100,
+            "max_step": longest_step,
             "atol": 1e-12,
             "rtol": 1e-10,
             "nsteps": 10**7,

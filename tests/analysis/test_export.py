@@ -26,6 +26,23 @@ def test_the_qutip_model_replays_to_the_reported_qfi(shape, pulse):
     )
 
 
+@pytest.mark.parametrize("unit", [1e-16, 1e-13, 1e-5, 2e6 * np.pi, 1e18])
+@pytest.mark.parametrize("coupling", [1, 1e-24])
+def test_the_qutip_model_replays_in_any_units(unit, coupling):
+    problem = qctrl.Problem(
+        system=qctrl.Qubit(omega=unit).build().replace(controls={"x": f"{coupling}*X"}),
+        noise=qctrl.Dephasing(gamma=0.1 * unit) + qctrl.Emission(gamma_plus=0.05 * unit),
+        pulse=qctrl.Square(max_amplitude=4 * unit / coupling),
+        time={"dt": 0.3 / unit, "total": 1.8 / unit},
+    )
+    result = qctrl.evaluate(problem, np.random.default_rng(0).uniform(*problem.bounds, (6, 1)))
+    model = result.to_qutip()
+    replay = qutip.mesolve(
+        model.hamiltonian, model.probe, model.times, model.jumps, options=model.options
+    )
+    assert replay.final_state.full() == pytest.approx(result.state, abs=1e-8)
+
+
 def test_the_sampled_waveform_plays_like_the_pulse(qctrl_cli):
     result = qctrl.evaluate(qctrl.Problem(pulse="gaussian", time=COARSE), FIXED_GAUSSIAN)
     qctrl.save_result("run", result)
