@@ -81,7 +81,7 @@ class Simulator:
             from qctrl.engine import dense as engine  # type: ignore[no-redef]
         self._engine: Engine = engine
         self._model = engine.prepare(dynamics)
-        self._dt = problem.time.dt
+        self._dt, self._tolerance = problem.time.dt, tolerance
         self._shaper = None if problem.pulse.constant else Shaper(problem, tolerance)
         self.start = self.states_of(dynamics.probe[None])
         self.no_offset = np.zeros((1, len(dynamics.unknowns)))
@@ -91,6 +91,10 @@ class Simulator:
             from qctrl.engine import chain
 
             self.chain = chain.Chain(problem, _flat(self.start), self._shaper)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A copy builds its own kernels' arguments.
+        return Problem.simulator_at, (self.problem, self._tolerance)
 
     def states_of(self, probes: Array) -> Array:
         """Starting states from density matrices, which do not depend on the parameters."""
