@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from qctrl.algos.base import Algorithm, Context, Progress, scattered_pulses
+from qctrl.algos.caveats import warn_if_outpaced, warn_of_powerless_controls
 from qctrl.arrays import Array
 from qctrl.errors import InputError, Interrupted, StorageError, TrainingError
 from qctrl.history import History
@@ -54,6 +55,7 @@ class Optimization:
         checkpoint: Path | None = None,
         checkpoint_seconds: float = CHECKPOINT_SECONDS,
     ) -> Result:
+        warn_of_powerless_controls(self.problem)
         self._started = time.perf_counter() - self.history.seconds
         # A resumed run saves at once, since its checkpoint may go to a new place.
         next_save = time.perf_counter() + checkpoint_seconds * (self._state is None)
@@ -78,7 +80,9 @@ class Optimization:
         except (TrainingError, StorageError) as error:
             error.result = self._rescue(f"failed: {error}", checkpoint)
             raise
-        return self._complete(result, result.stop_reason)
+        result = self._complete(result, result.stop_reason)
+        warn_if_outpaced(result)
+        return result
 
     def _check_nothing_is_hidden(self) -> None:
         """What no random pulse can estimate, no optimised one can."""

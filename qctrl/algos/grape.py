@@ -24,6 +24,7 @@ from qctrl.algos.base import (
     natural_scale,
     require_finite,
 )
+from qctrl.algos.caveats import noting_a_standstill
 from qctrl.algos.variables import Variables
 from qctrl.arrays import Array
 from qctrl.engine.simulator import ROUGH, Simulator
@@ -75,7 +76,9 @@ class Grape(FromGuess):
                 search.descend(start, search.rough)
             search.end_round()
         converged = search.descend(search.best, problem.simulator, final=True)
-        return search.result("converged" if converged else "iteration limit")
+        result = search.result("converged" if converged else "iteration limit")
+        same_probe = np.allclose(result.problem.dynamics.probe, problem.dynamics.probe)
+        return noting_a_standstill(result) if search.starts == 1 and same_probe else result
 
 
 class _Search:

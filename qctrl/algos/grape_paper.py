@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from qctrl.algos.base import Context, Progress, natural_scale, require_finite
+from qctrl.algos.caveats import noting_a_standstill
 from qctrl.algos.grape import FromGuess
 from qctrl.arrays import Array
 from qctrl.physics.problem import Problem
@@ -56,7 +57,7 @@ class PaperGrape(FromGuess):
             pulse = np.clip(
                 pulse + step_size / (abs(best_score) or 1) * gradient[0], *problem.bounds
             )
-        return result()
+        return noting_a_standstill(result())
 
 
 def _frozen(**values: Array | float) -> Callable[[], dict[str, Array]]:

@@ -1,0 +1,78 @@
+"""Warnings for searches that end normally, but whose result does not mean what it seems to."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+
+import numpy as np
+
+from qctrl.algos.base import natural_scale
+from qctrl.arrays import Array
+from qctrl.errors import brief
+from qctrl.physics.problem import Problem
+from qctrl.result import Result
+
+# A control that turns the state by less than this, in radians over the whole pulse, does nothing.
+_LEAST_ANGLE = 0.1
+# Next to nothing, for a gain in the score and for a control beside the drift.
+_SLIGHT = 1e-3
+# A pulse that changed by less than this, in units of the natural scale, has not moved.
+_LEAST_MOVE = 1e-6
+
+
+class SearchWarning(UserWarning):
+    """A search could not do what it was asked for."""
+
+
+def warn_of_powerless_controls(problem: Problem) -> None:
+    """The usual cause is a bound left at its default in a problem that has other units."""
+    angles = _reach(problem) * problem.time.total
+    weak = (angles > 0) & (angles < _LEAST_ANGLE)
+    if weak.any():
+        _warn(
+            f"{_bound(problem)} lets {', '.join(np.array(problem.columns)[: len(weak)][weak])} "
+            f"turn the state by at most {angles[weak].max():.2g} rad in time.total="
+            f"{brief(problem.time.total)}, which can do nothing; is it in the units of the problem?"
+        )
+
+
+def warn_if_outpaced(result: Result) -> None:
+    """Controls may turn the state far, and still be lost beside a much faster drift."""
+    problem = result.problem
+    reach, drift = _reach(problem).max(), problem.dynamics.rates[0]
+    if reach * problem.time.total >= _LEAST_ANGLE and reach < _SLIGHT * drift:
+        free = result.baseline.score
+        if result.score - free <= _SLIGHT * abs(free):
+            _warn(
+                f"the pulse gains nothing: at {_bound(problem)}, the controls are "
+                f"{drift / reach:.2g} times slower than the system itself; check the units, or "
+                "move to a rotating frame"
+            )
+
+
+def noting_a_standstill(result: Result) -> Result:
+    """For an ascent from one start, which cannot leave a point where the gradient vanishes."""
+    scale = natural_scale(result.problem)
+    if not scale.any() or np.any(np.abs(result.pulse - result.guess) > _LEAST_MOVE * scale):
+        return result
+    if result.qfi_bound is not None and result.score >= (1 - _LEAST_MOVE) * result.qfi_bound:
+        return result
+    _warn(
+        f"the search never left its start, a stationary point with a score of {result.score:.6g}, "
+        "which need not be a maximum; use algo=grape with more starts, or give algo.init_file"
+    )
+    return dataclasses.replace(result, stop_reason="stationary point")
+
+
+def _reach(problem: Problem) -> Array:
+    """The rate at which each control turns the state, at its bound."""
+    return problem.bounds[1][: problem.control_count] * problem.dynamics.control_rates
+
+
+def _bound(problem: Problem) -> str:
+    return f"pulse.max_amplitude={brief(problem.pulse.max_amplitude)}"
+
+
+def _warn(text: str) -> None:
+    warnings.warn(text, SearchWarning, stacklevel=3)
