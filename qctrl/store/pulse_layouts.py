@@ -14,7 +14,7 @@ import numpy as np
 from qctrl.arrays import Array
 from qctrl.errors import InputError, brief
 from qctrl.physics.problem import Problem
-from qctrl.store.table_file import Row, is_number, read_numbers, split_rows
+from qctrl.tables import Row, is_number, read_numbers, split_rows
 
 
 def from_npy(content: bytes, problem: Problem) -> Array:
