@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
@@ -9,11 +10,19 @@ from pydantic._internal._model_construction import ModelMetaclass
 
 from qctrl.errors import InputError, brief
 from qctrl.physics.expressions import read_number
+from qctrl.reading import check_nested, naming
+
+# Of a value that is to be quoted in a message: writing out more would take seconds.
+_MOST_QUOTED = 1_000_000
 
 
-def _not_a_flag(value: Any) -> Any:
+def _read_count(value: Any) -> Any:
+    """Plain digits are left to the schema, which keeps them all where a float would not."""
     if isinstance(value, bool):
         raise ValueError("must be a number")
+    if isinstance(value, str) and not value.strip().isdigit():
+        with contextlib.suppress(ValueError):
+            return read_number(value)
     return value
 
 
@@ -26,8 +35,8 @@ Real = Annotated[float, BeforeValidator(read_number)]
 Positive = Annotated[Real, Field(gt=0)]
 NonNegative = Annotated[Real, Field(ge=0)]
 Fraction = Annotated[Real, Field(ge=0, le=1)]
-Count = Annotated[int, BeforeValidator(_not_a_flag), Field(ge=0)]
-PositiveCount = Annotated[int, BeforeValidator(_not_a_flag), Field(ge=1)]
+Count = Annotated[int, BeforeValidator(_read_count), Field(ge=0)]
+PositiveCount = Annotated[int, BeforeValidator(_read_count), Field(ge=1)]
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9_]+$")]
 
 
@@ -48,6 +57,8 @@ def _explain(schema: Any, error: ValidationError) -> str:
     key = ".".join(str(part) for part in (schema.group, *fault["loc"]) if part != "")
     if fault["type"] == "missing":
         return f"{key} is required"
+    with naming(key):
+        check_nested(fault["input"], _MOST_QUOTED)
     if fault["type"] == "extra_forbidden":
         known = f"; known: {', '.join(schema.model_fields)}" if len(fault["loc"]) == 1 else ""
         rule = f"is not a known key{known}"
