@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 import contextlib
-import csv
-import json
 import os
+import sys
 import warnings
 from pathlib import Path
 
 import numpy as np
 
+from qctrl.array_files import read_arrays
 from qctrl.arrays import Array
-from qctrl.errors import InputError, brief
+from qctrl.errors import brief
 from qctrl.physics.operators import density_matrix
 from qctrl.physics.problem import Problem
+from qctrl.reading import MEGABYTE, decode, naming, read_bytes
 from qctrl.registry import name_of
-from qctrl.store.files import decode, read_bytes, write_csv
-from qctrl.store.pulse_layouts import from_npy, from_text
+from qctrl.store.files import read_json, write_csv
+from qctrl.store.pulse_layouts import from_arrays, from_rows
+from qctrl.tables import split_rows
 
 PULSE_FILE = "pulse.csv"
+MAX_BYTES = 16 * MEGABYTE
+# A problem whose own pulse needs more is allowed this, which is full precision in UTF-16.
+_BYTES_FOR_A_NUMBER = 64
 
 
 def pulse_columns(problem: Problem, pulse: Array) -> dict[str, Array]:
@@ -36,27 +41,26 @@ def save_pulse(path: Path, problem: Problem, pulse: Array) -> None:
 
 
 def load_pulse(path: str | os.PathLike[str], problem: Problem) -> Array:
-    """The pulse for `problem` in a text table, a .npy array or a run folder."""
-    file = Path(path) / PULSE_FILE if Path(path).is_dir() else Path(path)
-    content = read_bytes(file)
+    """The pulse for `problem` in a text table, a .npy, .npz or .mat file, or a run folder."""
+    # Unlike Path.is_dir, this does not raise for a name that is too long.
+    file = Path(path) / PULSE_FILE if os.path.isdir(path) else Path(path)  # noqa: PTH112
+    numbers = problem.time.steps * (len(problem.columns) + 2)
+    limit = max(MAX_BYTES, _BYTES_FOR_A_NUMBER * numbers)
+    content = read_bytes(file, limit)
     if file.name == PULSE_FILE:
         _warn_if_made_for_another(file, problem)
-    try:
-        if content.startswith(b"\x93NUMPY"):
-            pulse = from_npy(content, problem)
-        elif content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x80", b"\x1f\x8b")):
-            raise InputError("it is a workbook, an archive or a pickle; save it as CSV or .npy")
+    with naming(file), np.errstate(all="ignore"):
+        if arrays := read_arrays(content, limit):
+            pulse = from_arrays(arrays, problem)
         else:
-            pulse = from_text(decode(content), problem)
+            pulse = from_rows(split_rows(decode(content), limit), problem)
         return problem.checked_pulse(pulse, "the pulse")
-    except (InputError, csv.Error) as error:
-        raise InputError(f"{file}: {error}") from None
 
 
 def _warn_if_made_for_another(file: Path, problem: Problem) -> None:
     """The table shows neither the shape of the steps nor the probe, but the run beside it does."""
-    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-        made_for = json.loads(file.with_name("result.json").read_bytes())["problem"]
+    with contextlib.suppress(ValueError, KeyError, TypeError):
+        made_for = read_json(file.with_name("result.json"), sys.maxsize)["problem"]
         if (shape := made_for["pulse"]["name"]) != name_of(problem.pulse):
             warnings.warn(
                 f"{file} was made for pulse={shape}, but is read as pulse={name_of(problem.pulse)}",

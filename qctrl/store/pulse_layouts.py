@@ -5,193 +5,188 @@ What could be read in two ways is refused: a wrong F from a misread file would l
 
 from __future__ import annotations
 
-import io
-import re
-from decimal import Decimal
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from qctrl.arrays import Array
 from qctrl.errors import InputError, brief
 from qctrl.physics.problem import Problem
-from qctrl.tables import Row, is_number, read_numbers, split_rows
+from qctrl.store.pulse_names import (
+    TIMES,
+    check_names,
+    columns_named,
+    contradicts,
+    find_header,
+    is_time,
+)
+from qctrl.store.pulse_times import Times, check_times, clock_column
+from qctrl.tables import Row, is_complex_number, read_grid, read_numbers, split_titles
+
+# The times that may stand before bare columns, by their number.
+_LEADING_TIMES = {0: (), 1: ("t",), 2: ("t_start", "t_end")}
 
 
-def from_npy(content: bytes, problem: Problem) -> Array:
-    try:
-        array = np.load(io.BytesIO(content), allow_pickle=False)
-    except (ValueError, EOFError, MemoryError):
-        raise InputError(
-            "it must be a whole .npy file of numbers (pickles are not loaded)"
-        ) from None
-    if array.dtype.kind not in "fiu":
-        raise InputError(f"it holds {array.dtype} entries, but must hold real numbers")
-    if array.ndim == 3 and len(array) > 1:
-        raise InputError(f"it holds {len(array)} pulses, as {array.shape}; save the one you mean")
-    array = np.atleast_2d(array[0] if array.ndim == 3 else array)
-    shape = (problem.time.steps, len(problem.columns))
-    if array.shape not in (shape, shape[::-1]):
-        raise InputError(f"it has shape {array.shape}, but {_expected(problem)}")
-    _check_orientation(array, problem)
-    return array if array.shape == shape else array.T
-
-
-def _check_orientation(array: Array, problem: Problem) -> None:
-    if len(array) == array.shape[1] and not np.array_equal(array, array.T):
-        raise InputError(
-            f"its shape {array.shape} could be controls × steps or steps × controls; "
-            f"save it as CSV with the header {','.join(problem.columns)}"
-        )
-
-
-def from_text(text: str, problem: Problem) -> Array:
-    rows = split_rows(text)
-    first = next((index for index, row in enumerate(rows) if row.numeric), None)
-    if first is None:
-        raise InputError("it holds no rows of numbers")
-    body = [row for row in rows[first:] if not row.commented]
-    headers = [(row, names) for row in rows[:first] if (names := _header(row, problem))]
-    if not headers:
-        for row in rows[:first]:
-            _check_order(row, problem)
-        return _from_bare_columns(rows[first - 1] if first else None, body, problem)
-
-    header, columns = max(reversed(headers), key=lambda candidate: len(candidate[1]))
-    _check_header(header, columns, problem)
+def from_rows(rows: Sequence[Row], problem: Problem) -> Array:
+    """The pulse in a text table."""
+    titles, body = split_titles(rows)
+    is_complex = any(is_complex_number(row.cells[-1]) for row in body)
+    found = find_header(titles, body[0], problem, is_complex and _has_quadratures(problem))
+    if found is None:
+        return _from_bare(read_grid(body), body, problem)
+    header, columns = found
     # Whatever stands between the header and the numbers is data that must be read or refused.
-    body = [row for row in rows[:first] if row.line > header.line and not row.commented] + body
+    body = [row for row in titles if row.line > header.line and not row.commented] + body
     for row in body:
         if len(row.cells) > len(header.cells):
             raise InputError(
                 f"line {row.line} has {len(row.cells)} cells, but the header has "
                 f"{len(header.cells)}; are commas both the separator and the decimal mark?"
             )
-    return _on_the_grid(read_numbers(body, columns), body, problem)
+    values = dict(zip(columns, _real(read_numbers(body, columns)).T, strict=True))
+    times = {name: Times(values[name], body, columns[name]) for name in TIMES if name in columns}
+    check_times(len(body), times, problem.time)
+    return np.column_stack([values[name] for name in problem.columns])
 
 
-def _key(name: str) -> str:
-    return re.sub(r"[\s_.-]", "", name.lower())
+def from_arrays(arrays: Mapping[str, Any], problem: Problem) -> Array:
+    """The pulse among the named arrays of a binary file: one table, or a vector for each column."""
+    arrays = {name: array for name, array in arrays.items() if not hasattr(array, "toarray")}
+    clocks = {name: a for name, a in arrays.items() if _is_clock(name, a, problem)}
+    others = {name: array for name, array in arrays.items() if name not in clocks}
+    # Beside the pulse, a workspace holds settings and results.
+    sizes = {problem.time.steps, problem.time.steps + 1, *(a.size for a in clocks.values())}
+    fitting = {name: array for name, array in others.items() if sizes.intersection(array.shape)}
+    candidates = fitting or {name: a for name, a in others.items() if a.size > 1} or others
+    found = f"it holds the arrays {brief(', '.join(arrays), 120)}"
+    if not candidates:
+        raise InputError(f"it holds no dense array of controls, but {_expected(problem)}")
+    if len(candidates) > 1:
+        table = _from_vectors(candidates, found, problem)
+    else:
+        ((name, table),) = candidates.items()
+        if contradicts(name, problem):
+            check_names(found, [name], {}, problem)
+        table = _as_table(table)
+    for name, clock in clocks.items():
+        kind = name if name in TIMES else "t"
+        steps = clock.size if clock.size in table.shape else problem.time.steps
+        check_times(steps, {kind: Times(_real(clock.ravel()))}, problem.time)
+    if "dt" in others and others["dt"].size == 1:
+        _check_step(others["dt"].item(), problem)
+    return table if len(candidates) > 1 else _from_bare(table, (), problem)
 
 
-def _header(row: Row, problem: Problem) -> dict[str, int]:
-    """The columns that `row` names. A comment that only mentions some is a title."""
-    known = {"t": "t", "time": "t"} | {
-        _key(name): f"u_{name}" for name in problem.dynamics.controls
-    }
-    known |= {_key(name): name for name in ("t_start", "t_end", *problem.columns)}
-    exact = {name.lower(): name for name in problem.columns}
-    names = [exact.get(cell.lower()) or known.get(_key(cell)) for cell in row.cells]
-    for name in filter(None, names):
-        if names.count(name) > 1:
-            raise InputError(f"line {row.line} has the column {name} twice")
-    columns = {name: index for index, name in enumerate(names) if name}
-    return columns if not row.commented or all(names) or _names_amplitudes(row, columns) else {}
+def _is_clock(name: str, array: Array, problem: Problem) -> bool:
+    is_named = (name in TIMES or is_time(name)) and name not in problem.dynamics.controls
+    return is_named and 1 < array.size == max(array.shape)
 
 
-def _names_amplitudes(row: Row, columns: dict[str, int]) -> bool:
-    """Whether the controls are spelled as u_x, which no title does, rather than as x."""
-    amplitudes = [name for name in columns if name.startswith("u_")]
-    return bool(amplitudes) and all(
-        _key(row.cells[columns[name]]) == _key(name) for name in amplitudes
-    )
+def _check_step(dt: complex, problem: Problem) -> None:
+    if not math.isclose(dt.real, problem.time.dt, rel_tol=1e-4):
+        raise InputError(f"it holds dt={brief(dt)}, but time.dt={brief(problem.time.dt)}")
 
 
-def _check_header(header: Row, columns: dict[str, int], problem: Problem) -> None:
-    found = f"line {header.line} has the columns {brief(', '.join(header.cells), 120)}"
-    if missing := [name for name in problem.columns if name not in columns]:
+def _from_vectors(vectors: Mapping[str, Array], found: str, problem: Problem) -> Array:
+    if any(array.size != max(array.shape, default=1) for array in vectors.values()):
         raise InputError(
-            f"{found}, without {', '.join(missing)}; check `system.controls` and `pulse`"
+            f"{found}, of which several could be the pulse; save only the one you mean"
         )
-    prefixed = _names_amplitudes(header, columns)
-    for index, cell in enumerate(header.cells):
-        could_matter = re.match(r"u[\s_-]|u.$|width|t[\s_(-]|time", cell, re.I) or not prefixed
-        if cell and index not in columns.values() and could_matter:
-            raise InputError(
-                f"{found}, but this problem has no {cell!r}, only t_start, t_end, "
-                f"{', '.join(problem.columns)}; check `system.controls` and `pulse`"
-            )
+    names = sorted(vectors, key=lambda name: (len(name), name))
+    try:
+        columns = columns_named(names, problem)
+    except InputError as error:
+        raise InputError(f"{found}, with {error}") from None
+    check_names(found, names, columns, problem)
+    chosen = [_real(vectors[names[columns[name]]].ravel()) for name in problem.columns]
+    for vector in chosen:
+        check_times(len(vector), {}, problem.time)
+    return np.column_stack(chosen)
 
 
-def _check_order(title: Row, problem: Problem) -> None:
-    """Bare columns are taken in the problem's order, so no title may suggest another."""
-    controls = [name.lower() for name in problem.dynamics.controls]
-    words = re.findall(r"[a-z0-9]+", " ".join(title.cells).lower())
-    named = (
-        re.sub(r"^(u|sigma|s|h|b)(?=.)", "", word) if word not in controls else word
-        for word in words
-    )
-    mentioned = [name for name in dict.fromkeys(named) if name in controls]
-    if mentioned != sorted(mentioned, key=controls.index):
-        _check_header(title, {}, problem)
+def _as_table(array: Array) -> Array:
+    if array.ndim == 3 and len(array) > 1:
+        raise InputError(f"it holds {len(array)} pulses, as {array.shape}; save the one you mean")
+    if array.ndim > 3 or array.dtype.kind == "b":
+        raise InputError(f"it holds {array.dtype} entries in the shape {array.shape}, not a pulse")
+    table = np.atleast_2d(array[0] if array.ndim == 3 else array)
+    return table.T if array.ndim == 1 else table
 
 
-def _from_bare_columns(above: Row | None, body: list[Row], problem: Problem) -> Array:
-    width, wanted = len(body[0].cells), len(problem.columns)
-    if above is not None and not above.commented:
-        if any(map(is_number, above.cells)) and len(above.cells) == width:
-            body = [above, *body]  # A damaged row of data, which `read_numbers` will name.
-        elif len(above.cells) == width > 1:
-            _check_header(above, {}, problem)
-    for row in body:
-        if len(row.cells) != width:
-            raise InputError(
-                f"line {row.line} has {len(row.cells)} cells, but line {body[0].line} has {width}"
-            )
-    if (len(body), width) == (wanted, problem.time.steps) and width != wanted:
-        numbers = read_numbers(body, {f"step {index + 1}": index for index in range(width)})
-        return np.array(list(numbers.values()), dtype=float)
-    times = {0: (), 1: ("t",), 2: ("t_start", "t_end")}.get(width - wanted)
-    if times is None:
-        raise InputError(f"it has {len(body)} rows of {width} columns, but {_expected(problem)}")
-    numbers = read_numbers(body, {name: i for i, name in enumerate((*times, *problem.columns))})
-    pulse = _on_the_grid(numbers, body, problem)
-    if times:
-        return pulse
-    _check_orientation(pulse, problem)
-    rises = np.diff(pulse[:, 0])
-    is_clock = (
-        len(body) > 2
-        and pulse[0, 0] == 0
-        and np.all(np.abs(rises - rises.mean()) < 0.1 * rises.mean())
-    )
-    if is_clock or (len(body) > 2 and _misfit("t", numbers[problem.columns[0]], problem) is None):
+def _from_bare(table: Array, rows: Sequence[Row], problem: Problem) -> Array:
+    """Columns in the problem's order, with or without times before them, or the same as rows."""
+    table = _split_complex(table, problem) if np.iscomplexobj(table) else table.astype(float)
+    steps, wanted = problem.time.steps, len(problem.columns)
+    if _is_transposed(table, problem):
+        table, rows = table.T, ()
+    names = _LEADING_TIMES.get(table.shape[1] - wanted)
+    if names is None or (not rows and len(table) not in (steps, steps + 1)):
+        size = "{} rows of {} columns".format(*table.shape) if rows else f"shape {table.shape}"
+        raise InputError(f"it has {size}, but {_expected(problem)}")
+    times = {name: Times(table[:, index], rows, index) for index, name in enumerate(names)}
+    if not times and len(table) == steps + 1 and clock_column(table, problem.time) == 0:
+        times = {"t": Times(table[:, 0], rows)}
+    check_times(len(table), times, problem.time)
+    pulse = table[:, len(times) :]
+    if not times and steps == wanted and not np.array_equal(pulse, pulse.T, equal_nan=True):
         raise InputError(
-            f"its first column holds the times of the steps, which leaves {width - 1} columns, "
-            f"but {_expected(problem)}; if it really is a control, add a header line"
+            f"its shape {pulse.shape} could be controls × steps or steps × controls; "
+            f"save it as CSV with the header {','.join(problem.columns)}"
+        )
+    index = clock_column(pulse, problem.time)
+    # After one column of times, a second one could be their ends, or follow an index.
+    if index is not None and (not times or (index == 0 and _is_grid(pulse[:, 0], problem))):
+        which = f"column {len(times) + index + 1}" if index or times else "first column"
+        raise InputError(
+            f"its {which} holds the times of the steps or an index, as it climbs evenly, which "
+            f"leaves {wanted - 1} columns, but {_expected(problem)}; if it really is a control, "
+            f"save it as CSV with the header {','.join(problem.columns)}"
         )
     return pulse
 
 
-def _on_the_grid(numbers: dict[str, list[Decimal]], body: list[Row], problem: Problem) -> Array:
-    times = {name: numbers[name] for name in ("t", "t_start", "t_end") if name in numbers}
-    grid = f"time.dt={brief(problem.time.dt)} time.total={brief(problem.time.total)}"
-    own = ""
-    if len(body) > 1 and times:
-        column = next(iter(times.values()))
-        dt = float(column[-1] - column[0]) / (len(body) - 1)
-        own = f"; its times suggest time.dt={dt:.9g} time.total={dt * len(body):.9g}" * (dt > 0)
-    if len(body) != problem.time.steps:
-        raise InputError(f"it has {len(body)} steps, but {grid} has {problem.time.steps}{own}")
-    for name, column in times.items():
-        if (step := _misfit(name, column, problem)) is not None:
-            raise InputError(
-                f"line {body[step].line}: {name}={column[step]} is not the time of step {step + 1} "
-                f"of {grid}{own}"
-            )
-    return np.array([numbers[name] for name in problem.columns], dtype=float).T
+def _is_grid(column: Array, problem: Problem) -> bool:
+    return Times(column).first_misfit("t", problem.time) is None
 
 
-def _misfit(name: str, column: list[Decimal], problem: Problem) -> int | None:
-    """The first step whose time is off by more than its rounding explains, if any.
+def _is_transposed(table: Array, problem: Problem) -> bool:
+    """Whether the steps run along the rows. Where both ways fit, the times tell, if any."""
+    steps, wanted = problem.time.steps, len(problem.columns)
 
-    A column `t` may hold the starts, the centres or the ends of the steps.
-    """
-    dt, starts = problem.time.dt, problem.time.edges[:-1]
-    rounding = np.array([0.501 * 10.0 ** min(int(t.as_tuple().exponent), 99) for t in column])
-    allowed = np.minimum(np.maximum(rounding, 1e-6 * (starts + dt)), 0.3 * dt)
-    shifts = {"t_start": [0.0], "t_end": [dt], "t": [0.0, dt / 2, dt]}[name]
-    wrong = [np.abs(np.array(column, float) - starts - shift) > allowed for shift in shifts]
-    return int(wrong[0].argmax()) if all(map(np.any, wrong)) else None
+    def fit(way: Array) -> tuple[bool, bool, bool]:
+        extra = way.shape[1] - wanted
+        fits = extra in _LEADING_TIMES and len(way) in (steps, steps + 1)
+        exactly = fits and len(way) == steps
+        return exactly and (extra == 0 or _is_grid(way[:, 0], problem)), exactly, fits
+
+    return fit(table.T) > fit(table)
+
+
+def _split_complex(table: Array, problem: Problem) -> Array:
+    """One complex column, with or without times, is u_x + i u_y."""
+    for way in (table, table.T) if _has_quadratures(problem) else ():
+        is_timed = way.shape[1] == 2 and _is_grid(way[:, 0], problem)
+        if len(way) >= problem.time.steps and (way.shape[1] == 1 or is_timed):
+            parts = {"u_x": way[:, -1].real, "u_y": way[:, -1].imag}
+            return np.column_stack([way[:, :-1].real, *map(parts.__getitem__, problem.columns)])
+    if table.shape[1] == 1 and _has_quadratures(problem):
+        check_times(len(table), {}, problem.time)
+    return _real(table)
+
+
+def _has_quadratures(problem: Problem) -> bool:
+    return set(problem.columns) == {"u_x", "u_y"}
+
+
+def _real(values: Array) -> Array:
+    if values.imag.any():
+        raise InputError(
+            "it holds complex numbers, which are read only as one column of u_x + i u_y, for "
+            "the controls x and y; save the real and imaginary parts as columns of their own"
+        )
+    return values.real.astype(float)
 
 
 def _expected(problem: Problem) -> str:

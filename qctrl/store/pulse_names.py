@@ -1,0 +1,280 @@
+"""What the names in a pulse file say: the headers of its columns, its titles, its arrays' names."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+
+from qctrl.errors import InputError, brief
+from qctrl.physics.problem import Problem
+from qctrl.tables import Row
+
+TIMES = ("t", "t_start", "t_end")
+# An instrument's preamble has some dozens.
+MAX_TITLE_CELLS = 20_000
+
+_TIME = re.compile(r"t|ts|times?|tlist|(t|time)(grid|points|axis)\d*")
+_INDEX = re.compile(r"i|j|k|n|idx|index|step")
+# The two parts of a complex drive, which are the controls x and y.
+_QUADRATURES = {
+    **dict.fromkeys(("i", "re", "real", "inphase"), "x"),
+    **dict.fromkeys(("q", "im", "imag", "imaginary", "quadrature"), "y"),
+}
+# Names that say only "a control". Several are told apart by a number, or by the control's name.
+_CONTROL = (
+    "u|c|ch|channel|col|ctrl|controls?|a|amps?|amplitudes?|pulses?|drive|field|f|values?|data|"
+    "waveform|envelope|omega|ω|eps|epsilon|sigma|σ|s|h|b|arr"
+)
+_STRENGTH = {"amplitude", "amp", "magnitude", "mag", "modulus", "abs", "rabi"}
+_PHASE = {"phase", "phases", "phi", "φ", "angle", "arg", "detuning"}
+_QUANTITIES = _STRENGTH | _PHASE | {"frequency", "freq", "theta", "delta", "x", "y", "z"}
+
+_KNOWN_UNIT = r"(?:rad/|1/)?[mµμunp]?s|[kMG]?Hz|rad|deg|m?V|dBm"
+_UNIT = re.compile(rf"(?<=\S) ?(?:[(\[]([^()\[\]]*)[)\]]|(?:[_/ ]| in )({_KNOWN_UNIT}))$")
+# What stands in brackets in `u_x(t)` or `u_x (a.u.)`.
+_NO_UNIT = re.compile(r"|t|1|-|a\.? ?u\.?|arb.*|dimensionless", re.I)
+
+
+def is_time(name: str) -> bool:
+    return _TIME.fullmatch(_key(name)) is not None
+
+
+def find_header(
+    titles: Sequence[Row], first: Row, problem: Problem, is_complex: bool
+) -> tuple[Row, dict[str, int]] | None:
+    """The row that names the columns, commented out or not, and the index of each column.
+
+    None if the columns are bare, and no title says that they are anything but the problem's.
+    `is_complex` says that the last column holds both controls, under whatever name.
+    """
+    if sum(len(row.cells) for row in titles) > MAX_TITLE_CELLS:
+        raise InputError(
+            f"it has too much above its numbers: the limit is {MAX_TITLE_CELLS:,} words"
+        )
+    titles, width = [_as_names(row) for row in titles], len(first.cells)
+    headers = [(row, columns) for row in titles if (columns := _header(row, width, problem))]
+    for row in titles:
+        _warn_of_hertz(row)
+    if is_complex and not any(set(columns) - set(TIMES) for _, columns in headers):
+        for row in titles:
+            if len(row.cells) == width:
+                names = ("t", "u_x")[-width:]
+                _check_units(_found(row), dict(zip(names, map(_unit, row.cells), strict=False)))
+        return None
+    if headers:
+        header, columns = max(reversed(headers), key=lambda candidate: len(candidate[1]))
+        check_names(_found(header), header.cells, columns, problem)
+        for row in titles:
+            if row.line > header.line and len(row.cells) == len(header.cells):
+                _check_row_of_units(row, header, columns)
+        return header, columns
+    for row in titles:
+        if _looks_like_header(row, first, row is titles[-1], problem) or contradicts(
+            " ".join(row.cells), problem
+        ):
+            check_names(_found(row), row.cells, {}, problem)
+    return None
+
+
+def columns_named(
+    cells: Sequence[str], problem: Problem, *, loosely: bool = True
+) -> dict[str, int]:
+    """The index of each column of the problem, and of each time, that `cells` name."""
+    known = {_key(name): f"u_{name}" for name in problem.dynamics.controls}
+    known |= {_key(name): name for name in ("t_start", "t_end", *problem.columns)}
+    exact = {name.lower(): name for name in problem.columns}
+    keys = [_key(cell) for cell in cells]
+    names = [
+        exact.get(cell.lower()) or known.get(key) or ("t" if _TIME.fullmatch(key) else None)
+        for cell, key in zip(cells, keys, strict=True)
+    ]
+    for name, count in Counter(filter(None, names)).items():
+        if count > 1:
+            raise InputError(f"the column {name} twice")
+    columns = {name: index for index, name in enumerate(names) if name}
+    if loosely and set(columns) <= set(TIMES):
+        others = {index: key for index, key in enumerate(keys) if key and not names[index]}
+        columns |= _loosely_named(others, problem)
+    return columns
+
+
+def check_names(
+    found: str, cells: Sequence[str], columns: dict[str, int], problem: Problem
+) -> None:
+    """Refuses names that lack a column of the problem, or have a further one that could matter."""
+    _check_units(found, {name: _unit(cells[index]) for name, index in columns.items()})
+    advice = "check `system.controls` and `pulse`"
+    if missing := [name for name in problem.columns if name not in columns]:
+        if _is_polar(_words(" ".join(cells))):
+            advice = "convert an amplitude A and a phase φ to u_x = A cos φ and u_y = A sin φ"
+        elif any(map(_unit, cells)):
+            advice += ", and give plain numbers without units"
+        raise InputError(f"{found}, without {', '.join(missing)}; {advice}")
+    prefixed = _names_amplitudes(cells, columns)
+    for index, cell in enumerate(cells):
+        could_matter = re.match(r"u[\s_-]|u.$|width|t[\s_(-]|time|phase", cell, re.I) or not (
+            prefixed or _INDEX.fullmatch(_key(cell))
+        )
+        if cell and index not in columns.values() and could_matter:
+            raise InputError(
+                f"{found}, but this problem has no {brief(cell)!r}, only t_start, t_end, "
+                f"{', '.join(problem.columns)}; {advice}"
+            )
+
+
+def contradicts(title: str, problem: Problem) -> bool:
+    """Whether a title suggests other columns than the problem's, or another order."""
+    controls, words = [name.lower() for name in problem.dynamics.controls], _words(title)
+    mentioned = _mentioned(words, controls)
+    ours = [name for name in mentioned if name in controls]
+    is_partly_foreign = len(ours) < min(len(mentioned), len(controls)) and (
+        len(mentioned) > 1 or len(words) == 1
+    )
+    return (
+        ours != sorted(ours, key=controls.index)
+        or is_partly_foreign
+        or (
+            len(ours) < len(controls)
+            and (_is_polar(words) or (bool(words) and set(words) <= _PHASE))
+        )
+    )
+
+
+def _key(cell: str) -> str:
+    return re.sub(r"[\s_.-]", "", _UNIT.sub("", cell).lower()) if len(cell) < 200 else cell
+
+
+def _unit(cell: str) -> str:
+    match = _UNIT.search(cell) if len(cell) < 200 else None
+    unit = (match[1] or match[2] or "").strip() if match else ""
+    return "" if _NO_UNIT.fullmatch(unit) else unit
+
+
+def _found(row: Row) -> str:
+    return f"line {row.line} has the columns {brief(', '.join(row.cells), 120)}"
+
+
+def _as_names(row: Row) -> Row:
+    """Without a lead-in such as `columns:`, and with `(us)` joined to the name before it."""
+    cells: list[str] = []
+    for cell in row.cells:
+        if cells and row.separator == " " and re.fullmatch(r"[(\[].*[)\]]", cell):
+            cells[-1] += f" {cell}"
+        else:
+            cells.append(cell)
+    if row.commented and (lead_in := re.match(r"(columns?|fields|format): *", cells[0], re.I)):
+        cells = list(filter(None, [cells[0][lead_in.end() :], *cells[1:]]))
+    return Row(row.line, cells, row.commented, row.separator)
+
+
+def _header(row: Row, width: int, problem: Problem) -> dict[str, int]:
+    """The columns that `row` names. A comment that only mentions some is a title."""
+    try:
+        columns = columns_named(row.cells, problem, loosely=len(row.cells) == width)
+    except InputError as error:
+        if row.commented and len(row.cells) != width:
+            return {}
+        raise InputError(f"line {row.line} has {error}") from None
+    others = (cell for index, cell in enumerate(row.cells) if index not in columns.values())
+    names_all = all(_INDEX.fullmatch(_key(cell)) for cell in others)
+    starts_with_time = len(row.cells) == width and 0 in map(columns.get, TIMES)
+    is_header = not row.commented or names_all or starts_with_time
+    return columns if is_header or _names_amplitudes(row.cells, columns) else {}
+
+
+def _names_amplitudes(cells: Sequence[str], columns: dict[str, int]) -> bool:
+    """Whether the controls are spelled as u_x, which no title does, rather than as x."""
+    amplitudes = [name for name in columns if name.startswith("u_")]
+    return bool(amplitudes) and all(_key(cells[columns[name]]) == _key(name) for name in amplitudes)
+
+
+def _loosely_named(keys: dict[int, str], problem: Problem) -> dict[str, int]:
+    """I and Q in any order; or, in the problem's order, `sigma_x, sigma_y` or `ch1, ch2`."""
+    if len(keys) == len(problem.columns) + 1 and _INDEX.fullmatch(keys[min(keys)]):
+        keys = {index: key for index, key in keys.items() if index != min(keys)}
+    parts = {f"u_{_QUADRATURES.get(key)}": index for index, key in keys.items()}
+    if len(keys) == 2 and set(parts) == set(problem.columns) == {"u_x", "u_y"}:
+        return parts
+    controls = [_key(name) for name in problem.dynamics.controls]
+    numberings = [[str(n + start) for n in range(len(controls))] for start in (0, 1)]
+    for endings in (controls, *numberings, [""]):
+        if len(keys) == len(endings) == len(problem.columns) and all(
+            re.fullmatch(f"(?:{_CONTROL}){{1,2}}{ending}", key)
+            for key, ending in zip(keys.values(), map(re.escape, endings), strict=True)
+        ):
+            return dict(zip(problem.columns, keys, strict=True))
+    return {}
+
+
+def _looks_like_header(row: Row, first: Row, is_last: bool, problem: Problem) -> bool:
+    """Whether a row that names no column of the problem names columns all the same."""
+    if len(row.cells) != len(first.cells):
+        return False
+    if is_last and not row.commented and len(row.cells) > 1:
+        return True
+    keys = [_key(cell) for cell in row.cells]
+    controls = [name.lower() for name in problem.dynamics.controls]
+    if _mentioned(_words(" ".join(row.cells)), controls) == controls:
+        return False
+    names = [_UNIT.sub("", cell[:200]) for cell in row.cells]
+    return all(re.fullmatch(r"[^\W\d]\w*", name) for name in names) and (
+        (is_last and row.separator == first.separator != " ")
+        or any(map(_unit, row.cells))
+        or (len(keys) > 1 and any(key in _QUANTITIES or key in _QUADRATURES for key in keys))
+        or (len(keys) > 1 and all(len(name) <= 2 or re.search(r"[\d_]", name) for name in names))
+    )
+
+
+def _words(title: str) -> list[str]:
+    # Neither of these speaks of the phase of a drive.
+    title = re.sub(r"in[ _-]phase", "inphase", title.lower())
+    title = re.sub(r"phase[ _-](estimation|sensing|noise)", "", title)
+    return re.findall(r"[^\W_]+", title)
+
+
+def _mentioned(words: Sequence[str], controls: Sequence[str]) -> list[str]:
+    """The controls and the axes that `words` name, in the order of their first mention."""
+    is_complex = {_QUADRATURES.get(word) for word in words} >= {"x", "y"}
+    names = []
+    for word in words:
+        if word not in controls and word not in ("hz", "by"):
+            word = _QUADRATURES.get(word, word) if is_complex else word
+            word = re.sub(r"^(u|sigma|σ|omega|ω|s|h|b)(?=.)", "", word)
+        if word in controls or word in ("x", "y", "z"):
+            names.append(word)
+    return list(dict.fromkeys(names))
+
+
+def _is_polar(words: Sequence[str]) -> bool:
+    return bool(_STRENGTH.intersection(words) and _PHASE.intersection(words))
+
+
+def _check_units(found: str, units: dict[str, str]) -> None:
+    """Times are checked against the grid, so radians in their unit are what the problem needs."""
+    clock = next((units[name] for name in TIMES if name in units), "")
+    for name, unit in units.items():
+        fitting = (f"rad/{clock}", f"1/{clock}") if name.startswith("u_") else (clock,)
+        if unit and unit not in fitting:
+            raise InputError(
+                f"{found}, but units such as {brief(unit)} are not converted: give times in the "
+                "unit of time.dt and controls in radians per that unit (2π × a frequency), and "
+                "take the units out of the header"
+            )
+
+
+def _check_row_of_units(row: Row, header: Row, columns: dict[str, int]) -> None:
+    units = [cell.strip("()[]") for cell in row.cells]
+    if all(re.fullmatch(_KNOWN_UNIT, unit) for unit in units):
+        found = f"line {row.line} gives the units of line {header.line}"
+        _check_units(found, {name: units[index] for name, index in columns.items()})
+
+
+def _warn_of_hertz(row: Row) -> None:
+    if unit := re.search(r"\b(?:in|[Uu]nits?:?) ([kMG]?Hz)\b", " ".join(row.cells)):
+        warnings.warn(
+            f"line {row.line} of the pulse file speaks of {unit[1]}, but units are not converted: "
+            "controls are read as radians per unit of time",
+            stacklevel=1,
+        )

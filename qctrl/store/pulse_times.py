@@ -1,0 +1,89 @@
+"""The times in a pulse file, which must be those of the problem's steps."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qctrl.arrays import Array
+from qctrl.errors import InputError, brief
+from qctrl.physics.grids import Time
+from qctrl.tables import Row, rounding_of
+
+# Where in its step, as a fraction of ΔT, each kind of time may lie.
+_PLACES = {"t_start": (0.0,), "t_end": (1.0,), "t": (0.0, 0.5, 1.0)}
+# A time may be off by single precision or by its printed digits, but not by this much of a step.
+_PRECISION, _MOST_OFF = 1e-6, 0.3
+# How far the rises of a column of rounded times may differ from their mean.
+_UNEVENNESS = 0.1
+
+
+@dataclass(frozen=True)
+class Times:
+    """A column of times. In a text file, it is the cell `index` of each of `rows`."""
+
+    values: Array
+    rows: Sequence[Row] = ()
+    index: int = 0
+
+    def first_misfit(self, name: str, time: Time) -> int | None:
+        """The first step whose time is off by more than its rounding explains, if any."""
+        starts = np.arange(len(self.values)) * time.dt
+        rounding = [1.002 * rounding_of(row.cells[self.index]) for row in self.rows] or 0.0
+        allowed = np.maximum(rounding, _PRECISION * (starts + time.dt))
+        allowed = np.minimum(allowed, _MOST_OFF * time.dt)
+        wrong = [~(np.abs(self.values - starts - at * time.dt) <= allowed) for at in _PLACES[name]]
+        return int(wrong[0].argmax()) if all(map(np.any, wrong)) else None
+
+
+def check_times(steps: int, times: Mapping[str, Times], time: Time) -> None:
+    """Refuses a pulse of `steps` steps, with these columns of times, that is not on the grid."""
+    grid = f"time.dt={brief(time.dt)} time.total={brief(time.total)}"
+    clock = next(iter(times.values())).values.real if times else np.zeros(0)
+    dt = (clock[-1] - clock[0]) / (len(clock) - 1) if len(clock) > 1 else 0.0
+    advice = f"; its times suggest time.dt={dt:.9g} time.total={dt * steps:.9g}" if dt > 0 else ""
+    if set(times) == {"t"} and len(clock) == steps > 1 and _spans(clock, time):
+        raise InputError(
+            f"it holds {steps} points, not steps: its times run from 0 to time.total, edges "
+            f"included. Give one row for each of the {time.steps} steps of {grid}, such as the "
+            "mean of the values at its two edges"
+        )
+    if steps != time.steps:
+        if steps == time.steps + 1 and not times:
+            advice = "; if its rows are points, not steps, give the mean of each two neighbours"
+        raise InputError(f"it has {steps} steps, but {grid} has {time.steps}{advice}")
+    for name, column in times.items():
+        # Beside the N steps, an archive may hold their N + 1 edges.
+        if len(column.values) not in (steps, steps + 1):
+            raise InputError(f"it has {len(column.values)} times for {steps} steps")
+        kind = name if len(column.values) == steps else "t_start"
+        if (step := column.first_misfit(kind, time)) is not None:
+            line = f"line {column.rows[step].line}: " if column.rows else ""
+            raise InputError(
+                f"{line}{name}={brief(column.values[step])} is not the time of step {step + 1} "
+                f"of {grid}{advice}"
+            )
+
+
+def clock_column(pulse: Array, time: Time) -> int | None:
+    """A column of a bare pulse that is likelier a time or an index than a control, if any.
+
+    That is one which counts the steps or gives their times, or a first one that climbs evenly.
+    """
+    if len(pulse) < 3:
+        return None
+    for index, column in enumerate(pulse.T):
+        rises = np.diff(column)
+        climbs = column[0] >= 0 and np.all(abs(rises - rises.mean()) < _UNEVENNESS * rises.mean())
+        counts = column[0] in (0, 1) and np.all(rises == 1)
+        leads = index == 0 and pulse.shape[1] > 1
+        if (climbs and leads) or counts or Times(column).first_misfit("t", time) is None:
+            return index
+    return None
+
+
+def _spans(clock: Array, time: Time) -> bool:
+    spacing = time.total / len(clock)
+    return bool(clock[0] == 0 and abs(clock[-1] - time.total) < _MOST_OFF * spacing)
