@@ -11,7 +11,7 @@ from qctrl.arrays import Array
 from qctrl.errors import InputError, brief
 from qctrl.physics import fisher
 from qctrl.physics.objectives import Objective
-from qctrl.physics.operators import TOLERANCE, matrix, plain
+from qctrl.physics.operators import TOLERANCE, is_vector, matrix, plain
 from qctrl.registry import register
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ _SINGULAR, _RIDGE = 1e-9, 1e-13
 
 def _weight_matrix(source: Any) -> Array:
     array = matrix(source)
-    array = np.diag(array) if array.ndim == 1 else array
+    array = np.diag(array.ravel()) if is_vector(array) else array
     if array.ndim != 2 or array.imag.any() or not np.array_equal(array, array.T) or not array.any():
         raise ValueError("must be a list of weights or a real symmetric matrix, and not all zero")
     if np.linalg.eigvalsh(array)[0] < -TOLERANCE * np.abs(array).max():

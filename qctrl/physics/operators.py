@@ -14,55 +14,102 @@ from pydantic import AfterValidator
 
 from qctrl.arrays import Array
 from qctrl.errors import InputError
-from qctrl.physics.expressions import check_levels, read_expression
+from qctrl.physics.expressions import check_levels, read_expression, read_scalar
+from qctrl.physics.operator_files import load_operator, split_file_name
 
 # How far from Hermitian, positive or normalised an input may be, relative to its size.
 TOLERANCE = 1e-8
+# The same for single precision, with room for the arithmetic that made the array.
+SINGLE_TOLERANCE = 1e-5
+# How far printing to four decimals can move a complex entry. Sums of n entries move n times as far.
+ROUNDING = 1e-4
+
+
+def is_file(source: Any) -> bool:
+    return isinstance(source, os.PathLike) or (
+        isinstance(source, str) and split_file_name(source) is not None
+    )
+
+
+def is_expression(source: Any) -> bool:
+    return isinstance(source, str) and not is_file(source)
+
+
+def loaded(source: Any) -> Any:
+    """The array in the file that `source` names, or else `source` itself."""
+    return load_operator(os.fspath(source)) if is_file(source) else source
 
 
 def matrix(source: Any) -> Array:
-    """A complex array from an expression, nested lists, a .npy path, an array or a QuTiP object."""
-    if isinstance(source, os.PathLike) or _is_path(source):
-        source = _load_npy(os.fspath(source))
-    elif isinstance(source, str):
-        source = read_expression(source)
-    if hasattr(source, "shape") or isinstance(source, list | tuple):
-        shape = source.shape if hasattr(source, "shape") else (len(source),)
-        check_levels(max(shape, default=0))
-    if hasattr(source, "full"):
-        source = source.full()
-    entries = _entries(source)
+    """A complex array from an expression, nested lists, a file, an array or a QuTiP object.
+
+    A QuTiP bra gives the ket of the same state.
+    """
+    source = read_expression(source) if is_expression(source) else loaded(source)
+    entries = _entries(source, depth=2)
     try:
         array = np.array(entries, dtype=complex)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise ValueError("must be a table of numbers with rows of equal length") from None
     if not np.isfinite(array).all():
         raise ValueError("must have finite entries")
     return array
 
 
-def hermitian_matrix(source: Any) -> Array:
+def hermitian_matrix(source: Any, rounding: float = 0.0) -> Array:
+    """An operator that is Hermitian but for its precision, or for `rounding` in each entry."""
+    source = loaded(source)
     array = _square(matrix(source))
-    if np.abs(array - array.conj().T).max() > TOLERANCE * np.abs(array).max():
+    miss, size = np.abs(array / 2 - array.conj().T / 2).max() * 2, np.abs(array).max()
+    if miss <= TOLERANCE * size:
+        return array
+    is_single = str(getattr(source, "dtype", "")).endswith(("float32", "complex64"))
+    if miss > max(2 * rounding, SINGLE_TOLERANCE * size * is_single):
         raise ValueError("must be Hermitian")
-    return array
+    return array / 2 + array.conj().T / 2
 
 
 def density_matrix(source: Any) -> Array:
     """ρ from a ket, which is normalised, or from a density matrix, which must be physical."""
     array = matrix(source)
-    if array.ndim == 1 or (array.ndim == 2 and 1 in array.shape):
-        if not array.any():
-            raise ValueError("must not be the zero vector")
-        ket = array.ravel() / np.abs(array).max()
-        return np.outer(ket, ket.conj()) / np.vdot(ket, ket).real
-    hermitian_matrix(array)
+    if is_vector(array):
+        return projector(array)
+    array = _physical(array)
+    return array / np.trace(array).real
+
+
+def is_vector(array: Array) -> bool:
+    return array.ndim == 1 or (array.ndim == 2 and 1 in array.shape)
+
+
+def projector(ket: Array) -> Array:
+    """|ψ⟩⟨ψ|/⟨ψ|ψ⟩."""
+    largest = np.abs(ket).max(initial=0)
+    if largest < np.finfo(float).tiny:
+        raise ValueError("must not be the zero vector")
+    ket = ket.ravel() / largest
+    return np.outer(ket, ket.conj()) / np.vdot(ket, ket).real
+
+
+def positive_part(operator: Array) -> Array:
+    """The nearest operator that has no negative eigenvalue."""
+    values, vectors = np.linalg.eigh(operator)
+    return (vectors * np.maximum(values, 0)) @ vectors.conj().T
+
+
+def _physical(array: Array) -> Array:
+    """A density matrix as it is or, if rounding has spoilt it a little, tidied."""
+    array = hermitian_matrix(array, ROUNDING)
     trace, lowest = np.trace(array).real, np.linalg.eigvalsh(array)[0]
-    if abs(trace - 1) > TOLERANCE:
+    allowed = ROUNDING * len(array)
+    if not abs(trace - 1) <= allowed:
         raise ValueError(f"must have trace 1 as a density matrix, not {trace:.10g}")
-    if lowest < -TOLERANCE:
+    if not lowest >= -allowed:
         raise ValueError(f"must be positive as a density matrix, but has eigenvalue {lowest:.3g}")
-    return array / trace
+    if max(abs(trace - 1), -lowest) <= TOLERANCE:
+        return array
+    array = positive_part(array)
+    return array / np.trace(array).real
 
 
 def sized(key: str, operator: Array, levels: int) -> Array:
@@ -77,9 +124,10 @@ def spread(hamiltonian: Array) -> float:
     return float(np.ptp(np.linalg.eigvalsh(hamiltonian)))
 
 
-def portable(source: Any) -> Any:
-    """An expression as it is, and anything else as nested lists."""
-    return source if isinstance(source, str) and not _is_path(source) else plain(matrix(source))
+def portable(source: Any, array: Array) -> Any:
+    """`source` if it is an expression for exactly `array`, and else `array` as nested lists."""
+    is_exact = is_expression(source) and np.array_equal(matrix(source), array)
+    return source if is_exact else plain(array)
 
 
 def plain(array: Array) -> Any:
@@ -90,23 +138,29 @@ def plain(array: Array) -> Any:
     return f"{number.real!r}{number.imag:+}j" if number.imag else number.real
 
 
-def _is_path(source: Any) -> bool:
-    return isinstance(source, str) and source.lower().endswith(".npy")
+def _entries(source: Any, depth: int) -> Any:
+    """`source` in a form that NumPy reads rightly, once it is known to be small enough."""
+    if isinstance(source, str):
+        return read_scalar(source)
+    is_list = isinstance(source, list | tuple)
+    shape = (len(source),) if is_list else getattr(source, "shape", ())
+    if len(shape) > depth:
+        raise ValueError("must be a vector or a matrix, but has more than two dimensions")
+    check_levels(max(shape, default=0))
+    if is_list:
+        return [_entries(item, depth - 1) for item in source]
+    if hasattr(source, "full"):
+        return _from_qutip(source)
+    return source.toarray() if hasattr(source, "toarray") else source
 
 
-def _load_npy(path: str) -> Array:
-    try:
-        return np.load(path, allow_pickle=False, mmap_mode="r")
-    except OSError as error:
-        raise ValueError(f"cannot be read: {error.strerror}") from None
-    except (ValueError, EOFError):
-        raise ValueError("must be a whole .npy file of numbers (pickles are not loaded)") from None
-
-
-def _entries(source: Any) -> Any:
-    if isinstance(source, list | tuple):
-        return [_entries(item) for item in source]
-    return read_expression(source) if isinstance(source, str) else source
+def _from_qutip(source: Any) -> Array:
+    kind = getattr(source, "type", None)
+    if kind == "super":
+        raise ValueError("is a QuTiP superoperator; give the Hamiltonian and each jump operator")
+    if kind in ("operator-ket", "operator-bra"):
+        raise ValueError(f"is a QuTiP {kind}; give the matrix, from qutip.vector_to_operator")
+    return source.full().conj().T if kind == "bra" else source.full()
 
 
 def _square(array: Array) -> Array:
@@ -116,18 +170,24 @@ def _square(array: Array) -> Array:
 
 
 def _operator(source: Any) -> Any:
-    _square(matrix(source))
-    return portable(source)
+    return portable(source, _square(matrix(source)))
 
 
 def _hermitian(source: Any) -> Any:
-    hermitian_matrix(source)
-    return portable(source)
+    return portable(source, hermitian_matrix(source))
 
 
 def _state(source: Any) -> Any:
-    density_matrix(source)
-    return portable(source)
+    array = matrix(source)
+    if not is_vector(array):
+        return portable(source, _physical(array))
+    state = projector(array)
+    is_row = array.ndim == 2 and len(array) == 1 and hasattr(source, "shape")
+    if is_row and np.abs(state.imag).max() > TOLERANCE:
+        raise ValueError(
+            "is a complex row, which could be a ket or a bra; give the ket as a column or a list"
+        )
+    return plain(array)
 
 
 Operator = Annotated[Any, AfterValidator(_operator)]

@@ -3,12 +3,22 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import Annotated, Literal, Self
+from numbers import Number
+from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import AfterValidator, BeforeValidator, model_validator
 
 from qctrl.errors import InputError
-from qctrl.physics.operators import Hermitian, State, density_matrix, matrix, sized, spread
+from qctrl.physics.operators import (
+    Hermitian,
+    State,
+    density_matrix,
+    is_expression,
+    matrix,
+    sized,
+    spread,
+)
 from qctrl.registry import register
 from qctrl.settings import Name, Real, Settings, as_list
 
@@ -40,15 +50,22 @@ class Parameter(Settings):
     generator: Hermitian
 
 
+def _none_if_zero(drift: Any) -> Any:
+    """The number 0 is the zero operator of any size."""
+    is_number = isinstance(drift, Number) or is_expression(drift)
+    return None if is_number and np.array_equal(matrix(drift), 0) else drift
+
+
 @register("custom")
 class CustomSystem(System):
     """Any system of up to 16 levels.
 
-    An operator is an expression such as "0.5*ZI + 0.5*IZ", a nested list, a NumPy array, a QuTiP
-    object or the path of a .npy file. The probe is a ket or a density matrix.
+    An operator is an expression such as "0.5*ZI + 0.5*IZ", a nested list, a dense or sparse array,
+    a QuTiP object, or the path of a .npy, .npz, .mat or text file. The probe is a ket or a density
+    matrix.
     """
 
-    drift: Hermitian | None = None
+    drift: Annotated[Hermitian | None, BeforeValidator(_none_if_zero)] = None
     parameters: dict[Name, Parameter] = {}  # noqa: RUF012 (pydantic copies defaults)
     controls: dict[Name, Hermitian]
     probe: State

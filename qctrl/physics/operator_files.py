@@ -1,0 +1,51 @@
+"""Operators and states in files: .npy, .npz, .mat, or a text table."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from typing import Any
+
+from qctrl.array_files import read_arrays
+from qctrl.errors import InputError, brief
+from qctrl.reading import MEGABYTE, decode, read_bytes
+from qctrl.tables import read_grid, split_rows, split_titles
+
+MAX_BYTES = 16 * MEGABYTE
+
+_FILE_NAME = re.compile(r"(.*\.(?:npy|npz|mat|txt|csv|tsv|dat))(?::(\w+))?", re.I | re.S)
+
+
+def split_file_name(text: str) -> tuple[str, str | None] | None:
+    """The file and the array that `model.mat:H0` names, or None if `text` names no file."""
+    match = _FILE_NAME.fullmatch(text)
+    return match and (match[1], match[2])
+
+
+def load_operator(source: str) -> Any:
+    """The array, perhaps sparse, that `source` names. Raises ValueError with the broken rule."""
+    path, name = split_file_name(source) or (source, None)
+    try:
+        content = read_bytes(Path(path), MAX_BYTES)
+        arrays = read_arrays(content, MAX_BYTES) or {"": _table(decode(content))}
+        return _choose(arrays, name, Path(path))
+    except InputError as error:
+        cause = str(error).removeprefix(f"cannot read {Path(path)}: ")
+        raise ValueError(f"cannot be read: {cause}") from None
+
+
+def _table(text: str) -> Any:
+    return read_grid(split_titles(split_rows(text, MAX_BYTES))[1])
+
+
+def _choose(arrays: dict[str, Any], name: str | None, path: Path) -> Any:
+    if name is None and len(arrays) == 1:
+        return next(iter(arrays.values()))
+    if name in arrays:
+        return arrays[name]
+    if "" in arrays:
+        raise InputError(f"it holds one array without a name; leave out :{name}")
+    raise InputError(
+        f"it holds the arrays {brief(', '.join(arrays), 120)}; "
+        f"name one, as in {path.name}:{next(iter(arrays))}"
+    )
