@@ -8,18 +8,23 @@ from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
 
-import yaml
 from hydra._internal.config_search_path_impl import ConfigSearchPathImpl
 from hydra._internal.core_plugins.file_config_source import FileConfigSource
 from hydra.core.object_type import ObjectType
 from hydra.core.plugins import Plugins
 from hydra.plugins.config_source import ConfigResult, ConfigSource
-from omegaconf import MISSING, DictConfig, OmegaConf
+from omegaconf import MISSING, OmegaConf
 from pydantic_core import to_jsonable_python
 
-from qctrl.errors import InputError, brief
+from qctrl.errors import InputError
+from qctrl.physics.operator_files import split_file_name
+from qctrl.reading import MEGABYTE, decode, naming, parsing, read_bytes
 from qctrl.registry import REGISTRIES
-from qctrl.store.files import decode, read_bytes
+from qctrl.yaml_text import check_yaml
+
+# Of a user's YAML file. Hydra copies a config many times, and takes seconds for so many values.
+MAX_BYTES = 2 * MEGABYTE
+MAX_VALUES = 50_000
 
 _PACKAGE = Path(__file__).parents[1]
 
@@ -60,7 +65,7 @@ def _plugin_folders() -> list[Path]:
 
 
 class UserFolder(FileConfigSource):
-    """YAML files as any editor saves them, whose .npy files may lie beside them."""
+    """YAML files as any editor saves them, whose operators' files may lie beside them."""
 
     @staticmethod
     def scheme() -> str:
@@ -76,32 +81,35 @@ class UserFolder(FileConfigSource):
 
     def load_config(self, config_path: str) -> ConfigResult:
         file = Path(self.path, self._normalize_file_name(config_path))
-        text = decode(read_bytes(file)).replace("\u00a0", " ").replace("\u2212", "-")
+        text = decode(read_bytes(file, MAX_BYTES)).replace("\u00a0", " ").replace("\u2212", "-")
         # YAML forbids tabs as indentation and after a value; an editor shows them as spaces.
         text = text.expandtabs(4)
-        try:
+        with naming(file), parsing("it is not valid YAML"):
+            check_yaml(text, MAX_VALUES)
             config = OmegaConf.load(io.StringIO(text))
-        except (yaml.YAMLError, OSError) as error:
-            problem = brief(str(error).replace('in "<file>", ', "at "), 300)
-            raise InputError(f"{file} is not valid YAML: {problem}") from None
-        if not isinstance(config, DictConfig) or (
-            list(config.values()) == [None] and ":" not in text
-        ):
-            raise InputError(f"{file} must hold `key: value` lines")
-        config = OmegaConf.create(
-            self._with_full_paths(OmegaConf.to_container(config), file.parent)
-        )
-        return ConfigResult(self.provider, self.full_path(), config, self._get_header_dict(text))
+            content = OmegaConf.to_container(config)
+            if not isinstance(content, dict) or (
+                list(content.values()) == [None] and ":" not in text
+            ):
+                raise InputError("it must hold `key: value` lines")
+            config = OmegaConf.create(self._with_full_paths("", content, file.parent))
+            header = self._get_header_dict(text)
+        return ConfigResult(self.provider, self.full_path(), config, header)
 
-    def _with_full_paths(self, node: Any, folder: Path) -> Any:
+    def _with_full_paths(self, key: str, node: Any, folder: Path) -> Any:
         if isinstance(node, dict):
-            return {key: self._with_full_paths(value, folder) for key, value in node.items()}
+            return {k: self._with_full_paths(str(k), value, folder) for k, value in node.items()}
         if isinstance(node, list):
-            return [self._with_full_paths(value, folder) for value in node]
-        if isinstance(node, str) and node.lower().endswith(".npy"):
-            places = (base / node.replace("\\", "/") for base in (folder, Path(self.path), Path()))
-            return next((str(place) for place in places if place.is_file()), node)
-        return node
+            return [self._with_full_paths(key, value, folder) for value in node]
+        if not isinstance(node, str) or not (parts := split_file_name(node)):
+            return node
+        name, array = parts
+        bases = [folder, Path(self.path), Path()]
+        if key.endswith("_file") and not name.lower().endswith(".npy"):
+            bases.reverse()  # As on the command line, a pulse table is first sought where we are.
+        places = (base / name.replace("\\", "/") for base in bases)
+        suffix = f":{array}" if array else ""
+        return next((f"{place}{suffix}" for place in places if place.is_file()), node)
 
 
 class Schemas(ConfigSource):

@@ -10,6 +10,7 @@ from typing import Any
 
 from qctrl.arrays import Array
 from qctrl.errors import InputError
+from qctrl.reading import naming, parsing
 from qctrl.store.config_file import first_difference
 from qctrl.store.tensor_file import load_tensors, save_tensors, with_prefix, without_prefix
 
@@ -34,10 +35,8 @@ def save_checkpoint(path: Path, checkpoint: Checkpoint, identity: Mapping[str, A
 def load_checkpoint(path: Path, identity: Mapping[str, Any]) -> Checkpoint:
     """Refuses the checkpoint of any other problem, algorithm or seed than `identity` describes."""
     header, tensors = load_tensors(path, "checkpoint", FORMAT_VERSION)
-    if change := first_difference(header["identity"], json.loads(json.dumps(identity))):
-        raise InputError(f"cannot resume from {path}: {change}")
-    return Checkpoint(
-        state=without_prefix("state.", tensors),
-        history={name: tensors[f"history.{name}"] for name in header["history"]},
-        guess=tensors.get("guess"),
-    )
+    with naming(f"cannot resume from {path}"), parsing("it is damaged"):
+        if change := first_difference(header["identity"], json.loads(json.dumps(identity))):
+            raise InputError(change)
+        history = {name: tensors[f"history.{name}"] for name in header["history"]}
+    return Checkpoint(without_prefix("state.", tensors), history, tensors.get("guess"))

@@ -8,10 +8,16 @@ from typing import Any
 
 import yaml
 
-from qctrl.errors import InputError, brief
-from qctrl.store.files import check_version, decode, read_bytes, write_atomically
+from qctrl.errors import brief
+from qctrl.reading import MEGABYTE, decode, naming, parsing, read_bytes
+from qctrl.store.files import check_version, write_atomically
+from qctrl.store.old_spellings import respelt
+from qctrl.yaml_text import LOADER, check_yaml
 
 FORMAT_VERSION = 1
+# Room for a thousand dense operators of 16 levels. YAML takes far longer to read than JSON.
+MAX_BYTES = 16 * MEGABYTE
+MAX_VALUES = 300_000
 
 
 def save_config(path: Path, config: Mapping[str, Any]) -> None:
@@ -20,12 +26,12 @@ def save_config(path: Path, config: Mapping[str, Any]) -> None:
 
 
 def load_config(path: Path) -> dict[str, Any]:
-    try:
-        content = yaml.safe_load(decode(read_bytes(path)))
-    except yaml.YAMLError as error:
-        raise InputError(f"{path} is truncated or damaged: {brief(error, 200)}") from None
+    text = decode(read_bytes(path, MAX_BYTES))
+    with naming(path), parsing("it is truncated or damaged"):
+        check_yaml(text, MAX_VALUES)
+        content = yaml.load(text, LOADER)
     check_version(path, content, FORMAT_VERSION)
-    return {key: value for key, value in content.items() if key != "format_version"}
+    return respelt(path, {str(key): v for key, v in content.items() if key != "format_version"})
 
 
 def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

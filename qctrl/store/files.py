@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import contextlib
 import csv
 import io
@@ -14,13 +13,20 @@ from pathlib import Path
 from typing import Any
 
 from qctrl.errors import InputError, StorageError
+from qctrl.reading import (
+    MEGABYTE,
+    TOO_DEEP,
+    check_extent,
+    check_nested,
+    decode,
+    naming,
+    parsing,
+    read_bytes,
+)
 
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# Of a JSON text. A result has four numbers for each step, so about a fifth of these at the most.
+MAX_BYTES = 64 * MEGABYTE
+MAX_VALUES = 2_000_000
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
@@ -58,32 +64,19 @@ def write_csv(path: Path, columns: Mapping[str, Iterable[float]]) -> None:
     write_atomically(path, "\n".join([",".join(columns), *rows]) + "\n")
 
 
-def read_bytes(path: Path) -> bytes:
-    try:
-        return path.read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-
-
-def decode(content: bytes) -> str:
-    """Text in whichever encoding an editor or a spreadsheet chose, with Unix line ends."""
-    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark))
-    encoding = next(marked, "utf-8")
-    if encoding == "utf-8" and b"\0" in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        # Keys and numbers are ASCII in every code page, so only comments and titles can suffer.
-        text = content.decode("cp1252", errors="replace")
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+def parse_json(path: Path, text: str) -> Any:
+    with naming(path), parsing("it is truncated or damaged"):
+        check_extent(0, sum(map(text.count, ",[{")), MAX_VALUES)
+        try:
+            content = json.loads(text)
+        except RecursionError:
+            raise InputError(TOO_DEEP) from None
+        check_nested(content, MAX_VALUES)
+    return content
 
 
 def read_json(path: Path, newest_version: int) -> dict[str, Any]:
-    try:
-        content = json.loads(decode(read_bytes(path)))
-    except json.JSONDecodeError as error:
-        raise InputError(f"{path} is truncated or damaged: {error}") from None
+    content = parse_json(path, decode(read_bytes(path, MAX_BYTES)))
     check_version(path, content, newest_version)
     return dict(content)
 

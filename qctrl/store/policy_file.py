@@ -46,7 +46,7 @@ def rebuild_policy(file: Path, header: dict[str, Any], tensors: dict[str, Array]
         shapes = policy.tensor_shapes()
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
-    except (KeyError, TypeError) as error:
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"{file} is damaged, or needs a plugin: {error}") from None
     for name, shape in shapes.items():
         if (

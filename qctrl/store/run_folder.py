@@ -14,11 +14,14 @@ from qctrl.arrays import Array
 from qctrl.errors import InputError
 from qctrl.physics.operators import plain
 from qctrl.physics.problem import Problem
+from qctrl.reading import MEGABYTE, decode, naming, parsing, read_bytes
 from qctrl.registry import name_of
 from qctrl.result import Result
-from qctrl.store.files import decode, read_bytes, read_json, write_csv, write_json
+from qctrl.store.files import read_json, write_csv, write_json
+from qctrl.store.old_spellings import respelt
 from qctrl.store.policy_file import POLICY_FILE, load_policy, save_policy
 from qctrl.store.pulse_file import PULSE_FILE, load_pulse, save_pulse
+from qctrl.tables import read_numbers, split_rows, width_of
 
 FORMAT_VERSION = 1
 RESULT_FILE = "result.json"
@@ -28,6 +31,8 @@ GUESS_FILE = "guess.csv"
 CHECKPOINT_FILE = "checkpoint.safetensors"
 FIGURE_FILE = "summary.png"
 ESTIMATES_FILE = "estimates.csv"
+# A learning curve is thinned to about 500 rows, which take less than a hundredth of this.
+MAX_HISTORY_BYTES = 16 * MEGABYTE
 RUN_FILES = (
     RESULT_FILE,
     PULSE_FILE,
@@ -66,19 +71,23 @@ def write_summary(folder: Path, figures: dict[str, Any], status: str, run_id: st
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
-    return read_json(folder / RESULT_FILE, FORMAT_VERSION)
+    file = folder / RESULT_FILE
+    return respelt(file, read_json(file, FORMAT_VERSION))
 
 
 def read_history(folder: Path) -> dict[str, Array]:
     file = folder / HISTORY_FILE
     if not file.exists():
         return {}
-    try:
-        header, *lines = decode(read_bytes(file)).splitlines()
-        table = np.array([line.split(",") for line in lines], dtype=float)
-        return dict(zip(header.split(","), table.T, strict=True))
-    except ValueError:
-        raise InputError(f"{file} is truncated or damaged") from None
+    text = decode(read_bytes(file, MAX_HISTORY_BYTES))
+    with naming(f"{file} is truncated or damaged"):
+        rows = split_rows(text, MAX_HISTORY_BYTES)
+        if len(rows) < 2:
+            raise InputError("it holds no rows of numbers")
+        width_of(rows)
+        columns = {name: index for index, name in enumerate(rows[0].cells)}
+        table = read_numbers(rows[1:], columns, finite=False).real
+    return dict(zip(columns, table.T, strict=True))
 
 
 def load_result(folder: str | os.PathLike[str]) -> Result:
@@ -90,7 +99,9 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
         or not (folder / PULSE_FILE).exists()
     ):
         raise InputError(f"{folder} does not hold a pulse with its problem")
-    problem = Problem(**summary["problem"])
+    with naming(folder / RESULT_FILE), parsing("its problem is damaged"):
+        problem = Problem(**summary["problem"])
+        given = Problem(**summary["given_problem"]) if "given_problem" in summary else None
     return Result(
         problem,
         load_pulse(folder, problem),
@@ -100,7 +111,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
         history=read_history(folder),
         seconds=summary["seconds"],
         seed=summary["seed"],
-        given=Problem(**summary["given_problem"]) if "given_problem" in summary else None,
+        given=given,
     )
 
 

@@ -13,7 +13,11 @@ import safetensors.numpy
 
 from qctrl.arrays import Array
 from qctrl.errors import InputError
-from qctrl.store.files import check_version, write_atomically
+from qctrl.reading import MEGABYTE, naming, parsing
+from qctrl.store.files import check_version, parse_json, write_atomically
+from qctrl.store.old_spellings import respelt
+
+MAX_HEADER_BYTES = 16 * MEGABYTE
 
 
 def save_tensors(
@@ -27,16 +31,24 @@ def save_tensors(
 def load_tensors(path: Path, content: str, version: int) -> tuple[dict[str, Any], dict[str, Array]]:
     if not path.is_file():
         raise InputError(f"cannot read {path}: there is no such file")
-    try:
+    with naming(path), parsing("it is truncated or damaged"):
+        _check_header_size(path)
         with safetensors.safe_open(path, "numpy") as file:
-            header = json.loads((file.metadata() or {}).get("qctrl", "{}"))
+            text = (file.metadata() or {}).get("qctrl", "{}")
             tensors = {name: file.get_tensor(name) for name in list(file.keys())}
-    except (safetensors.SafetensorError, OSError, ValueError, TypeError) as error:
-        raise InputError(f"{path} is truncated or damaged: {error}") from None
+    header = parse_json(path, text)
     check_version(path, header, version)
     if header.get("content") != content:
         raise InputError(f"{path} holds a {header.get('content')}, not a {content}")
-    return header, tensors
+    return respelt(path, header), tensors
+
+
+def _check_header_size(path: Path) -> None:
+    """The first 8 bytes give it. The arrays need no limit: they are no larger than the file."""
+    with path.open("rb") as file:
+        size = int.from_bytes(file.read(8), "little")
+    if MAX_HEADER_BYTES < size <= path.stat().st_size:
+        raise InputError(f"its header is too large: the limit is {MAX_HEADER_BYTES // MEGABYTE} MB")
 
 
 def with_prefix(prefix: str, tensors: Mapping[str, Array]) -> dict[str, Array]:

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import qctrl
+from qctrl.store.config_file import load_config
+from qctrl.store.run_folder import read_history
 from qctrl.store.tensor_file import save_tensors
 from tests.processes import read_result
 
@@ -30,6 +32,28 @@ def test_a_stored_checkpoint_resumes(run, qctrl_cli):
     before, after = (qctrl.load_result(folder).history for folder in ("run", "resumed"))
     assert after["seconds"][0] == before["seconds"][0]
     assert after["step"][-1] > before["step"][-1]
+
+
+def test_a_stored_spelling_that_is_now_ambiguous_keeps_its_meaning():
+    stored = read_result(SAMPLES / "ambiguous")
+    with pytest.raises(qctrl.InputError):
+        qctrl.Problem(**stored["problem"])
+    with pytest.warns(UserWarning, match="was run, and is read, as") as caught:
+        result = qctrl.load_result(SAMPLES / "ambiguous")
+        config = load_config(SAMPLES / "ambiguous/config.yaml")
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "I were the identity" in said
+    assert "an observable" in said
+    assert result.qfi == pytest.approx(stored["qfi"], rel=1e-12)
+    assert result.objective_value == pytest.approx(stored["objective"]["value"], rel=1e-12)
+    assert {key: config[key] for key in stored["problem"]} == result.problem.spec()
+
+
+def test_a_history_with_gaps_after_a_trip_through_a_spreadsheet(tmp_path):
+    (tmp_path / "history.csv").write_text('"step"; "score"\r\n1;nan\r\n2;0,5\r\n;\r\n', "utf-16")
+    history = read_history(tmp_path)
+    assert history["step"].tolist() == [1, 2]
+    assert history["score"] == pytest.approx([np.nan, 0.5], nan_ok=True)
 
 
 def test_a_stored_sweep_runs_again(qctrl_cli):

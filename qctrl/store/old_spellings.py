@@ -1,0 +1,65 @@
+"""A stored problem whose spelling is refused as ambiguous keeps the meaning it was run with."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+from qctrl.errors import brief
+from qctrl.physics.expressions import IdentityAsNumber, read_expression
+from qctrl.physics.operators import hermitian_matrix, plain
+from qctrl.physics.povm import eigenspaces, reads_as
+
+_GROUPS_WITH_OPERATORS = ("system", "noise", "objective")
+_BARE_I = re.compile(r"\bI\b")
+
+
+def respelt(path: Path, stored: dict[str, Any]) -> dict[str, Any]:
+    """The content of the file at `path`, with any problem in it spelt as it must be today."""
+
+    def visit(key: str, node: Any, in_group: bool) -> Any:
+        if isinstance(node, dict):
+            return {
+                name: visit(name, value, in_group or name in _GROUPS_WITH_OPERATORS)
+                for name, value in node.items()
+            }
+        if not in_group:
+            return node
+        if key == "povm" and (effects := _effects_of_table(node)):
+            warn(key, node, "an observable, not as a list of kets")
+            return effects
+        if isinstance(node, list):
+            return [visit("effect" if key == "povm" else key, item, True) for item in node]
+        if isinstance(node, str) and _has_idle_identity(node):
+            warn(key, node, "if I were the identity, not the imaginary unit")
+            return _BARE_I.sub("I2", node)
+        return node
+
+    def warn(key: str, node: Any, reading: str) -> None:
+        warnings.warn(
+            f"{path}: {key}={brief(node)} was run, and is read, as {reading}", stacklevel=1
+        )
+
+    return dict(visit("", stored, False))
+
+
+def _has_idle_identity(text: str) -> bool:
+    try:
+        if _BARE_I.search(text):
+            read_expression(text)
+    except ValueError as error:
+        return isinstance(error, IdentityAsNumber)
+    return False
+
+
+def _effects_of_table(povm: Any) -> Any:
+    """A table was always an observable. Its effects, if today it would not be read as that one."""
+    if isinstance(povm, list):
+        with contextlib.suppress(ValueError):
+            effects = eigenspaces(hermitian_matrix(povm))
+            if not reads_as(povm, effects):
+                return [plain(effect) for effect in effects]
+    return None
