@@ -19,14 +19,18 @@ from hydra.version import setbase
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
+from qctrl.app.loader import Loader, check_arguments
 from qctrl.app.sources import search_path
 from qctrl.errors import InputError, brief
 from qctrl.physics.problem import Problem
 from qctrl.plugins import add_plugin_folder, broken_plugins_note
+from qctrl.registry import REGISTRIES
 from qctrl.store.config_file import flatten
 from qctrl.store.mlflow_store import redact
 
 PROBLEM_KEYS = tuple(Problem.model_fields)
+# The keys for which the equations have a symbol of another name.
+_SYMBOLS = {"T": "total", "dT": "dt", "w": "omega"}
 
 
 def config_loader(config_dir: str | os.PathLike[str] | None) -> ConfigLoaderImpl:
@@ -37,7 +41,7 @@ def config_loader(config_dir: str | os.PathLike[str] | None) -> ConfigLoaderImpl
         add_plugin_folder(folder / "plugins")
     setbase("1.3")
     setup_globals()
-    return ConfigLoaderImpl(search_path(folder))
+    return Loader(search_path(folder))
 
 
 def compose_problem(overrides: Sequence[str], config_dir: str | os.PathLike[str] | None) -> Problem:
@@ -83,6 +87,7 @@ def inherit(
 
 @contextlib.contextmanager
 def explained(loader: ConfigLoaderImpl, overrides: Sequence[str]) -> Iterator[None]:
+    check_arguments(overrides)
     try:
         yield
     except (HydraException, OmegaConfBaseException) as error:
@@ -95,7 +100,8 @@ def _explain(error: Exception, loader: ConfigLoaderImpl, overrides: Sequence[str
         group, _, option = (error.missing_cfg_file or "").rpartition("/")
         choices = ", ".join(error.options)
         return (
-            f"{group}={option} is not a known option; choose from {choices}{broken_plugins_note()}"
+            f"{group}={option} is not a known option; choose from {choices}"
+            f"{_own_file_hint(group, option, loader)}{broken_plugins_note()}"
         )
     if match := re.match(r"Could not override '([^']+)'", text):
         given = next((override for override in overrides if key_of(override) == match[1]), match[1])
@@ -106,9 +112,29 @@ def _explain(error: Exception, loader: ConfigLoaderImpl, overrides: Sequence[str
         )
     if override := getattr(error, "override", None):
         rule = "it must be key=value, with special characters in quotes"
+        key, _, value = redact(override).partition("=")
+        if value and len(value) < 70 and not re.search(r"""['"{\[]""", value):
+            rule += f""", as in "{key}='{value}'\""""
+        elif value:
+            rule += """, as in "system.controls={x:'kron(X,I)'}\""""
         return f"cannot read the argument {brief(redact(override))}: {rule}"
     cause = f": {str(error.__cause__).splitlines()[0]}" if error.__cause__ else ""
     return brief(text.partition("Config search path")[0] + cause, 400)
+
+
+def _own_file_hint(group: str, option: str, loader: ConfigLoaderImpl) -> str:
+    """How to make Hydra find a user's own YAML file, which may lie nearby."""
+    if group.startswith("hydra"):
+        return ""
+    name = Path(option).stem if option.endswith((".yaml", ".yml")) else option
+    given = [Path(s.path) for s in loader.get_sources() if s.provider == "command-line"]
+    if given:
+        return f". A file of your own must be {given[0] / group / name}.yaml"
+    with contextlib.suppress(OSError):
+        for folder in (Path(), *sorted(Path().iterdir())):
+            if (file := folder / group / f"{name}.yaml").is_file():
+                return f". To use {file}, add --config-dir {folder}"
+    return f". For a file of your own, my_conf/{group}/{name}.yaml, add --config-dir my_conf"
 
 
 def _known_keys(key: str, loader: ConfigLoaderImpl, overrides: Sequence[str]) -> str:
@@ -123,5 +149,18 @@ def _known_keys(key: str, loader: ConfigLoaderImpl, overrides: Sequence[str]) ->
     if isinstance(fields := content.get(group), dict):
         option = f"{group}={fields['name']}" if "name" in fields else group
         return f"; {option} has {', '.join(name for name in fields if name != 'name') or 'none'}"
-    close = difflib.get_close_matches(key, [*flatten(content), "experiment"], n=1)
-    return f"; did you mean {close[0]}?" if close else "; see --help"
+    keys = [*flatten(content), "experiment"]
+    name = _SYMBOLS.get(key, key)
+    close = [known for known in keys if known.endswith(f".{name}")]
+    close = close or _keys_of_other_options(name) or difflib.get_close_matches(key, keys, n=1)
+    return f"; did you mean {' or '.join(close)}?" if close else "; see --help"
+
+
+def _keys_of_other_options(name: str) -> list[str]:
+    """As `noise.gamma_plus, with noise=emission`, for the first such option of each group."""
+    found: dict[str, str] = {}
+    for group, registry in REGISTRIES.items():
+        for option, schema in registry.classes.items():
+            if name in schema.model_fields:
+                found.setdefault(group, f"{group}.{name}, with {group}={option}")
+    return list(found.values())
