@@ -30,7 +30,7 @@ def folder_tag(store: Store, folder: Path) -> dict[str, str]:
     folder = folder.resolve()
     if store.database is not None and folder.is_relative_to(store.database.parent):
         folder = folder.relative_to(store.database.parent)
-    return {FOLDER_TAG: str(folder)}
+    return {FOLDER_TAG: folder.as_posix()}
 
 
 def find_folder(key: str, reference: str, tracking_uri: str | None) -> Path:
@@ -70,25 +70,32 @@ def find_folders(key: str, reference: str, tracking_uri: str | None) -> list[Pat
         client = store.client
         with store.explained():
             if (experiment := client.get_experiment_by_name(reference)) is not None:
-                runs = _search(client, experiment.experiment_id, "")
+                runs = search_runs(client, experiment.experiment_id, "")
                 return [_folder_of(store, run) for run in runs if "stop_reason" in run.data.tags]
             if re.fullmatch("[0-9a-f]{32}", reference) and (run := find_run(store, reference)):
-                runs = _search(
+                runs = search_runs(
                     client, run.info.experiment_id, f"tags.`{PARENT_TAG}` = '{reference}'"
                 )
                 return [_folder_of(store, r) for r in runs or [run] if "stop_reason" in r.data.tags]
     raise InputError(f"{key}={reference} must be a folder, an MLflow experiment or a run id")
 
 
-def _search(client: Any, experiment_id: str, condition: str) -> list[Any]:
+def search_runs(
+    client: Any, experiment_id: str, condition: str, newest: int | None = None
+) -> list[Any]:
+    """The runs that meet `condition`, or the `newest` of them, from the oldest on."""
     runs, token = [], None
     while True:
         page = client.search_runs(
-            [experiment_id], condition, order_by=["start_time"], page_token=token
+            [experiment_id],
+            condition,
+            max_results=newest or 1000,
+            order_by=["start_time DESC"],
+            page_token=token,
         )
         runs += page
-        if not (token := page.token):
-            return runs
+        if newest or not (token := page.token):
+            return runs[::-1]
 
 
 def _folder_of(store: Store, run: Any) -> Path:

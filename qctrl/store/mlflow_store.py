@@ -17,9 +17,12 @@ from typing import Any
 from filelock import FileLock
 
 from qctrl.errors import InputError, QctrlError, StorageError, brief
+from qctrl.store import sqlite_uri
 
 DEFAULT_STORE = Path("outputs/mlflow.db")
 ARTIFACTS = "mlflow-artifacts"
+UI_HOST = "127.0.0.1"
+UI_PORT = 5000
 
 # MLflow calls outside hosts unless told not to, and retries a dead server for minutes.
 QUIET_DEFAULTS = {
@@ -69,10 +72,9 @@ class Store:
     def __init__(self, uri: str | None) -> None:
         uri = uri or os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{DEFAULT_STORE}"
         self.database: Path | None = None
-        if uri.startswith("sqlite:///"):
-            path, mark, options = uri.removeprefix("sqlite:///").partition("?")
-            self.database = Path(path).resolve()
-            uri = f"sqlite:///{self.database.as_posix()}{mark}{options}"
+        if uri.startswith(sqlite_uri.SCHEME):
+            self.database, uri = sqlite_uri.locate(uri)
+            sqlite_uri.fetch_stray(self.database, self.database.parent / ARTIFACTS)
         elif not re.match(r"(https?|postgresql|mysql|mssql)(\+\w+)?://.|databricks", uri):
             raise InputError(
                 f"tracking.uri={redact(uri)} must be sqlite:///<file>, the http(s) address of an "
@@ -80,14 +82,40 @@ class Store:
             )
         self.uri, self.label = uri, redact(uri)
         self._client: Any = None
+        self._ui_port: int | None = None
+
+    @property
+    def is_server(self) -> bool:
+        return self.uri.startswith("http")
+
+    @property
+    def ui_address(self) -> str:
+        """A server's own, without credentials, or where `task=ui` serves this store."""
+        if self.is_server:
+            return re.sub(r"://\S*@", "://", self.uri).partition("?")[0].rstrip("/")
+        return f"http://{UI_HOST}:{self.ui_port}"
+
+    @property
+    def ui_port(self) -> int:
+        """The port that `task=ui` last served this store on."""
+        if self._ui_port is None and self.database is not None:
+            with contextlib.suppress(OSError, ValueError):
+                return int(self._beside("port").read_text())
+        return self._ui_port or UI_PORT
+
+    def serve_ui_on(self, port: int) -> None:
+        """Note the port beside the database, for the links that later jobs print."""
+        self._ui_port = port
+        if self.database is not None:
+            with contextlib.suppress(OSError):
+                self._beside("port").write_text(str(port))
 
     def check_reachable(self) -> None:
         """Fail within seconds if a server does not answer, and without importing MLflow."""
-        if not self.uri.startswith("http"):
+        if not self.is_server:
             return
-        address = re.sub(r"://\S*@", "://", self.uri).partition("?")[0].rstrip("/")
         try:
-            urllib.request.urlopen(f"{address}/health", timeout=5).close()
+            urllib.request.urlopen(f"{self.ui_address}/health", timeout=5).close()
         except urllib.error.HTTPError:
             pass  # It answers; whether it lets us in is for MLflow to find out.
         except Exception as error:
@@ -163,4 +191,8 @@ class Store:
         if self.database is None:
             return contextlib.nullcontext()
         self.database.parent.mkdir(parents=True, exist_ok=True)
-        return FileLock(self.database.with_name(f".{self.database.name}.lock"))
+        return FileLock(self._beside("lock"))
+
+    def _beside(self, suffix: str) -> Path:
+        assert self.database is not None
+        return self.database.with_name(f".{self.database.name}.{suffix}")

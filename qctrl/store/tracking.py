@@ -6,6 +6,8 @@ import contextlib
 import math
 import os
 import re
+import shutil
+import tempfile
 import threading
 import time
 import warnings
@@ -13,14 +15,16 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from qctrl.errors import StorageError, brief
-from qctrl.store.config_file import flatten, load_config
+from qctrl.errors import StorageError
+from qctrl.store.config_file import load_config
+from qctrl.store.labels import as_params, problem_label
 from qctrl.store.mlflow_store import Store, import_mlflow
 from qctrl.store.policy_file import POLICY_FILE
 from qctrl.store.run_folder import CONFIG_FILE, RUN_FILES, read_history, read_summary, versions
 
 FOLDER_TAG = "qctrl.folder"
 PARENT_TAG = "mlflow.parentRunId"
+PROBLEM_TAG = "problem"
 MODEL_NAME = "policy"
 
 _LIVE_SECONDS = 5.0
@@ -63,10 +67,11 @@ class TrackedRun:
         with self.store.explained():
             # A parameter cannot change, and a resumed run has its own already.
             logged = self.store.client.get_run(self.id).data.params
-            settings = {_safe(key): brief(value, 500) for key, value in flatten(config).items()}
+            settings = {_safe(key): value for key, value in as_params(config).items()}
             params = [entities.Param(*item) for item in settings.items() if item[0] not in logged]
             for first in range(0, len(params), 100):
                 self.store.client.log_batch(self.id, params=params[first : first + 100])
+            self.store.client.set_tag(self.id, PROBLEM_TAG, problem_label(settings | logged))
 
     @contextlib.contextmanager
     def live(self, rows: Sequence[Mapping[str, float]], total_time: float) -> Iterator[None]:
@@ -141,19 +146,30 @@ class TrackedRun:
     def _log_model(self, policy_file: Path) -> None:
         mlflow = import_mlflow()
         outputs = self.store.client.get_run(self.id).outputs
-        if outputs is not None and outputs.model_outputs:
+        earlier = () if outputs is None else outputs.model_outputs
+        if any(
+            self.store.client.get_logged_model(one.model_id).status == "READY" for one in earlier
+        ):
             return
         # Only MLflow's global interface logs models, and it exports the URI to later jobs. Its
         # warning about the model's type hints is nothing that a user can act on.
-        with _environment_restored(), warnings.catch_warnings(record=True):
+        with (
+            _environment_restored(),
+            warnings.catch_warnings(record=True),
+            tempfile.TemporaryDirectory() as neutral,
+        ):
+            # MLflow would read a % in the name of the run's folder as an escape.
+            copy = shutil.copy(policy_file, neutral)
             mlflow.set_tracking_uri(self.store.uri)
             try:
                 with mlflow.start_run(run_id=self.id):
                     mlflow.pyfunc.log_model(
                         name=MODEL_NAME,
                         python_model=str(Path(__file__).with_name("mlflow_model.py")),
-                        artifacts={MODEL_NAME: str(policy_file)},
-                        pip_requirements=[f"qctrl-metrology>={versions()['qctrl']}"],
+                        artifacts={MODEL_NAME: copy},
+                        # Not qctrl: under any name, pip would fetch a stranger's package.
+                        pip_requirements=[f"mlflow=={mlflow.__version__}"],
+                        metadata={"qctrl_version": versions()["qctrl"]},
                     )
             finally:
                 mlflow.set_tracking_uri(None)
@@ -188,6 +204,7 @@ def _safe(name: str) -> str:
 
 def _final_points(summary: Mapping[str, Any]) -> list[Point]:
     figures = {name: value for name, value in summary.items() if isinstance(value, float)}
+    figures["score_per_time"] = summary["score"] / summary["problem"]["time"]["total"]
     curves = summary.get("estimation", {})
     figures |= {f"coverage/{name}": curve["coverage"] for name, curve in curves.items()}
     if summary.get("objective", {}).get("value") is not None:

@@ -1,0 +1,51 @@
+"""Between a SQLite file and its URI, in which % and ? have meanings that they lack in a name."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+import sqlite3
+from pathlib import Path
+from urllib.parse import unquote
+
+from qctrl.errors import InputError
+from qctrl.store.files import write_atomically
+
+SCHEME = "sqlite:///"
+
+
+def locate(uri: str) -> tuple[Path, str]:
+    """The file that `uri` names, with escapes or without, and the URI that SQLAlchemy needs."""
+    # A ? begins the options only if a key= follows it.
+    path, *options = re.split(r"(?=\?\w+=[^/]*$)", uri.removeprefix(SCHEME), maxsplit=1)
+    literal, unescaped = Path(path).resolve(), Path(unquote(path)).resolve()
+    is_literal = literal.is_file() or (literal.parent.is_dir() and not unescaped.is_file())
+    database = literal if is_literal else unescaped
+    return database, "".join([_uri_of(database), *options])
+
+
+def fetch_stray(database: Path, artifacts: Path) -> None:
+    """Copy the database to its place, if version 0.1 made it where the unescaped path leads."""
+    stray = Path(unquote(database.as_posix().partition("?")[0]))
+    if database.exists() or not (artifacts.is_dir() and stray.is_file()):
+        return
+    with contextlib.suppress(sqlite3.Error), contextlib.closing(sqlite3.connect(stray)) as source:
+        places = source.execute("SELECT artifact_location FROM experiments").fetchall()
+        if any(str(place).startswith(artifacts.as_uri()) for (place,) in places):
+            write_atomically(database, stray.read_bytes())
+
+
+def _uri_of(database: Path) -> str:
+    path = database.as_posix()
+    if not set(path) & set("%?"):
+        return SCHEME + path
+    from sqlalchemy import make_url
+
+    # SQLAlchemy reads escapes from version 2.1 on.
+    for spelling in (path, path.replace("%", "%25").replace("?", "%3F")):
+        if make_url(SCHEME + spelling).database == path:
+            return SCHEME + spelling
+    raise InputError(
+        f"the MLflow store {database} has a ? in its path, which needs SQLAlchemy 2.1; upgrade "
+        "that, or set tracking.uri=sqlite:///<another file>"
+    )
