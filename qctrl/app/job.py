@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, Field
 from qctrl.algos.base import Algorithm
 from qctrl.api import Seed
 from qctrl.app.composition import PROBLEM_KEYS, inherit, plain
-from qctrl.app.naming import describe
+from qctrl.app.naming import describe, file_names
 from qctrl.app.stopping import StopRequest
 from qctrl.physics.problem import Problem
 from qctrl.registry import REGISTRIES, name_of, spec_of
@@ -45,6 +45,8 @@ class Tracking(Settings):
     enabled: bool
     uri: str | None
     experiment: Annotated[Text, Field(min_length=1, max_length=250)]
+    names: dict[str, str] = Field(default_factory=dict)
+    """The YAML files that the job's parts came from, by group. qctrl fills this in."""
 
 
 class Target(Settings):
@@ -89,7 +91,9 @@ class Job:
         else:
             self.resumed = find_folder("resume", options.resume, options.tracking.uri)
             saved = load_config(self.resumed / CONFIG_FILE)
-        config = inherit(saved, config, self.overrides)
+        names = file_names(config, hydra.runtime.choices, self.overrides, saved)
+        tracking = config["tracking"] | saved.get("tracking", {}) | {"names": names}
+        config = inherit({**saved, "tracking": tracking}, config, self.overrides)
 
         self.options = read_options()
         self.task: Task = REGISTRIES["task"].build(config.get("task"))
@@ -107,15 +111,14 @@ class Job:
         options = self.options.model_dump(mode="json", exclude={"resume"})
         if (uri := options["tracking"]["uri"]) and redact(uri) != uri:
             options["tracking"]["uri"] = None
+        if not options["tracking"]["names"]:
+            del options["tracking"]["names"]
         algo = {"algo": spec_of(self.algo)} if name_of(self.task) == "optimize" else {}
         return {"task": spec_of(self.task), **algo, **self.problem.spec(), **options}
 
     @property
     def name(self) -> str:
-        """In a sweep, what sets this job apart; otherwise a summary of it."""
-        if self.sweep is not None and self.sweep.job_name:
-            return self.sweep.job_name
-        return describe(self.settings)
+        return describe(self.settings, () if self.sweep is None else self.sweep.read()["swept"])
 
 
 def _drop_if_foreign(config: dict[str, Any], key: str) -> None:

@@ -2,27 +2,76 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from qctrl.errors import brief
+from qctrl.app.composition import PROBLEM_KEYS, key_of
+from qctrl.errors import InputError, brief
+from qctrl.registry import REGISTRIES
+from qctrl.store.config_file import load_config
+from qctrl.store.labels import NAMES, as_params, problem_words, word
+from qctrl.store.lookup import find_folder
 from qctrl.store.mlflow_store import redact
+from qctrl.store.run_folder import CONFIG_FILE
+
+_LONGEST_NAME = 200  # MLflow allows 250 characters.
 
 
-def describe(settings: Mapping[str, Any]) -> str:
-    """A readable name for a run with these settings."""
-    doing = settings.get("algo", settings["task"])["name"]
-    setting = settings["experiment"]
-    if setting == "none":
-        parts = [settings[group]["name"] for group in ("system", "noise", "pulse", "objective")]
-        parts = [part for part in parts if part not in ("qubit", "square", "qfi")]
-        time = settings["time"]
-        setting = f"{' '.join(parts)} dt={brief(time['dt'])} T={brief(time['total'])}"
-    return f"{doing} {setting} seed={settings['seed']}"
+def file_names(
+    config: Mapping[str, Any],
+    choices: Mapping[str, Any],
+    overrides: Sequence[str],
+    saved: Mapping[str, Any],
+) -> dict[str, str]:
+    """The YAML files that say more than the names of their classes, as `system=mine` does.
+
+    Parts that come from the `saved` settings of an earlier run keep their names. An experiment's
+    name counts only while the command line leaves its problem as it is.
+    """
+    keys = list(map(key_of, overrides))
+    earlier = saved.get("tracking", {}).get("names", {})
+    names = {}
+    for group in (*REGISTRIES, "experiment"):
+        part = config.get(group)
+        plain = part.get("name") if isinstance(part, dict) else "none"
+        from_earlier = group in saved or (group == "experiment" and "system" in saved)
+        if from_earlier and not {group, "experiment"} & set(keys):
+            names[group] = earlier.get(group)
+        elif choices.get(group) != plain:
+            names[group] = choices.get(group)
+    if any(key.partition(".")[0] in PROBLEM_KEYS for key in keys):
+        names["experiment"] = None
+    return {group: name for group, name in names.items() if name}
+
+
+def file_names_of(run: str, tracking_uri: str | None) -> dict[str, str]:
+    """The names that an earlier run saved. A policy file on its own has none."""
+    try:
+        saved = load_config(find_folder("task.run", run, tracking_uri) / CONFIG_FILE)
+    except InputError:
+        return {}
+    return dict(saved.get("tracking", {}).get("names", {}))
+
+
+def describe(settings: Mapping[str, Any], swept: Sequence[str] = ()) -> str:
+    """A run's name: its values of the `swept` keys, then what was done, to what, and the seed."""
+    params = as_params(settings)
+    doing, preset = "algo" if "algo" in params else "task", params.get(f"{NAMES}.experiment")
+    problem = {"experiment": preset} if preset else problem_words(params)
+    words = {doing: word(params, doing), **problem, "seed": word(params, "seed")}
+    first: dict[str, str] = {}
+    # An experiment is long, and the UI's groups tell it already, so it must not crowd out the rest.
+    for key in sorted(swept, key=lambda key: (key == "experiment", key == "seed")):
+        if key == "experiment":
+            first |= problem
+        else:
+            own = [key] if key in params else [k for k in params if k.startswith(f"{key}.")]
+            first |= {one: word(params, one) for one in own}
+    return brief(redact(" ".join((first | words).values())), _LONGEST_NAME)
 
 
 def job_name(sweep: Mapping[str, Any], hydra: Any) -> str:
-    """A job's values of the swept keys. `sweep` is what `sweep.json` holds."""
+    """The arguments that set a job apart, for messages. `sweep` is what `sweep.json` holds."""
     arguments = (override.lstrip("+") for override in hydra.overrides.task)
     return redact(" ".join(a for a in arguments if a.partition("=")[0] in sweep["swept"]))
 

@@ -7,6 +7,7 @@ from qctrl.algos.policy import Policy
 from qctrl.analysis.window import TRIALS
 from qctrl.api import Trials, generate
 from qctrl.app.job import Job, Task, Text
+from qctrl.app.naming import file_names_of
 from qctrl.app.recording import record
 from qctrl.registry import register
 from qctrl.store.lookup import find_policy
@@ -19,7 +20,8 @@ class Generate(Task):
     trials: Trials = TRIALS
 
     def inherited_settings(self, tracking_uri: str | None) -> Mapping[str, Any]:
-        return self._policy(tracking_uri).problem.spec()
+        names = file_names_of(self.run, tracking_uri)
+        return self._policy(tracking_uri).problem.spec() | {"tracking": {"names": names}}
 
     def execute(self, job: Job) -> float:
         policy = self._policy(job.options.tracking.uri)
