@@ -1,3 +1,3 @@
-# Serve the MLflow UI on 127.0.0.1.
+# Print the link that compares runs, and serve the MLflow UI on 127.0.0.1.
 defaults: [base_ui, _self_]
 port: 5000

@@ -29,12 +29,20 @@ def sum_up(sweep: SweepFolder, store: Store | None, target: Target, crash: Excep
     sweep_table(outcomes)
     if "time.total" in sweep.read()["swept"]:
         _report_times(sweep, outcomes, target)
-    console.where_next(sweep.path, store, resumable=status != "FINISHED")
+    parent = None if store is None else _parent_in(sweep, store)
+    console.where_next(sweep.path, store, resumable=status != "FINISHED", sweep_id=parent)
     for outcome in unfinished:
         if not stopped or outcome["status"] == "FAILED":
             reason = outcome.get("traceback") or outcome.get("error", "it was killed")
             console.error(f"job {outcome['number']} ({outcome['name']}) failed: {reason}")
     return {"FINISHED": 0, "FAILED": 1, "KILLED": 130}[status]
+
+
+def _parent_in(sweep: SweepFolder, store: Store) -> str | None:
+    """The sweep's run in `store`. A sweep that is run again may skip all jobs, and open none."""
+    saved = sweep.read()
+    parents = [*saved["open_parents"].items(), *saved["parents"].items()]
+    return next((run_id for key, run_id in parents if key.startswith(f"{store.label} ")), None)
 
 
 def _report_times(sweep: SweepFolder, outcomes: list[dict[str, Any]], target: Target) -> None:

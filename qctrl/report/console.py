@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import re
 import shlex
 import sys
 import time
@@ -15,11 +16,16 @@ from rich.console import Console
 from rich.table import Table
 
 from qctrl.algos.base import Progress
-from qctrl.registry import name_of
+from qctrl.errors import StorageError
+from qctrl.report.closing import closing_rows
 from qctrl.result import Result
-from qctrl.store.mlflow_store import DEFAULT_STORE, Store, redact
+from qctrl.store.comparison_view import save_view
+from qctrl.store.lookup import run_id_of
+from qctrl.store.mlflow_store import DEFAULT_STORE, UI_PORT, Store, redact
 
 _LINE_SECONDS = 5.0
+# The end of a job fits the UI's view to this many runs, so that a large store does not delay it.
+_NEWEST_RUNS = 300
 
 
 def output() -> Console:
@@ -41,24 +47,33 @@ def error(text: str) -> None:
 
 
 def shown(path: Path) -> str:
-    return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+    """With forward slashes, which every system and shell takes as they are."""
+    return (path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path).as_posix()
 
 
 def path_argument(key: str, path: Path) -> str:
-    return _argument(key, shown(path))
+    return argument(key, shown(path))
 
 
 def command(*arguments: str, store: Store | None = None) -> str:
     """A command line to copy, naming the store unless it is the default one or holds secrets."""
     if store is not None and store.database != DEFAULT_STORE.resolve() and store.label == store.uri:
-        arguments = (*arguments, _argument("tracking.uri", store.label))
+        arguments = (*arguments, argument("tracking.uri", store.label))
     return " ".join(["python -m qctrl", *arguments])
 
 
-def _argument(key: str, value: str) -> str:
+def argument(key: str, value: str, windows: bool = sys.platform == "win32") -> str:
     """Quoted for both the shell and Hydra, where the value needs it."""
-    plain = value.isascii() and shlex.quote(value) == value and not set(value) & set("=,")
-    return f"{key}={value}" if plain else shlex.quote(f'{key}="{value}"')
+    is_text = not re.fullmatch(r"(?i)[-+\d_.e]*|true|false|null|[-+]?inf|nan", value)
+    if is_text and re.fullmatch(r"[\w@%+:./-]+", value, re.ASCII):
+        return f"{key}={value}"
+    # cmd.exe knows only double quotes, so there Hydra gets the single ones.
+    quote = "'" if windows else '"'
+    # Before a quote, an interpolation or the end, Hydra reads backslashes as escapes.
+    escaped = re.sub(r"(\\*)\$\{", r"\1\1\\${", value)
+    escaped = re.sub(rf"(\\*)({quote}|$)", r"\1\1\2", escaped).replace(quote, f"\\{quote}")
+    quoted = f"{key}={quote}{escaped}{quote}"
+    return f'"{quoted}"' if windows else shlex.quote(quoted)
 
 
 @contextlib.contextmanager
@@ -98,26 +113,11 @@ def progress(name: str, total_time: float, shared: bool) -> Iterator[Callable[[P
 def closing_table(
     name: str, result: Result, folder: Path, store: Store | None, resumable: bool
 ) -> None:
-    problem, rows = result.problem, {}
-    if len(problem.unknown_values) == 1:
-        total, baseline = problem.time.total, result.qfi_no_control
-        gain = f" (gain {result.qfi / baseline:.3g}×)" if baseline > 1e-12 * result.qfi else ""
-        rows["F(T)/T"] = f"{result.qfi_per_time:.7g}"
-        rows["no control"] = f"{baseline / total:.7g}{gain}"
-        if result.qfi_bound is not None:
-            rows["bound for any control"] = f"{result.qfi_bound / total:.5g}"
-        if (axis := result.measurement.axis) is not None:
-            rows["best readout axis"] = ", ".join(f"{part:.4f}" for part in axis.round(4) + 0.0)
-        omega = result.window.omega
-        rows["window mean"] = f"{result.window.mean:.5g} over {omega[0]:.5g} to {omega[-1]:.5g}"
-    if (objective := name_of(problem.objective)) != "qfi":
-        rows[f"objective={objective}"] = (
-            f"{result.objective_value:.7g} (no control: {result.objective_no_control:.7g})"
-        )
-    rows["stopped"] = f"{result.stop_reason}, after {result.seconds:.1f} s"
     table = Table(show_header=False)
-    for row in rows.items():
-        table.add_row(*row)
+    for rows in closing_rows(result):
+        for row in rows.items():
+            table.add_row(*row)
+        table.add_section()
     say(name)
     output().print(table)
     if result.blind_spot is not None:
@@ -125,13 +125,36 @@ def closing_table(
     where_next(folder, store, resumable)
 
 
-def where_next(folder: Path, store: Store | None, resumable: bool) -> None:
+def where_next(
+    folder: Path, store: Store | None, resumable: bool, sweep_id: str | None = None
+) -> None:
+    """`sweep_id` is the parent run, if `folder` is that of a sweep."""
     say(f"Files:     {shown(folder)}")
-    if store is not None:
-        is_server = store.uri.startswith("http")
-        say(f"MLflow UI: {store.label if is_server else command('task=ui', store=store)}")
+    if store is not None and (run_id := sweep_id or run_id_of(folder)):
+        where_to_compare(store, run_id, is_sweep=sweep_id is not None)
     if resumable:
         say(f"Resume:    {command(path_argument('resume', folder))}")
+
+
+def where_to_compare(store: Store, run_id: str, is_sweep: bool = False) -> None:
+    """The link to a sweep's jobs, or to a run among the others of its experiment."""
+    try:
+        store.check_reachable()
+        with store.explained():
+            experiment_id = store.client.get_run(run_id).info.experiment_id
+        link = save_view(store, experiment_id, run_id if is_sweep else None, _NEWEST_RUNS)
+    except StorageError:  # The results are safe, and task=ui will give the link or the cause.
+        say(f"MLflow UI: {command('task=ui', store=store)}")
+        return
+    if not store.is_server:
+        port = [] if store.ui_port == UI_PORT else [f"task.port={store.ui_port}"]
+        say(f"MLflow UI: {command('task=ui', *port, store=store)}")
+    show_link(link)
+
+
+def show_link(link: str) -> None:
+    """It holds no credentials, though the key of its view would be taken for one."""
+    output().print(f"Compare:   {link}", soft_wrap=True)
 
 
 def job_line(outcome: Mapping[str, Any]) -> None:

@@ -2,55 +2,93 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from rich.table import Table
+from rich.table import Column, Table
 
 from qctrl.report import console
+from qctrl.report.closing import gain
+from qctrl.store.labels import as_params, problem_key
+from qctrl.store.policy_file import POLICY_FILE
 from qctrl.store.run_folder import RESULT_FILE, read_summary
 
 
+class _Job(NamedTuple):
+    outcome: Mapping[str, Any]
+    summary: Mapping[str, Any]
+
+
 def sweep_table(outcomes: Sequence[Mapping[str, Any]]) -> None:
-    """Jobs from the highest score/T down, then those that did not finish."""
-    ranked = sorted(
-        outcomes, key=lambda job: (job.get("metric") is None, -(job.get("metric") or 0))
-    )
-    summaries = [finished_summary(outcome) for outcome in ranked]
-    plain_qfi = all(
-        s.get("objective", {}).get("name") == "qfi" and _is_unpenalised(s) for s in summaries if s
-    )
-    table = Table(
-        "rank",
-        "job",
-        "settings",
-        "F(T)/T" if plain_qfi else "score/T",
-        "window mean",
-        "seconds",
-        "status",
-    )
-    for rank, (outcome, summary) in enumerate(zip(ranked, summaries, strict=True), 1):
-        metric = outcome.get("metric")
-        table.add_row(
-            str(rank) if summary else "",
-            str(outcome["number"]),
-            outcome["name"],
-            "" if metric is None else f"{metric:.6g}",
-            f"{summary['window']['mean']:.5g}" if "window" in summary else "",
-            f"{summary['seconds']:.1f}" if summary else "",
-            "skipped"
-            if outcome["skipped"]
-            else outcome["status"].replace("RUNNING", "killed").lower(),
-        )
+    """A section for each problem, from its highest score/T down; then the jobs with no result."""
+    jobs = [_Job(outcome, finished_summary(outcome)) for outcome in outcomes]
+    problems = _by_problem([job for job in jobs if job.summary])
+    contested = any(len(rivals) > 1 for rivals in problems)
+    sections = [
+        [_row(job, rank if len(rivals) > 1 else None) for rank, job in enumerate(rivals, 1)]
+        for rivals in problems
+    ]
+    if not contested:
+        sections = [[row for rows in sections for row in rows]]
+    sections.append([_row(job, None) for job in jobs if not job.summary])
+
+    cells = [row for rows in sections for row in rows]
+    headers = [name for name in (cells[0] if cells else ()) if any(row[name] for row in cells)]
+    if all(row["score/T"] == row["F(T)/T"] for row in cells):
+        headers = [name for name in headers if name != "score/T"]
+    if all(row["status"] == "finished" for row in cells):
+        headers = [name for name in headers if name != "status"]
+    # On a narrow terminal the settings wrap, and no figure is cut.
+    columns = (Column(name, overflow="fold", no_wrap=name != "settings") for name in headers)
+    table = Table(*columns)
+    for rows in sections:
+        for row in rows:
+            table.add_row(*(row[name] for name in headers))
+        table.add_section()
     console.output().print(table)
-
-
-def _is_unpenalised(summary: Mapping[str, Any]) -> bool:
-    return bool(summary["score"] == summary["objective"]["information"])
+    if len(problems) > 1:
+        console.say(
+            f"The jobs solve {len(problems)} different problems"
+            + (", and are ranked within each." if contested else ", so they have no rank.")
+        )
+    if any(row["window\nmean"].endswith("*") for row in cells):
+        console.say("* with the network's pulse for each value, not one fixed pulse")
 
 
 def finished_summary(outcome: Mapping[str, Any]) -> dict[str, Any]:
     folder = Path(outcome["folder"])
     finished = outcome["status"] == "FINISHED" and (folder / RESULT_FILE).exists()
     return read_summary(folder) if finished else {}
+
+
+def _by_problem(jobs: Sequence[_Job]) -> list[list[_Job]]:
+    rivals = defaultdict(list)
+    for job in jobs:
+        posed = job.summary.get("given_problem", job.summary["problem"])
+        task = {"task": "estimate"} if "estimation" in job.summary else {}
+        rivals[problem_key(as_params(posed | task))].append(job)
+    return [sorted(one, key=lambda job: -job.summary["score"]) for one in rivals.values()]
+
+
+def _row(job: _Job, rank: int | None) -> dict[str, str]:
+    outcome, summary = job
+    factor = gain(summary["qfi"], summary["qfi_no_control"]) if "qfi" in summary else None
+    is_network = "window" in summary and Path(outcome["folder"], POLICY_FILE).exists()
+    status = outcome["status"].replace("RUNNING", "killed").lower()
+    return {
+        "rank": _cell(rank, "d"),
+        "job": str(outcome["number"]),
+        "settings": outcome["name"],
+        "score/T": _cell(outcome.get("metric"), ".6g"),
+        "F(T)/T": _cell(summary.get("qfi_per_time"), ".6g"),
+        "gain\nin F": _cell(factor, ".3g"),
+        "window\nmean": _cell(summary.get("window", {}).get("mean"), ".5g") + "*" * is_network,
+        "seconds": _cell(summary.get("seconds"), ".1f"),
+        "status": "skipped" if outcome["skipped"] else status,
+    }
+
+
+def _cell(figure: float | None, spec: str) -> str:
+    return "" if figure is None else format(figure, spec)

@@ -86,5 +86,8 @@ def _window(axes: Axes, result: Result) -> None:
     if result.policy is not None:
         axes.plot(window.omega, scan_pulse(problem, result.pulse).qfi_per_time, label="this pulse")
     axes.plot(window.omega, result.baseline.window.qfi_per_time, **NO_CONTROL)
-    axes.set(title=f"Window mean = {window.mean:.5g}", xlabel=symbol(problem), ylabel="F(T)/T")
+    whose = "this pulse" if result.policy is None else "the network"
+    axes.set(
+        title=f"Window mean of {whose} = {window.mean:.5g}", xlabel=symbol(problem), ylabel="F(T)/T"
+    )
     axes.set_ylim(bottom=0, top=1.08 * axes.get_ylim()[1])

@@ -7,6 +7,8 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+_FIGURES = {"qfi": "F(T)/T", "cfi": "CFI/T", "qfim": "1/(T Tr W F⁻¹)"}
+
 
 def scan_times(
     jobs: Sequence[tuple[str, Mapping[str, Any]]], precision: float | None, shots: int
@@ -17,6 +19,7 @@ def scan_times(
     Cramér–Rao bound 1/√(nF), or √(Tr W F⁻¹ / n) for several parameters.
     """
     groups: dict[str, dict[float, float]] = defaultdict(dict)
+    objectives = {}
     for name, summary in jobs:
         others = " ".join(
             part for part in name.split() if not part.startswith(("time.total=", "seed="))
@@ -26,6 +29,7 @@ def scan_times(
             summary["objective"]["information"],
         )
         groups[others][total] = max(information, groups[others].get(total, 0.0))
+        objectives[others] = summary["objective"]["name"]
     scans = []
     for others, information_at in groups.items():
         reached = {t: 1 / math.sqrt(shots * f) for t, f in sorted(information_at.items()) if f > 0}
@@ -34,6 +38,7 @@ def scan_times(
         scans.append(
             {
                 "settings": others,
+                "objective": objectives[others],
                 "best_total": best,
                 "best_per_time": information_at[best] / best,
                 "shortest_total": next(enough, None),
@@ -44,7 +49,8 @@ def scan_times(
 
 
 def describe_scan(scan: Mapping[str, Any], precision: float | None, shots: int) -> str:
-    best = f"the best F(T)/T is {scan['best_per_time']:.6g}, at T = {scan['best_total']:g}"
+    figure = _FIGURES.get(scan["objective"], f"information of objective={scan['objective']} over T")
+    best = f"the best {figure} is {scan['best_per_time']:.6g}, at T = {scan['best_total']:g}"
     goal = f"a precision of {precision or 0:g} in {shots:,} shot{'s' * (shots > 1)}"
     if precision is None:
         shortest = "set target.precision to find the shortest T that reaches it"

@@ -26,19 +26,22 @@ def runs_of(store):
     return parent, children
 
 
-def test_a_failed_job_is_named_the_rest_are_ranked_and_a_rerun_skips_them(qctrl_cli, store):
+def test_a_failed_job_is_named_the_rest_are_listed_and_a_rerun_skips_them(qctrl_cli, store):
     printed = qctrl_cli("-m", QUICK, "noise.gamma=0.2,-1,0.1 hydra.job.chdir=true", status=1)
     assert "job 1 (noise.gamma=-1) failed: noise.gamma=-1 must be" in printed.err
-    table = printed.out[printed.out.index("rank") :]
+    table = printed.out[printed.out.index("settings") :]
     assert (
-        table.index("noise.gamma=0.1")
-        < table.index("noise.gamma=0.2")
+        table.index("noise.gamma=0.2")
+        < table.index("noise.gamma=0.1")
         < table.index("noise.gamma=-1")
     )
+    assert "2 different problems, so they have no rank" in table
     assert list(Path().rglob("mlflow.db")) == [Path("outputs/mlflow.db")]
     parent, children = runs_of(store)
     assert parent.info.status == "FAILED"
-    assert {run.info.run_name for run in children} == {"noise.gamma=0.1", "noise.gamma=0.2"}
+    assert {run.info.run_name for run in children} == {
+        f"gamma={gamma} grape dephasing dt=1 T=10 seed=0" for gamma in (0.1, 0.2)
+    }
 
     (folder,) = Path("outputs/sweeps").iterdir()
     before = (folder / "0/result.json").stat().st_mtime_ns
@@ -67,7 +70,9 @@ def test_an_untracked_sweep_is_uploaded_with_its_structure(qctrl_cli, store):
     qctrl_cli("task=upload task.run=outputs")
     parent, children = runs_of(store)
     assert parent.info.status == "FINISHED"
-    assert {run.info.run_name for run in children} == {"noise.gamma=0.1", "noise.gamma=0.2"}
+    assert {run.info.run_name for run in children} == {
+        f"gamma={gamma} evaluate dephasing dt=1 T=10 seed=0" for gamma in (0.1, 0.2)
+    }
 
 
 def test_a_key_applies_to_the_swept_options_that_have_it(qctrl_cli):

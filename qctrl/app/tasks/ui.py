@@ -1,60 +1,95 @@
-"""`task=ui`: the MLflow UI, for this machine only."""
+"""`task=ui`: the link that compares runs, and the MLflow UI behind it, for this machine only."""
 
+import contextlib
 import math
 import os
 import socket
 import subprocess
 import sys
+import tempfile
+import urllib.request
 from typing import Annotated
 
 from pydantic import Field
 
+from qctrl.app.composition import key_of
 from qctrl.app.job import Job, Task
 from qctrl.app.stopping import deferred_signals
-from qctrl.errors import InputError, QctrlError
+from qctrl.errors import InputError, QctrlError, brief
 from qctrl.registry import register
 from qctrl.report import console
 from qctrl.settings import Count
-from qctrl.store.mlflow_store import QUIET_DEFAULTS, Store
-
-HOST = "127.0.0.1"
+from qctrl.store.comparison_view import JOBS, save_view
+from qctrl.store.mlflow_store import QUIET_DEFAULTS, UI_HOST, UI_PORT, Store
 
 
 @register("ui")
 class UserInterface(Task):
-    port: Annotated[Count, Field(ge=1, le=65_535)] = 5000
+    port: Annotated[Count, Field(ge=1, le=65_535)] = UI_PORT
 
     def execute(self, job: Job) -> float:
         store = Store(job.options.tracking.uri)
-        if store.uri.startswith("http"):
-            raise InputError(
-                f"tracking.uri={store.label} is a server with its own UI; open it in a browser"
-            )
         store.check_exists()
-        try:
-            socket.create_server((HOST, self.port)).close()
-        except OSError as error:
-            raise InputError(f"task.port={self.port} must be free: {error.strerror}") from None
-        with store.explained():
-            store.follow_move()
-        console.say(f"Starting the MLflow UI at http://{HOST}:{self.port} (Ctrl-C stops it)")
-        command = [
-            sys.executable,
-            "-m",
-            "mlflow",
-            "ui",
-            "--workers",
-            "1",
-            "--host",
-            HOST,
-            "--port",
-            str(self.port),
-        ]
-        environment = QUIET_DEFAULTS | dict(os.environ) | {"MLFLOW_BACKEND_STORE_URI": store.uri}
-        with (
-            subprocess.Popen(command, env=environment) as server,
-            deferred_signals(server.terminate) as stop,
-        ):
-            if server.wait() and not stop.made:
-                raise QctrlError(f"the MLflow UI ended with status {server.returncode}")
+        if not store.is_server:
+            try:
+                socket.create_server((UI_HOST, self.port)).close()
+            except OSError as error:
+                raise InputError(f"task.port={self.port} must be free: {error.strerror}") from None
+        experiment_id = _experiment_to_show(job, store)
+        if not store.is_server:
+            store.serve_ui_on(self.port)
+        link = store.ui_address if experiment_id is None else save_view(store, experiment_id)
+        if store.is_server:
+            console.show_link(link)
+        else:
+            _serve(store, link)
         return math.nan
+
+
+def _experiment_to_show(job: Job, store: Store) -> str | None:
+    """`tracking.experiment`; or, if that is a default with no runs, that of the newest run."""
+    name, client = job.options.tracking.experiment, store.client
+    with store.explained():
+        known = {one.name: one.experiment_id for one in client.search_experiments()}
+        if "tracking.experiment" in map(key_of, job.overrides):
+            if name not in known:
+                raise InputError(
+                    f"tracking.experiment={name} must be one of those in {store.label}: "
+                    f"{brief(', '.join(sorted(known)), 200)}"
+                )
+            return str(known[name])
+        for candidates in ([known[name]] if name in known else [], list(known.values())):
+            if candidates and (newest := client.search_runs(candidates, JOBS, max_results=1)):
+                return str(newest[0].info.experiment_id)
+    return None
+
+
+def _serve(store: Store, link: str) -> None:
+    """The server's log of every request would bury the link, so it shows only after a failure."""
+    console.say("Starting the MLflow UI (Ctrl-C stops it)")
+    command = [sys.executable, "-m", "mlflow", "ui", "--workers", "1"]
+    command += ["--host", UI_HOST, "--port", str(store.ui_port)]
+    environment = QUIET_DEFAULTS | dict(os.environ) | {"MLFLOW_BACKEND_STORE_URI": store.uri}
+    with (
+        tempfile.TemporaryFile("w+", errors="replace") as log,
+        subprocess.Popen(command, env=environment, stdout=log, stderr=log) as server,
+        deferred_signals(server.terminate) as stop,
+    ):
+        while server.poll() is None and not _answers(store.ui_address):
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                server.wait(0.2)
+        if server.poll() is None:
+            console.show_link(link)
+        if server.wait() and not stop.made:
+            log.seek(0)
+            last_words = "".join(log.readlines()[-5:]).strip()
+            raise QctrlError(f"the MLflow UI ended with status {server.returncode}: {last_words}")
+
+
+def _answers(address: str) -> bool:
+    without_proxy = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    try:
+        without_proxy.open(f"{address}/health", timeout=5).close()
+    except OSError:
+        return False
+    return True

@@ -5,15 +5,16 @@ from pathlib import Path
 
 from qctrl.app.composition import key_of
 from qctrl.app.job import Job, Task, Text
+from qctrl.app.naming import describe
 from qctrl.app.recording import is_uploaded, upload
 from qctrl.app.sweep_folder import SWEEP_FILE, SweepFolder
-from qctrl.errors import InputError, brief
+from qctrl.errors import InputError
 from qctrl.registry import register
 from qctrl.report import console
-from qctrl.store.config_file import flatten, load_config
+from qctrl.store.config_file import load_config
 from qctrl.store.lookup import results_below
 from qctrl.store.mlflow_store import Store
-from qctrl.store.run_folder import CONFIG_FILE
+from qctrl.store.run_folder import CONFIG_FILE, read_summary
 from qctrl.store.tracking import TrackedRun
 
 
@@ -35,10 +36,13 @@ class Upload(Task):
             except InputError as error:
                 faults.append(str(error))
                 continue
+            last_run = read_summary(folder)["mlflow_run_id"]
             parents |= set(tags.values())
             console.say(f"{folder}: {'uploaded to' if sent else 'already in'} {store.label}")
         for parent in parents:
             TrackedRun(store, parent).end("FINISHED")
+        if len(faults) < len(folders):
+            console.where_to_compare(store, last_run)
         if faults:
             raise InputError("; ".join(faults))
         return math.nan
@@ -46,10 +50,10 @@ class Upload(Task):
 
 def _upload(job: Job, store: Store, folder: Path) -> tuple[bool, dict[str, str]]:
     """Into the run's own experiment unless another is named, and below its sweep if it had one."""
-    saved = flatten(load_config(folder / CONFIG_FILE)) if (folder / CONFIG_FILE).exists() else {}
+    saved = load_config(folder / CONFIG_FILE) if (folder / CONFIG_FILE).exists() else {}
     experiment = job.options.tracking.experiment
     if "tracking.experiment" not in map(key_of, job.overrides):
-        experiment = saved.get("tracking.experiment", experiment)
+        experiment = saved.get("tracking", {}).get("experiment", experiment)
     if is_uploaded(folder, store):
         return False, {}
     name, tags = None, {}
@@ -57,9 +61,7 @@ def _upload(job: Job, store: Store, folder: Path) -> tuple[bool, dict[str, str]]
         (above for above in folder.resolve().parents if (above / SWEEP_FILE).exists()), None
     ):
         sweep = SweepFolder(root)
-        name = " ".join(
-            f"{key}={brief(saved[key])}" for key in sweep.read()["swept"] if key in saved
-        )
+        name = describe(saved, sweep.read()["swept"]) if saved else None
         tags = sweep.parent_tag(store, experiment)
     upload(folder, store, experiment, name, tags)
     return True, tags

@@ -1,0 +1,71 @@
+"""The table that ends a run. Every information in it is over T, and each row says whose it is."""
+
+from __future__ import annotations
+
+from qctrl.analysis.window import scan_pulse
+from qctrl.physics.objectives import Objective
+from qctrl.registry import name_of
+from qctrl.result import Result
+
+# What the value of an objective is, where its name does not say. Tr W F⁻¹ is a variance.
+_SYMBOLS = {"cfi": "CFI/T", "qfim": "Tr W F⁻¹"}
+
+
+def closing_rows(result: Result) -> list[dict[str, str]]:
+    """The table's sections, each with its figures by their labels."""
+    sections = [_objective(result)]
+    if len(result.problem.unknown_values) == 1:
+        sections += [_quantum_information(result), _window(result)]
+    sections.append({"stopped": f"{result.stop_reason}, after {result.seconds:.1f} s"})
+    return [rows for rows in sections if rows]
+
+
+def gain(value: float, baseline: float) -> float | None:
+    """None where no control gives nothing but rounding errors."""
+    return value / baseline if baseline > 1e-12 * value else None
+
+
+def _objective(result: Result) -> dict[str, str]:
+    objective, total, rows = result.problem.objective, result.problem.time.total, {}
+    if (name := name_of(objective)) != "qfi":
+        value, baseline = result.objective_value, result.objective_no_control
+        if type(objective).value is Objective.value:  # It reports its information.
+            symbol = _SYMBOLS.get(name, f"objective={name} over T")
+            rows = _beside_no_control(symbol, value / total, baseline / total)
+        else:
+            symbol = _SYMBOLS.get(name, f"objective={name}")
+            rows[f"{symbol} of this pulse"] = f"{value:.7g}"
+            rows[f"{symbol} with no control"] = f"{baseline:.7g}"
+    if objective.penalised:
+        rows["score/T of this pulse, after penalties"] = f"{result.score / total:.7g}"
+    return rows
+
+
+def _quantum_information(result: Result) -> dict[str, str]:
+    total = result.problem.time.total
+    rows = _beside_no_control("F(T)/T", result.qfi_per_time, result.qfi_no_control / total)
+    if result.qfi_bound is not None:
+        rows["F(T)/T bound for any control"] = f"{result.qfi_bound / total:.5g}"
+    if (axis := result.measurement.axis) is not None:
+        rows["readout axis that attains F"] = ", ".join(f"{x:.4f}" for x in axis.round(4) + 0.0)
+    return rows
+
+
+def _window(result: Result) -> dict[str, str]:
+    window = result.window
+    own = window if result.policy is None else scan_pulse(result.problem, result.pulse)
+    span = f"over {window.omega[0]:.5g} to {window.omega[-1]:.5g}"
+    rows = {"window mean of F(T)/T, this pulse": f"{own.mean:.5g} {span}"}
+    if result.policy is not None:
+        rows["window mean of F(T)/T, the network"] = (
+            f"{window.mean:.5g}, with a pulse for each value"
+        )
+    return rows
+
+
+def _beside_no_control(symbol: str, value: float, baseline: float) -> dict[str, str]:
+    factor = gain(value, baseline)
+    return {
+        f"{symbol} of this pulse": f"{value:.7g}" + (f" (gain {factor:.3g}×)" if factor else ""),
+        f"{symbol} with no control": f"{baseline:.7g}",
+    }

@@ -1,0 +1,176 @@
+"""The view of MLflow's UI that compares runs: its columns, order, groups and charts.
+
+The UI reads a shared view from a tag of the experiment, as JSON with the keys of its own state.
+"""
+
+from __future__ import annotations
+
+import json
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from qctrl.store.labels import problem_key, problem_label
+from qctrl.store.lookup import search_runs
+from qctrl.store.mlflow_store import Store
+from qctrl.store.tracking import PARENT_TAG, PROBLEM_TAG
+
+# Leaves out the parent run of a sweep, which has neither settings nor figures.
+JOBS = "params.system != ''"
+
+# With more, the view would outgrow the 5,000 characters that some servers allow a tag.
+_MOST_SETTINGS = 12
+# More curves than this hide each other; the rest are a click away.
+_MOST_CURVES = 24
+_INCIDENTAL = ("tracking", "checkpoint_seconds", "target", "experiment")
+_GROUP_ORDER = ("algo", "task", "system", "noise", "pulse", "objective", "time")
+_PIXELS_FOR_A_LETTER = 7
+# The UI draws colours by lot, and eight runs then hardly ever differ. These are Tableau's ten.
+_COLOUR_TAG = "mlflow.runColor"
+_COLOURS = "#1f77b4 #ff7f0e #2ca02c #d62728 #9467bd #8c564b #e377c2 #7f7f7f #bcbd22 #17becf"
+
+
+def save_view(
+    store: Store, experiment_id: str, sweep_id: str | None = None, newest: int | None = None
+) -> str:
+    """Fit the view to an experiment's runs, or to the jobs of one sweep. Returns its link.
+
+    `newest` limits the runs that are looked at; the view shows them all.
+    """
+    key = "qctrl" if sweep_id is None else f"sweep-{sweep_id[:8]}"
+    condition = JOBS if sweep_id is None else f"tags.`{PARENT_TAG}` = '{sweep_id}'"
+    client = store.client
+    with store.explained():
+        runs = search_runs(client, experiment_id, condition, newest)
+        _label_problems(client, runs)
+        _colour(client, runs)
+        view = json.dumps(_view(runs) | {"searchFilter": condition}, separators=(",", ":"))
+        client.set_experiment_tag(experiment_id, f"mlflow.sharedViewState.{key}", view)
+    # Without workflowType, a new browser opens the pages for language models.
+    page = f"experiments/{experiment_id}/runs?workflowType=machine_learning&viewStateShareKey={key}"
+    return f"{store.ui_address}/#/{page}"
+
+
+def _label_problems(client: Any, runs: Sequence[Any]) -> None:
+    """Runs of one problem get the label of the newest, as older versions gave them none."""
+    keys = [problem_key(run.data.params) for run in runs]
+    newest = dict(zip(keys, runs, strict=True))
+    labels = {key: problem_label(run.data.params) for key, run in newest.items()}
+    for key, run in zip(keys, runs, strict=True):
+        if run.data.tags.get(PROBLEM_TAG) != labels[key]:
+            client.set_tag(run.info.run_id, PROBLEM_TAG, labels[key])
+
+
+def _colour(client: Any, runs: Sequence[Any]) -> None:
+    """Each run that has no colour gets the one that is least in use."""
+    used = Counter(run.data.tags.get(_COLOUR_TAG) for run in runs)
+    for run in runs:
+        if _COLOUR_TAG not in run.data.tags:
+            colour = min(_COLOURS.split(), key=used.__getitem__)
+            used[colour] += 1
+            client.set_tag(run.info.run_id, _COLOUR_TAG, colour)
+
+
+def _view(runs: Sequence[Any]) -> dict[str, Any]:
+    logged = {name for run in runs for name in run.data.metrics}
+    ranked_by = _ranking_metric([run.data.metrics for run in runs if "score" in run.data.metrics])
+    figures = ["qfi_per_time", "gain", "window_mean"]
+    if any("objective" in run.data.metrics and "qfi" not in run.data.metrics for run in runs):
+        figures.append("objective")
+    metrics = [name for name in dict.fromkeys([ranked_by, *figures]) if name in logged]
+    settings = _differing([run.data.params for run in runs])[:_MOST_SETTINGS]
+
+    names = [run.info.run_name or "" for run in runs]
+    widths = {"attributes.`Run Name`": _width(names, margin=55, most=420)}
+    for name in metrics:
+        # The UI prints every digit and cuts the end off, which must not be an exponent.
+        sizes = [abs(run.data.metrics.get(name, 1)) or 1 for run in runs]
+        least = 95 if all(1e-2 < size < 1e4 for size in sizes) else 190
+        widths[f"metrics.`{name}`"] = _width([name], margin=50, least=least)
+    for key in settings:
+        values = [run.data.params.get(key, "") for run in runs]
+        widths[f"params.`{key}`"] = _width([key, *values], margin=40)
+    widths["metrics.`seconds`"] = 95
+    return {
+        "orderByKey": f"metrics.`{ranked_by}`",
+        "orderByAsc": False,
+        "selectedColumns": list(widths)[1:],
+        "columnOrder": list(widths),
+        "columnWidths": widths,
+        # The UI sorts within each group, so that only runs of one problem are ranked.
+        "groupBy": {
+            "aggregateFunction": "max",
+            "groupByKeys": [{"mode": "tag", "groupByData": PROBLEM_TAG}],
+        },
+        "useGroupedValuesInCharts": False,
+        "runsHiddenMode": "SHOW_ALL" if len(runs) <= _MOST_CURVES else "FIRST_20_RUNS",
+        **_charts(logged, "F(T)/T" if ranked_by == "qfi_per_time" else "score/T"),
+    }
+
+
+def _ranking_metric(finished: Sequence[Mapping[str, float]]) -> str:
+    """F(T)/T if that is what every run maximised. Older runs have a score, but none over T."""
+    if all(
+        "qfi" in one and abs(one["score"] - one["qfi"]) <= 1e-9 * one["qfi"] for one in finished
+    ):
+        return "qfi_per_time"
+    return "score_per_time" if all("score_per_time" in one for one in finished) else "score"
+
+
+def _differing(all_params: Sequence[Mapping[str, str]]) -> list[str]:
+    """The keys that differ, other than by coming with an option, as `algo.epochs` does with A3C."""
+    values: dict[tuple[str, str | None], set[str]] = defaultdict(set)
+    for params in all_params:
+        for key, value in params.items():
+            group, dot, _ = key.partition(".")
+            if group not in _INCIDENTAL:
+                values[key, params.get(group) if dot else None].add(value)
+
+    def place(key: str) -> tuple[bool, int, str]:
+        group = key.partition(".")[0]
+        return "." in key, (*_GROUP_ORDER, group).index(group), key
+
+    return sorted({key for (key, _), seen in values.items() if len(seen) > 1}, key=place)
+
+
+def _width(texts: Sequence[str], margin: int, least: int = 70, most: int = 200) -> int:
+    needed = margin + _PIXELS_FOR_A_LETTER * max(map(len, texts), default=0)
+    return round(min(max(needed, least), most))
+
+
+def _charts(logged: set[str], figure: str) -> dict[str, Any]:
+    """The first sections of the chart view. The UI adds a chart for each other metric below."""
+    log_steps = {"xAxisScaleType": "log"}  # GRAPE needs tens of steps, and a network thousands.
+    sections: dict[str, list[tuple[str, dict[str, str]]]] = {
+        f"Learning curves of {figure}": [
+            ("curve/best_per_time", log_steps),
+            ("curve/score_per_time", log_steps),
+        ],
+        f"Best {figure} by its cost": [
+            ("curve/best_per_time", {"xAxisKey": "metric", "selectedXAxisMetricKey": cost})
+            for cost in ("curve/evaluations", "curve/seconds")
+        ],
+        "F over time and the window": [
+            ("trajectory/qfi_per_time", {}),
+            ("window/qfi_per_time", {}),
+        ],
+    }
+    line = {"type": "LINE", "xAxisKey": "step", "useGlobalXaxisKey": False, "lineSmoothness": 0}
+    headings, charts = [], []
+    for section, (name, lines) in enumerate(sections.items()):
+        drawn = [
+            {"uuid": f"c{section}{index}", "metricSectionId": f"s{section}", "metricKey": metric}
+            | line
+            | axis
+            for index, (metric, axis) in enumerate(lines)
+            if metric in logged
+        ]
+        if drawn:
+            headings.append({"uuid": f"s{section}", "name": name, "display": True, "columns": 2})
+            charts += drawn
+    # Unless they count as reordered, the UI sorts the sections by name.
+    return {
+        "compareRunSections": headings,
+        "compareRunCharts": charts,
+        "isAccordionReordered": True,
+    }
