@@ -95,6 +95,12 @@ def _verdict(outcomes: Mapping[str, bool]) -> str:
     return "holds" if held else "does not hold"
 
 
+def _withheld(methods: Sequence[Method]) -> str | None:
+    """In place of a verdict: a method that was held back proves nothing, either way."""
+    causes = [f"{m.algo} ran with {' '.join(m.handicaps)}" for m in methods if m.handicaps]
+    return f"no verdict: {'; '.join(causes)}" if causes else None
+
+
 def _crossover(setting: Setting) -> Iterator[Claim]:
     network, grapes = _pairings(setting)
     if setting.name not in PAPER_CROSSOVERS or network is None or not grapes:
@@ -109,7 +115,8 @@ def _crossover(setting: Setting) -> Iterator[Claim]:
         f"A3C's mean beats GRAPE's {f'beyond Δω ≈ {stated}' if stated else 'at every Δω'}",
         setting.name,
         f"{network.label} leads {', '.join(parts)}",
-        _verdict({name: at is not None and at <= stated + 1e-9 for name, at in found.items()}),
+        _withheld([network, *grapes])
+        or _verdict({name: at is not None and at <= stated + 1e-9 for name, at in found.items()}),
     )
 
 
@@ -135,7 +142,8 @@ def _sooner(setting: Setting) -> Iterator[Claim]:
             setting.name,
             f"90% of the rise: {names[1]} {ppo[0]:,.0f} episodes in {ppo[1]:.0f} s, "
             f"{names[0]} {plain[0]:,.0f} in {plain[1]:.0f} s",
-            verdicts.get((ppo[0] < plain[0]) + (ppo[1] < plain[1]), "does not hold"),
+            _withheld(methods)
+            or verdicts.get((ppo[0] < plain[0]) + (ppo[1] < plain[1]), "does not hold"),
         )
 
 
@@ -147,7 +155,8 @@ def _beats_grape(setting: Setting) -> Iterator[Claim]:
             "A3C beats GRAPE at ΔT = 1",
             setting.name,
             "F(T)/T: " + ", ".join(f"{name} {value:.3f}" for name, value in values.items()),
-            _verdict(
+            _withheld([network, *grapes])
+            or _verdict(
                 {g.label: values[network.label] > values[g.label] * (1 + _MARGIN) for g in grapes}
             ),
         )

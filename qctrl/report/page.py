@@ -34,6 +34,7 @@ _COLUMNS = (
     "window mean",
     "each seed's mean",
     "seconds",
+    "changed from the defaults",
 )
 
 
@@ -71,6 +72,7 @@ def write_report(
                 "id": name,
                 "name": setting.name,
                 "settings": described,
+                "changes": {m.label: _changes(m) for m in setting.methods if m.changes},
                 "figures": list(map(publish, charts)),
             }
         )
@@ -120,7 +122,12 @@ def _result_row(setting: Setting, method: Method) -> list[str]:
         median, each = _spread([run.result.objective_value for run in runs])
         figures = [f"{runs[0].summary['objective']['name']}: {median}", each, "", ""]
     seeds = " ".join(str(run.result.seed) for run in runs)
-    return [setting.name, method.label, seeds, *figures, f"{method.median('seconds'):.1f}"]
+    seconds = f"{method.median('seconds'):.1f}"
+    return [setting.name, method.label, seeds, *figures, seconds, _changes(method)]
+
+
+def _changes(method: Method) -> str:
+    return " ".join(f"{key}={brief(value)}" for key, value in method.changes.items())
 
 
 def _spread(values: Sequence[float]) -> tuple[str, str]:

@@ -16,12 +16,15 @@ from qctrl.analysis.shift import scan_shifted
 from qctrl.analysis.window import WindowScan
 from qctrl.errors import InputError, brief
 from qctrl.physics.problem import Problem
+from qctrl.registry import REGISTRIES
 from qctrl.result import Result
 from qctrl.store.config_file import flatten, load_config
+from qctrl.store.labels import as_params, changes, problem_words
 from qctrl.store.run_folder import CONFIG_FILE, load_result, read_summary
 
 # What makes a setting. The objective is part of the method: robust and plain pulses are compared.
 _SETTING_KEYS = ("system", "noise", "pulse", "time", "window", "unknowns")
+_BUDGETS = ("epochs", "iterations")
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,25 @@ class Method:
     def plain_objective(self) -> bool:
         return bool(self.runs[0].summary["objective"]["name"] == "qfi")
 
+    @cached_property
+    def changes(self) -> dict[str, str]:
+        """The settings of the algorithm and the objective that are not their defaults."""
+        params = as_params(self.runs[0].config)
+        return changes(params, [group for group in ("algo", "objective") if group in params])
+
+    @property
+    def handicaps(self) -> list[str]:
+        """The changes that may hold the method back: all but workers and a larger budget."""
+        schema: Any = REGISTRIES["algo"].classes.get(self.algo)
+
+        def is_harmless(key: str, value: str) -> bool:
+            if schema is None or (field := key.removeprefix("algo.")) not in _BUDGETS:
+                return key == "algo.workers"
+            usual = schema.model_fields[field].default or getattr(schema, f"usual_{field}", None)
+            return usual is not None and value.isdigit() and int(value) >= usual
+
+        return [f"{k}={value}" for k, value in self.changes.items() if not is_harmless(k, value)]
+
     @property
     def best(self) -> Run:
         return max(self.runs, key=lambda run: run.summary["score"])
@@ -79,9 +101,9 @@ class Setting:
         return len(self.problem.unknown_values) == 1
 
     def method(self, algo: str) -> Method | None:
-        """The best variant of `algo` among those that maximise F(T) itself."""
+        """The best variant of `algo` that maximises F(T) itself, without handicaps if one is."""
         variants = [m for m in self.methods if m.algo == algo and m.plain_objective]
-        return max(variants, key=lambda method: method.median("score"), default=None)
+        return max(variants, key=lambda m: (not m.handicaps, m.median("score")), default=None)
 
     @cached_property
     def shifted(self) -> WindowScan | None:
@@ -113,14 +135,17 @@ def load_study(
     settings = []
     for key in keys:
         runs, spec = by_setting[key], json.loads(key)
-        name = (
-            known.get(key)
-            or differences[key]
-            or f"{spec['system']['name']}, {spec['noise']['name']}"
-        )
+        name = known.get(key) or _setting_name(runs[0].config, differences[key])
         problem = Problem(**spec, objective=runs[0].config["objective"])
         settings.append(Setting(name, key in known, problem, _methods(runs)))
     return settings, left_out
+
+
+def _setting_name(config: Mapping[str, Any], differences: Mapping[str, str]) -> str:
+    """What was simulated, and whatever else parts it from the other settings."""
+    words = problem_words(as_params({k: v for k, v in config.items() if k != "objective"}))
+    unsaid = (text for key, text in differences.items() if key not in words and "." in key)
+    return " ".join([*words.values(), *unsaid])
 
 
 def _load_run(folder: Path) -> Run:
@@ -151,7 +176,7 @@ def _methods(runs: Sequence[Run]) -> list[Method]:
             variants.values(), objectives, _differences(specs), strict=True
         ):
             label = " ".join(
-                filter(None, [algo, "" if objective == "qfi" else objective, difference])
+                filter(None, [algo, "" if objective == "qfi" else objective, *difference.values()])
             )
             methods.append(Method(label, algo, group))
     return methods
@@ -161,8 +186,8 @@ def _key(config: Mapping[str, Any], groups: Sequence[str]) -> str:
     return json.dumps({group: config[group] for group in groups})
 
 
-def _differences(specs: Sequence[Mapping[str, Any]]) -> list[str]:
-    """For each spec, `key=value` for the keys that it shares with others at different values."""
+def _differences(specs: Sequence[Mapping[str, Any]]) -> list[dict[str, str]]:
+    """For each spec, `key=value` by key, for the keys that others have at other values."""
     flat = [flatten(spec) for spec in specs]
     varying = {
         key
@@ -171,6 +196,6 @@ def _differences(specs: Sequence[Mapping[str, Any]]) -> list[str]:
         if any(other.get(key, one[key]) != one[key] for other in flat)
     }
     return [
-        " ".join(f"{key}={brief(value, 30)}" for key, value in one.items() if key in varying)
+        {key: f"{key}={brief(value, 30)}" for key, value in one.items() if key in varying}
         for one in flat
     ]

@@ -7,8 +7,11 @@ import pytest
 import qctrl
 from qctrl.analysis.shift import scan_shifted
 from qctrl.analysis.window import WindowScan
-from qctrl.report.claims import crossover
+from qctrl.registry import REGISTRIES, spec_of
+from qctrl.report.claims import check_claims, crossover
 from qctrl.report.comparison import transverse_optimum
+from qctrl.report.study import load_study
+from qctrl.store.config_file import save_config
 from tests.processes import read_result
 from tests.reference import COARSE, FIXED_PULSE
 
@@ -47,11 +50,38 @@ def test_a_sweep_and_its_experiment_become_the_same_page(qctrl_cli, store):
     claims = {
         row[0]: row[3] for row in csv.reader(Path("folder/claims.csv").read_text().splitlines())
     }
-    assert claims["A3C beats GRAPE at ΔT = 1"] == "does not hold"
+    assert claims["A3C beats GRAPE at ΔT = 1"] == (
+        "no verdict: a3c ran with algo.epochs=4; grape ran with algo.rounds=1 algo.starts=16"
+    )
+    assert 'class="fails"' not in page
+    assert "<b>a3c_ppo</b> ran with algo.epochs=4 algo.workers=1" in page
+    assert "algo.epochs=4 algo.workers=1" in Path("folder/results.csv").read_text()
     assert (
         "already holds a report"
         in qctrl_cli("task=report task.run=all hydra.run.dir=folder", status=2).err
     )
+
+
+@pytest.mark.parametrize(
+    ("changes", "verdict"),
+    [
+        ({}, "does not hold"),
+        ({"epochs": 5000, "workers": 3}, "does not hold"),
+        ({"epochs": 1999}, "no verdict: a3c ran with algo.epochs=1999"),
+        ({"learning_rate": 1e-9}, "no verdict: a3c ran with algo.learning_rate=1e-09"),
+    ],
+)
+def test_only_a_method_at_full_strength_gets_a_verdict(tmp_path, changes, verdict):
+    problem = qctrl.load_problem("experiment=dephasing_coarse")
+    better = qctrl.optimize(problem, starts=1, iterations=5).pulse
+    for algo, pulse in (({"name": "a3c"} | changes, problem.no_control()), ("grape", better)):
+        settings = spec_of(REGISTRIES["algo"].build(algo))
+        qctrl.save_result(tmp_path / settings["name"], qctrl.evaluate(problem, pulse))
+        save_config(
+            tmp_path / settings["name"] / "config.yaml", {"algo": settings} | problem.spec()
+        )
+    settings, _ = load_study(list(tmp_path.iterdir()), {"dephasing_coarse": problem})
+    assert [claim.verdict for claim in check_claims(settings, None)] == [verdict] * 2
 
 
 def test_crossover_is_where_a_flat_curve_overtakes_a_peak():
