@@ -1,9 +1,12 @@
+import contextlib
 import json
 import os
 import re
 import runpy
 import shlex
 import shutil
+import sqlite3
+import tarfile
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -78,6 +81,22 @@ def store(workdir, empty_database):
     """The default store, copied from an empty one because MLflow takes seconds to make it."""
     (workdir / "outputs").mkdir()
     shutil.copy(empty_database, workdir / "outputs")
+    return Store(None)
+
+
+@pytest.fixture
+def released_store(workdir):
+    """The default store as version 0.1 left it in another folder: a network, and a sweep."""
+    from importlib.metadata import version
+
+    from packaging.version import Version
+
+    if Version(version("mlflow")) < Version("3.18"):
+        pytest.skip("MLflow cannot open the database of a newer MLflow")
+    with tarfile.open(Path(__file__).parent / "samples/v1/mlflow_store.tar.xz") as archive:
+        archive.extractall("outputs", filter="data")
+    with contextlib.closing(sqlite3.connect("outputs/mlflow.db")) as database:
+        database.executescript(Path("outputs/mlflow.sql").read_text())
     return Store(None)
 
 
