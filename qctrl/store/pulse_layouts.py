@@ -16,9 +16,9 @@ from qctrl.errors import InputError, brief
 from qctrl.physics.problem import Problem
 from qctrl.store.pulse_names import (
     TIMES,
+    check_name_of_table,
     check_names,
     columns_named,
-    contradicts,
     find_header,
     is_time,
 )
@@ -48,7 +48,10 @@ def from_rows(rows: Sequence[Row], problem: Problem) -> Array:
     values = dict(zip(columns, _real(read_numbers(body, columns)).T, strict=True))
     times = {name: Times(values[name], body, columns[name]) for name in TIMES if name in columns}
     check_times(len(body), times, problem.time)
-    return np.column_stack([values[name] for name in problem.columns])
+    pulse = np.column_stack([values[name] for name in problem.columns])
+    if not times:
+        _check_numbered(pulse, header.cells, problem)
+    return pulse
 
 
 def from_arrays(arrays: Mapping[str, Any], problem: Problem) -> Array:
@@ -67,8 +70,7 @@ def from_arrays(arrays: Mapping[str, Any], problem: Problem) -> Array:
         table = _from_vectors(candidates, found, problem)
     else:
         ((name, table),) = candidates.items()
-        if contradicts(name, problem):
-            check_names(found, [name], {}, problem)
+        check_name_of_table(found, name, problem)
         table = _as_table(table)
     for name, clock in clocks.items():
         kind = name if name in TIMES else "t"
@@ -103,7 +105,16 @@ def _from_vectors(vectors: Mapping[str, Array], found: str, problem: Problem) ->
     chosen = [_real(vectors[names[columns[name]]].ravel()) for name in problem.columns]
     for vector in chosen:
         check_times(len(vector), {}, problem.time)
-    return np.column_stack(chosen)
+    pulse = np.column_stack(chosen)
+    _check_numbered(pulse, names, problem)
+    return pulse
+
+
+def _check_numbered(pulse: Array, names: Sequence[str], problem: Problem) -> None:
+    """Names such as `col1` or `arr_0` do not rule out that the first holds the times."""
+    is_named = problem.columns[0] in columns_named(names, problem, loosely=False)
+    if not is_named and _is_grid(pulse[:, 0], problem) and len(pulse) > 2:
+        raise _clock_error(0, problem)
 
 
 def _as_table(array: Array) -> Array:
@@ -138,13 +149,17 @@ def _from_bare(table: Array, rows: Sequence[Row], problem: Problem) -> Array:
     index = clock_column(pulse, problem.time)
     # After one column of times, a second one could be their ends, or follow an index.
     if index is not None and (not times or (index == 0 and _is_grid(pulse[:, 0], problem))):
-        which = f"column {len(times) + index + 1}" if index or times else "first column"
-        raise InputError(
-            f"its {which} holds the times of the steps or an index, as it climbs evenly, which "
-            f"leaves {wanted - 1} columns, but {_expected(problem)}; if it really is a control, "
-            f"save it as CSV with the header {','.join(problem.columns)}"
-        )
+        raise _clock_error(len(times) + index, problem)
     return pulse
+
+
+def _clock_error(index: int, problem: Problem) -> InputError:
+    which = f"column {index + 1}" if index else "first column"
+    return InputError(
+        f"its {which} holds the times of the steps or an index, as it climbs evenly, which "
+        f"leaves {len(problem.columns) - 1} columns, but {_expected(problem)}; if it really is a "
+        f"control, save it as CSV with the header {','.join(problem.columns)}"
+    )
 
 
 def _is_grid(column: Array, problem: Problem) -> bool:

@@ -14,6 +14,8 @@ from qctrl.tables import Row
 TIMES = ("t", "t_start", "t_end")
 # An instrument's preamble has some dozens.
 MAX_TITLE_CELLS = 20_000
+# Longer text is not searched for a unit.
+_LONGEST_NAME = 200
 
 _TIME = re.compile(r"t|ts|times?|tlist|(t|time)(grid|points|axis)\d*")
 _INDEX = re.compile(r"i|j|k|n|idx|index|step")
@@ -71,7 +73,7 @@ def find_header(
                 _check_row_of_units(row, header, columns)
         return header, columns
     for row in titles:
-        if _looks_like_header(row, first, row is titles[-1], problem) or contradicts(
+        if _looks_like_header(row, first, row is titles[-1], problem) or _contradicts(
             " ".join(row.cells), problem
         ):
             check_names(_found(row), row.cells, {}, problem)
@@ -82,12 +84,15 @@ def columns_named(
     cells: Sequence[str], problem: Problem, *, loosely: bool = True
 ) -> dict[str, int]:
     """The index of each column of the problem, and of each time, that `cells` name."""
-    known = {_key(name): f"u_{name}" for name in problem.dynamics.controls}
-    known |= {_key(name): name for name in ("t_start", "t_end", *problem.columns)}
+    known = {_letters(name): f"u_{name}" for name in problem.dynamics.controls}
+    known |= {_letters(name): name for name in ("t_start", "t_end", *problem.columns)}
     exact = {name.lower(): name for name in problem.columns}
     keys = [_key(cell) for cell in cells]
     names = [
-        exact.get(cell.lower()) or known.get(key) or ("t" if _TIME.fullmatch(key) else None)
+        exact.get(cell.lower())
+        or known.get(_letters(cell))
+        or known.get(key)
+        or ("t" if _TIME.fullmatch(key) else None)
         for cell, key in zip(cells, keys, strict=True)
     ]
     for name, count in Counter(filter(None, names)).items():
@@ -104,7 +109,11 @@ def check_names(
     found: str, cells: Sequence[str], columns: dict[str, int], problem: Problem
 ) -> None:
     """Refuses names that lack a column of the problem, or have a further one that could matter."""
-    _check_units(found, {name: _unit(cells[index]) for name, index in columns.items()})
+    # The column u_s is that of a control named s, and not u in seconds.
+    named = {name: cells[index] for name, index in columns.items()}
+    _check_units(
+        found, {n: _unit(c) for n, c in named.items() if not _letters(n).endswith(_letters(c))}
+    )
     advice = "check `system.controls` and `pulse`"
     if missing := [name for name in problem.columns if name not in columns]:
         if _is_polar(_words(" ".join(cells))):
@@ -124,7 +133,14 @@ def check_names(
             )
 
 
-def contradicts(title: str, problem: Problem) -> bool:
+def check_name_of_table(found: str, name: str, problem: Problem) -> None:
+    """Refuses a table of all controls whose name has a unit, or says that it is something else."""
+    _check_units(found, {problem.columns[0]: "" if name in problem.columns else _unit(name)})
+    if _contradicts(name, problem):
+        check_names(found, [name], {}, problem)
+
+
+def _contradicts(title: str, problem: Problem) -> bool:
     """Whether a title suggests other columns than the problem's, or another order."""
     controls, words = [name.lower() for name in problem.dynamics.controls], _words(title)
     mentioned = _mentioned(words, controls)
@@ -142,12 +158,16 @@ def contradicts(title: str, problem: Problem) -> bool:
     )
 
 
+def _letters(cell: str) -> str:
+    return re.sub(r"[\s_.-]", "", cell.lower())
+
+
 def _key(cell: str) -> str:
-    return re.sub(r"[\s_.-]", "", _UNIT.sub("", cell).lower()) if len(cell) < 200 else cell
+    return _letters(_UNIT.sub("", cell) if len(cell) < _LONGEST_NAME else cell)
 
 
 def _unit(cell: str) -> str:
-    match = _UNIT.search(cell) if len(cell) < 200 else None
+    match = _UNIT.search(cell) if len(cell) < _LONGEST_NAME else None
     unit = (match[1] or match[2] or "").strip() if match else ""
     return "" if _NO_UNIT.fullmatch(unit) else unit
 
@@ -218,7 +238,7 @@ def _looks_like_header(row: Row, first: Row, is_last: bool, problem: Problem) ->
     controls = [name.lower() for name in problem.dynamics.controls]
     if _mentioned(_words(" ".join(row.cells)), controls) == controls:
         return False
-    names = [_UNIT.sub("", cell[:200]) for cell in row.cells]
+    names = [_UNIT.sub("", cell[:_LONGEST_NAME]) for cell in row.cells]
     return all(re.fullmatch(r"[^\W\d]\w*", name) for name in names) and (
         (is_last and row.separator == first.separator != " ")
         or any(map(_unit, row.cells))
@@ -272,7 +292,7 @@ def _check_row_of_units(row: Row, header: Row, columns: dict[str, int]) -> None:
 
 
 def _warn_of_hertz(row: Row) -> None:
-    if unit := re.search(r"\b(?:in|[Uu]nits?:?) ([kMG]?Hz)\b", " ".join(row.cells)):
+    if unit := re.search(r"(?:\bin |\b[Uu]nits?:? |[(\[])([kMG]?Hz)\b", " ".join(row.cells)):
         warnings.warn(
             f"line {row.line} of the pulse file speaks of {unit[1]}, but units are not converted: "
             "controls are read as radians per unit of time",

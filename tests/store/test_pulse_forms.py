@@ -7,6 +7,7 @@ import pytest
 import scipy.io
 
 import qctrl
+from qctrl.store.pulse_file import save_pulse
 from tests.store.test_pulse_file import load, npy, text
 
 PULSE = np.array([[0.5, 0], [0, 0.8], [-0.8, 0], [0.2, 0.3]])
@@ -97,6 +98,9 @@ REFUSED = [
     (npy(np.column_stack([10 + T / 50, X])), "first column holds the times"),
     (mat(u=np.column_stack([X, T + 1])), "column 2 holds the times of the steps or an index"),
     (dat("", TIMED[:, :2].T), "first column holds the times"),
+    (npz(arr_0=T, arr_1=X), "first column holds the times"),
+    (dat("col1 col2", TIMED[:, :2]), "first column holds the times"),
+    (mat(u_MHz=PULSE), "units such as MHz"),
     (npz(u=PULSE, t=2 * T), "time.dt=2 time.total=8"),
     (mat(u=PULSE, dt=0.1), "dt=0.1, but time.dt=1"),
     (npz(guess=PULSE, best=PULSE), "several could be the pulse"),
@@ -152,6 +156,17 @@ def test_one_control(tmp_path, content):
 def test_one_column_that_is_not_the_control(tmp_path, content, message):
     with pytest.raises(qctrl.InputError, match=message):
         load(tmp_path, content, problem("x"))
+
+
+@pytest.mark.parametrize(
+    "names", [("s", "V"), ("t", "i"), ("Q", "I"), ("phase", "x_ms"), ("1", "0")]
+)
+def test_our_own_file_opens_whatever_the_controls_are_called(tmp_path, names):
+    system = qctrl.Qubit().build().replace(controls=dict(zip(names, "XY", strict=True)))
+    named = problem().replace(system=system, pulse="gaussian")
+    pulse = np.column_stack([PULSE, np.ones((4, 2))])
+    save_pulse(tmp_path / "saved.csv", named, pulse)
+    assert np.array_equal(qctrl.load_pulse(tmp_path / "saved.csv", named), pulse)
 
 
 def test_a_ramp_is_a_control_once_it_has_a_header(tmp_path):
