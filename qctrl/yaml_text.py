@@ -28,10 +28,10 @@ class _Node:
     in_brackets: bool = False
 
 
-def check_yaml(text: str, limit: int) -> None:
+def check_yaml(text: str, limit: int, *, typed: bool = False) -> None:
     """Refuses what is nested too deeply, or has over `limit` values with its aliases written out.
 
-    Also refuses a value that YAML would read as something else than it seems to be.
+    In text `typed` by a person, also refuses a value that YAML reads otherwise than it looks.
     """
     open_nodes, total = [_Node(None)], 0
     anchored: dict[str | None, _Node] = {}
@@ -45,7 +45,8 @@ def check_yaml(text: str, limit: int) -> None:
             node.depth += 1
             total += 1
         elif isinstance(event, yaml.ScalarEvent):
-            _check_scalar(event, open_nodes[-1].in_brackets)
+            if typed:
+                _check_scalar(event, open_nodes[-1].in_brackets)
             node = _Node(event.anchor, 1 + len(event.value) // CHARACTERS_IN_A_VALUE)
             total += node.values
         elif isinstance(event, yaml.AliasEvent):

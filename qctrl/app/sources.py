@@ -85,7 +85,7 @@ class UserFolder(FileConfigSource):
         # YAML forbids tabs as indentation and after a value; an editor shows them as spaces.
         text = text.expandtabs(4)
         with naming(file), parsing("it is not valid YAML"):
-            check_yaml(text, MAX_VALUES)
+            check_yaml(text, MAX_VALUES, typed=True)
             config = OmegaConf.load(io.StringIO(text))
             content = OmegaConf.to_container(config)
             if not isinstance(content, dict) or (

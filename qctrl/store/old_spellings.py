@@ -22,18 +22,16 @@ def respelt(path: Path, stored: dict[str, Any]) -> dict[str, Any]:
 
     def visit(key: str, node: Any, in_group: bool) -> Any:
         if isinstance(node, dict):
+            if node.get("name") == "cfi" and (effects := _effects_of_table(node.get("povm"))):
+                warn("povm", node["povm"], "an observable, not as a list of kets")
+                return node | {"povm": effects}
             return {
                 name: visit(name, value, in_group or name in _GROUPS_WITH_OPERATORS)
                 for name, value in node.items()
             }
-        if not in_group:
-            return node
-        if key == "povm" and (effects := _effects_of_table(node)):
-            warn(key, node, "an observable, not as a list of kets")
-            return effects
-        if isinstance(node, list):
-            return [visit("effect" if key == "povm" else key, item, True) for item in node]
-        if isinstance(node, str) and _has_idle_identity(node):
+        if in_group and isinstance(node, list):
+            return [visit(key, item, in_group) for item in node]
+        if in_group and isinstance(node, str) and _has_idle_identity(node):
             warn(key, node, "if I were the identity, not the imaginary unit")
             return _BARE_I.sub("I2", node)
         return node

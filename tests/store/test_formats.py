@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import qctrl
-from qctrl.store.config_file import load_config
+from qctrl.store.config_file import load_config, save_config
 from qctrl.store.run_folder import read_history
 from qctrl.store.tensor_file import save_tensors
 from tests.processes import read_result
@@ -54,6 +54,12 @@ def test_a_history_with_gaps_after_a_trip_through_a_spreadsheet(tmp_path):
     history = read_history(tmp_path)
     assert history["step"].tolist() == [1, 2]
     assert history["score"] == pytest.approx([np.nan, 0.5], nan_ok=True)
+
+
+def test_any_name_comes_back_from_a_stored_config(tmp_path):
+    config = {"tracking": {"experiment": "try (2", "uri": "010"}}
+    save_config(tmp_path / "config.yaml", config)
+    assert load_config(tmp_path / "config.yaml") == config
 
 
 def test_a_stored_sweep_runs_again(qctrl_cli):
