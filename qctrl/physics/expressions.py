@@ -6,7 +6,6 @@ import ast
 import cmath
 import math
 import re
-import warnings
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
@@ -107,7 +106,7 @@ def read_expression(text: str) -> Any:
     for pattern, ours in _SPELLINGS.items():
         text = re.sub(pattern, ours, text)
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        with np.errstate(all="ignore"):
             return _value(ast.parse(text, mode="eval").body)
     except (SyntaxError, UnicodeError):
         raise _unreadable(text, f"is not an expression of {_GRAMMAR}") from None
