@@ -17,6 +17,7 @@ from qctrl.reading import MEGABYTE, parsing
 # A saved workspace has some dozens.
 MAX_ARRAYS = 1000
 
+NUMPY_MARKS = _NPY_MARK, _NPZ_MARK = b"\x93NUMPY", b"PK\x03\x04"
 _UNREAD = {
     (b"\xd0\xcf\x11\xe0",): "a workbook; save it as CSV",
     (b"\x80",): "a pickle, and pickles are not loaded; save it as CSV or .npy",
@@ -41,9 +42,9 @@ def read_arrays(content: bytes, limit: int) -> dict[str, Any] | None:
     for marks, what in _UNREAD.items():
         if content.startswith(marks):
             raise InputError(f"it is {what}")
-    if content.startswith(b"\x93NUMPY"):
+    if content.startswith(_NPY_MARK):
         arrays = {"": _npy(content)}
-    elif content.startswith(b"PK\x03\x04"):
+    elif content.startswith(_NPZ_MARK):
         with parsing("it is a workbook or an archive, but not a whole .npz file"):
             arrays = _npz(content, limit)
     elif content.startswith(b"MATLAB 5.0"):

@@ -6,7 +6,9 @@ import re
 from pathlib import Path
 from typing import Any
 
-from qctrl.array_files import read_arrays
+import numpy as np
+
+from qctrl.array_files import NUMPY_MARKS, read_arrays
 from qctrl.errors import InputError, brief
 from qctrl.reading import MEGABYTE, decode, read_bytes
 from qctrl.tables import read_grid, split_rows, split_titles
@@ -28,10 +30,13 @@ def load_operator(source: str) -> Any:
     try:
         content = read_bytes(Path(path), MAX_BYTES)
         arrays = read_arrays(content, MAX_BYTES) or {"": _table(decode(content))}
-        return _choose(arrays, name, Path(path))
+        array = _choose(arrays, name, Path(path))
     except InputError as error:
         cause = str(error).removeprefix(f"cannot read {Path(path)}: ")
         raise ValueError(f"cannot be read: {cause}") from None
+    # Only NumPy's files tell a plain vector from a matrix of one row.
+    is_vector = isinstance(array, np.ndarray) and array.shape == (1, array.size)
+    return array[0] if is_vector and not content.startswith(NUMPY_MARKS) else array
 
 
 def _table(text: str) -> Any:

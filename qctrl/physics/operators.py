@@ -82,6 +82,17 @@ def is_vector(array: Array) -> bool:
     return array.ndim == 1 or (array.ndim == 2 and 1 in array.shape)
 
 
+def checked_ket(source: Any) -> Array:
+    """A vector that is not zero. An array of one row is refused if as a bra it is another state."""
+    array = matrix(source)
+    is_row = array.ndim == 2 and len(array) == 1 and hasattr(source, "shape")
+    if np.abs(projector(array).imag).max() > TOLERANCE and is_row:
+        raise ValueError(
+            "is a complex row, which could be a ket or a bra; give the ket as a column or a list"
+        )
+    return array
+
+
 def projector(ket: Array) -> Array:
     """|ψ⟩⟨ψ|/⟨ψ|ψ⟩."""
     largest = np.abs(ket).max(initial=0)
@@ -178,16 +189,11 @@ def _hermitian(source: Any) -> Any:
 
 
 def _state(source: Any) -> Any:
+    source = loaded(source)
     array = matrix(source)
     if not is_vector(array):
         return portable(source, _physical(array))
-    state = projector(array)
-    is_row = array.ndim == 2 and len(array) == 1 and hasattr(source, "shape")
-    if is_row and np.abs(state.imag).max() > TOLERANCE:
-        raise ValueError(
-            "is a complex row, which could be a ket or a bra; give the ket as a column or a list"
-        )
-    return plain(array)
+    return plain(checked_ket(source))
 
 
 Operator = Annotated[Any, AfterValidator(_operator)]

@@ -17,6 +17,7 @@ from qctrl.arrays import Array
 from qctrl.physics.operators import (
     ROUNDING,
     TOLERANCE,
+    checked_ket,
     hermitian_matrix,
     is_expression,
     is_vector,
@@ -40,7 +41,7 @@ def effects_of(source: Any) -> Array:
     if _lists_matrices(source):
         parts = [matrix(part) for part in _outcomes(source)]
         if all(map(is_vector, parts)):
-            return _complete(_of_kets(parts))
+            return _complete(_of_kets([checked_ket(ket) for ket in source]))
         return _complete([hermitian_matrix(part, ROUNDING) for part in parts])
     if is_expression(source) or hasattr(source, "full"):
         return _complete(_of_observable(source))
@@ -65,7 +66,7 @@ def reads_as(source: Any, effects: Sequence[Array] | Array) -> bool:
 def _spelt_out(source: Mapping[Any, Any]) -> list[Array]:
     # The `measurement` of a result.json has the `axis` too.
     if set(source) - {"axis"} == {"basis"}:
-        return _of_kets([matrix(ket) for ket in _outcomes(_rows(source["basis"]))])
+        return _of_kets([checked_ket(ket) for ket in _outcomes(_rows(source["basis"]))])
     if set(source) == {"observable"}:
         return _of_observable(loaded(source["observable"]))
     raise ValueError("must be {basis: [ket, ket, …]}, {observable: …} or a list of effects")

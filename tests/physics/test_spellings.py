@@ -177,6 +177,14 @@ def test_sparse_matrices_and_numpys_matrix(kind):
         sensor(probe=kind(KET[:, None]).conj().T)
 
 
+def test_a_complex_row_is_in_doubt_in_a_file_and_in_a_basis(tmp_path):
+    np.save(tmp_path / "bra.npy", KET.conj()[None])
+    with pytest.raises(qctrl.InputError, match="could be a ket or a bra"):
+        sensor(probe=tmp_path / "bra.npy")
+    with pytest.raises(qctrl.InputError, match="could be a ket or a bra"):
+        cfi([ket.dag().full() for ket in qutip.sigmay().eigenstates()[1]])
+
+
 def test_a_qutip_bra_is_the_state_of_its_ket():
     stored = sensor(probe=qutip.Qobj(KET).dag()).probe
     assert density_matrix(stored) == pytest.approx(np.outer(KET, KET.conj()))
