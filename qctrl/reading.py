@@ -8,6 +8,7 @@ import os
 import re
 import stat
 from collections.abc import Iterator
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -86,6 +87,11 @@ def check_extent(depth: int, values: int, limit: int) -> None:
         raise InputError(TOO_DEEP)
     if values > limit:
         raise InputError(f"it expands to too many values: the limit is {limit:,}")
+
+
+def bracket_depth(text: str) -> int:
+    steps = (1 if mark in "[{(" else -1 for mark in re.findall(r"[][{}()]", text))
+    return max(accumulate(steps), default=0)
 
 
 def check_nested(data: Any, limit: int) -> None:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import yaml
 
 from qctrl.errors import InputError, brief
-from qctrl.reading import TOO_DEEP, check_extent
+from qctrl.reading import MAX_NESTING, TOO_DEEP, bracket_depth, check_extent
 
 # libyaml, where PyYAML has it, is ten times as fast.
 LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
@@ -75,6 +75,8 @@ def _events(text: str) -> Iterator[yaml.Event]:
 
 
 def _check_scalar(event: yaml.ScalarEvent, in_brackets: bool) -> None:
+    if "${" in event.value and bracket_depth(event.value) > MAX_NESTING:
+        raise InputError(f"{_line(event)}: {TOO_DEEP}")
     if event.style:
         return
     if in_brackets and event.value.count("(") > event.value.count(")"):

@@ -57,7 +57,7 @@ def plain(config: DictConfig) -> dict[str, Any]:
     except MissingMandatoryValue as error:
         raise InputError(f"{error.full_key} is required, but was not given") from None
     except OmegaConfBaseException as error:
-        raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from None
+        raise InputError(f"{error.full_key}: {brief(str(error).splitlines()[0], 300)}") from None
     assert isinstance(content, dict)
     return {str(key): value for key, value in content.items()}
 

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import re
 import warnings
 from collections.abc import Sequence
-from itertools import accumulate
 
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra.errors import HydraException
@@ -16,11 +14,11 @@ from omegaconf.errors import OmegaConfBaseException
 from qctrl.app.interpolations import check_interpolations
 from qctrl.app.sources import MAX_VALUES
 from qctrl.errors import InputError, brief
-from qctrl.reading import check_extent, naming
+from qctrl.reading import bracket_depth, check_extent, naming
 from qctrl.store.mlflow_store import redact
 
 # Hydra's parser takes seconds for this many. Anything so long belongs in a file.
-MAX_ARGUMENT_CHARACTERS = 50_000
+MAX_ARGUMENT_CHARACTERS, MAX_ARGUMENT_VALUES = 50_000, 5_000
 
 
 def check_arguments(overrides: Sequence[str]) -> None:
@@ -30,9 +28,8 @@ def check_arguments(overrides: Sequence[str]) -> None:
                 raise InputError(
                     f"it is too long: the limit is {MAX_ARGUMENT_CHARACTERS:,} characters"
                 )
-            steps = (1 if mark in "[{(" else -1 for mark in re.findall(r"[][{}()]", override))
-            depth = max(accumulate(steps), default=0) + override.partition("=")[0].count(".")
-            check_extent(depth, 0, MAX_VALUES)
+            depth = bracket_depth(override) + override.partition("=")[0].count(".")
+            check_extent(depth, override.count(","), MAX_ARGUMENT_VALUES)
 
 
 class Loader(ConfigLoaderImpl):

@@ -24,7 +24,7 @@ from qctrl.yaml_text import check_yaml
 
 # Of a user's YAML file. Hydra copies a config many times, and takes seconds for so many values.
 MAX_BYTES = 2 * MEGABYTE
-MAX_VALUES = 50_000
+MAX_VALUES = 20_000
 
 _PACKAGE = Path(__file__).parents[1]
 

@@ -10,8 +10,9 @@ import numpy as np
 
 from qctrl.array_files import NUMPY_MARKS, read_arrays
 from qctrl.errors import InputError, brief
+from qctrl.physics.expressions import check_levels
 from qctrl.reading import MEGABYTE, decode, read_bytes
-from qctrl.tables import read_grid, split_rows, split_titles
+from qctrl.tables import read_grid, split_rows, split_titles, width_of
 
 MAX_BYTES = 16 * MEGABYTE
 
@@ -40,7 +41,9 @@ def load_operator(source: str) -> Any:
 
 
 def _table(text: str) -> Any:
-    return read_grid(split_titles(split_rows(text, MAX_BYTES))[1])
+    _, rows = split_titles(split_rows(text, MAX_BYTES))
+    check_levels(max(len(rows), width_of(rows)))
+    return read_grid(rows)
 
 
 def _choose(arrays: dict[str, Any], name: str | None, path: Path) -> Any:

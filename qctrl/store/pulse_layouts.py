@@ -23,7 +23,7 @@ from qctrl.store.pulse_names import (
     is_time,
 )
 from qctrl.store.pulse_times import Times, check_times, clock_column
-from qctrl.tables import Row, is_complex_number, read_grid, read_numbers, split_titles
+from qctrl.tables import Row, is_complex_number, read_grid, read_numbers, split_titles, width_of
 
 # The times that may stand before bare columns, by their number.
 _LEADING_TIMES = {0: (), 1: ("t",), 2: ("t_start", "t_end")}
@@ -35,6 +35,12 @@ def from_rows(rows: Sequence[Row], problem: Problem) -> Array:
     is_complex = any(is_complex_number(row.cells[-1]) for row in body)
     found = find_header(titles, body[0], problem, is_complex and _has_quadratures(problem))
     if found is None:
+        # Before the numbers are read: neither way round could so wide a table be the pulse.
+        width, most = width_of(body), len(problem.columns) + max(_LEADING_TIMES)
+        if width > most and (len(body) > most or width > problem.time.steps + 1):
+            raise InputError(
+                f"it has {len(body)} rows of {width} columns, but {_expected(problem)}"
+            )
         return _from_bare(read_grid(body), body, problem)
     header, columns = found
     # Whatever stands between the header and the numbers is data that must be read or refused.

@@ -149,6 +149,11 @@ def test_interpolations_that_multiply(tmp_path, link):
         load_yaml(tmp_path, ninefold("ab", link))
 
 
+def test_interpolations_inside_each_other(tmp_path):
+    with pytest.raises(qctrl.InputError, match="line 1: it is nested too deeply"):
+        load_yaml(tmp_path, "omega: " + "${" * 3000 + "a" + "}" * 3000)
+
+
 def test_ordinary_aliases_and_interpolations_work(tmp_path):
     text = "defaults: [base_qubit]\nomega: ${time.dt}\nprobe: [&one 1, *one]"
     assert load_yaml(tmp_path, text).system == qctrl.Qubit(omega=0.1)
@@ -166,8 +171,9 @@ def test_a_file_that_includes_itself(tmp_path):
         ("+" + "a." * 3000 + "b=1", "nested too deeply"),
         ("system.omega=" + "${" * 500 + "a" + "}" * 500, "nested too deeply"),
         ("system.probe=[" + "1," * 50_000 + "1]", "too long"),
+        ("system.probe=[" + "1," * 20_000 + "1]", "too many values"),
     ],
-    ids=["list", "key", "interpolation", "long"],
+    ids=["list", "key", "interpolation", "long", "many"],
 )
 def test_an_argument(qctrl_cli, argument, message):
     assert message in qctrl_cli(argument, status=2).err
