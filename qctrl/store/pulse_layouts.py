@@ -21,6 +21,7 @@ from qctrl.store.pulse_names import (
     columns_named,
     find_header,
     is_time,
+    warn_of_hertz,
 )
 from qctrl.store.pulse_times import Times, check_times, clock_column
 from qctrl.tables import Row, is_complex_number, read_grid, read_numbers, split_titles, width_of
@@ -34,6 +35,7 @@ def from_rows(rows: Sequence[Row], problem: Problem) -> Array:
     titles, body = split_titles(rows)
     is_complex = any(is_complex_number(row.cells[-1]) for row in body)
     found = find_header(titles, body[0], problem, is_complex and _has_quadratures(problem))
+    warn_of_hertz(titles)
     if found is None:
         # Before the numbers are read: neither way round could so wide a table be the pulse.
         width, most = width_of(body), len(problem.columns) + max(_LEADING_TIMES)

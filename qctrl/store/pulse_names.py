@@ -35,6 +35,7 @@ _QUANTITIES = _STRENGTH | _PHASE | {"frequency", "freq", "theta", "delta", "x", 
 
 _KNOWN_UNIT = r"(?:rad/|1/)?[mµμunp]?s|[kMG]?Hz|rad|deg|m?V|dBm"
 _UNIT = re.compile(rf"(?<=\S) ?(?:[(\[]([^()\[\]]*)[)\]]|(?:[_/ ]| in )({_KNOWN_UNIT}))$")
+_IN_HERTZ = re.compile(r"(?:\bin |\b[Uu]nits?:? |[(\[])([kMG]?Hz)\b")
 # What stands in brackets in `u_x(t)` or `u_x (a.u.)`.
 _NO_UNIT = re.compile(r"|t|1|-|a\.? ?u\.?|arb.*|dimensionless", re.I)
 
@@ -57,8 +58,6 @@ def find_header(
         )
     titles, width = [_as_names(row) for row in titles], len(first.cells)
     headers = [(row, columns) for row in titles if (columns := _header(row, width, problem))]
-    for row in titles:
-        _warn_of_hertz(row)
     if is_complex and not any(set(columns) - set(TIMES) for _, columns in headers):
         for row in titles:
             if len(row.cells) == width:
@@ -291,10 +290,11 @@ def _check_row_of_units(row: Row, header: Row, columns: dict[str, int]) -> None:
         _check_units(found, {name: units[index] for name, index in columns.items()})
 
 
-def _warn_of_hertz(row: Row) -> None:
-    if unit := re.search(r"(?:\bin |\b[Uu]nits?:? |[(\[])([kMG]?Hz)\b", " ".join(row.cells)):
-        warnings.warn(
-            f"line {row.line} of the pulse file speaks of {unit[1]}, but units are not converted: "
-            "controls are read as radians per unit of time",
-            stacklevel=1,
-        )
+def warn_of_hertz(titles: Sequence[Row]) -> None:
+    for row in titles:
+        if unit := _IN_HERTZ.search(" ".join(row.cells)):
+            warnings.warn(
+                f"line {row.line} of the pulse file speaks of {unit[1]}, but units are not "
+                "converted: controls are read as radians per unit of time",
+                stacklevel=1,
+            )
