@@ -130,22 +130,26 @@ def load_study(
     keys = [key for key in known if key in by_setting] + [
         key for key in by_setting if key not in known
     ]
-    others = [key for key in keys if key not in known]
-    differences = dict(zip(others, _differences([json.loads(key) for key in others]), strict=True))
+    names = _setting_names({key: by_setting[key][0].config for key in keys if key not in known})
     settings = []
     for key in keys:
         runs, spec = by_setting[key], json.loads(key)
-        name = known.get(key) or _setting_name(runs[0].config, differences[key])
         problem = Problem(**spec, objective=runs[0].config["objective"])
-        settings.append(Setting(name, key in known, problem, _methods(runs)))
+        settings.append(Setting((names | known)[key], key in known, problem, _methods(runs)))
     return settings, left_out
 
 
-def _setting_name(config: Mapping[str, Any], differences: Mapping[str, str]) -> str:
-    """What was simulated, and whatever else parts it from the other settings."""
-    words = problem_words(as_params({k: v for k, v in config.items() if k != "objective"}))
-    unsaid = (text for key, text in differences.items() if key not in words and "." in key)
-    return " ".join([*words.values(), *unsaid])
+def _setting_names(configs: Mapping[str, Mapping[str, Any]]) -> dict[str, str]:
+    """What was simulated, and what else parts a setting from those with the same words."""
+    namesakes = defaultdict(list)
+    for key, config in configs.items():
+        posed = {group: part for group, part in config.items() if group != "objective"}
+        namesakes[" ".join(problem_words(as_params(posed)).values())].append(key)
+    return {
+        key: " ".join(filter(None, [words, difference]))
+        for words, keys in namesakes.items()
+        for key, difference in zip(keys, _differences(list(map(json.loads, keys))), strict=True)
+    }
 
 
 def _load_run(folder: Path) -> Run:
@@ -176,7 +180,7 @@ def _methods(runs: Sequence[Run]) -> list[Method]:
             variants.values(), objectives, _differences(specs), strict=True
         ):
             label = " ".join(
-                filter(None, [algo, "" if objective == "qfi" else objective, *difference.values()])
+                filter(None, [algo, "" if objective == "qfi" else objective, difference])
             )
             methods.append(Method(label, algo, group))
     return methods
@@ -186,8 +190,8 @@ def _key(config: Mapping[str, Any], groups: Sequence[str]) -> str:
     return json.dumps({group: config[group] for group in groups})
 
 
-def _differences(specs: Sequence[Mapping[str, Any]]) -> list[dict[str, str]]:
-    """For each spec, `key=value` by key, for the keys that others have at other values."""
+def _differences(specs: Sequence[Mapping[str, Any]]) -> list[str]:
+    """For each spec, `key=value` for the keys that it shares with others at different values."""
     flat = [flatten(spec) for spec in specs]
     varying = {
         key
@@ -196,6 +200,6 @@ def _differences(specs: Sequence[Mapping[str, Any]]) -> list[dict[str, str]]:
         if any(other.get(key, one[key]) != one[key] for other in flat)
     }
     return [
-        {key: f"{key}={brief(value, 30)}" for key, value in one.items() if key in varying}
+        " ".join(f"{key}={brief(value, 30)}" for key, value in one.items() if key in varying)
         for one in flat
     ]

@@ -84,6 +84,20 @@ def test_only_a_method_at_full_strength_gets_a_verdict(tmp_path, changes, verdic
     assert [claim.verdict for claim in check_claims(settings, None)] == [verdict] * 2
 
 
+def test_a_setting_is_named_by_what_was_simulated(tmp_path):
+    sensor = {"name": "custom", "controls": {"x": "X"}, "probe": [1, 1]}
+    systems = [sensor | {"parameters": {"w": {"value": w, "generator": "Z"}}} for w in (1, 2)]
+    for index, system in enumerate([*systems, {"name": "qubit", "omega": 2}]):
+        problem = qctrl.Problem(system=system, time=COARSE)
+        qctrl.save_result(tmp_path / str(index), qctrl.evaluate(problem, problem.no_control()))
+    settings, _ = load_study(sorted(tmp_path.iterdir()), {})
+    assert [setting.name for setting in settings] == [
+        "sensor(w) dephasing dt=1 T=10 system.parameters.w.value=1",
+        "sensor(w) dephasing dt=1 T=10 system.parameters.w.value=2",
+        "omega=2 dephasing dt=1 T=10",
+    ]
+
+
 def test_crossover_is_where_a_flat_curve_overtakes_a_peak():
     omega = np.linspace(0, 2, 21)
     peak = WindowScan(omega, 1 - np.abs(omega - 1))  # Its mean over ± Δω is 1 − Δω/2.
