@@ -1,5 +1,7 @@
 """Values and solvers that share no code with qctrl."""
 
+from itertools import pairwise
+
 import numpy as np
 import qutip
 
@@ -89,3 +91,24 @@ def slope_along(function, point, direction, step=1e-5):
     """A fourth-order central difference."""
     values = [function(point + n * step * direction) for n in (-2, -1, 1, 2)]
     return np.dot([1, -8, 8, -1], values) / (12 * step)
+
+
+def ising_chain(spins):
+    """The fields of a `CustomSystem`: H = ½ Σ Z Z + ω Σ Z/2 + u_x Σ X/2 + u_y Σ Y/2, open ends."""
+    x, y, z = (on_each(pauli.full(), spins) for pauli in PAULIS)
+    return {
+        "drift": sum(left @ right for left, right in pairwise(z)) / 2,
+        "parameters": {"omega": {"value": 1, "generator": sum(z) / 2}},
+        "controls": {"x": sum(x) / 2, "y": sum(y) / 2},
+        "probe": np.full(2**spins, 2 ** (-spins / 2)),
+    }
+
+
+def on_each(operator, spins):
+    return [
+        np.kron(np.kron(np.eye(2**q), operator), np.eye(2 ** (spins - 1 - q))) for q in range(spins)
+    ]
+
+
+def chain_pulse(steps=50):
+    return np.column_stack([np.cos(np.arange(steps)), np.sin(2 * np.arange(steps))]) / 2

@@ -107,7 +107,7 @@ def _fits(counts: Array, log_likelihood: float) -> bool:
 
 
 def _interval(grid: Array, posteriors: list[Array], level: float) -> Array:
-    """A short interval to which each posterior gives at least `level`, and the first little more."""
+    """A short interval that has at least `level` of each posterior, and of the first just that."""
     half_cell = (grid[1] - grid[0]) / 2
     edges = np.append(grid - half_cell, grid[-1] + half_cell)
     below = [np.append(0, np.cumsum(posterior)) for posterior in posteriors]

@@ -9,37 +9,58 @@ import qutip
 import qctrl
 from qctrl.algos.rl.environment import Environment
 from tests import reference
-from tests.benchmarks import peers
+from tests.benchmarks import best_jax, peers
 from tests.benchmarks.timing import Row, duration, medians, race
+
+BY_LIBRARIES = "the same, by a library's exponential or solver"
 
 
 def ours(problem, pulses, **options):
     return partial(qctrl.score_and_gradient, problem, pulses, **options)
 
 
-def _square(work, shape):
+def _square(work, shape, target):
     problem = qctrl.load_problem("experiment=dephasing_fine")
     pulses = np.random.default_rng(0).uniform(-1, 1, shape)
-    rivals = {
+    mine = ours(problem, pulses)
+    yield race(work, target, mine, {"JAX": best_jax.bloch_vector(problem, pulses, 9)}, 1e-9)
+    libraries = {
         "JAX": peers.jax_square,
         "torch": peers.torch_qubit,
         "dynamiqs": peers.dynamiqs_square,
     }
-    return race(
-        work,
-        100,
-        ours(problem, pulses),
-        {n: make(problem, pulses) for n, make in rivals.items()},
-        1e-6,
-    )
+    rivals = {name: make(problem, pulses) for name, make in libraries.items()}
+    yield race(BY_LIBRARIES, 100, mine, rivals, 1e-6)
 
 
 def single():
-    yield _square("F and gradient, one pulse, N = 50", (50, 3))
+    yield from _square("one qubit pulse, N = 50", (50, 3), 1)
 
 
 def batch():
-    yield _square("F and gradient, 256 pulses", (256, 50, 3))
+    yield from _square("256 such pulses", (256, 50, 3), 12)
+
+
+def chain(count, gamma, steps=50):
+    """The problem of `count` spins, each of which dephases at the rate `gamma`."""
+    return qctrl.Problem(
+        system=qctrl.CustomSystem(**reference.ising_chain(count)),
+        noise=qctrl.Dephasing(gamma=gamma, theta=0),
+        time={"dt": 0.2, "total": steps / 5},
+    )
+
+
+def spins():
+    pulse = reference.chain_pulse()
+    for count, gamma, order, target in [(4, 0, 12, 5), (4, 0.02, 13, 10)]:
+        system = reference.ising_chain(count)
+        jumps = reference.on_each(np.diag([1, -1]) * (gamma / 2) ** 0.5, count)
+        if gamma:
+            peer = best_jax.density_matrix(system, jumps, 0.2, pulse, order)
+        else:
+            peer = best_jax.ket(system, 0.2, pulse, order)
+        work = f"{count} spins, {'with' if gamma else 'no'} noise"
+        yield race(work, target, ours(chain(count, gamma), pulse), {"JAX": peer}, 1e-9)
 
 
 def gaussian():
@@ -62,7 +83,10 @@ def gaussian():
     }
     tolerances = (10.0**-digits for digits in range(4, 8))
     tuned = next(filter(is_accurate, (ours(problem, pulse, tolerance=t) for t in tolerances)))
-    yield race("Gaussian F and gradient, all tuned to 1e-6", 50, tuned, rivals, 1e-3)
+    series = (best_jax.bloch_vector_gaussian(problem, pulse, substeps, n) for n in range(3, 12))
+    peer = {"JAX": next(filter(is_accurate, series))}
+    yield race("a Gaussian pulse, tuned to 1e-6", 1, tuned, peer, 1e-3)
+    yield race(BY_LIBRARIES, 50, tuned, rivals, 1e-3)
     assert is_accurate(ours(problem, pulse))
     yield race("the same, with qctrl's default tolerance", 50, ours(problem, pulse), rivals, 1e-3)
 
@@ -71,7 +95,9 @@ def nv_center():
     problem = qctrl.load_problem("experiment=nv_center")
     pulse = np.random.default_rng(0).uniform(-0.2, 0.2, (10, 3))
     rivals = {"torch": peers.torch_several_parameters(problem, pulse)}
-    yield race("nv_center, objective and gradient", 10, ours(problem, pulse), rivals, 1e-5)
+    peer = {"JAX": best_jax.squaring(problem, pulse, 8, 8)}
+    yield race("nv_center", 3, ours(problem, pulse), peer, 1e-9)
+    yield race(BY_LIBRARIES, 10, ours(problem, pulse), rivals, 1e-5)
 
 
 def steps():
