@@ -1,5 +1,12 @@
+ifeq ($(OS),Windows_NT)
+PYTHON ?= python
+SCRIPTS := Scripts
+else
 PYTHON ?= python3
-BIN := .venv/bin
+SCRIPTS := bin
+endif
+BIN := .venv/$(SCRIPTS)
+OLDEST := .venv-oldest/$(SCRIPTS)/python
 QCTRL := $(BIN)/python -m qctrl
 # More arguments for qctrl or pytest, as in: make run ARGS="seed=1"
 ARGS ?=
@@ -9,7 +16,7 @@ SETTINGS ?= 'glob([*_fine,*_coarse,gaussian_*])'
 ALGOS ?= grape,grape_paper,a3c,a3c_ppo
 SEEDS ?= 0,1,2
 
-.PHONY: run test test-processes lint ui paper test-cluster bench
+.PHONY: run test test-processes lint ui paper test-cluster test-oldest bench
 
 run: .venv/.installed
 	$(QCTRL) algo=a3c_ppo noise=emission $(ARGS)
@@ -39,6 +46,11 @@ paper: .venv/.installed
 test-cluster: .venv-cluster/.installed
 	tests/cluster/run.sh .venv-cluster/bin/python $(ARGS)
 
+# Every test, against the lower bounds of pyproject.toml. They are for Python 3.11, and on Linux
+# their torch is a CUDA build of several GB.
+test-oldest: .venv-oldest/.installed
+	$(OLDEST) -m pytest -n 2 $(ARGS)
+
 bench: .venv/.installed
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[bench]"
 	$(BIN)/python -m tests.benchmarks $(ARGS)
@@ -47,6 +59,12 @@ bench: .venv/.installed
 .venv-cluster/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv-cluster
 	.venv-cluster/bin/python -m pip install --quiet -c constraints.txt -e ".[ray,slurm]" pytest
+	touch $@
+
+.venv-oldest/.installed: pyproject.toml tests/oldest.py
+	test -x $(OLDEST) || $(PYTHON) -m venv .venv-oldest
+	$(OLDEST) -m tests.oldest >.venv-oldest/constraints.txt
+	$(OLDEST) -m pip install --quiet -c .venv-oldest/constraints.txt -e ".[dev,gym]"
 	touch $@
 
 .venv/.installed: pyproject.toml constraints.txt
