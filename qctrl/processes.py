@@ -46,11 +46,17 @@ def free_cores() -> int:
 
 @cache
 def exit_with_parent(parent: int, clean_up: Callable[[], None] | None = None) -> None:
-    """End this process soon after `parent` ends, even if that is killed outright."""
+    """End this process soon after `parent` ends, even if that is killed outright.
+
+    `os.getppid` cannot tell: on Windows it goes on naming a dead process.
+    """
+    import psutil
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
+        with contextlib.suppress(psutil.NoSuchProcess):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.5)
         if clean_up is not None:
             clean_up()
         os._exit(1)
