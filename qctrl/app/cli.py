@@ -25,8 +25,10 @@ from qctrl.plugins import load_plugins
 from qctrl.processes import ONE_THREAD
 from qctrl.report import console
 from qctrl.store.mlflow_store import redact
+from qctrl.streams import forgiving_streams
 
 
+@forgiving_streams()
 def run(arguments: Sequence[str]) -> int:
     """The exit status: 0, 1 for a failure, 2 for bad input, or 130 if interrupted."""
     if not ONE_THREAD.keys() & os.environ.keys():
@@ -44,8 +46,6 @@ def run(arguments: Sequence[str]) -> int:
     except QctrlError as error:
         console.error(str(error))
         return 2 if isinstance(error, InputError) else 1
-    except BrokenPipeError:
-        return 1
     except OSError as error:
         console.error(f"cannot use {error.filename or 'a file'}: {error.strerror or error}")
         return 1

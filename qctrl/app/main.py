@@ -10,6 +10,7 @@ from omegaconf import DictConfig
 
 from qctrl.app.job import Job
 from qctrl.app.sweep_folder import SweepFolder
+from qctrl.streams import forgiving_streams
 
 
 def main(config: DictConfig) -> float:
@@ -22,7 +23,7 @@ def main(config: DictConfig) -> float:
         return job.task.execute(job)
 
     # Paths mean what they meant where the command was typed, even with hydra.job.chdir=true.
-    with contextlib.chdir(hydra.runtime.cwd):
+    with contextlib.chdir(hydra.runtime.cwd), forgiving_streams():
         try:
             return run() if sweep is None else sweep.supervise(run)
         finally:

@@ -22,6 +22,7 @@ from typing import TYPE_CHECKING, Any
 from qctrl.errors import TrainingError
 from qctrl.plugins import load_plugins
 from qctrl.processes import ONE_THREAD, exit_with_parent, one_thread
+from qctrl.streams import forgiving_streams
 
 if TYPE_CHECKING:
     from qctrl.algos.rl.learner import Learner
@@ -109,6 +110,7 @@ def start_workers(plan: Plan, shared_type: type[Shared]) -> Iterator[InProcess |
         try:
             yield Pool(executor, plan.workers, shared)
         finally:
+            # loky finds what to kill with psutil. Without it and pgrep, this never returns.
             executor.shutdown(kill_workers=True)
 
 
@@ -124,6 +126,7 @@ def _start_worker(_: None, plan: Plan, shared_type: type[Shared], file: Path, pa
     gc.freeze()
 
 
+@forgiving_streams()
 def _run_epochs(epochs: range, worker: int) -> tuple[list[Report], float]:
     started = time.perf_counter()
     return [_learner.run_epoch(epoch, worker) for epoch in epochs], time.perf_counter() - started

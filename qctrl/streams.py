@@ -1,0 +1,71 @@
+"""Standard output and error that cannot fail the work that they report on."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import sys
+import unicodedata
+from collections.abc import Iterator
+from typing import Any, TextIO
+
+_SPELLINGS = {
+    **{"×": "x", "·": "*", "−": "-", "±": "+/-", "√": "sqrt", "²": "^2", "³": "^3"},
+    **{"≈": "~", "≤": "<=", "≥": ">=", "→": "->", "…": "...", "–": "-"},
+}
+
+
+@contextlib.contextmanager
+def forgiving_streams() -> Iterator[None]:
+    """Characters that an encoding lacks are spelled out, and a closed pipe only ends the output."""
+    before = sys.stdout, sys.stderr
+    sys.stdout, sys.stderr = (stream and _Forgiving(stream) for stream in before)
+    try:
+        yield
+    finally:
+        for stream in filter(None, (sys.stdout, sys.stderr)):
+            stream.flush()
+        sys.stdout, sys.stderr = before
+
+
+class _Forgiving:
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        with self._until_it_breaks():
+            try:
+                self._stream.write(text)
+            except UnicodeEncodeError:
+                self._stream.write("".join(_spelled(one, self._stream.encoding) for one in text))
+        return len(text)
+
+    def flush(self) -> None:
+        with self._until_it_breaks():
+            self._stream.flush()
+
+    @contextlib.contextmanager
+    def _until_it_breaks(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            # What is still buffered needs somewhere to go, or Python fails on it at exit.
+            nowhere = os.open(os.devnull, os.O_WRONLY)
+            os.dup2(nowhere, self._stream.fileno())
+            os.close(nowhere)
+            if not isinstance(error, BrokenPipeError):
+                print(f"warning: the rest of the output is lost: {error.strerror}", file=sys.stderr)
+
+
+def _spelled(character: str, encoding: str) -> str:
+    """`character` if `encoding` has it; else x for ×, omega for ω, or an escape such as \\u27e8."""
+    with contextlib.suppress(UnicodeEncodeError):
+        character.encode(encoding)
+        return character
+    if (name := unicodedata.name(character, "")).startswith("GREEK"):
+        letter = name.partition(" WITH ")[0].removesuffix(" SYMBOL").split()[-1]
+        return letter.capitalize() if character.isupper() else letter.lower()
+    return _SPELLINGS.get(character) or character.encode("ascii", "backslashreplace").decode()
