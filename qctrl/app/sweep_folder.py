@@ -1,17 +1,18 @@
 """A sweep's folder, through which its main process and its jobs talk under any launcher.
 
-`sweep.json` holds the arguments and the parent MLflow runs. `.jobs/` holds the outcome of each job
-of the latest attempt, a file `stop` once the sweep has been told to stop, and a file `clash` if
-a job found another run in its folder.
+`sweep.json` holds the arguments, the parent MLflow runs and the values that Optuna has drawn.
+`.jobs/` holds the outcome of each job of the latest attempt, a file `stop` once the sweep has been
+told to stop, and a file `clash` if a job found another run in its folder.
 """
 
 from __future__ import annotations
 
+import contextlib
 import math
 import os
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -39,16 +40,41 @@ class SweepFolder:
         self.path, self.jobs, self._hydra = path, path / ".jobs", hydra
         self.skipped = False
         self._next_look = 0.0
+        self._lock = FileLock(self.jobs / "lock")
 
     @classmethod
     def of_job(cls, hydra: Any) -> SweepFolder | None:
         return cls(Path(hydra.sweep.dir), hydra) if "num" in hydra.job else None
 
     def read(self) -> dict[str, Any]:
-        return read_json(self.path / SWEEP_FILE, FORMAT_VERSION)
+        with self._alone():
+            return read_json(self.path / SWEEP_FILE, FORMAT_VERSION)
 
     def write(self, content: dict[str, Any]) -> None:
-        write_json(self.path / SWEEP_FILE, {"format_version": FORMAT_VERSION, **content})
+        with self._alone():
+            write_json(self.path / SWEEP_FILE, {"format_version": FORMAT_VERSION, **content})
+
+    @contextlib.contextmanager
+    def editing(self) -> Iterator[dict[str, Any]]:
+        """What `sweep.json` holds, to be changed in place while no other process can."""
+        self.jobs.mkdir(exist_ok=True)
+        with self._lock:
+            content = self.read()
+            yield content
+            if content != self.read():
+                self.write(content)
+
+    @contextlib.contextmanager
+    def _alone(self) -> Iterator[None]:
+        """Windows cannot replace a file that another process has open, so readers take turns too.
+
+        A folder without `.jobs/`, or one that cannot be written, has no jobs to wait for.
+        """
+        with contextlib.ExitStack() as stack:
+            if self.jobs.is_dir():
+                with contextlib.suppress(OSError):
+                    stack.enter_context(self._lock)
+            yield
 
     def outcomes(self) -> list[dict[str, Any]]:
         files = sorted(self.jobs.glob("*.json"), key=lambda file: int(file.stem))
@@ -77,14 +103,11 @@ class SweepFolder:
         """The first job to get this far makes the parent run."""
         key = f"{store.label} {experiment}"
         store.experiment_id(experiment)
-        self.jobs.mkdir(exist_ok=True)
-        with FileLock(self.jobs / "lock"):
-            sweep = self.read()
+        with self.editing() as sweep:
             if key not in sweep["open_parents"]:
                 name = sweep_name(sweep)
                 run = TrackedRun.start(store, experiment, name, {}, sweep["parents"].get(key))
                 sweep["parents"][key] = sweep["open_parents"][key] = run.id
-                self.write(sweep)
         return {PARENT_TAG: sweep["parents"][key]}
 
     def supervise(self, run: Callable[[], float]) -> float:
@@ -95,8 +118,9 @@ class SweepFolder:
             return _WORST
         if (cores := cores_for_each_job(self._hydra.launcher)) is not None:
             os.environ[CORES_VARIABLE] = str(cores)
-        if "n_jobs" in self._hydra.launcher and os.getppid() == self.read()["pid"]:
-            exit_with_parent(os.getppid())
+        is_local = self._hydra.launcher._target_.endswith("JoblibLauncher")
+        if is_local and (parent := self.read()["pid"]) != os.getpid():
+            exit_with_parent(parent)
         self._note("RUNNING")
         try:
             metric = run()
@@ -118,15 +142,27 @@ class SweepFolder:
         self._note("FINISHED", metric=metric if math.isfinite(metric) else None)
         return metric
 
+    def note_lost(self, reason: str) -> float:
+        """For the main process, about a job that returned nothing. Gives the job's metric."""
+        if not self._outcome_file.exists():
+            self._note("FAILED", error=redact(reason))
+        outcome = read_json(self._outcome_file, FORMAT_VERSION)
+        if outcome["status"] == "RUNNING":  # Which is how its MLflow run is found and closed.
+            write_json(self._outcome_file, outcome | {"error": redact(reason)})
+        return _WORST if outcome.get("metric") is None else float(outcome["metric"])
+
+    @property
+    def _outcome_file(self) -> Path:
+        return self.jobs / f"{self._hydra.job.num}.json"
+
     def _note(self, status: str, **details: Any) -> None:
-        number = self._hydra.job.num
         outcome = {
-            "number": number,
+            "number": self._hydra.job.num,
             "name": self.job_name,
             "status": status,
             "skipped": self.skipped,
         }
         outcome |= {"folder": self._hydra.runtime.output_dir, **details}
-        write_json(self.jobs / f"{number}.json", {"format_version": FORMAT_VERSION, **outcome})
+        write_json(self._outcome_file, {"format_version": FORMAT_VERSION, **outcome})
         if status != "RUNNING":
             console.job_line(outcome)
