@@ -33,15 +33,15 @@ def load_plugins() -> None:
     importlib.import_module("qctrl.builtin")
     for entry in entry_points(group="qctrl.plugins"):
         _load(f"{entry.name} ({entry.value})", entry.load)
-    for folder in _folders():
-        _load_folder(Path(folder))
+    for folder in plugin_folders():
+        _load_folder(folder)
 
 
 def add_plugin_folder(folder: Path) -> None:
     """Load the files in `folder`, here and in every process started from here."""
     load_plugins()
-    if folder.is_dir() and str(folder) not in _folders():
-        os.environ[FOLDERS_VARIABLE] = os.pathsep.join([*_folders(), str(folder)])
+    if folder.is_dir() and folder not in plugin_folders():
+        os.environ[FOLDERS_VARIABLE] = os.pathsep.join(map(str, [*plugin_folders(), folder]))
         _load_folder(folder)
 
 
@@ -50,8 +50,8 @@ def broken_plugins_note() -> str:
     return f" (plugins that failed to load: {', '.join(_broken)})" if _broken else ""
 
 
-def _folders() -> list[str]:
-    return [folder for folder in os.environ.get(FOLDERS_VARIABLE, "").split(os.pathsep) if folder]
+def plugin_folders() -> list[Path]:
+    return [Path(name) for name in os.environ.get(FOLDERS_VARIABLE, "").split(os.pathsep) if name]
 
 
 def _load_folder(folder: Path) -> None:

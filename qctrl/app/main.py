@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import contextlib
+import os
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
+from threadpoolctl import threadpool_limits
 
 from qctrl.app.job import Job
 from qctrl.app.sweep_folder import SweepFolder
+from qctrl.errors import InputError
+from qctrl.plugins import add_plugin_folder
 from qctrl.streams import forgiving_streams
 
 
@@ -28,6 +33,19 @@ def main(config: DictConfig) -> float:
             return run() if sweep is None else sweep.supervise(run)
         finally:
             remove_if_empty(folder)
+
+
+def main_elsewhere(
+    environment: Mapping[str, str], plugins: Sequence[Path], config: DictConfig
+) -> float:
+    """For a process that the sweep did not start, and that has loaded NumPy by now."""
+    os.environ.update(environment)
+    for folder in plugins:
+        if not folder.is_dir():
+            raise InputError(f"the plugin folder {folder} must be on a disk that all nodes share")
+        add_plugin_folder(folder)
+    with threadpool_limits(1 if os.environ.get("OMP_NUM_THREADS") == "1" else None):
+        return main(config)
 
 
 def remove_if_empty(folder: Path) -> None:

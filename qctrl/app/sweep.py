@@ -13,10 +13,11 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
+from qctrl.app.clusters import launching
 from qctrl.app.composition import key_of, plain
 from qctrl.app.folder_claim import locked
 from qctrl.app.job import Target
-from qctrl.app.main import main, remove_if_empty
+from qctrl.app.main import remove_if_empty
 from qctrl.app.stopping import deferred_signals
 from qctrl.app.sweep_folder import SWEEP_FILE, SweepFolder
 from qctrl.app.sweep_summary import sum_up
@@ -70,8 +71,11 @@ def run_sweep(hydra: Hydra, flags: argparse.Namespace, config: Any, optional: li
             }
         )
         try:
-            with deferred_signals(sweep.request_stop):
-                hydra.multirun("config", main, [*overrides, _sweep_dir(sweep.path)])
+            with (
+                launching(config.hydra.launcher, sweep) as job,
+                deferred_signals(sweep.request_stop),
+            ):
+                hydra.multirun("config", job, [*overrides, _sweep_dir(sweep.path)])
         except KeyboardInterrupt:
             sweep.request_stop()
         except Exception as error:
