@@ -16,8 +16,9 @@ from omegaconf import DictConfig
 from threadpoolctl import threadpool_limits
 
 from qctrl.app.composition import config_loader, explained
-from qctrl.app.launchers import prepared
+from qctrl.app.launchers import check_extras, extras_explained
 from qctrl.app.main import main
+from qctrl.app.optuna_search import maximise_by_default
 from qctrl.app.overrides import inherited_keys, keys_of_some_jobs, loosened, without_credentials
 from qctrl.app.sweep import run_sweep, saved_arguments
 from qctrl.errors import InputError, QctrlError
@@ -62,11 +63,11 @@ def _dispatch(arguments: list[str]) -> int:
         )
     loader = config_loader(flags.config_dir)
     load_plugins()
-    flags.overrides = overrides = prepared(
-        loosened(flags.overrides, inherited_keys(flags.overrides))
-    )
+    maximise_by_default()
+    check_extras(flags.overrides)
+    flags.overrides = overrides = loosened(flags.overrides, inherited_keys(flags.overrides))
     hydra = Hydra("qctrl", loader)
-    with explained(loader, overrides):
+    with explained(loader, overrides), extras_explained():
         if _inform(hydra, parser, flags):
             return 0
         optional = keys_of_some_jobs(loader, overrides)
@@ -74,6 +75,7 @@ def _dispatch(arguments: list[str]) -> int:
         config = loader.load_configuration(
             "config", overrides, RunMode.MULTIRUN, validate_sweep_overrides=False
         )
+        check_extras([f"{group}={one}" for group, one in config.hydra.runtime.choices.items()])
         flags.overrides = overrides = without_credentials(overrides, config)
         if flags.multirun or config.hydra.mode == RunMode.MULTIRUN:
             return run_sweep(hydra, flags, config, optional)

@@ -18,6 +18,7 @@ from qctrl.app.composition import key_of, plain
 from qctrl.app.folder_claim import locked
 from qctrl.app.job import Target
 from qctrl.app.main import remove_if_empty
+from qctrl.app.optuna_search import earlier_trials, is_optuna, searching
 from qctrl.app.stopping import deferred_signals
 from qctrl.app.sweep_folder import SWEEP_FILE, SweepFolder
 from qctrl.app.sweep_summary import sum_up
@@ -56,6 +57,8 @@ def run_sweep(hydra: Hydra, flags: argparse.Namespace, config: Any, optional: li
 
     is_new = not (sweep.path / SWEEP_FILE).exists()
     earlier = {} if is_new else sweep.read()
+    if earlier and is_optuna(config.hydra.sweeper):
+        earlier["trials"] = earlier_trials(sweep)
     sweep.path.mkdir(parents=True, exist_ok=True)
     crash = None
     with locked(sweep.path):
@@ -68,10 +71,12 @@ def run_sweep(hydra: Hydra, flags: argparse.Namespace, config: Any, optional: li
                 "parents": earlier.get("parents", {}),
                 "open_parents": {},
                 "optional": optional,
+                "trials": dict(earlier.get("trials", {})),
             }
         )
         try:
             with (
+                searching(config.hydra.sweeper, sweep),
                 launching(config.hydra.launcher, sweep) as job,
                 deferred_signals(sweep.request_stop),
             ):
