@@ -163,7 +163,7 @@ class _Queue:
     """A job lives for as long as `squeue` lists it.
 
     submitit asks `sacct`, which never answers on a cluster without accounting, and it takes a
-    suspended job for a dead one. It is left to judge only the jobs that `squeue` has never shown.
+    suspended job for a dead one. It is left to judge only the arrays that `squeue` never showed.
     """
 
     def __init__(self) -> None:
@@ -173,11 +173,11 @@ class _Queue:
         self._next_look = -math.inf
 
     def is_done(self, by_accounting: Callable[..., bool], job: str, mode: str = "standard") -> bool:
-        is_new = job not in self._seen and job not in self._asked
-        if is_new or time.monotonic() >= self._next_look:
-            self._asked.add(job)
+        array = _array_of(job)
+        if array not in self._asked or time.monotonic() >= self._next_look:
+            self._asked.add(array)
             self._look()
-        return job not in self._listed if job in self._seen else by_accounting(job, mode)
+        return job not in self._listed if array in self._seen else by_accounting(job, mode)
 
     def _look(self) -> None:
         self._next_look = time.monotonic() + _QUEUE_SECONDS
@@ -187,4 +187,9 @@ class _Queue:
             command.append(f"--user={getpass.getuser()}")
             listing = subprocess.run(command, capture_output=True, text=True, check=True).stdout
             self._listed = set(listing.split())
-            self._seen |= self._listed
+            self._seen |= set(map(_array_of, self._listed))
+
+
+def _array_of(job: str) -> str:
+    """Job 3 of array 17 has the id 17_3."""
+    return job.partition("_")[0]
