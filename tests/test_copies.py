@@ -33,3 +33,10 @@ def test_a_copy_of_an_environment_goes_on_by_itself(duplicate):
     environment.step(action)
     twin = duplicate(environment)
     assert twin.step(action)[1] == environment.step(action)[1]
+
+
+def test_a_copy_with_other_fields_forgets_what_the_original_worked_out():
+    problem = qctrl.Problem(time=COARSE)
+    assert qctrl.evaluate(problem).qfi < 22
+    quiet = problem.model_copy(update={"noise": qctrl.Dephasing(gamma=0)})
+    assert qctrl.evaluate(quiet).qfi == pytest.approx(100)

@@ -177,11 +177,3 @@ class Problem(Settings):
     def spec(self) -> dict[str, Any]:
         """Plain data from which `Problem(**spec)` makes this problem again."""
         return self.model_dump(mode="json")
-
-    def __deepcopy__(self, memo: dict[int, Any] | None = None) -> Self:
-        return self.replace()
-
-    def __getstate__(self) -> dict[Any, Any]:
-        # Workers get the fields alone, and build their own engine.
-        fields = {name: getattr(self, name) for name in type(self).model_fields}
-        return super().__getstate__() | {"__dict__": fields}
