@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from qctrl.algos.policy import Policy
 from qctrl.analysis.estimator import Estimator, Proposal
+from qctrl.arrays import Array
 from qctrl.errors import InputError
 from qctrl.physics.measurement import Measurement
 from qctrl.physics.problem import Problem
+from qctrl.reading import naming, parsing
 from qctrl.store.policy_file import policy_header, rebuild_policy
 from qctrl.store.tensor_file import load_tensors, save_tensors, with_prefix, without_prefix
 
@@ -54,11 +57,15 @@ def save_estimator(path: str | os.PathLike[str], estimator: Estimator) -> None:
 def load_estimator(path: str | os.PathLike[str]) -> Estimator:
     """The estimator as it was saved, still waiting for counts if it was then."""
     header, tensors = load_tensors(Path(path), "estimator", FORMAT_VERSION)
-    source = tensors.get("source")
     policy = header.get("policy") and rebuild_policy(
         Path(path), header["policy"], without_prefix("policy.", tensors)
     )
-    estimator = Estimator(Problem(**header["problem"]), policy or source)
+    with naming(path), parsing("it is damaged"):
+        return _rebuilt(header, tensors, policy or tensors["source"])
+
+
+def _rebuilt(header: dict[str, Any], tensors: dict[str, Array], source: Any) -> Estimator:
+    estimator = Estimator(Problem(**header["problem"]), source)
     for index, shots in enumerate(header["shots"]):
         real, imaginary = tensors[f"effects.{index}"]
         proposal = Proposal(tensors[f"pulse.{index}"], Measurement(real + 1j * imaginary), shots)

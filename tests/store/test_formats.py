@@ -88,3 +88,9 @@ def test_a_file_from_a_newer_version_asks_for_an_upgrade(tmp_path):
     for load in (qctrl.load_result, qctrl.load_policy):
         with pytest.raises(qctrl.InputError, match=r"format_version=99.*upgrade qctrl"):
             load(tmp_path)
+
+
+def test_an_estimator_file_without_its_parts_is_named(tmp_path):
+    save_tensors(tmp_path / "saved", "estimator", 1, {}, {"x": np.zeros(1)})
+    with pytest.raises(qctrl.InputError, match=r"saved.* it is damaged"):
+        qctrl.load_estimator(tmp_path / "saved")
