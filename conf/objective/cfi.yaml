@@ -1,4 +1,4 @@
 # The classical Fisher information of a fixed measurement.
 defaults: [base_cfi, _self_]
-povm: X              # an observable, or a list of effects
+povm: X              # an observable, {basis: [ket, …]}, or a list of effects
 readout_error: 0.0   # the probability that an outcome is misreported

@@ -166,7 +166,9 @@ class Estimator:
             parts = [designer.likelihood(0), *(self._likelihood(p) for p, _ in self.rounds)]
             none = np.zeros(len(designer.measurements[0].effects))
             counts = np.array([none, *(counts for _, counts in self.rounds)])
-            declared = sum(np.log(part(grid)) @ n for part, n in zip(parts, counts, strict=True))
+            declared = np.zeros(len(grid))
+            for part, seen in zip(parts, counts, strict=True):
+                declared += np.log(part(grid)) @ seen
             known = infer(grid, declared, Likelihood.joined(parts), counts, designer.calibrated)
             self._inferred = len(self.rounds), known
         return self._inferred[1]

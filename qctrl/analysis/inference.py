@@ -138,7 +138,7 @@ def _fit_where_it_matters(grid: Array, likelihood: Likelihood, counts: Array) ->
         gaps = np.flatnonzero((kept & steep)[:-1] | (kept & steep)[1:])
         if not len(gaps):
             break
-        fresh = np.concatenate([np.arange(*indices[gap : gap + 2], stride)[1:] for gap in gaps])
+        fresh = np.concatenate([np.arange(indices[at], indices[at + 1], stride)[1:] for at in gaps])
         indices, order = np.unique(np.append(indices, fresh), return_index=True)
         more = _fit(likelihood(grid[fresh]), counts)
         fit = _Fit(*(np.concatenate(parts)[order] for parts in zip(fit, more, strict=True)))

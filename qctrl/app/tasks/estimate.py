@@ -15,6 +15,7 @@ from qctrl.analysis.experiment import Performance, simulate
 from qctrl.api import optimize
 from qctrl.app.folder_claim import check_folders, is_finished
 from qctrl.app.job import Job, Task, Text
+from qctrl.app.naming import file_names_of
 from qctrl.app.recording import already_done, open_run, publish
 from qctrl.app.stopping import deferred_signals
 from qctrl.arrays import Array
@@ -46,7 +47,7 @@ class Estimate(Task):
         if not self.run:
             return {}
         problem = run_folder.load_result(find_folder("task.run", self.run[0], tracking_uri)).problem
-        return problem.spec()
+        return problem.spec() | {"tracking": {"names": file_names_of(self.run[0], tracking_uri)}}
 
     def execute(self, job: Job) -> float:
         check_estimable(job.problem)
