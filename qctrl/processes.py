@@ -21,6 +21,8 @@ ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "MKL", "OPENB
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
     """For learning in the caller's own process, whose settings are put back afterwards."""
+    # Only libraries that are loaded can be limited, and numba's kernels call SciPy's own BLAS.
+    import scipy.linalg  # noqa: F401
     import torch
 
     threads = torch.get_num_threads()
