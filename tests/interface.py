@@ -1,0 +1,87 @@
+"""All that a program can lean on, as plain data. `python -m tests.interface` prints it.
+
+At a release, save that as `tests/samples/interface_<version>.json`.
+"""
+
+import dataclasses
+import inspect
+import json
+from pathlib import Path
+
+import pydantic
+import yaml
+from pydantic_core import to_jsonable_python
+
+import qctrl
+
+CONF = Path(qctrl.__file__).parents[1] / "conf"
+INHERITED = {*dir(pydantic.BaseModel), *dir(Exception)}
+
+
+def arguments(function):
+    """Each argument with its default, and its place if it may be given by position."""
+    described = {}
+    for place, one in enumerate(inspect.signature(function).parameters.values()):
+        default = "required" if one.default is one.empty else repr(one.default)
+        described[one.name] = [place if one.kind < one.KEYWORD_ONLY else one.kind.name, default]
+    return described
+
+
+def members(kind):
+    found = {}
+    for name in dir(kind):
+        if not name.startswith("_") and name not in INHERITED:
+            member = getattr(kind, name)
+            found[name] = arguments(member) if inspect.isfunction(member) else {}
+    if issubclass(kind, pydantic.BaseModel):
+        found |= {"fields": fields(kind)}
+    elif not issubclass(kind, Exception):
+        found |= {"__init__": arguments(kind.__init__)}
+    if dataclasses.is_dataclass(kind):
+        found |= {field.name: {} for field in dataclasses.fields(kind)}
+    return found
+
+
+def fields(schema):
+    def default(field):
+        value = field.get_default(call_default_factory=True)
+        return type(value).__name__ if isinstance(value, pydantic.BaseModel) else value
+
+    return {
+        name: "required" if field.is_required() else json.dumps(to_jsonable_python(default(field)))
+        for name, field in schema.model_fields.items()
+    }
+
+
+def interface(registries):
+    public = {name: getattr(qctrl, name) for name in qctrl.__all__}
+    result = qctrl.evaluate(qctrl.Problem(time={"dt": 1, "total": 1}))
+    estimator = qctrl.Estimator(result.problem)
+    handed_out = [result.window, result.measurement, estimator.propose(), estimator.estimate()]
+    main = yaml.safe_load((CONF / "config.yaml").read_text())
+    return {
+        "python": {
+            name: members(one) if inspect.isclass(one) else arguments(one)
+            for name, one in public.items()
+        },
+        "handed out": {
+            type(one).__name__: {k: v for k, v in members(type(one)).items() if k != "__init__"}
+            for one in [*handed_out, result.to_qutip()]
+        },
+        "options": {
+            group: {
+                name: fields(schema)
+                for name, schema in registry.classes.items()
+                if schema.__module__.startswith("qctrl.")
+            }
+            for group, registry in registries.items()
+        },
+        "files": {file.relative_to(CONF).as_posix(): {} for file in sorted(CONF.glob("*/*.yaml"))},
+        "keys": {key: value for key, value in main.items() if key not in ("defaults", "hydra")},
+    }
+
+
+if __name__ == "__main__":
+    from qctrl.registry import REGISTRIES
+
+    print(json.dumps(interface(REGISTRIES)))
