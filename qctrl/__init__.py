@@ -9,8 +9,6 @@ The names in `__all__` are the public interface; everything else is private.
 """
 
 from qctrl.algos.base import Algorithm, Context, Progress
-from qctrl.algos.policy import Policy
-from qctrl.analysis.estimator import Estimator
 from qctrl.api import (
     evaluate,
     generate,
@@ -19,15 +17,17 @@ from qctrl.api import (
     optimize,
     score_and_gradient,
 )
-from qctrl.errors import InputError, TrainingError
+from qctrl.core.errors import InputError, TrainingError
+from qctrl.core.registry import register
+from qctrl.lab.estimator import Estimator
 from qctrl.physics.grids import Time
 from qctrl.physics.noise import CustomNoise, Dephasing, Emission, Jump, Noise
-from qctrl.physics.objectives import Objective
-from qctrl.physics.problem import Problem
 from qctrl.physics.pulses import Blackman, Gaussian, PulseShape, Square
 from qctrl.physics.systems import CustomSystem, Qubit, System
-from qctrl.registry import register
-from qctrl.result import Result
+from qctrl.problem.objectives.base import Objective
+from qctrl.problem.policy import Policy
+from qctrl.problem.problem import Problem
+from qctrl.problem.result import Result
 from qctrl.store.estimator_file import load_estimator, save_estimator
 from qctrl.store.policy_file import load_policy
 from qctrl.store.pulse_file import load_pulse

@@ -15,16 +15,16 @@ import numpy as np
 from pydantic import Field
 
 from qctrl.algos.base import Algorithm, Progress
-from qctrl.algos.policy import Policy
-from qctrl.analysis.window import TRIALS
-from qctrl.arrays import Array
-from qctrl.engine.simulator import EXACT
-from qctrl.errors import InputError, brief, missing_extra
-from qctrl.optimization import Optimization
-from qctrl.physics.problem import Problem
-from qctrl.registry import REGISTRIES
-from qctrl.result import Result
-from qctrl.settings import Count, PositiveCount, Real, Settings
+from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError, brief, missing_extra
+from qctrl.core.registry import REGISTRIES
+from qctrl.core.settings import Count, PositiveCount, Real, Settings
+from qctrl.problem.policy import Policy
+from qctrl.problem.problem import Problem
+from qctrl.problem.result import Result
+from qctrl.problem.simulator import EXACT
+from qctrl.problem.window import TRIALS
+from qctrl.runner.optimization import Optimization
 
 Seed = Annotated[Count, Field(lt=2**63)]
 Trials = Annotated[PositiveCount, Field(le=1_000_000)]
@@ -140,7 +140,7 @@ def load_problem(*overrides: str, config_dir: str | os.PathLike[str] | None = No
     >>> load_problem("experiment=emission_coarse", "noise.gamma_plus=0.2").time.steps
     20
     """
-    from qctrl.app.composition import compose_problem
+    from qctrl.config.composition import compose_problem
 
     return compose_problem(overrides, config_dir)
 

@@ -2,18 +2,18 @@
 
 from qctrl.algos import conditioned, grape, grape_paper
 from qctrl.algos.rl import a3c
-from qctrl.physics import multiparameter, noise, objectives, pulses, readout, robust, systems
+from qctrl.physics import noise, pulses, systems
+from qctrl.problem.objectives import cfi, qfim, robust
 
 __all__ = [
     "a3c",
+    "cfi",
     "conditioned",
     "grape",
     "grape_paper",
-    "multiparameter",
     "noise",
-    "objectives",
     "pulses",
-    "readout",
+    "qfim",
     "robust",
     "systems",
 ]

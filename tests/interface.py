@@ -82,6 +82,6 @@ def interface(registries):
 
 
 if __name__ == "__main__":
-    from qctrl.registry import REGISTRIES
+    from qctrl.core.registry import REGISTRIES
 
     print(json.dumps(interface(REGISTRIES)))

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import qctrl
-from qctrl.registry import REGISTRIES
+from qctrl.core.registry import REGISTRIES
 from tests.processes import read_result
 
 ROOT = Path(__file__).parents[1]

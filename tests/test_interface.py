@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from qctrl.registry import REGISTRIES
+from qctrl.core.registry import REGISTRIES
 from tests.interface import interface
 
 RELEASES = sorted((Path(__file__).parent / "samples").glob("interface_*.json"))

@@ -10,12 +10,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from qctrl.arrays import Array
-from qctrl.errors import TrainingError
+from qctrl.core.arrays import Array
+from qctrl.core.errors import TrainingError
+from qctrl.core.settings import Settings
 from qctrl.physics.bloch import coordinates
-from qctrl.physics.problem import Problem
-from qctrl.result import Result
-from qctrl.settings import Settings
+from qctrl.problem.problem import Problem
+from qctrl.problem.result import Result
 
 
 @dataclass(frozen=True, kw_only=True)

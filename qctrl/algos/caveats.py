@@ -8,10 +8,10 @@ import warnings
 import numpy as np
 
 from qctrl.algos.base import natural_scale
-from qctrl.arrays import Array
-from qctrl.errors import brief
-from qctrl.physics.problem import Problem
-from qctrl.result import Result
+from qctrl.core.arrays import Array
+from qctrl.core.errors import brief
+from qctrl.problem.problem import Problem
+from qctrl.problem.result import Result
 
 # A control that turns the state by less than this, in radians over the whole pulse, does nothing.
 _LEAST_ANGLE = 0.1

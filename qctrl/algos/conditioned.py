@@ -24,15 +24,15 @@ from qctrl.algos.base import (
     require_finite,
 )
 from qctrl.algos.grape import Grape
-from qctrl.algos.policy import Policy
-from qctrl.arrays import Array
-from qctrl.engine.simulator import ROUGH
-from qctrl.engine.work import estimate_work
-from qctrl.errors import InputError, brief
-from qctrl.physics.problem import Problem
-from qctrl.registry import name_of, register
-from qctrl.result import Result
-from qctrl.settings import Count, Positive, PositiveCount
+from qctrl.algos.work import estimate_work
+from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError, brief
+from qctrl.core.registry import name_of, register
+from qctrl.core.settings import Count, Positive, PositiveCount
+from qctrl.problem.policy import Policy
+from qctrl.problem.problem import Problem
+from qctrl.problem.result import Result
+from qctrl.problem.simulator import ROUGH
 
 Weights = dict[str, Array]
 

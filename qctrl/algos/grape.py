@@ -26,13 +26,13 @@ from qctrl.algos.base import (
 )
 from qctrl.algos.caveats import noting_a_standstill
 from qctrl.algos.variables import Variables
-from qctrl.arrays import Array
-from qctrl.engine.simulator import ROUGH, Simulator
-from qctrl.engine.work import estimate_work
-from qctrl.physics.problem import Problem
-from qctrl.registry import register
-from qctrl.result import Result
-from qctrl.settings import Count, PositiveCount
+from qctrl.algos.work import estimate_work
+from qctrl.core.arrays import Array
+from qctrl.core.registry import register
+from qctrl.core.settings import Count, PositiveCount
+from qctrl.problem.problem import Problem
+from qctrl.problem.result import Result
+from qctrl.problem.simulator import ROUGH, Simulator
 
 # What a search may spend by default, in units of `estimate_work`: a few seconds for a qubit.
 _WORK_BUDGET = 5e9

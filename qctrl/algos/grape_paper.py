@@ -9,11 +9,11 @@ import numpy as np
 from qctrl.algos.base import Context, Progress, natural_scale, require_finite
 from qctrl.algos.caveats import noting_a_standstill
 from qctrl.algos.grape import FromGuess
-from qctrl.arrays import Array
-from qctrl.physics.problem import Problem
-from qctrl.registry import register
-from qctrl.result import Result
-from qctrl.settings import Count, Positive
+from qctrl.core.arrays import Array
+from qctrl.core.registry import register
+from qctrl.core.settings import Count, Positive
+from qctrl.problem.problem import Problem
+from qctrl.problem.result import Result
 
 
 @register("grape_paper")

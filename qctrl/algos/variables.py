@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from qctrl.algos.base import natural_scale
-from qctrl.arrays import Array
-from qctrl.engine.simulator import Simulator
+from qctrl.core.arrays import Array
 from qctrl.physics import bloch
-from qctrl.physics.problem import Problem
+from qctrl.problem.problem import Problem
+from qctrl.problem.simulator import Simulator
 
 # A ket is stored with this norm, so that a step of order one turns it gently.
 _KET_NORM = 3.0

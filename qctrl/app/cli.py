@@ -15,18 +15,18 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from threadpoolctl import threadpool_limits
 
-from qctrl.app.composition import config_loader, explained
 from qctrl.app.launchers import check_extras, extras_explained
 from qctrl.app.main import main
-from qctrl.app.optuna_search import maximise_by_default
-from qctrl.app.overrides import inherited_keys, keys_of_some_jobs, loosened, without_credentials
+from qctrl.app.streams import forgiving_streams
 from qctrl.app.sweep import run_sweep, saved_arguments
-from qctrl.errors import InputError, QctrlError
-from qctrl.plugins import load_plugins
-from qctrl.processes import ONE_THREAD
+from qctrl.config.composition import config_loader, explained
+from qctrl.config.optuna_search import maximise_by_default
+from qctrl.config.overrides import inherited_keys, keys_of_some_jobs, loosened, without_credentials
+from qctrl.core.errors import InputError, QctrlError
+from qctrl.core.plugins import load_plugins
+from qctrl.core.processes import ONE_THREAD
 from qctrl.report import console
 from qctrl.store.mlflow_store import redact
-from qctrl.streams import forgiving_streams
 
 
 @forgiving_streams()

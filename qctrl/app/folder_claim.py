@@ -9,7 +9,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from qctrl.app.job import Job
-from qctrl.errors import FolderTaken, InputError, StorageError
+from qctrl.core.errors import FolderTaken, InputError, StorageError
 from qctrl.store.config_file import first_difference, load_config
 from qctrl.store.run_folder import CONFIG_FILE, RESULT_FILE, RUN_FILES, read_summary
 

@@ -11,12 +11,12 @@ from pydantic import BeforeValidator, Field
 
 from qctrl.algos.base import Algorithm
 from qctrl.api import Seed
-from qctrl.app.composition import PROBLEM_KEYS, inherit, plain
 from qctrl.app.naming import describe, file_names
 from qctrl.app.stopping import StopRequest
-from qctrl.physics.problem import Problem
-from qctrl.registry import REGISTRIES, name_of, spec_of
-from qctrl.settings import Positive, PositiveCount, Settings
+from qctrl.config.composition import PROBLEM_KEYS, inherit, plain
+from qctrl.core.registry import REGISTRIES, name_of, spec_of
+from qctrl.core.settings import Positive, PositiveCount, Settings
+from qctrl.problem.problem import Problem
 from qctrl.store.config_file import load_config
 from qctrl.store.lookup import find_folder
 from qctrl.store.mlflow_store import Store, redact

@@ -10,8 +10,8 @@ from typing import Any
 from hydra.errors import MissingConfigException
 from omegaconf import OmegaConf
 
-from qctrl.errors import InputError, missing_extra
-from qctrl.processes import machine_cores
+from qctrl.core.errors import InputError, missing_extra
+from qctrl.core.processes import machine_cores
 
 # The config that a Hydra plugin brings, the plugin, and the extra that installs it.
 _EXTRAS = {

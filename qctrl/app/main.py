@@ -12,10 +12,10 @@ from omegaconf import DictConfig
 from threadpoolctl import threadpool_limits
 
 from qctrl.app.job import Job
+from qctrl.app.streams import forgiving_streams
 from qctrl.app.sweep_folder import SweepFolder
-from qctrl.errors import InputError
-from qctrl.plugins import add_plugin_folder
-from qctrl.streams import forgiving_streams
+from qctrl.core.errors import InputError
+from qctrl.core.plugins import add_plugin_folder
 
 
 def main(config: DictConfig) -> float:

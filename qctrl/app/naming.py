@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from qctrl.app.composition import PROBLEM_KEYS, key_of
-from qctrl.errors import InputError, brief
-from qctrl.registry import REGISTRIES
+from qctrl.config.composition import PROBLEM_KEYS, key_of
+from qctrl.core.errors import InputError, brief
+from qctrl.core.registry import REGISTRIES
 from qctrl.store.config_file import load_config
 from qctrl.store.labels import NAMES, as_params, problem_words, word
 from qctrl.store.lookup import find_folder

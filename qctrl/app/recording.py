@@ -12,9 +12,9 @@ from qctrl.app.folder_claim import check_folders, is_finished, locked
 from qctrl.app.job import Job
 from qctrl.app.naming import describe
 from qctrl.app.stopping import deferred_signals
-from qctrl.errors import Interrupted, QctrlError, StorageError
+from qctrl.core.errors import Interrupted, QctrlError, StorageError
+from qctrl.problem.result import Result
 from qctrl.report import console
-from qctrl.result import Result
 from qctrl.store import run_folder
 from qctrl.store.config_file import load_config, save_config
 from qctrl.store.files import write_atomically

@@ -13,16 +13,16 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
-from qctrl.app.clusters import launching
-from qctrl.app.composition import key_of, plain
 from qctrl.app.folder_claim import locked
 from qctrl.app.job import Target
 from qctrl.app.main import remove_if_empty
-from qctrl.app.optuna_search import earlier_trials, is_optuna, searching
 from qctrl.app.stopping import deferred_signals
 from qctrl.app.sweep_folder import SWEEP_FILE, SweepFolder
 from qctrl.app.sweep_summary import sum_up
-from qctrl.errors import InputError, QctrlError, brief
+from qctrl.config.clusters import launching
+from qctrl.config.composition import key_of, plain
+from qctrl.config.optuna_search import earlier_trials, is_optuna, searching
+from qctrl.core.errors import InputError, QctrlError, brief
 from qctrl.store.mlflow_store import Store, redact
 
 

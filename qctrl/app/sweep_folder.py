@@ -20,8 +20,8 @@ from filelock import FileLock
 
 from qctrl.app.launchers import cores_for_each_job
 from qctrl.app.naming import job_name, sweep_name
-from qctrl.errors import FolderTaken, QctrlError
-from qctrl.processes import CORES_VARIABLE, exit_with_parent
+from qctrl.core.errors import FolderTaken, QctrlError
+from qctrl.core.processes import CORES_VARIABLE, exit_with_parent
 from qctrl.report import console
 from qctrl.store.files import read_json, write_json
 from qctrl.store.mlflow_store import Store, redact

@@ -8,7 +8,7 @@ from typing import Any
 
 from qctrl.app.job import Target
 from qctrl.app.sweep_folder import SweepFolder
-from qctrl.errors import StorageError, brief
+from qctrl.core.errors import StorageError, brief
 from qctrl.report import console
 from qctrl.report.ranking import finished_summary, sweep_table
 from qctrl.report.time_scan import describe_scan, scan_times

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from qctrl.arrays import Array
+from qctrl.core.arrays import Array
 from qctrl.engine import segment as one
 from qctrl.engine.lanes import (
     WIDTH,
@@ -26,9 +26,9 @@ from qctrl.engine.lanes import (
 from qctrl.engine.segment import Generator, Pair
 from qctrl.engine.shaping import GAUSS_POINTS, MIXING, Shaper, substeps_for
 from qctrl.engine.taylor import MAX_ORDER, plan
-from qctrl.physics.problem import Problem
 from qctrl.physics.pulses import NARROWEST
 from qctrl.physics.qubit_fisher import qfi_and_slopes
+from qctrl.problem.problem import Problem
 
 # The pairs kept for each block of segments: the images of the three axes and of the origin, then
 # the state before each segment and the cotangent after it.

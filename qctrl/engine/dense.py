@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qctrl.arrays import Array
+from qctrl.core.arrays import Array
 from qctrl.engine.lanes import (
     Number,
     gather,

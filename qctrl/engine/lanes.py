@@ -15,8 +15,8 @@ from numba import extending, njit, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from qctrl.arrays import Array
-from qctrl.compiling import cached_njit
+from qctrl.core.arrays import Array
+from qctrl.core.compiling import cached_njit
 
 WIDTH = 8
 

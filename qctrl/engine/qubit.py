@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from qctrl.arrays import Array
+from qctrl.core.arrays import Array
 from qctrl.engine import segment as one
 from qctrl.engine.lanes import (
     Number,

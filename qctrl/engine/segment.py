@@ -11,7 +11,7 @@ generator is (row, row, row, constant). `model` is `Dynamics.generators`.
 import math
 from typing import Any
 
-from qctrl.arrays import Array
+from qctrl.core.arrays import Array
 from qctrl.engine.lanes import Number, gather, helper, inlined, largest, load, scatter, store
 from qctrl.engine.taylor import INVERSE_FACTORIAL, plan
 

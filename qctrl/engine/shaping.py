@@ -13,8 +13,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from qctrl.arrays import Array
-from qctrl.physics.problem import Problem
+from qctrl.core.arrays import Array
+from qctrl.problem.problem import Problem
 
 GAUSS_POINTS = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6
 MIXING = 0.5 + np.array([[1, -1], [-1, 1]]) * math.sqrt(3) / 3

@@ -1,1 +1,1 @@
-"""What is simulated: systems, noise, pulse shapes, the problem and its Fisher information."""
+"""Operators, systems, noise, pulse shapes, Fisher information and its bound."""

@@ -12,7 +12,7 @@ from itertools import combinations
 
 import numpy as np
 
-from qctrl.arrays import Array
+from qctrl.core.arrays import Array
 
 
 @cache

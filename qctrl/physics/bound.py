@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from qctrl.arrays import Array
+from qctrl.core.arrays import Array
 from qctrl.physics.operators import spread
 
 _CHOICES = 28

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from qctrl.arrays import Array
-from qctrl.errors import InputError, brief
+from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError, brief
 from qctrl.physics import bloch
 from qctrl.physics.noise import Noise
 from qctrl.physics.operators import density_matrix, matrix, sized

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from qctrl.arrays import Array
+from qctrl.core.arrays import Array
 from qctrl.physics import bloch
 
 # Eigenvalues of ρ below this are rounding error: the state has no support there.

@@ -8,9 +8,9 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from qctrl.arrays import Array
-from qctrl.errors import InputError, brief
-from qctrl.settings import Count, Positive, Settings
+from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError, brief
+from qctrl.core.settings import Count, Positive, Settings
 
 MAX_STEPS = 100_000
 

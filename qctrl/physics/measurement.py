@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qctrl.arrays import Array
+from qctrl.core.arrays import Array
 from qctrl.physics import bloch, fisher
 
 

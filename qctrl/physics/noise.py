@@ -10,12 +10,12 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import PlainSerializer, PlainValidator
 
-from qctrl.arrays import Array
-from qctrl.errors import InputError, brief
-from qctrl.physics.expressions import PAULI
+from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError, brief
+from qctrl.core.expressions import PAULI
+from qctrl.core.registry import REGISTRIES, register, spec_of
+from qctrl.core.settings import Count, Name, NonNegative, Real, Settings
 from qctrl.physics.operators import Operator
-from qctrl.registry import REGISTRIES, register, spec_of
-from qctrl.settings import Count, Name, NonNegative, Real, Settings
 
 
 class Jump(Settings):

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from qctrl.array_files import NUMPY_MARKS, read_arrays
-from qctrl.errors import InputError, brief
-from qctrl.physics.expressions import check_levels
-from qctrl.reading import MEGABYTE, decode, read_bytes
-from qctrl.tables import read_grid, split_rows, split_titles, width_of
+from qctrl.core.array_files import NUMPY_MARKS, read_arrays
+from qctrl.core.errors import InputError, brief
+from qctrl.core.expressions import check_levels
+from qctrl.core.reading import MEGABYTE, decode, read_bytes
+from qctrl.core.tables import read_grid, split_rows, split_titles, width_of
 
 MAX_BYTES = 16 * MEGABYTE
 

@@ -12,9 +12,9 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import AfterValidator
 
-from qctrl.arrays import Array
-from qctrl.errors import InputError
-from qctrl.physics.expressions import check_levels, read_expression, read_scalar
+from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError
+from qctrl.core.expressions import check_levels, read_expression, read_scalar
 from qctrl.physics.operator_files import load_operator, split_file_name
 
 # How far from Hermitian, positive or normalised an input may be, relative to its size.

@@ -13,7 +13,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import AfterValidator
 
-from qctrl.arrays import Array
+from qctrl.core.arrays import Array
 from qctrl.physics.operators import (
     ROUNDING,
     TOLERANCE,

@@ -12,11 +12,11 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 from pydantic import Field, PlainValidator, model_validator
 
-from qctrl.arrays import Array
-from qctrl.errors import InputError
-from qctrl.physics.expressions import read_number
-from qctrl.registry import register
-from qctrl.settings import Real, Settings
+from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError
+from qctrl.core.expressions import read_number
+from qctrl.core.registry import register
+from qctrl.core.settings import Real, Settings
 
 # The smallest width, in steps. A narrower pulse needs too many substeps; shorten the step instead.
 NARROWEST = 0.005

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from qctrl.arrays import Array
-from qctrl.compiling import cached_njit
+from qctrl.core.arrays import Array
+from qctrl.core.compiling import cached_njit
 from qctrl.physics.fisher import EMPTY
 
 

@@ -9,7 +9,9 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, model_validator
 
-from qctrl.errors import InputError
+from qctrl.core.errors import InputError
+from qctrl.core.registry import register
+from qctrl.core.settings import Name, Real, Settings, as_list
 from qctrl.physics.operators import (
     Hermitian,
     State,
@@ -19,8 +21,6 @@ from qctrl.physics.operators import (
     sized,
     spread,
 )
-from qctrl.registry import register
-from qctrl.settings import Name, Real, Settings, as_list
 
 
 class System(Settings):

@@ -9,7 +9,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from qctrl.arrays import Array
+from qctrl.core.arrays import Array
 from qctrl.report.style import literal, render, styled
 from qctrl.store.files import csv_text
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qctrl.analysis.cost import GRAPE, LEARNING, exponent
-from qctrl.analysis.window import WindowScan
-from qctrl.arrays import Array
+from qctrl.core.arrays import Array
+from qctrl.problem.window import WindowScan
+from qctrl.report.cost import GRAPE, LEARNING, exponent
 from qctrl.report.study import Method, Setting
 
 # The Δω beyond which the paper finds the mean F(T)/T of A3C above that of GRAPE; 0 is "always".

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from qctrl.analysis.window import scan_pulse
-from qctrl.physics.objectives import Objective
-from qctrl.registry import name_of
-from qctrl.result import Result
+from qctrl.core.registry import name_of
+from qctrl.problem.objectives.base import Objective
+from qctrl.problem.result import Result
+from qctrl.problem.window import scan_pulse
 
 # What the value of an objective is, where its name does not say. Tr W F⁻¹ is a variance.
 _SYMBOLS = {"cfi": "CFI/T", "qfim": "Tr W F⁻¹"}

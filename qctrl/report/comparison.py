@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from qctrl.analysis.cost import STEPS, exponent
-from qctrl.analysis.window import WindowScan, scan_pulse
-from qctrl.arrays import Array
+from qctrl.core.arrays import Array
 from qctrl.physics.noise import Dephasing
-from qctrl.physics.problem import Problem
 from qctrl.physics.systems import Qubit
+from qctrl.problem.problem import Problem
+from qctrl.problem.window import WindowScan, scan_pulse
 from qctrl.report.charts import Chart, Panel, Series
+from qctrl.report.cost import STEPS, exponent
 from qctrl.report.study import Method, Setting
 from qctrl.report.style import BOUND, COLOURS, NO_CONTROL, outline, symbol
 

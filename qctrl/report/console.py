@@ -16,9 +16,9 @@ from rich.console import Console
 from rich.table import Table
 
 from qctrl.algos.base import Progress
-from qctrl.errors import StorageError
+from qctrl.core.errors import StorageError
+from qctrl.problem.result import Result
 from qctrl.report.closing import closing_rows
-from qctrl.result import Result
 from qctrl.store.comparison_view import save_view
 from qctrl.store.lookup import run_id_of
 from qctrl.store.mlflow_store import DEFAULT_STORE, UI_PORT, Store, redact

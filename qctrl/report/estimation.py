@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from rich.table import Table
 
-from qctrl.analysis.experiment import Performance
+from qctrl.lab.experiment import Performance
 from qctrl.report.style import literal, render, styled
 
 

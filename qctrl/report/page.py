@@ -11,8 +11,8 @@ import jinja2
 import numpy as np
 
 from qctrl.api import optimize
-from qctrl.arrays import Array
-from qctrl.errors import brief
+from qctrl.core.arrays import Array
+from qctrl.core.errors import brief
 from qctrl.physics.pulses import Square
 from qctrl.report.charts import Chart
 from qctrl.report.claims import Claim, check_claims

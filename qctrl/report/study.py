@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from qctrl.analysis.shift import scan_shifted
-from qctrl.analysis.window import WindowScan
-from qctrl.errors import InputError, brief
-from qctrl.physics.problem import Problem
-from qctrl.registry import REGISTRIES
-from qctrl.result import Result
+from qctrl.core.errors import InputError, brief
+from qctrl.core.registry import REGISTRIES
+from qctrl.problem.problem import Problem
+from qctrl.problem.result import Result
+from qctrl.problem.shift import scan_shifted
+from qctrl.problem.window import WindowScan
 from qctrl.store.config_file import flatten, load_config
 from qctrl.store.labels import as_params, changes, problem_words
 from qctrl.store.run_folder import CONFIG_FILE, load_result, read_summary

@@ -10,8 +10,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from qctrl.arrays import Array
-from qctrl.physics.problem import Problem
+from qctrl.core.arrays import Array
+from qctrl.problem.problem import Problem
 
 # The Okabe-Ito palette, which stays distinct in print and for colour-blind readers.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000", "#8C6D31"]

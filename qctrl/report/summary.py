@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from qctrl.analysis.window import scan_pulse
-from qctrl.registry import name_of
+from qctrl.core.registry import name_of
+from qctrl.problem.result import Result
+from qctrl.problem.window import scan_pulse
 from qctrl.report.style import BOUND, NO_CONTROL, legend, literal, outline, render, styled, symbol
-from qctrl.result import Result
 
 
 def summary_png(result: Result, title: str) -> bytes:

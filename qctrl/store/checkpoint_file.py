@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from qctrl.arrays import Array
-from qctrl.errors import InputError
-from qctrl.reading import naming, parsing
+from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError
+from qctrl.core.reading import naming, parsing
 from qctrl.store.config_file import first_difference
 from qctrl.store.tensor_file import load_tensors, save_tensors, with_prefix, without_prefix
 

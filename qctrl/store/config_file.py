@@ -8,11 +8,11 @@ from typing import Any
 
 import yaml
 
-from qctrl.errors import brief
-from qctrl.reading import MEGABYTE, decode, naming, parsing, read_bytes
+from qctrl.core.errors import brief
+from qctrl.core.reading import MEGABYTE, decode, naming, parsing, read_bytes
+from qctrl.core.yaml_text import LOADER, check_yaml
 from qctrl.store.files import check_version, write_atomically
 from qctrl.store.old_spellings import respelt
-from qctrl.yaml_text import LOADER, check_yaml
 
 FORMAT_VERSION = 1
 # Room for a thousand dense operators of 16 levels. YAML takes far longer to read than JSON.

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from qctrl.algos.policy import Policy
-from qctrl.analysis.estimator import Estimator, Proposal
-from qctrl.arrays import Array
-from qctrl.errors import InputError
+from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError
+from qctrl.core.reading import naming, parsing
+from qctrl.lab.estimator import Estimator, Proposal
 from qctrl.physics.measurement import Measurement
-from qctrl.physics.problem import Problem
-from qctrl.reading import naming, parsing
+from qctrl.problem.policy import Policy
+from qctrl.problem.problem import Problem
 from qctrl.store.policy_file import policy_header, rebuild_policy
 from qctrl.store.tensor_file import load_tensors, save_tensors, with_prefix, without_prefix
 

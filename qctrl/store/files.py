@@ -12,8 +12,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from qctrl.errors import InputError, StorageError
-from qctrl.reading import (
+from qctrl.core.errors import InputError, StorageError
+from qctrl.core.reading import (
     MEGABYTE,
     TOO_DEEP,
     check_extent,

@@ -15,10 +15,10 @@ from typing import Any
 
 from pydantic_core import to_jsonable_python
 
-from qctrl.errors import InputError, brief
+from qctrl.core.errors import InputError, brief
+from qctrl.core.registry import REGISTRIES, spec_of
 from qctrl.physics.grids import Window
-from qctrl.physics.problem import Problem
-from qctrl.registry import REGISTRIES, spec_of
+from qctrl.problem.problem import Problem
 from qctrl.store.config_file import flatten
 
 # Below this key are the names of the YAML files that a job's parts came from, by group.

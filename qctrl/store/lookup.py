@@ -9,8 +9,8 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from qctrl.algos.policy import Policy
-from qctrl.errors import InputError
+from qctrl.core.errors import InputError
+from qctrl.problem.policy import Policy
 from qctrl.store.mlflow_store import ARTIFACTS, Store
 from qctrl.store.policy_file import load_policy
 from qctrl.store.run_folder import CONFIG_FILE, GUESS_FILE, RESULT_FILE, RUN_FILES

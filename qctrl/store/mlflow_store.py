@@ -16,7 +16,7 @@ from typing import Any
 
 from filelock import FileLock
 
-from qctrl.errors import InputError, QctrlError, StorageError, brief
+from qctrl.core.errors import InputError, QctrlError, StorageError, brief
 from qctrl.store import sqlite_uri
 
 DEFAULT_STORE = Path("outputs/mlflow.db")

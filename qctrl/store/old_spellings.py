@@ -8,8 +8,8 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from qctrl.errors import brief
-from qctrl.physics.expressions import IdentityAsNumber, read_expression
+from qctrl.core.errors import brief
+from qctrl.core.expressions import IdentityAsNumber, read_expression
 from qctrl.physics.operators import hermitian_matrix, plain
 from qctrl.physics.povm import eigenspaces, reads_as
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from qctrl.algos.policy import Policy
-from qctrl.arrays import Array
-from qctrl.errors import InputError
-from qctrl.physics.problem import Problem
-from qctrl.plugins import load_plugins
+from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError
+from qctrl.core.plugins import load_plugins
+from qctrl.problem.policy import Policy
+from qctrl.problem.problem import Problem
 from qctrl.store.tensor_file import load_tensors, save_tensors
 
 FORMAT_VERSION = 1

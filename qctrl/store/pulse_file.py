@@ -10,16 +10,16 @@ from pathlib import Path
 
 import numpy as np
 
-from qctrl.array_files import read_arrays
-from qctrl.arrays import Array
-from qctrl.errors import brief
+from qctrl.core.array_files import read_arrays
+from qctrl.core.arrays import Array
+from qctrl.core.errors import brief
+from qctrl.core.reading import MEGABYTE, decode, naming, read_bytes
+from qctrl.core.registry import name_of
+from qctrl.core.tables import split_rows
 from qctrl.physics.operators import density_matrix
-from qctrl.physics.problem import Problem
-from qctrl.reading import MEGABYTE, decode, naming, read_bytes
-from qctrl.registry import name_of
+from qctrl.problem.problem import Problem
 from qctrl.store.files import read_json, write_csv
 from qctrl.store.pulse_layouts import from_arrays, from_rows
-from qctrl.tables import split_rows
 
 PULSE_FILE = "pulse.csv"
 MAX_BYTES = 16 * MEGABYTE

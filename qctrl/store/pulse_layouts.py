@@ -11,9 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from qctrl.arrays import Array
-from qctrl.errors import InputError, brief
-from qctrl.physics.problem import Problem
+from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError, brief
+from qctrl.core.tables import (
+    Row,
+    is_complex_number,
+    read_grid,
+    read_numbers,
+    split_titles,
+    width_of,
+)
+from qctrl.problem.problem import Problem
 from qctrl.store.pulse_names import (
     TIMES,
     check_name_of_table,
@@ -24,7 +32,6 @@ from qctrl.store.pulse_names import (
     warn_of_hertz,
 )
 from qctrl.store.pulse_times import Times, check_times, clock_column
-from qctrl.tables import Row, is_complex_number, read_grid, read_numbers, split_titles, width_of
 
 # The times that may stand before bare columns, by their number.
 _LEADING_TIMES = {0: (), 1: ("t",), 2: ("t_start", "t_end")}

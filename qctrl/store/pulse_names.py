@@ -7,9 +7,9 @@ import warnings
 from collections import Counter
 from collections.abc import Sequence
 
-from qctrl.errors import InputError, brief
-from qctrl.physics.problem import Problem
-from qctrl.tables import Row
+from qctrl.core.errors import InputError, brief
+from qctrl.core.tables import Row
+from qctrl.problem.problem import Problem
 
 TIMES = ("t", "t_start", "t_end")
 # An instrument's preamble has some dozens.

@@ -10,18 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from qctrl.arrays import Array
-from qctrl.errors import InputError
+from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError
+from qctrl.core.reading import MEGABYTE, decode, naming, parsing, read_bytes
+from qctrl.core.registry import name_of
+from qctrl.core.tables import read_numbers, split_rows, width_of
 from qctrl.physics.operators import plain
-from qctrl.physics.problem import Problem
-from qctrl.reading import MEGABYTE, decode, naming, parsing, read_bytes
-from qctrl.registry import name_of
-from qctrl.result import Result
+from qctrl.problem.problem import Problem
+from qctrl.problem.result import Result
 from qctrl.store.files import read_json, write_csv, write_json
 from qctrl.store.old_spellings import respelt
 from qctrl.store.policy_file import POLICY_FILE, load_policy, save_policy
 from qctrl.store.pulse_file import PULSE_FILE, load_pulse, save_pulse
-from qctrl.tables import read_numbers, split_rows, width_of
 
 FORMAT_VERSION = 1
 RESULT_FILE = "result.json"

@@ -8,7 +8,7 @@ import sqlite3
 from pathlib import Path
 from urllib.parse import unquote
 
-from qctrl.errors import InputError
+from qctrl.core.errors import InputError
 from qctrl.store.files import write_atomically
 
 SCHEME = "sqlite:///"

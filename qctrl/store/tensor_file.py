@@ -11,9 +11,9 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from qctrl.arrays import Array
-from qctrl.errors import InputError
-from qctrl.reading import MEGABYTE, naming, parsing
+from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError
+from qctrl.core.reading import MEGABYTE, naming, parsing
 from qctrl.store.files import check_version, parse_json, write_atomically
 from qctrl.store.old_spellings import respelt
 

@@ -15,7 +15,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from qctrl.errors import StorageError
+from qctrl.core.errors import StorageError
 from qctrl.store.config_file import load_config
 from qctrl.store.labels import as_params, problem_label
 from qctrl.store.mlflow_store import Store, import_mlflow

@@ -8,8 +8,8 @@ import pytest
 import qutip
 
 import qctrl
-from qctrl.app.composition import config_loader
-from qctrl.registry import REGISTRIES, spec_of
+from qctrl.config.composition import config_loader
+from qctrl.core.registry import REGISTRIES, spec_of
 from qctrl.store.mlflow_store import import_mlflow
 from tests import reference
 from tests.reference import FIXED_PULSE

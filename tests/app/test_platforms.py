@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
+from qctrl.app.streams import forgiving_streams
 from qctrl.app.sweep_folder import SweepFolder
-from qctrl.streams import forgiving_streams
 from tests import oldest
 from tests.processes import Command, read_result
 
@@ -86,7 +86,7 @@ def test_workers_end_without_pgrep(workdir):
 
 @pytest.mark.processes
 def test_a_process_ends_with_its_parent_even_if_getppid_does_not_change():
-    watching = "import sys, time; from qctrl.processes import exit_with_parent as watch;"
+    watching = "import sys, time; from qctrl.core.processes import exit_with_parent as watch;"
     watching += " watch(int(sys.argv[1])); print(flush=True); time.sleep(60)"
     with subprocess.Popen([sys.executable, "-c", "input()"], stdin=subprocess.PIPE) as parent:
         command = [sys.executable, "-c", watching, str(parent.pid)]

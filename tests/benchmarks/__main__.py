@@ -6,7 +6,7 @@ import os
 import sys
 from pathlib import Path
 
-from qctrl.processes import ONE_THREAD
+from qctrl.core.processes import ONE_THREAD
 
 BENCHMARKS = {
     **dict.fromkeys(

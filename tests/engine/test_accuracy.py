@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qctrl
-from qctrl.engine.simulator import Simulator
+from qctrl.problem.simulator import Simulator
 from tests import reference
 from tests.reference import COARSE, FIXED_GAUSSIAN, FIXED_PULSE
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from qctrl import compiling
+from qctrl.core import compiling
 
 FILES = {
     "__init__.py": "",

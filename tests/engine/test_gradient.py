@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qctrl
-from qctrl.engine import simulator
-from qctrl.engine.simulator import Simulator
+from qctrl.problem import simulator
+from qctrl.problem.simulator import Simulator
 from tests.reference import COARSE, slope_along
 
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import qctrl
-from qctrl.analysis.shift import scan_shifted
-from qctrl.analysis.window import WindowScan
-from qctrl.registry import REGISTRIES, spec_of
+from qctrl.core.registry import REGISTRIES, spec_of
+from qctrl.problem.shift import scan_shifted
+from qctrl.problem.window import WindowScan
 from qctrl.report.claims import check_claims, crossover
 from qctrl.report.comparison import transverse_optimum
 from qctrl.report.study import load_study

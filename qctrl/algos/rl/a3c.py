@@ -12,10 +12,10 @@ from pydantic import Field
 from qctrl.algos.base import Algorithm, Context
 from qctrl.algos.rl.environment import Observation
 from qctrl.algos.rl.training import Plan, train
-from qctrl.physics.problem import Problem
-from qctrl.registry import register
-from qctrl.result import Result
-from qctrl.settings import Count, Fraction, NonNegative, Positive, PositiveCount, Settings
+from qctrl.core.registry import register
+from qctrl.core.settings import Count, Fraction, NonNegative, Positive, PositiveCount, Settings
+from qctrl.problem.problem import Problem
+from qctrl.problem.result import Result
 
 if TYPE_CHECKING:
     from torch import Tensor

@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from qctrl.algos.policy import Policy
 from qctrl.algos.rl.environment import Environment, observation_size
 from qctrl.algos.rl.network import Network
-from qctrl.arrays import Array
-from qctrl.physics.problem import Problem
+from qctrl.core.arrays import Array
+from qctrl.problem.policy import Policy
+from qctrl.problem.problem import Problem
 
 # The most numbers that one batch of generated episodes may hold.
 _BATCH_SIZE = 2**23

@@ -8,10 +8,10 @@ from typing import Literal
 import numpy as np
 
 from qctrl.algos.base import scattered_pulses
-from qctrl.arrays import Array
-from qctrl.engine.simulator import ROUGH
+from qctrl.core.arrays import Array
 from qctrl.physics import bloch
-from qctrl.physics.problem import Problem
+from qctrl.problem.problem import Problem
+from qctrl.problem.simulator import ROUGH
 
 Observation = Literal["sensitivity", "density"]
 

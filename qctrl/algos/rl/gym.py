@@ -9,9 +9,9 @@ import numpy as np
 
 from qctrl.algos.base import natural_scale
 from qctrl.algos.rl.environment import Environment, observation_size
-from qctrl.arrays import Array
-from qctrl.errors import InputError, brief
-from qctrl.physics.problem import Problem
+from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError, brief
+from qctrl.problem.problem import Problem
 
 
 class PulseEnv(gymnasium.Env[Array, Array]):

@@ -6,8 +6,8 @@ import math
 import numpy as np
 from numba import float32
 
-from qctrl.arrays import Array
-from qctrl.compiling import cached_njit
+from qctrl.core.arrays import Array
+from qctrl.core.compiling import cached_njit
 
 _compiled = cached_njit(fastmath={"contract", "arcp", "afn", "nsz"}, error_model="numpy")
 

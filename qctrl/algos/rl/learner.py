@@ -18,8 +18,8 @@ from qctrl.algos.rl import kernels
 from qctrl.algos.rl.actor import Actor
 from qctrl.algos.rl.environment import Environment, gain_rewards, paper_rewards
 from qctrl.algos.rl.training import Report
-from qctrl.arrays import Array
-from qctrl.errors import TrainingError
+from qctrl.core.arrays import Array
+from qctrl.core.errors import TrainingError
 
 if TYPE_CHECKING:
     from qctrl.algos.rl.training import Plan, Shared

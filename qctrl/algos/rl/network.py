@@ -10,7 +10,7 @@ from typing import Literal
 
 import numpy as np
 
-from qctrl.arrays import Array
+from qctrl.core.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -14,13 +14,13 @@ from qctrl.algos.rl.actor import FeedbackPolicy
 from qctrl.algos.rl.environment import observation_size
 from qctrl.algos.rl.network import Network
 from qctrl.algos.rl.workers import start_workers
-from qctrl.analysis.window import TRIALS
-from qctrl.arrays import Array
-from qctrl.engine.work import estimate_work
-from qctrl.errors import InputError
-from qctrl.physics.problem import Problem
-from qctrl.processes import free_cores
-from qctrl.result import Result
+from qctrl.algos.work import estimate_work
+from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError
+from qctrl.core.processes import free_cores
+from qctrl.problem.problem import Problem
+from qctrl.problem.result import Result
+from qctrl.problem.window import TRIALS
 
 if TYPE_CHECKING:
     from qctrl.algos.rl.a3c import A3C

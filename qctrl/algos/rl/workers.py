@@ -19,10 +19,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from qctrl.errors import TrainingError
-from qctrl.plugins import load_plugins
-from qctrl.processes import ONE_THREAD, exit_with_parent, one_thread
-from qctrl.streams import forgiving_streams
+from qctrl.app.streams import forgiving_streams
+from qctrl.core.errors import TrainingError
+from qctrl.core.plugins import load_plugins
+from qctrl.core.processes import ONE_THREAD, exit_with_parent, one_thread
 
 if TYPE_CHECKING:
     from qctrl.algos.rl.learner import Learner

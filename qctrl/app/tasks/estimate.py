@@ -9,19 +9,19 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from qctrl.algos.policy import Policy
-from qctrl.analysis.design import Designer, check_estimable
-from qctrl.analysis.experiment import Performance, simulate
 from qctrl.api import optimize
 from qctrl.app.folder_claim import check_folders, is_finished
 from qctrl.app.job import Job, Task, Text
 from qctrl.app.naming import file_names_of
 from qctrl.app.recording import already_done, open_run, publish
 from qctrl.app.stopping import deferred_signals
-from qctrl.arrays import Array
-from qctrl.registry import register
+from qctrl.core.arrays import Array
+from qctrl.core.registry import register
+from qctrl.core.settings import Count, Fraction, as_list
+from qctrl.lab.design import Designer, check_estimable
+from qctrl.lab.experiment import Performance, simulate
+from qctrl.problem.policy import Policy
 from qctrl.report import console
-from qctrl.settings import Count, Fraction, as_list
 from qctrl.store import run_folder
 from qctrl.store.config_file import load_config
 from qctrl.store.files import write_atomically, write_csv

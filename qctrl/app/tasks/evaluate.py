@@ -6,9 +6,9 @@ import time
 from qctrl.api import evaluate
 from qctrl.app.job import Job, Task, Text
 from qctrl.app.recording import record
-from qctrl.registry import register
+from qctrl.core.registry import register
+from qctrl.problem.result import Result
 from qctrl.report import console
-from qctrl.result import Result
 from qctrl.store.pulse_file import load_pulse
 
 

@@ -3,10 +3,10 @@
 import math
 
 from qctrl.app.job import Job, Task, Text
-from qctrl.errors import InputError
-from qctrl.registry import register
+from qctrl.core.errors import InputError
+from qctrl.core.registry import register
+from qctrl.core.settings import Positive
 from qctrl.report import console
-from qctrl.settings import Positive
 from qctrl.store.files import write_csv
 from qctrl.store.lookup import find_folder
 from qctrl.store.run_folder import load_result

@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-from qctrl.algos.policy import Policy
-from qctrl.analysis.window import TRIALS
 from qctrl.api import Trials, generate
 from qctrl.app.job import Job, Task, Text
 from qctrl.app.naming import file_names_of
 from qctrl.app.recording import record
-from qctrl.registry import register
+from qctrl.core.registry import register
+from qctrl.problem.policy import Policy
+from qctrl.problem.window import TRIALS
 from qctrl.store.lookup import find_policy
 
 

@@ -3,9 +3,9 @@
 from qctrl.app.folder_claim import check_folders
 from qctrl.app.job import Job, Task
 from qctrl.app.recording import record
-from qctrl.optimization import Optimization
-from qctrl.registry import register
+from qctrl.core.registry import register
 from qctrl.report import console
+from qctrl.runner.optimization import Optimization
 from qctrl.store.run_folder import CHECKPOINT_FILE
 
 

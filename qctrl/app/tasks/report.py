@@ -2,10 +2,10 @@
 
 import math
 
-from qctrl.app.composition import compose_problem, config_loader
 from qctrl.app.job import Job, Task, Text
-from qctrl.errors import InputError
-from qctrl.registry import register
+from qctrl.config.composition import compose_problem, config_loader
+from qctrl.core.errors import InputError
+from qctrl.core.registry import register
 from qctrl.report import console
 from qctrl.store.lookup import find_folders
 
@@ -22,7 +22,7 @@ class Report(Task):
         source = self.run or tracking.experiment
         folders = find_folders("task.run", source, tracking.uri)
 
-        from qctrl.analysis.cost import measure_costs
+        from qctrl.report.cost import measure_costs
         from qctrl.report.page import PAGE_FILE, write_report
         from qctrl.report.study import load_study
 

@@ -12,13 +12,13 @@ from typing import Annotated
 
 from pydantic import Field
 
-from qctrl.app.composition import key_of
 from qctrl.app.job import Job, Task
 from qctrl.app.stopping import deferred_signals
-from qctrl.errors import InputError, QctrlError, brief
-from qctrl.registry import register
+from qctrl.config.composition import key_of
+from qctrl.core.errors import InputError, QctrlError, brief
+from qctrl.core.registry import register
+from qctrl.core.settings import Count
 from qctrl.report import console
-from qctrl.settings import Count
 from qctrl.store.comparison_view import JOBS, save_view
 from qctrl.store.mlflow_store import QUIET_DEFAULTS, UI_HOST, UI_PORT, Store
 

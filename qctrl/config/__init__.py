@@ -1,0 +1,1 @@
+"""Hydra: composing a config, explaining its errors, and launching. Nothing else imports Hydra."""

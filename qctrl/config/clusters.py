@@ -1,0 +1,195 @@
+"""Sweeps under Ray and Slurm, which go on when one of their jobs dies.
+
+Hydra's launchers ask for each job's result in turn, and raise at the first that has none, while
+the other jobs are still at work. Here such a job gives a `Lost` instead.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import getpass
+import math
+import os
+import re
+import signal
+import socket
+import subprocess
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from hydra.core.utils import JobReturn, JobStatus
+from omegaconf import OmegaConf, open_dict
+
+from qctrl.app.main import main, main_elsewhere
+from qctrl.app.sweep_folder import SweepFolder
+from qctrl.config.composition import plain
+from qctrl.config.patching import wrapped
+from qctrl.core.errors import QctrlError, brief
+from qctrl.core.plugins import plugin_folders
+from qctrl.core.processes import ONE_THREAD
+
+JobFunction = Callable[[Any], float]
+
+# Slurm's controller serves a whole cluster, whose keepers frown on faster polling.
+_QUEUE_SECONDS = 10.0
+
+# A head node that is up accepts a connection well within this.
+_CONNECT_SECONDS = 10.0
+
+
+@dataclass
+class Lost:
+    reason: str
+
+
+def launching(launcher: Any, sweep: SweepFolder) -> contextlib.AbstractContextManager[JobFunction]:
+    """Readies the launcher with this config, and gives the function that its jobs are to run."""
+    if launcher._target_.endswith(".RayLauncher"):
+        return _on_ray(launcher.ray.init, sweep)
+    if ".hydra_submitit_launcher." in launcher._target_:
+        return _on_slurm(sweep)
+    return contextlib.nullcontext(main)
+
+
+def _launch(
+    sweep: SweepFolder,
+    launch: Callable[..., Sequence[JobReturn | Lost]],
+    launcher: Any,
+    job_overrides: Sequence[Sequence[str]],
+    initial_job_idx: int,
+) -> list[JobReturn]:
+    """A lost job could not note its own outcome."""
+
+    def settled(index: int, returned: JobReturn | Lost) -> JobReturn:
+        if isinstance(returned, JobReturn):
+            if returned.status == JobStatus.COMPLETED:
+                return returned
+            returned = Lost(f"it could not start: {brief(returned._return_value, 300)}")
+        loader = launcher.hydra_context.config_loader
+        hydra = loader.load_sweep_config(launcher.config, list(job_overrides[index])).hydra
+        with open_dict(hydra):
+            hydra.job.num = initial_job_idx + index
+            subdir = OmegaConf.select(hydra, "sweep.subdir", throw_on_resolution_failure=False)
+            hydra.runtime.output_dir = str(sweep.path / str(subdir or hydra.job.num))
+        metric = SweepFolder(sweep.path, hydra).note_lost(returned.reason)
+        return JobReturn(status=JobStatus.COMPLETED, _return_value=metric)
+
+    return [settled(*job) for job in enumerate(launch(launcher, job_overrides, initial_job_idx))]
+
+
+@contextlib.contextmanager
+def _on_ray(options: Any, sweep: SweepFolder) -> Iterator[JobFunction]:
+    import ray
+    from hydra_plugins.hydra_ray_launcher import _core as plugin
+
+    def get(original: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+        try:
+            return original(*arguments, **keywords)
+        except ray.exceptions.RayError as error:
+            cause = getattr(error, "cause", None) or error
+            return Lost(f"Ray lost it: {type(cause).__name__}: {brief(cause, 300)}")
+
+    plugins = [folder.resolve() for folder in plugin_folders() if folder.is_dir()]
+    try:
+        with (
+            # The launcher's own start adds object_store_memory, which a running cluster refuses.
+            wrapped(plugin, "start_ray", lambda *_: _start_ray(plain(options))),
+            wrapped(ray, "get", get),
+            wrapped(plugin.RayLauncher, "launch", partial(_launch, sweep)),
+        ):
+            yield partial(main_elsewhere, _environment(), plugins)
+    finally:
+        ray.shutdown()
+
+
+def _start_ray(options: dict[str, Any]) -> None:
+    import ray
+
+    if ray.is_initialized():
+        return
+    address = options.get("address") or os.environ.get("RAY_ADDRESS")
+    # Ray puts in a handler that exits at once, where the sweep's has the jobs saved.
+    handler = signal.getsignal(signal.SIGTERM)
+    try:
+        if server := re.fullmatch(r"(?:ray://)?([\w.-]+):(\d+)", address or ""):
+            # Ray itself would try for many minutes.
+            socket.create_connection((server[1], int(server[2])), _CONNECT_SECONDS).close()
+        ray.init(**options)
+    except Exception as error:
+        place = f" at address={address}" if address else ""
+        raise QctrlError(f"cannot use Ray{place}: {brief(error, 400)}") from None
+    finally:
+        signal.signal(signal.SIGTERM, handler)
+
+
+def _environment() -> dict[str, str]:
+    """What a worker of a running cluster does not inherit.
+
+    It goes with each task, not in Ray's `runtime_env`, which is logged with any passwords in it.
+    """
+    ours = {
+        name: value
+        for name, value in os.environ.items()
+        if name.startswith("MLFLOW_") or name in ONE_THREAD
+    }
+    # The jobs must use the sweep's store, even on a node that names another.
+    return {"MLFLOW_TRACKING_URI": "", **ours}
+
+
+@contextlib.contextmanager
+def _on_slurm(sweep: SweepFolder) -> Iterator[JobFunction]:
+    from hydra_plugins.hydra_submitit_launcher.submitit_launcher import BaseSubmititLauncher
+    from submitit import Job, SlurmJob
+    from submitit.core.utils import UncompletedJobError
+
+    def results(original: Callable[[Any], list[Any]], job: Any) -> list[Any]:
+        try:
+            return original(job)
+        except UncompletedJobError:
+            return [Lost(f"it was killed, or could not start; see {job.paths.stderr}")]
+
+    with (
+        wrapped(SlurmJob.watcher, "is_done", _Queue().is_done),
+        wrapped(Job, "results", results),
+        wrapped(BaseSubmititLauncher, "launch", partial(_launch, sweep)),
+    ):
+        yield main
+
+
+class _Queue:
+    """A job lives for as long as `squeue` lists it.
+
+    submitit asks `sacct`, which never answers on a cluster without accounting, and it takes a
+    suspended job for a dead one. It is left to judge only the arrays that `squeue` never showed.
+    """
+
+    def __init__(self) -> None:
+        self._listed: set[str] = set()
+        self._seen: set[str] = set()
+        self._asked: set[str] = set()
+        self._next_look = -math.inf
+
+    def is_done(self, by_accounting: Callable[..., bool], job: str, mode: str = "standard") -> bool:
+        array = _array_of(job)
+        if array not in self._asked or time.monotonic() >= self._next_look:
+            self._asked.add(array)
+            self._look()
+        return job not in self._listed if array in self._seen else by_accounting(job, mode)
+
+    def _look(self) -> None:
+        self._next_look = time.monotonic() + _QUEUE_SECONDS
+        command = ["squeue", "--all", "--array", "--noheader", "--format=%i"]
+        # A controller that does not answer says nothing about its jobs.
+        with contextlib.suppress(OSError, KeyError, subprocess.CalledProcessError):
+            command.append(f"--user={getpass.getuser()}")
+            listing = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+            self._listed = set(listing.split())
+            self._seen |= set(map(_array_of, self._listed))
+
+
+def _array_of(job: str) -> str:
+    """Job 3 of array 17 has the id 17_3."""
+    return job.partition("_")[0]

@@ -1,0 +1,166 @@
+"""From Hydra's composed config to plain data, and from Hydra's errors to one-line messages."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import difflib
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra.core.utils import setup_globals
+from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
+from hydra.version import setbase
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+
+from qctrl.config.loader import Loader, check_arguments
+from qctrl.config.sources import search_path
+from qctrl.core.errors import InputError, brief
+from qctrl.core.plugins import add_plugin_folder, broken_plugins_note
+from qctrl.core.registry import REGISTRIES
+from qctrl.problem.problem import Problem
+from qctrl.store.config_file import flatten
+from qctrl.store.mlflow_store import redact
+
+PROBLEM_KEYS = tuple(Problem.model_fields)
+# The keys for which the equations have a symbol of another name.
+_SYMBOLS = {"T": "total", "dT": "dt", "w": "omega"}
+
+
+def config_loader(config_dir: str | os.PathLike[str] | None) -> ConfigLoaderImpl:
+    folder = None if config_dir is None else Path(config_dir).expanduser().resolve()
+    if folder is not None:
+        if not folder.is_dir():
+            raise InputError(f"--config-dir {config_dir} must be a folder")
+        add_plugin_folder(folder / "plugins")
+    setbase("1.3")
+    setup_globals()
+    return Loader(search_path(folder))
+
+
+def compose_problem(overrides: Sequence[str], config_dir: str | os.PathLike[str] | None) -> Problem:
+    loader = config_loader(config_dir)
+    with explained(loader, overrides):
+        config = loader.load_configuration("config", list(overrides), RunMode.RUN, from_shell=False)
+        return Problem(**plain(OmegaConf.masked_copy(config, list(PROBLEM_KEYS))))
+
+
+def plain(config: DictConfig) -> dict[str, Any]:
+    try:
+        content = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    except MissingMandatoryValue as error:
+        raise InputError(f"{error.full_key} is required, but was not given") from None
+    except OmegaConfBaseException as error:
+        raise InputError(f"{error.full_key}: {brief(str(error).splitlines()[0], 300)}") from None
+    assert isinstance(content, dict)
+    return {str(key): value for key, value in content.items()}
+
+
+def key_of(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~")
+
+
+def inherit(
+    saved: Mapping[str, Any], composed: Mapping[str, Any], overrides: Sequence[str]
+) -> dict[str, Any]:
+    """The settings of an earlier run, changed only by what the command line names."""
+    config = copy.deepcopy({**composed, **saved})
+    keys = [key_of(override) for override in overrides]
+    if "experiment" in keys:
+        keys = [*PROBLEM_KEYS, *keys]
+    for key in sorted(keys, key=lambda key: key.count(".")):
+        *path, last = key.split(".")
+        source: Any = composed
+        target: Any = config
+        with contextlib.suppress(KeyError, TypeError, AttributeError):
+            for part in path:
+                source, target = source[part], target.setdefault(part, {})
+            target[last] = source[last]
+    return config
+
+
+@contextlib.contextmanager
+def explained(loader: ConfigLoaderImpl, overrides: Sequence[str]) -> Iterator[None]:
+    check_arguments(overrides)
+    try:
+        yield
+    except (HydraException, OmegaConfBaseException) as error:
+        raise InputError(redact(_explain(error, loader, overrides))) from None
+
+
+def _explain(error: Exception, loader: ConfigLoaderImpl, overrides: Sequence[str]) -> str:
+    text = redact(str(error))
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, option = (error.missing_cfg_file or "").rpartition("/")
+        choices = ", ".join(error.options)
+        return (
+            f"{group}={option} is not a known option; choose from {choices}"
+            f"{_own_file_hint(group, option, loader)}{broken_plugins_note()}"
+        )
+    if match := re.match(r"Could not override '([^']+)'", text):
+        given = next((override for override in overrides if key_of(override) == match[1]), match[1])
+        return f"{given} is not a known key{_known_keys(match[1], loader, overrides)}"
+    if "Ambiguous value" in text and (match := re.search(r"argument '(.*)'", text)):
+        return (
+            f"{match[1]} gives several values: add -m to sweep over them, or use [a,b] for a list"
+        )
+    if override := getattr(error, "override", None):
+        rule = "it must be key=value, with special characters in quotes"
+        key, _, value = redact(override).partition("=")
+        if value and len(value) < 70 and not re.search(r"""['"{\[]""", value):
+            rule += f""", as in "{key}='{value}'\""""
+        elif value:
+            rule += """, as in "system.controls={x:'kron(X,I)'}\""""
+        return f"cannot read the argument {brief(redact(override))}: {rule}"
+    cause = f": {str(error.__cause__).splitlines()[0]}" if error.__cause__ else ""
+    return brief(text.partition("Config search path")[0] + cause, 400)
+
+
+def _own_file_hint(group: str, option: str, loader: ConfigLoaderImpl) -> str:
+    """How to make Hydra find a user's own YAML file, which may lie nearby."""
+    if group.startswith("hydra"):
+        return ""
+    name = Path(option).stem if option.endswith((".yaml", ".yml")) else option
+    given = [Path(s.path) for s in loader.get_sources() if s.provider == "command-line"]
+    if given:
+        return f". A file of your own must be {given[0] / group / name}.yaml"
+    with contextlib.suppress(OSError):
+        for folder in (Path(), *sorted(Path().iterdir())):
+            if (file := folder / group / f"{name}.yaml").is_file():
+                return f". To use {file}, add --config-dir {folder}"
+    return f". For a file of your own, my_conf/{group}/{name}.yaml, add --config-dir my_conf"
+
+
+def _known_keys(key: str, loader: ConfigLoaderImpl, overrides: Sequence[str]) -> str:
+    choices = [o.partition(",")[0] for o in overrides if loader.get_group_options(key_of(o))]
+    try:
+        config = loader.load_configuration("config", choices, RunMode.RUN)
+    except HydraException:
+        return ""
+    content: Any = OmegaConf.to_container(config)
+    content.pop("hydra")
+    group = key.rpartition(".")[0]
+    if isinstance(fields := content.get(group), dict):
+        option = f"{group}={fields['name']}" if "name" in fields else group
+        return f"; {option} has {', '.join(name for name in fields if name != 'name') or 'none'}"
+    keys = [*flatten(content), "experiment"]
+    name = _SYMBOLS.get(key, key)
+    close = [known for known in keys if known.endswith(f".{name}")]
+    close = close or _keys_of_other_options(name) or difflib.get_close_matches(key, keys, n=1)
+    return f"; did you mean {' or '.join(close)}?" if close else "; see --help"
+
+
+def _keys_of_other_options(name: str) -> list[str]:
+    """As `noise.gamma_plus, with noise=emission`, for the first such option of each group."""
+    found: dict[str, str] = {}
+    for group, registry in REGISTRIES.items():
+        for option, schema in registry.classes.items():
+            if name in schema.model_fields:
+                found.setdefault(group, f"{group}.{name}, with {group}={option}")
+    return list(found.values())

@@ -1,0 +1,93 @@
+"""Sweeps whose values Optuna draws: they maximise, and draw the same values when resumed."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+from hydra.core.config_store import ConfigStore
+
+from qctrl.app.sweep_folder import SweepFolder
+from qctrl.config.patching import wrapped
+from qctrl.report import console
+
+# By job number, the value of each searched key as it stands in the job's arguments.
+Trials = dict[str, dict[str, str]]
+
+
+def maximise_by_default() -> None:
+    """Changes the plugin's schema, so that it holds wherever and however Optuna is chosen."""
+    try:
+        from hydra_plugins.hydra_optuna_sweeper.config import Direction, OptunaSweeperConf
+    except ImportError:
+        return
+    schema = OptunaSweeperConf(direction=Direction.maximize)
+    ConfigStore.instance().store("optuna", schema, "hydra/sweeper", provider="optuna_sweeper")
+
+
+def is_optuna(sweeper: Any) -> bool:
+    return bool(sweeper._target_.endswith(".OptunaSweeper"))
+
+
+def earlier_trials(sweep: SweepFolder) -> Trials:
+    if "trials" in (saved := sweep.read()):
+        return dict(saved["trials"])
+    # Version 0.1.0 kept the values only in the names of its jobs, as key=value.
+    return {
+        str(job["number"]): dict(word.partition("=")[::2] for word in job["name"].split())
+        for job in sweep.outcomes()
+    }
+
+
+def searching(sweeper: Any, sweep: SweepFolder) -> contextlib.AbstractContextManager[None]:
+    """Readies the sweeper with this config."""
+    if not is_optuna(sweeper):
+        return contextlib.nullcontext()
+    from hydra_plugins.hydra_optuna_sweeper._impl import OptunaSweeperImpl
+
+    if "minimize" in str(sweeper.direction):
+        console.warn(
+            "hydra.sweeper.direction=minimize looks for the worst job, as a higher score is better"
+        )
+    return wrapped(OptunaSweeperImpl, "_configure_trials", partial(_draw, sweep))
+
+
+def _draw(
+    sweep: SweepFolder, draw: Callable[..., Any], sweeper: Any, trials: Sequence[Any], *space: Any
+) -> Any:
+    """The arguments of the next jobs. A job that an earlier attempt began keeps its values."""
+    if (sweep.jobs / "stop").exists():
+        raise KeyboardInterrupt
+    # Values are drawn even to be replaced, or a seeded sampler would offer them again later.
+    draw(sweeper, trials, *space)
+    with sweep.editing() as saved:
+        for number, trial in enumerate(trials, sweeper.job_idx):
+            _restore(trial, saved["trials"].get(str(number), {}))
+            values = {key.lstrip("+"): str(value) for key, value in trial.params.items()}
+            saved["trials"][str(number)] = values
+    return draw(sweeper, trials, *space)  # A trial keeps the values that it has.
+
+
+def _restore(trial: Any, values: Mapping[str, str]) -> None:
+    """A value that the search no longer includes stays replaced, as in any other sweep."""
+    for key, distribution in trial.distributions.items():
+        if (place := _place(values.get(key.lstrip("+")), distribution)) is not None:
+            trial.storage.set_trial_param(trial._trial_id, key, place, distribution)
+    if "grid_id" in trial.system_attrs:  # The grid sampler's note of the point that it has visited.
+        grid = trial.study.sampler
+        point = tuple(trial.params[key] for key in grid._param_names)
+        trial.set_system_attr("grid_id", grid._all_grids.index(point))
+
+
+def _place(value: str | None, distribution: Any) -> float | None:
+    """Optuna stores a number as itself, and a choice as its index."""
+    if value is None:
+        return None
+    try:
+        if hasattr(distribution, "choices"):
+            return [str(choice) for choice in distribution.choices].index(value)
+        return float(value) if distribution._contains(float(value)) else None
+    except ValueError:
+        return None

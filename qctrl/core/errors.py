@@ -1,0 +1,57 @@
+"""The failures that users are meant to read. Anything else that is raised is a bug."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from qctrl.problem.result import Result
+
+
+class QctrlError(Exception):
+    """A failure whose message says all there is to know, so that it needs no traceback.
+
+    If it ended an optimisation, `result` holds the best pulse found before it did.
+    """
+
+    result: Result | None = None
+
+
+class InputError(QctrlError, ValueError):
+    """Input that breaks a rule. The message names the key or file, the rule and the value."""
+
+
+class FolderTaken(InputError):
+    """A job's folder holds a different run."""
+
+
+class StorageError(QctrlError, OSError):
+    """A file or the tracking store could not be written."""
+
+
+class TrainingError(QctrlError, RuntimeError):
+    """An optimisation that broke down."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """An optimisation that was told to stop. `result` holds the best pulse found so far."""
+
+    result: Result | None = None
+
+
+def brief(value: Any, limit: int = 70) -> str:
+    """A value as a user would type it, on one line and cut to `limit` characters."""
+    if math.prod(shape := getattr(value, "shape", ())) > 16:
+        return f"an array of shape {shape}"
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, float):
+        return f"{value:.12g}"
+    text = " ".join(str(list(value) if isinstance(value, tuple) else value).split())
+    return text if len(text) <= limit else text[: limit - 1] + "…"
+
+
+def missing_extra(feature: str, extra: str) -> str:
+    """The message for a feature whose optional dependencies are not installed."""
+    return f'{feature} needs the {extra} extra; in a clone of qctrl, run: pip install ".[{extra}]"'

@@ -1,0 +1,93 @@
+"""Names for the interchangeable parts: one registry for each config group."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+from qctrl.core.errors import InputError, brief
+from qctrl.core.plugins import broken_plugins_note, load_plugins
+from qctrl.core.settings import Settings
+
+Registered = TypeVar("Registered", bound=type[Settings])
+
+
+class Registry:
+    """The classes of one config group, by name."""
+
+    def __init__(self, group: str) -> None:
+        self.group = group
+        self._classes: dict[str, type[Settings]] = {}
+
+    def add(self, name: str, schema: type[Settings]) -> None:
+        holder = self._classes.get(name, schema)
+        # A notebook cell that is run again defines the same class anew.
+        if (holder.__module__, holder.__qualname__) != (schema.__module__, schema.__qualname__):
+            raise InputError(f"{self.group}={name} is already registered by {holder.__module__}")
+        self._classes[name] = schema
+
+    @property
+    def classes(self) -> Mapping[str, type[Settings]]:
+        load_plugins()
+        if self.group == "task":
+            # On demand, because tasks import Hydra, which a notebook does not need.
+            importlib.import_module("qctrl.app.tasks")
+        return self._classes
+
+    def build(self, spec: Any) -> Any:
+        """An instance from a name, a mapping with a `name` and fields, or an instance."""
+        if isinstance(spec, Settings) and spec.group == self.group:
+            return spec
+        if isinstance(spec, str):
+            spec = {"name": spec}
+        if not isinstance(spec, Mapping) or not isinstance(spec.get("name"), str):
+            raise InputError(
+                f"{self.group}={brief(spec)} must say which {self.group} it is: give it a `name`, "
+                "or start its YAML file with `defaults: [base_<name>]`"
+            )
+        fields = {str(key): value for key, value in spec.items()}
+        name = fields.pop("name")
+        if name not in self.classes:
+            raise InputError(
+                f"{self.group}={name} is not a known option; choose from "
+                f"{', '.join(sorted(self.classes))}{broken_plugins_note()}"
+            )
+        return self.classes[name](**fields)
+
+    def name_of(self, part: Settings) -> str:
+        """The registered name of `part`, or its class name if it has none."""
+        names = (name for name, schema in self.classes.items() if schema is type(part))
+        return next(names, type(part).__name__)
+
+    def spec_of(self, part: Settings) -> dict[str, Any]:
+        """The plain data from which `build` makes `part` again."""
+        return {"name": self.name_of(part), **part.model_dump(mode="json")}
+
+
+REGISTRIES = {
+    group: Registry(group) for group in ("system", "noise", "pulse", "objective", "algo", "task")
+}
+
+
+def register(name: str) -> Callable[[Registered], Registered]:
+    """Class decorator: offer a system, noise, pulse shape, objective or algorithm as `name`."""
+
+    def add(schema: Registered) -> Registered:
+        if getattr(schema, "group", None) not in REGISTRIES:
+            raise InputError(
+                f"{schema.__name__} cannot be registered: it must subclass qctrl.System, Noise, "
+                "PulseShape, Objective or Algorithm"
+            )
+        REGISTRIES[schema.group].add(name, schema)
+        return schema
+
+    return add
+
+
+def name_of(part: Settings) -> str:
+    return REGISTRIES[part.group].name_of(part)
+
+
+def spec_of(part: Settings) -> dict[str, Any]:
+    return REGISTRIES[part.group].spec_of(part)

@@ -1,0 +1,95 @@
+"""The base of every typed schema: frozen, keyword-only, and checked when it is made."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic._internal._model_construction import ModelMetaclass
+
+from qctrl.core.errors import InputError, brief
+from qctrl.core.expressions import read_number
+from qctrl.core.reading import check_nested, naming
+
+# Of a value that is to be quoted in a message: writing out more would take seconds.
+_MOST_QUOTED = 1_000_000
+
+
+def _read_count(value: Any) -> Any:
+    """Plain digits are left to the schema, which keeps them all where a float would not."""
+    if isinstance(value, bool):
+        raise ValueError("must be a number")
+    if isinstance(value, str) and not value.strip().isdigit():
+        with contextlib.suppress(ValueError):
+            return read_number(value)
+    return value
+
+
+def as_list(value: Any) -> Any:
+    """Let one name stand for a list of one."""
+    return [value] if isinstance(value, str) else value
+
+
+Real = Annotated[float, BeforeValidator(read_number)]
+Positive = Annotated[Real, Field(gt=0)]
+NonNegative = Annotated[Real, Field(ge=0)]
+Fraction = Annotated[Real, Field(ge=0, le=1)]
+Count = Annotated[int, BeforeValidator(_read_count), Field(ge=0)]
+PositiveCount = Annotated[int, BeforeValidator(_read_count), Field(ge=1)]
+Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9_]+$")]
+
+
+class _ExplainsErrors(ModelMetaclass):
+    def __call__(cls, /, *arguments: Any, **fields: Any) -> Any:
+        try:
+            return super().__call__(*arguments, **fields)
+        except ValidationError as error:
+            raise InputError(_explain(cls, error)) from None
+
+
+def _explain(schema: Any, error: ValidationError) -> str:
+    """The first fault as `key=value rule`."""
+    fault = error.errors()[0]
+    cause = fault.get("ctx", {}).get("error")
+    if isinstance(cause, InputError):
+        return str(cause)
+    key = ".".join(str(part) for part in (schema.group, *fault["loc"]) if part != "")
+    if fault["type"] == "missing":
+        return f"{key} is required"
+    with naming(key):
+        check_nested(fault["input"], _MOST_QUOTED)
+    if fault["type"] == "extra_forbidden":
+        known = f"; known: {', '.join(schema.model_fields)}" if len(fault["loc"]) == 1 else ""
+        rule = f"is not a known key{known}"
+    elif fault["type"] == "string_pattern_mismatch":
+        rule = "must be made of letters, digits and _"
+    else:
+        rule = str(cause or fault["msg"]).replace("Input should", "must")
+    return f"{key}={brief(fault['input'])} {rule}"
+
+
+class Settings(BaseModel, metaclass=_ExplainsErrors):
+    """Fields are declared as annotated class attributes; `group` prefixes their config keys."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+    group: ClassVar[str] = ""
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed, checked like a new one."""
+        fields = {name: getattr(self, name) for name in type(self).model_fields}
+        return type(self)(**(fields | changes))
+
+    # What an instance has worked out and cached must not pass to a copy, whose fields may change.
+
+    def __copy__(self) -> Self:
+        copy = super().__copy__()
+        for name in copy.__dict__.keys() - type(self).model_fields.keys():
+            del copy.__dict__[name]
+        return copy
+
+    def __deepcopy__(self, memo: dict[int, Any] | None = None) -> Self:
+        return BaseModel.__deepcopy__(self.__copy__(), memo)
+
+    def __getstate__(self) -> dict[Any, Any]:
+        return BaseModel.__getstate__(self.__copy__())

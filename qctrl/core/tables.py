@@ -1,0 +1,171 @@
+"""Text tables as spreadsheets and scripts save them, with any separator and decimal mark."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError, brief
+from qctrl.core.reading import parsing, plain_characters
+
+# Twice the most steps that a pulse can have.
+MAX_ROWS = 200_000
+# Numbers at full precision take three times this. More and shorter cells only cost memory.
+_BYTES_FOR_A_CELL = 8
+
+_UNSIGNED = r"(?:\d++[.,]?\d*+|[.,]\d++)(?:[eEdD][+-]?\d{1,3})?"
+_REAL = re.compile(rf"[+-]?{_UNSIGNED}")
+_COMPLEX = re.compile(rf"\(?(?:[+-]?{_UNSIGNED}(?=[+-]))?(?:\+-|[+-])?{_UNSIGNED}(?:[ij]|im)\)?")
+# MATLAB and Julia print 0.5 + 0.8i.
+_SPACED_SIGN = re.compile(rf"(?<=\d) ([+-]) (?={_UNSIGNED}[ij])")
+_NOT_FINITE = re.compile(r"[+-]?(nan|inf)", re.I | re.ASCII)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_COMMENT_MARKS = "#%"
+_SPREADSHEET_ERROR = re.compile(r"\s*#(N/A|[A-Z/0]+[!?])")
+_STARTS_AS_DATA = re.compile(r"""[\s"'(,;|+.-]*+\d""")
+
+
+@dataclass(frozen=True, slots=True)
+class Row:
+    line: int
+    cells: list[str]
+    commented: bool
+    separator: str
+
+    @property
+    def numeric(self) -> bool:
+        filled = [cell for cell in self.cells if cell]
+        return not self.commented and 2 * sum(map(is_number, filled)) > len(filled)
+
+
+def is_number(cell: str) -> bool:
+    return bool(_REAL.fullmatch(cell) or _COMPLEX.fullmatch(cell))
+
+
+def is_complex_number(cell: str) -> bool:
+    return cell.endswith(("i", "j", "m", ")")) and is_number(cell)
+
+
+def split_rows(text: str, limit: int) -> list[Row]:
+    """The rows that are not blank, with their cells trimmed. `limit` is that of the file's size."""
+    text = _SPACED_SIGN.sub(r"\1", plain_characters(text))
+    most_cells = limit // _BYTES_FOR_A_CELL
+    if any(islice(re.finditer(r"[,;|\t\n]|[^\S\t\n]+", text), most_cells, None)):
+        raise InputError(f"it has too many cells: the limit is {most_cells:,}")
+    filled = ((number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip())
+    lines = list(islice(filled, MAX_ROWS + 1))
+    if len(lines) > MAX_ROWS:
+        raise InputError(f"it has too many rows: the limit is {MAX_ROWS:,}")
+    data = (line for _, line in reversed(lines) if _STARTS_AS_DATA.match(line))
+    votes = Counter(map(_separator, islice(data, 200)))
+    separator = max(votes, key=votes.__getitem__, default=" ")
+    with parsing("it is not a table"):
+        rows = [_row(number, line, separator) for number, line in lines]
+    return [row for row in rows if row.cells]
+
+
+def _row(number: int, line: str, separator: str) -> Row:
+    commented = line.lstrip()[0] in _COMMENT_MARKS and not _SPREADSHEET_ERROR.match(line)
+    if commented:
+        line = line.lstrip().lstrip(_COMMENT_MARKS)
+        separator = _separator(line)
+    cells = (
+        line.split()
+        if separator == " "
+        else next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    )
+    cells = [cell.strip().strip("'\"").strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return Row(number, cells, commented, separator)
+
+
+def _separator(line: str) -> str:
+    bare = re.sub(r'"[^"]*"', "q", line).strip(" ")
+    for separator in ";|":
+        if separator in bare:
+            return separator
+    words = bare.split()
+    comma_is_decimal = len(words) > 1 and all(is_number(w) and not w.endswith(",") for w in words)
+    if "\t" in bare.strip() and (comma_is_decimal or not re.search(r",\s|\s,", bare)):
+        return "\t"
+    return "," if "," in bare and not comma_is_decimal else " "
+
+
+def split_titles(rows: Sequence[Row]) -> tuple[list[Row], list[Row]]:
+    """The rows above the numbers, and the data. A damaged first row is data, so as to be named."""
+    first = next((index for index, row in enumerate(rows) if row.numeric), None)
+    if first is None:
+        raise InputError("it holds no rows of numbers")
+    while first and _is_damaged_data(rows[first - 1], len(rows[first].cells)):
+        first -= 1
+    return list(rows[:first]), [row for row in rows[first:] if not row.commented]
+
+
+def _is_damaged_data(row: Row, width: int) -> bool:
+    return not row.commented and len(row.cells) == width and any(map(is_number, row.cells))
+
+
+def width_of(rows: Sequence[Row]) -> int:
+    """The number of cells, which must be the same in each row."""
+    width = len(rows[0].cells)
+    for row in rows:
+        if len(row.cells) != width:
+            raise InputError(
+                f"line {row.line} has {len(row.cells)} cells, but line {rows[0].line} has {width}"
+            )
+    return width
+
+
+def read_numbers(rows: Sequence[Row], columns: Mapping[str, int], *, finite: bool = True) -> Array:
+    """The named columns, side by side. The array is complex if any cell is written so."""
+    cells = []
+    for row in rows:
+        for name, index in columns.items():
+            cell = row.cells[index] if index < len(row.cells) else ""
+            if not is_number(cell) and (finite or not _NOT_FINITE.fullmatch(cell)):
+                raise InputError(
+                    f"line {row.line}: {name}={brief(cell, 30)!r} must be a finite number"
+                )
+            cells.append(cell)
+    commas = [index for index, cell in enumerate(cells) if "," in cell]
+    if commas and (
+        any("." in cell for cell in cells) or all(_GROUPED.fullmatch(cells[i]) for i in commas)
+    ):
+        raise InputError(
+            f"line {rows[commas[0] // len(columns)].line}: the comma in "
+            f"{brief(cells[commas[0]], 30)!r} could mark decimals or thousands; "
+            "save the file with decimal points and no thousands separators"
+        )
+    return np.array([_number(cell) for cell in cells]).reshape(len(rows), len(columns))
+
+
+def read_grid(rows: Sequence[Row]) -> Array:
+    """Every cell of rows that have no header."""
+    return read_numbers(rows, {f"column {index + 1}": index for index in range(width_of(rows))})
+
+
+def rounding_of(cell: str) -> float:
+    """Half a unit of the last digit: how far a real number may have moved when it was printed."""
+    if not _REAL.fullmatch(cell):
+        return 0.0
+    digits, _, exponent = _as_python(cell).partition("e")
+    return 0.5 * 10.0 ** min(int(exponent or 0) - len(digits.partition(".")[2]), 99)
+
+
+def _as_python(cell: str) -> str:
+    return cell.lower().replace(",", ".").replace("d", "e")
+
+
+def _number(cell: str) -> float | complex:
+    text = _as_python(cell).strip("()")
+    if text[-1] not in "ijm":
+        return float(text)
+    return complex(text.rstrip("ijm").replace("+-", "-") + "j")

@@ -1,0 +1,1 @@
+"""What meets an experiment."""

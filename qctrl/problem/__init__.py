@@ -1,0 +1,1 @@
+"""A problem with its objective, and what comes of solving it: results and policies."""

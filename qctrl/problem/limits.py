@@ -1,0 +1,95 @@
+"""The sizes past which a problem is refused. Each is a pure number, so units do not matter."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError, brief
+from qctrl.core.registry import name_of
+from qctrl.physics.operators import spread
+from qctrl.physics.pulses import NARROWEST
+
+if TYPE_CHECKING:
+    from qctrl.problem.problem import Problem
+
+# Decay rate × T. Far below it, nothing is left of the probe.
+MAX_DECAY = 1e4
+# Rotation angle over T, times levels²: the engine's work grows with both.
+MAX_ANGLE_TIMES_SIZE = 4e7
+# A shaped pulse is resolved in time, with about ten points to the radian.
+MAX_SHAPED_ANGLE_TIMES_SIZE = 4e5
+
+
+def check_limits(problem: Problem) -> None:
+    dynamics, total = problem.dynamics, problem.time.total
+    with np.errstate(all="ignore"):
+        decay = total * sum(np.linalg.norm(jump, 2) ** 2 for jump in dynamics.jump_operators)
+    if not decay <= MAX_DECAY:
+        raise InputError(
+            f"{_numbers('noise', problem.noise.model_dump())} gives rate × time.total = "
+            f"{decay:.3g}; the limit is {MAX_DECAY:g}. Are both in the same units?"
+        )
+    rate = spread(dynamics.hamiltonian) if np.isfinite(dynamics.hamiltonian).all() else np.inf
+    _check_angle(problem, rate * total, _numbers("system", problem.system.model_dump()))
+    amplitudes = problem.bounds[1][: problem.control_count]
+    _check_amplitudes(
+        problem, amplitudes, f"pulse.max_amplitude={brief(problem.pulse.max_amplitude)}"
+    )
+    if (half_width := problem.window.half_width) is not None:
+        unknown = problem.require_one_unknown(f"window.half_width={brief(half_width)}")
+        if unknown.hamiltonian is None and half_width >= unknown.value:
+            raise InputError(
+                f"window.half_width={brief(half_width)} must be less than the rate "
+                f"{unknown.name}={brief(unknown.value)}"
+            )
+        angle = half_width * dynamics.rates[1] * total
+        _check_angle(problem, angle, f"window.half_width={brief(half_width)}")
+
+
+def check_pulse(problem: Problem, pulses: Array, subject: str) -> None:
+    count = problem.control_count
+    if not np.abs(pulses).max() <= problem.safe_amplitude:
+        if not np.isfinite(pulses).all():
+            raise InputError(f"{subject} must be finite, but holds NaN or infinity")
+        strongest = np.abs(pulses[..., :count]).reshape(-1, count).max(axis=0)
+        _check_amplitudes(
+            problem, strongest, f"{subject}, with amplitudes up to {strongest.max():g},"
+        )
+    if (
+        pulses.shape[-1] > count
+        and (narrowest := pulses[..., count:].min()) < problem.time.dt * NARROWEST * 0.999
+    ):
+        raise InputError(
+            f"{subject} has a width of {narrowest:g}; the least is {NARROWEST:g} × time.dt"
+        )
+
+
+def _check_amplitudes(problem: Problem, amplitudes: Array, subject: str) -> None:
+    _check_angle(problem, amplitudes @ problem.dynamics.control_rates * problem.time.total, subject)
+
+
+def max_angle(problem: Problem) -> float:
+    allowed = MAX_ANGLE_TIMES_SIZE if problem.pulse.constant else MAX_SHAPED_ANGLE_TIMES_SIZE
+    return allowed / problem.dynamics.levels**2
+
+
+def _check_angle(problem: Problem, angle: float, subject: str) -> None:
+    if not angle <= max_angle(problem):
+        raise InputError(
+            f"{subject} turns the state by {angle:.3g} rad in time.total="
+            f"{brief(problem.time.total)}; the limit is {max_angle(problem):.3g} for "
+            f"{problem.dynamics.levels} levels and pulse={name_of(problem.pulse)}. "
+            "Check the units, or move to a rotating frame"
+        )
+
+
+def _numbers(group: str, fields: dict[str, Any]) -> str:
+    """The largest number among the fields, as the likely culprit; else the fields themselves."""
+    numbers = {key: value for key, value in fields.items() if isinstance(value, float)}
+    if not numbers:
+        return f"{group}={brief(fields)}"
+    key = max(numbers, key=lambda name: abs(numbers[name]))
+    return f"{group}.{key}={brief(numbers[key])}"

@@ -1,0 +1,1 @@
+"""What a pulse is scored by."""

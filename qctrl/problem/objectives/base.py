@@ -1,0 +1,90 @@
+"""Objectives: what a pulse is scored by. The score is `information` minus the penalties."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from qctrl.core.arrays import Array
+from qctrl.core.registry import register
+from qctrl.core.settings import NonNegative, Settings
+from qctrl.physics import fisher
+from qctrl.physics.measurement import Measurement
+
+if TYPE_CHECKING:
+    from qctrl.problem.problem import Problem
+
+
+class Objective(Settings):
+    """Base of all objectives.
+
+    Its methods get final states as (pulses, points, 1 + parameters, d² − 1): for each pulse and
+    each of the `offsets`, the Bloch vector and its derivative by each parameter.
+    """
+
+    group = "objective"
+
+    energy_penalty: NonNegative = 0.0
+    """Weight of ΔT Σ_jk A_jk², the energy of the amplitudes."""
+    slew_penalty: NonNegative = 0.0
+    """Weight of Σ_jk (A_j+1,k − A_jk)², the jumps between steps."""
+
+    @abstractmethod
+    def information_and_cotangent(self, problem: Problem, states: Array) -> tuple[Array, Array]:
+        """A figure ≥ 0 to maximise for each pulse, and its derivative by `states`."""
+
+    def information(self, problem: Problem, states: Array) -> Array:
+        return self.information_and_cotangent(problem, states)[0]
+
+    def value(self, problem: Problem, states: Array) -> float:
+        """The figure to report for a batch of one pulse."""
+        return float(self.information(problem, states)[0])
+
+    def check(self, problem: Problem) -> None:
+        """Raise InputError if this objective does not apply to `problem`."""
+
+    def blind_spot(self, problem: Problem, states: Array) -> str | None:
+        """A sentence on what cannot be estimated at all from a batch of one pulse, if anything."""
+        return None
+
+    @cached_property
+    def fixed_measurement(self) -> Measurement | None:
+        """The readout, if the objective prescribes one."""
+        return None
+
+    def offsets(self, problem: Problem) -> Array:
+        """The points (points, parameters) to simulate, as offsets from the parameters' values."""
+        return np.zeros((1, len(problem.dynamics.unknowns)))
+
+    @property
+    def penalised(self) -> bool:
+        return bool(self.energy_penalty or self.slew_penalty)
+
+    def step_penalties(self, amplitudes: Array, dt: float) -> Array:
+        """The penalty that each step of (pulses, steps, controls) adds."""
+        jumps = np.diff(amplitudes, axis=1, prepend=amplitudes[:, :1])
+        return (self.energy_penalty * dt * amplitudes**2 + self.slew_penalty * jumps**2).sum(axis=2)
+
+    def penalty_gradient(self, amplitudes: Array, dt: float) -> Array:
+        curvature = np.diff(
+            amplitudes, n=2, axis=1, prepend=amplitudes[:, :1], append=amplitudes[:, -1:]
+        )
+        return 2 * (self.energy_penalty * dt * amplitudes - self.slew_penalty * curvature)
+
+
+@register("qfi")
+class QFI(Objective):
+    """The quantum Fisher information F(T) = Tr ρL² of one parameter."""
+
+    def check(self, problem: Problem) -> None:
+        problem.require_one_unknown("objective=qfi")
+
+    def information(self, problem: Problem, states: Array) -> Array:
+        return fisher.qfi(states[:, 0])
+
+    def information_and_cotangent(self, problem: Problem, states: Array) -> tuple[Array, Array]:
+        values, cotangent = fisher.qfi_and_cotangent(states)
+        return values[:, 0], cotangent

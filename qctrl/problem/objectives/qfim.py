@@ -1,0 +1,94 @@
+"""`objective=qfim`: several parameters at once."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+from pydantic import AfterValidator
+
+from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError, brief
+from qctrl.core.registry import register
+from qctrl.physics import fisher
+from qctrl.physics.operators import TOLERANCE, is_vector, matrix, plain
+from qctrl.problem.objectives.base import Objective
+
+if TYPE_CHECKING:
+    from qctrl.problem.problem import Problem
+
+# For F scaled to a unit diagonal: the eigenvalue below which it is singular, and the ridge that
+# keeps the score of a singular F finite and its gradient useful.
+_SINGULAR, _RIDGE = 1e-9, 1e-13
+
+
+def _weight_matrix(source: Any) -> Array:
+    array = matrix(source)
+    array = np.diag(array.ravel()) if is_vector(array) else array
+    if array.ndim != 2 or array.imag.any() or not np.array_equal(array, array.T) or not array.any():
+        raise ValueError("must be a list of weights or a real symmetric matrix, and not all zero")
+    if np.linalg.eigvalsh(array)[0] < -TOLERANCE * np.abs(array).max():
+        raise ValueError("must not be negative")
+    return array.real
+
+
+@register("qfim")
+class QFIM(Objective):
+    """Minimises Tr W F⁻¹, the bound on the weighted sum of variances. Its inverse is the score."""
+
+    weights: Annotated[Any, AfterValidator(lambda source: plain(_weight_matrix(source)))] | None = (
+        None
+    )
+    """W, or its diagonal. Default: the identity."""
+
+    def check(self, problem: Problem) -> None:
+        names = problem.unknown_values
+        if self.weights is not None and len(self.weights) != len(names):
+            raise InputError(
+                f"objective.weights={brief(self.weights)} must have one row for each of the "
+                f"{len(names)} unknowns {', '.join(names)}"
+            )
+
+    def information_and_cotangent(self, problem: Problem, states: Array) -> tuple[Array, Array]:
+        slds = fisher.logarithmic_derivatives(states[:, 0])
+        scaled, sizes = _scaled(problem, fisher.quantum_matrix(states[:, 0], slds))
+        values, vectors = np.linalg.eigh(scaled)
+        vectors = vectors / sizes[:, :, None]
+        inverse = (vectors / np.maximum(values, _RIDGE)[:, None]) @ vectors.swapaxes(1, 2)
+        weights = self._weights(problem)
+        information = 1 / np.einsum("ab,nba->n", weights, inverse)
+        # ∂(1/Tr W F⁻¹)/∂F = F⁻¹ W F⁻¹ / (Tr W F⁻¹)².
+        inverse *= information[:, None, None]
+        return information, fisher.quantum_cotangent(slds, inverse @ weights @ inverse)[:, None]
+
+    def value(self, problem: Problem, states: Array) -> float:
+        return np.inf if self.blind_spot(problem, states) else 1 / super().value(problem, states)
+
+    def blind_spot(self, problem: Problem, states: Array) -> str | None:
+        scaled, sizes = _scaled(problem, fisher.quantum_matrix(states[0, 0]))
+        values, vectors = np.linalg.eigh(scaled)
+        weights = self._weights(problem)
+        for vector in vectors.T[values < _SINGULAR]:
+            # The direction in which the parameters can move without the state changing.
+            direction = np.where(np.abs(vector) > 1e-4, vector / sizes, 0)
+            direction /= direction[np.abs(direction).round(12).argmax()]
+            if direction @ weights @ direction > 1e-12 * np.abs(weights).max():
+                terms = (
+                    f"{part:+.4g} {name}"
+                    for part, name in zip(direction, problem.unknown_values, strict=True)
+                    if part
+                )
+                return f"F is singular: the combination {' '.join(terms)} cannot be estimated"
+        return None
+
+    def _weights(self, problem: Problem) -> Array:
+        return (
+            np.eye(len(problem.unknown_values)) if self.weights is None else np.array(self.weights)
+        )
+
+
+def _scaled(problem: Problem, matrices: Array) -> tuple[Array, Array]:
+    """F with a unit diagonal, whatever the parameters' units, and the √F_aa that it took."""
+    largest = problem.dynamics.rates[1 : 1 + matrices.shape[-1]] * problem.time.total
+    sizes = np.sqrt(np.maximum(np.einsum("...aa->...a", matrices), 1e-14 * largest**2))
+    return matrices / (sizes[..., :, None] * sizes[..., None, :]), sizes

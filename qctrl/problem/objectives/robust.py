@@ -1,0 +1,50 @@
+"""`objective=robust`: one pulse for the whole window."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from qctrl.core.arrays import Array
+from qctrl.core.registry import register
+from qctrl.physics import fisher
+from qctrl.physics.grids import trapezoid_weights
+from qctrl.problem.objectives.base import Objective
+
+if TYPE_CHECKING:
+    from qctrl.problem.problem import Problem
+
+# The minimum has corners, so the search climbs the power mean of order −p, which is just above it.
+_POWER = 300
+
+
+@register("robust")
+class Robust(Objective):
+    """The trapezoid mean of F(T) over the window, or with `worst_case` its minimum."""
+
+    worst_case: bool = False
+
+    def check(self, problem: Problem) -> None:
+        problem.require_one_unknown("objective=robust")
+
+    def offsets(self, problem: Problem) -> Array:
+        return problem.window_offsets[:, None].copy()
+
+    def information_and_cotangent(self, problem: Problem, states: Array) -> tuple[Array, Array]:
+        values, cotangent = fisher.qfi_and_cotangent(states)
+        if not self.worst_case:
+            weights = trapezoid_weights(values.shape[1])
+            return values @ weights, cotangent * weights[:, None, None]
+        values = np.maximum(values, 1e-300)
+        least = values.min(axis=1, keepdims=True)
+        terms = (least / values) ** _POWER
+        soft = least * terms.mean(axis=1, keepdims=True) ** (-1 / _POWER)
+        weights = terms / terms.sum(axis=1, keepdims=True) * (soft / values)
+        return soft[:, 0], cotangent * weights[..., None, None]
+
+    def information(self, problem: Problem, states: Array) -> Array:
+        values = fisher.qfi(states)
+        return (
+            values.min(axis=1) if self.worst_case else values @ trapezoid_weights(values.shape[1])
+        )

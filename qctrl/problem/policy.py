@@ -1,0 +1,81 @@
+"""Trained networks. They run on NumPy, so using one needs no torch."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError, brief
+from qctrl.core.registry import name_of
+from qctrl.problem.problem import Problem
+from qctrl.problem.window import TRIALS
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Policy(ABC):
+    """A network that designs a pulse for any value of the parameter; see `qctrl.generate`."""
+
+    kind: ClassVar[str]
+
+    problem: Problem
+    """The problem that it was trained on."""
+    design: Mapping[str, Any]
+    """With `tensors`, all that is needed to rebuild the network."""
+    tensors: Mapping[str, Array]
+
+    @abstractmethod
+    def best_pulses(self, problem: Problem, offsets: Array, trials: int, seed: int) -> Array:
+        """For each row of `offsets` from the parameters of `problem`, the best of `trials`."""
+
+    @abstractmethod
+    def tensor_shapes(self) -> dict[str, tuple[int, ...]]:
+        """The tensors that `design` calls for."""
+
+    def pulse(self, omega: float) -> Array:
+        """Only the pulse for this value of the parameter: quicker than `qctrl.generate`."""
+        unknown = self.problem.require_one_unknown("Policy.pulse")
+        offset = omega - unknown.value
+        if not abs(offset) <= 2 * self.problem.window_offsets[-1]:
+            self.problem.at(omega)  # Refuses what is not a value that the parameter can have.
+        self.check_range(unknown.name, omega)
+        return self.best_pulses(self.problem, np.array([[offset]], float), TRIALS, 0)[0]
+
+    def check_range(self, name: str, value: float) -> None:
+        """Warn if this policy cannot be trusted with this value of the parameter."""
+        return None
+
+    def check_window(self, problem: Problem) -> None:
+        for name, value in problem.unknown_values.items():
+            for edge in problem.window_offsets[[0, -1]]:
+                self.check_range(name, value + edge)
+
+    def check_fits(self, problem: Problem) -> None:
+        """Refuse a problem in which the network's inputs or outputs would mean something else."""
+        trained, asked = _interface(self.problem), _interface(problem)
+        for key, value in asked.items():
+            if value != trained[key]:
+                raise InputError(
+                    f"{key}={brief(value)} does not fit the network, which was trained with "
+                    f"{key}={brief(trained[key])}"
+                )
+
+    def __repr__(self) -> str:
+        weights = sum(np.size(tensor) for tensor in self.tensors.values())
+        return f"Policy(kind={self.kind!r}, weights={weights})"
+
+
+def _interface(problem: Problem) -> dict[str, Any]:
+    dynamics = problem.dynamics
+    return {
+        "system.levels": dynamics.levels,
+        "system.controls": list(dynamics.controls),
+        "unknowns": list(problem.unknown_values),
+        "pulse": name_of(problem.pulse),
+        "time.dt": problem.time.dt,
+        "time.total": problem.time.total,
+    }

@@ -1,0 +1,179 @@
+"""The problem that every algorithm solves."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
+
+from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError, brief
+from qctrl.core.registry import REGISTRIES, spec_of
+from qctrl.core.settings import Settings, as_list
+from qctrl.physics.dynamics import Dynamics, Unknown
+from qctrl.physics.grids import Time, Window
+from qctrl.physics.noise import AnyNoise, Dephasing
+from qctrl.physics.pulses import PulseShape, Square
+from qctrl.physics.systems import Qubit, System
+from qctrl.problem.limits import check_limits, check_pulse, max_angle
+from qctrl.problem.objectives.base import QFI, Objective
+
+if TYPE_CHECKING:
+    from qctrl.problem.simulator import Simulator
+
+_AS_SPEC = PlainSerializer(spec_of)
+AnySystem = Annotated[System, PlainValidator(REGISTRIES["system"].build), _AS_SPEC]
+AnyShape = Annotated[PulseShape, PlainValidator(REGISTRIES["pulse"].build), _AS_SPEC]
+AnyObjective = Annotated[Objective, PlainValidator(REGISTRIES["objective"].build), _AS_SPEC]
+
+
+class Problem(Settings):
+    """A sensor, its noise, the pulses allowed, and what they are scored by.
+
+    The fields are the config groups of the command line, with the same defaults. Each part is an
+    object, a registered name, or a dict of its fields:
+
+    >>> problem = Problem(noise="emission", time={"dt": 1, "total": 20})
+    >>> problem.columns, problem.no_control().shape
+    (('u_x', 'u_y', 'u_z'), (20, 3))
+    """
+
+    system: AnySystem = Field(default_factory=Qubit)
+    noise: AnyNoise = Field(default_factory=Dephasing)
+    pulse: AnyShape = Field(default_factory=Square)
+    time: Time = Field(default_factory=Time)
+    objective: AnyObjective = Field(default_factory=QFI)
+    window: Window = Field(default_factory=Window)
+    unknowns: Annotated[tuple[str, ...] | None, BeforeValidator(as_list)] = None
+    """The parameters and named noise rates to estimate. Default: the system's parameters."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        limits, controls = self.pulse.max_amplitude, self.dynamics.controls
+        if isinstance(limits, tuple) and len(limits) != len(controls):
+            raise InputError(
+                f"pulse.max_amplitude={brief(limits)} must be one number, or one for each of the "
+                f"{len(controls)} controls {', '.join(controls)}"
+            )
+        check_limits(self)
+        self.objective.check(self)
+        return self
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        return Dynamics(self.system, self.noise, self.unknowns)
+
+    @cached_property
+    def simulator(self) -> Simulator:
+        """The engine for this problem at full accuracy."""
+        from qctrl.problem.simulator import EXACT
+
+        return self.simulator_at(EXACT)
+
+    def simulator_at(self, tolerance: float) -> Simulator:
+        """The engine at this tolerance for shaped pulses, built on first use."""
+        if tolerance not in self._simulators:
+            from qctrl.problem.simulator import Simulator
+
+            self._simulators[tolerance] = Simulator(self, tolerance)
+        return self._simulators[tolerance]
+
+    @cached_property
+    def _simulators(self) -> dict[float, Simulator]:
+        return {}
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        """The names of the columns of a pulse."""
+        kinds = ("u",) if self.pulse.width_range() is None else ("u", "width")
+        return tuple(f"{kind}_{name}" for kind in kinds for name in self.dynamics.controls)
+
+    @property
+    def unknown_values(self) -> dict[str, float]:
+        """The parameters to estimate, in the order of the Fisher matrix."""
+        return {unknown.name: unknown.value for unknown in self.dynamics.unknowns}
+
+    @cached_property
+    def control_count(self) -> int:
+        return len(self.dynamics.controls)
+
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        """The lowest and highest value of each column of a pulse."""
+        upper = np.full(self.control_count, self.pulse.max_amplitude, dtype=float)
+        limits = np.array([0.0 - upper, upper])
+        if widths := self.pulse.width_range():
+            limits = np.hstack([limits, np.outer(widths, np.full(len(upper), self.time.dt))])
+        return limits[0], limits[1]
+
+    @cached_property
+    def safe_amplitude(self) -> float:
+        """No pulse whose entries all stay below this is too strong for the engine."""
+        return max_angle(self) / (self.dynamics.control_rates.sum() * self.time.total)
+
+    def no_control(self) -> Array:
+        """The pulse u = 0, with any widths in the middle of their range."""
+        return np.tile(np.mean(self.bounds, axis=0), (self.time.steps, 1))
+
+    def outside_bounds(self, pulse: Array) -> Array:
+        """Where each such entry is. A bound that a file has rounded is still that bound."""
+        return np.argwhere(~np.isclose(pulse, np.clip(pulse, *self.bounds), rtol=1e-5, atol=0))
+
+    def controls_at(self, pulse: Array, steps: Array, fractions: Array) -> Array:
+        """u_k (samples, controls) at the given fractions of the way through the given steps."""
+        amplitudes, widths = np.hsplit(pulse[steps], [self.control_count])
+        widths = widths / self.time.dt if widths.size else np.ones(1)
+        return amplitudes * self.pulse.envelope(fractions[:, None], widths)
+
+    def checked_pulse(self, pulse: Any, subject: str = "pulse", *, batch: bool = False) -> Array:
+        """`pulse` as the engine takes it. The bounds are not checked: they limit only a search."""
+        try:
+            if np.iscomplexobj(pulse):
+                raise TypeError
+            array = np.ascontiguousarray(pulse, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(f"{subject}={brief(pulse)} must be an array of real numbers") from None
+        shape = (self.time.steps, len(self.columns))
+        if array.shape[-2:] != shape or array.ndim > 2 + batch or not array.size:
+            raise InputError(
+                f"{subject} has shape {array.shape}, but must have {shape}: a row for each step, "
+                f"and the columns {', '.join(self.columns)}"
+            )
+        check_pulse(self, array, subject)
+        return array
+
+    def require_one_unknown(self, purpose: str) -> Unknown:
+        unknowns = self.dynamics.unknowns
+        if len(unknowns) > 1:
+            raise InputError(
+                f"{purpose} needs one unknown parameter, but there are {len(unknowns)} "
+                f"({', '.join(unknown.name for unknown in unknowns)}); choose one with "
+                f"unknowns=[{unknowns[0].name}], or optimise for all with objective=qfim"
+            )
+        return unknowns[0]
+
+    @cached_property
+    def window_offsets(self) -> Array:
+        """The points of the window, as offsets from the value of the one unknown."""
+        unknown = self.require_one_unknown("a window")
+        half_width = self.window.half_width
+        if half_width is None and unknown.hamiltonian is None:
+            half_width = unknown.value / 2
+        elif half_width is None:
+            half_width = np.pi / (self.time.total * self.dynamics.rates[1])
+        return half_width * np.linspace(-1, 1, self.window.points)
+
+    def at(self, value: float) -> Problem:
+        """This problem with its one unknown at another value."""
+        unknown = self.require_one_unknown("moving the parameter")
+        if unknown.hamiltonian is None:
+            return self.replace(
+                noise=self.noise.with_rate(unknown.name, value, self.dynamics.levels)
+            )
+        return self.replace(system=self.system.with_parameter(unknown.name, value))
+
+    def spec(self) -> dict[str, Any]:
+        """Plain data from which `Problem(**spec)` makes this problem again."""
+        return self.model_dump(mode="json")

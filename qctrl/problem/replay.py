@@ -1,0 +1,102 @@
+"""A pulse in the forms that hardware and other programs take."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError, brief, missing_extra
+from qctrl.problem.problem import Problem
+
+MAX_SAMPLES = 10_000_000
+# QuTiP drops entries below 1e-14 from its Liouvillians, which matters over a time longer than this.
+_LONG_TIME = 1e3
+
+
+def waveform(problem: Problem, pulse: Array, rate: float) -> tuple[Array, Array]:
+    """The start of each sample, and the controls (samples, controls) at its centre.
+
+    A generator holds a sample until the next one, and the centre is the best value to hold.
+    """
+    time = problem.time
+    if not 1 - 1e-9 <= rate * time.dt <= MAX_SAMPLES / time.steps:
+        raise InputError(
+            f"sample_rate={brief(rate)} must give at least one sample for each step and at most "
+            f"{MAX_SAMPLES:,} in all: from {1 / time.dt:g} to {MAX_SAMPLES / time.total:g}"
+        )
+    if not math.isclose(rate * time.dt, round(rate * time.dt), rel_tol=1e-9):
+        warnings.warn(
+            f"sample_rate={brief(rate)} gives {rate * time.dt:.4g} samples for each step, so the "
+            "edges of the steps move to the nearest sample",
+            stacklevel=3,
+        )
+    starts = np.arange(round(rate * time.total)) / rate
+    steps, fractions = np.divmod((starts + 0.5 / rate) / time.dt, 1)
+    return starts, problem.controls_at(
+        pulse, np.minimum(steps.astype(int), time.steps - 1), fractions
+    )
+
+
+@dataclass(frozen=True)
+class QutipModel:
+    """For `qutip.mesolve(m.hamiltonian, m.probe, m.times, m.jumps, options=m.options)`."""
+
+    hamiltonian: Any
+    probe: Any
+    times: Array
+    jumps: list[Any]
+    options: dict[str, Any]
+    """Keeps the solver from stepping over a short pulse, and suits any unit of time."""
+
+
+def to_qutip(problem: Problem, pulse: Array, dims: list[int] | None) -> QutipModel:
+    try:
+        import qutip
+    except ImportError:
+        raise InputError(missing_extra("Result.to_qutip", "qutip")) from None
+    dynamics, time = problem.dynamics, problem.time
+    if dims is not None and math.prod(dims) != dynamics.levels:
+        raise InputError(f"dims={dims} must multiply to the {dynamics.levels} levels of the system")
+
+    def operator(array: Array) -> Any:
+        return qutip.Qobj(array, dims=None if dims is None else [list(dims)] * 2)
+
+    def term(array: Array, factor: Callable[[float], float] = lambda t: 1.0) -> list[Any]:
+        """The size goes into the coefficient, where QuTiP cannot take it for rounding error."""
+        size = float(np.abs(array).max()) or 1.0
+        return [operator(array / size), lambda t: size * factor(t)]
+
+    def control(index: int) -> Callable[[float], float]:
+        def value(t: float) -> float:
+            step = min(max(int(t / time.dt), 0), time.steps - 1)
+            within = np.array([t / time.dt - step])
+            return float(problem.controls_at(pulse, np.array([step]), within)[0, index])
+
+        return value
+
+    def constant(array: Array) -> Any:
+        return qutip.QobjEvo([term(array)]) if time.total > _LONG_TIME else operator(array)
+
+    controls = [term(array, control(k)) for k, array in enumerate(dynamics.controls.values())]
+    longest_step = pulse[:, problem.control_count :].min(initial=time.dt) / 4
+    return QutipModel(
+        hamiltonian=constant(dynamics.hamiltonian) + qutip.QobjEvo(controls),
+        probe=operator(dynamics.probe),
+        times=time.edges,
+        jumps=[constant(jump) for jump in dynamics.jump_operators],
+        # QuTiP's own Runge-Kutta methods take no step shorter than 1e-15, whatever the units.
+        options={
+            "method": "dop853",
+            "first_step": longest_step / 100,
+            "max_step": longest_step,
+            "atol": 1e-12,
+            "rtol": 1e-10,
+            "nsteps": 10**7,
+        },
+    )

@@ -1,0 +1,146 @@
+"""A pulse with the story of how it was found. Every figure is computed from the pulse itself."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from qctrl.core.arrays import Array
+from qctrl.physics import bloch, fisher
+from qctrl.physics.bound import qfi_bound
+from qctrl.physics.measurement import Measurement, optimal_measurement
+from qctrl.problem import replay
+from qctrl.problem.problem import Problem
+from qctrl.problem.window import WindowScan, scan_policy, scan_pulse
+
+if TYPE_CHECKING:
+    from qctrl.problem.policy import Policy
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """What `optimize`, `evaluate` and `generate` return."""
+
+    problem: Problem
+    pulse: Array
+    """A row for each step, and a column for each of `problem.columns`."""
+    stop_reason: str = "finished"
+    policy: Policy | None = None
+    guess: Array | None = None
+    history: dict[str, Array] = field(default_factory=dict)
+    """The learning curve, by column: step, evaluations, seconds, score, best_score and more."""
+    seconds: float = 0.0
+    seed: int = 0
+    given: Problem | None = None
+    """The problem as it was posed, if its probe was then optimised. "No control" uses its probe."""
+
+    @cached_property
+    def _states(self) -> Array:
+        return self.problem.simulator.trajectory(self.pulse[None])[0]
+
+    @cached_property
+    def baseline(self) -> Result:
+        """What the sensor gives with no control."""
+        return Result(self.given or self.problem, self.problem.no_control())
+
+    @property
+    def state(self) -> Array:
+        """The density matrix at T."""
+        return bloch.matrices(self._states[-1])[0]
+
+    @property
+    def qfi_trajectory(self) -> Array:
+        """F(t) at the end of each step."""
+        return self._qfi_along(self._states)
+
+    @property
+    def no_control_trajectory(self) -> Array:
+        return self._qfi_along(self.baseline._states)
+
+    @property
+    def qfi(self) -> float:
+        """F(T)."""
+        return float(self._qfi_along(self._states[-1:])[0])
+
+    @property
+    def qfi_per_time(self) -> float:
+        return self.qfi / self.problem.time.total
+
+    @property
+    def qfi_no_control(self) -> float:
+        return float(self.no_control_trajectory[-1])
+
+    @property
+    def qfim(self) -> Array:
+        """The quantum Fisher information matrix at T, over the problem's unknowns."""
+        return fisher.quantum_matrix(self._states[-1])
+
+    def qfim_trajectories(self) -> tuple[Array, Array]:
+        """The matrix at the end of each step: with this pulse, and with no control."""
+        return fisher.quantum_matrix(self._states), fisher.quantum_matrix(self.baseline._states)
+
+    @cached_property
+    def bound_trajectory(self) -> Array | None:
+        """The most that F(t) can be under any control, for one parameter of the Hamiltonian."""
+        dynamics = self.problem.dynamics
+        generator = dynamics.unknowns[0].hamiltonian
+        if len(dynamics.unknowns) > 1 or generator is None:
+            return None
+        return qfi_bound(generator, dynamics.jump_operators, self.problem.time.edges[1:])
+
+    @property
+    def qfi_bound(self) -> float | None:
+        return None if self.bound_trajectory is None else float(self.bound_trajectory[-1])
+
+    @property
+    def measurement(self) -> Measurement:
+        """The measurement at T whose classical Fisher information is the QFI."""
+        self.problem.require_one_unknown("Result.measurement")
+        return optimal_measurement(self._states[-1])
+
+    @cached_property
+    def objective_value(self) -> float:
+        states = self.problem.simulator.final_at_points(self.pulse[None])
+        return self.problem.objective.value(self.problem, states)
+
+    @property
+    def objective_no_control(self) -> float:
+        return self.baseline.objective_value
+
+    @cached_property
+    def score(self) -> float:
+        """What algorithms maximise: the objective's information minus its penalties."""
+        return float(self.problem.simulator.score(self.pulse[None])[0])
+
+    @cached_property
+    def window(self) -> WindowScan:
+        """F(T)/T over the window: of this pulse or, with a policy, of its pulse for each value."""
+        if self.policy is None:
+            return scan_pulse(self.problem, self.pulse)
+        return scan_policy(self.problem, self.policy, self.seed)
+
+    @property
+    def blind_spot(self) -> str | None:
+        """Names any combination of the parameters that this pulse cannot estimate."""
+        states = self.problem.simulator.final_at_points(self.pulse[None])
+        return self.problem.objective.blind_spot(self.problem, states)
+
+    def waveform(self, sample_rate: float) -> tuple[Array, Array]:
+        """Times, and the controls (samples, controls) to hold from each."""
+        return replay.waveform(self.problem, self.pulse, sample_rate)
+
+    def to_qutip(self, dims: list[int] | None = None) -> replay.QutipModel:
+        """The arguments with which `qutip.mesolve` replays this pulse. `dims` splits the levels."""
+        return replay.to_qutip(self.problem, self.pulse, dims)
+
+    def _qfi_along(self, states: Array) -> Array:
+        self.problem.require_one_unknown("Result.qfi")
+        return fisher.qfi(states)
+
+    def __repr__(self) -> str:
+        figures: dict[str, Any] = {"objective_value": self.objective_value}
+        if len(self.problem.dynamics.unknowns) == 1:
+            figures["qfi_per_time"] = self.qfi_per_time
+        listed = ", ".join(f"{name}={value:.6g}" for name, value in figures.items())
+        return f"Result({listed}, stop_reason={self.stop_reason!r})"

@@ -1,0 +1,59 @@
+"""How well a pulse or a policy does when the parameter is not where it was designed for."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from qctrl.core.arrays import Array
+from qctrl.physics import fisher
+from qctrl.physics.grids import trapezoid_weights
+from qctrl.problem.problem import Problem
+
+if TYPE_CHECKING:
+    from qctrl.problem.policy import Policy
+
+TRIALS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class WindowScan:
+    """F(T)/T at evenly spaced values `omega` of the unknown."""
+
+    omega: Array
+    qfi_per_time: Array
+
+    @property
+    def mean(self) -> float:
+        return float(trapezoid_weights(len(self.omega)) @ self.qfi_per_time)
+
+    def mean_by_half_width(self) -> tuple[Array, Array]:
+        """Δω, and the trapezoid mean over the centre ± Δω, from the innermost points outward."""
+        points = len(self.omega)
+        half_widths, means = [], []
+        for low in range((points - 1) // 2, -1, -1):
+            values = self.qfi_per_time[low : points - low]
+            half_widths.append((self.omega[points - 1 - low] - self.omega[low]) / 2)
+            means.append(values[0] if len(values) == 1 else trapezoid_weights(len(values)) @ values)
+        return np.array(half_widths), np.array(means)
+
+
+def scan_pulses(problem: Problem, pulses: Array) -> WindowScan:
+    """One pulse for each point of the window."""
+    offsets = problem.window_offsets
+    states = problem.simulator.final(pulses, offsets[:, None])
+    omega = problem.dynamics.unknowns[0].value + offsets
+    return WindowScan(omega, fisher.qfi(states) / problem.time.total)
+
+
+def scan_pulse(problem: Problem, pulse: Array) -> WindowScan:
+    """The same pulse at every point."""
+    return scan_pulses(problem, np.tile(pulse, (len(problem.window_offsets), 1, 1)))
+
+
+def scan_policy(problem: Problem, policy: Policy, seed: int) -> WindowScan:
+    """The pulse that `policy` generates for each point, the best of `TRIALS`."""
+    offsets = problem.window_offsets[:, None]
+    return scan_pulses(problem, policy.best_pulses(problem, offsets, TRIALS, seed))

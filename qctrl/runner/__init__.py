@@ -1,0 +1,1 @@
+"""Runs an algorithm, with its learning curve and its checkpoints."""

@@ -1,0 +1,145 @@
+"""Runs any algorithm: records its curve, keeps its checkpoint, and rescues its best result."""
+
+from __future__ import annotations
+
+import dataclasses
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qctrl.algos.base import Algorithm, Context, Progress, scattered_pulses
+from qctrl.algos.caveats import warn_if_outpaced, warn_of_powerless_controls
+from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError, Interrupted, StorageError, TrainingError
+from qctrl.core.registry import name_of, spec_of
+from qctrl.problem.problem import Problem
+from qctrl.problem.result import Result
+from qctrl.runner.history import History
+from qctrl.store.checkpoint_file import Checkpoint, load_checkpoint, save_checkpoint
+
+CHECKPOINT_SECONDS = 10.0
+
+
+class Optimization:
+    """Making one checks all of its input; `run` does the work."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        algorithm: Algorithm,
+        seed: int,
+        guess: Any = None,
+        resume_from: Path | None = None,
+    ) -> None:
+        self.problem, self.algorithm, self.seed = problem, algorithm, seed
+        algorithm.check(problem)
+        self.identity = {**problem.spec(), "algo": spec_of(algorithm), "seed": seed}
+        for key in algorithm.may_change_on_resume:
+            del self.identity["algo"][key]
+        self.history, self._state = History(), None
+        self._latest: Progress | None = None
+        if resume_from is not None and resume_from.exists():
+            saved = load_checkpoint(resume_from, self.identity)
+            self.history, self._state, guess = History(saved.history), saved.state, saved.guess
+        elif guess is None:
+            guess = algorithm.starting_pulse(problem)
+        self.guess = None if guess is None else self._checked_guess(guess)
+        self._check_nothing_is_hidden()
+
+    def run(
+        self,
+        progress: Callable[[Progress], None] | None = None,
+        checkpoint: Path | None = None,
+        checkpoint_seconds: float = CHECKPOINT_SECONDS,
+    ) -> Result:
+        warn_of_powerless_controls(self.problem)
+        self._started = time.perf_counter() - self.history.seconds
+        # A resumed run saves at once, since its checkpoint may go to a new place.
+        next_save = time.perf_counter() + checkpoint_seconds * (self._state is None)
+
+        def record(event: Progress) -> None:
+            nonlocal next_save
+            self._latest, now = event, time.perf_counter()
+            self.history.add(event, now - self._started)
+            if now >= next_save:
+                self._save(checkpoint)
+                next_save = time.perf_counter() + checkpoint_seconds
+            if progress is not None:
+                progress(event)
+
+        context = Context(seed=self.seed, progress=record, guess=self.guess, state=self._state)
+        try:
+            result = self.algorithm.run(self.problem, context)
+        except KeyboardInterrupt:
+            interrupted = Interrupted()
+            interrupted.result = self._rescue("interrupted", checkpoint)
+            raise interrupted from None
+        except (TrainingError, StorageError) as error:
+            error.result = self._rescue(f"failed: {error}", checkpoint)
+            raise
+        result = self._complete(result, result.stop_reason)
+        warn_if_outpaced(result)
+        return result
+
+    def _check_nothing_is_hidden(self) -> None:
+        """What no random pulse can estimate, no optimised one can."""
+        problem = self.problem
+        if len(problem.unknown_values) == 1:
+            return
+        random = np.random.default_rng(0)
+        pulses = scattered_pulses(problem, 3, random)
+        if self.algorithm.varies_probe:
+            ket = random.normal(size=(problem.dynamics.levels, 2)) @ [1, 1j]
+            problem = problem.replace(system=problem.system.with_probe(ket))
+        spots = [Result(problem, pulse).blind_spot for pulse in pulses]
+        if all(spots):
+            raise InputError(
+                f"objective={name_of(problem.objective)}: under any pulse {spots[0]}; "
+                "leave one out of `unknowns`"
+            )
+
+    def _checked_guess(self, guess: Any) -> Array:
+        if not self.algorithm.takes_guess:
+            raise InputError(f"algo={name_of(self.algorithm)} does not start from a guess")
+        guess = self.problem.checked_pulse(guess, "guess")
+        outside = self.problem.outside_bounds(guess)
+        if len(outside):
+            step, column = outside[0]
+            raise InputError(
+                f"the guess (algo.init_file) has {self.problem.columns[column]}="
+                f"{guess[step, column]:g} in step {step + 1}, but must stay within the bounds of "
+                f"pulse: {self.problem.bounds[0][column]:g} to {self.problem.bounds[1][column]:g}"
+            )
+        return np.clip(guess, *self.problem.bounds)
+
+    def _save(self, file: Path | None) -> None:
+        if file is not None and self._latest is not None and self._latest.state is not None:
+            state = self._latest.state()
+            save_checkpoint(
+                file, Checkpoint(state, self.history.columns(), self.guess), self.identity
+            )
+
+    def _rescue(self, stop_reason: str, checkpoint: Path | None) -> Result | None:
+        if self._latest is None:
+            return None
+        try:
+            self._save(checkpoint)
+        except StorageError as error:
+            stop_reason += "" if str(error) in stop_reason else f"; {error}"
+        return self._complete(self._latest.best(), stop_reason)
+
+    def _complete(self, result: Result, stop_reason: str) -> Result:
+        subject = f"the pulse from algo={name_of(self.algorithm)}"
+        pulse = np.clip(self.problem.checked_pulse(result.pulse, subject), *self.problem.bounds)
+        return dataclasses.replace(
+            result,
+            pulse=pulse,
+            stop_reason=stop_reason,
+            history=self.history.columns(),
+            seconds=time.perf_counter() - self._started,
+            seed=self.seed,
+            given=self.problem if self.algorithm.varies_probe else None,
+        )
