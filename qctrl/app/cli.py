@@ -2,31 +2,19 @@
 
 from __future__ import annotations
 
-import argparse
-import contextlib
-import io
 import os
 import warnings
 from collections.abc import Sequence
 
-from hydra._internal.hydra import Hydra
-from hydra._internal.utils import get_args_parser
-from hydra.types import RunMode
-from omegaconf import DictConfig
 from threadpoolctl import threadpool_limits
 
-from qctrl.app.launchers import check_extras, extras_explained
 from qctrl.app.main import main
 from qctrl.app.streams import forgiving_streams
 from qctrl.app.sweep import run_sweep, saved_arguments
-from qctrl.config.composition import config_loader, explained
-from qctrl.config.optuna_search import maximise_by_default
-from qctrl.config.overrides import inherited_keys, keys_of_some_jobs, loosened, without_credentials
+from qctrl.config.command import Command, parse_flags
 from qctrl.core.errors import InputError, QctrlError
-from qctrl.core.plugins import load_plugins
 from qctrl.core.processes import ONE_THREAD
 from qctrl.report import console
-from qctrl.store.mlflow_store import redact
 
 
 @forgiving_streams()
@@ -53,66 +41,12 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def _dispatch(arguments: list[str]) -> int:
-    parser = get_args_parser()
-    parser.prog = "python -m qctrl"
-    flags = saved_arguments(parser.parse_intermixed_args(arguments))
-    if flags.config_path or flags.config_name or flags.experimental_rerun:
-        raise InputError(
-            "--config-path, --config-name and --experimental-rerun are not supported; "
-            "use --config-dir with experiment=<name>, or resume=<run>"
-        )
-    loader = config_loader(flags.config_dir)
-    load_plugins()
-    maximise_by_default()
-    check_extras(flags.overrides)
-    flags.overrides = overrides = loosened(flags.overrides, inherited_keys(flags.overrides))
-    hydra = Hydra("qctrl", loader)
-    with explained(loader, overrides), extras_explained():
-        if _inform(hydra, parser, flags):
+    command = Command(saved_arguments(parse_flags(arguments)))
+    with command.explained():
+        if command.inform():
             return 0
-        optional = keys_of_some_jobs(loader, overrides)
-        overrides = loosened(overrides, optional)
-        config = loader.load_configuration(
-            "config", overrides, RunMode.MULTIRUN, validate_sweep_overrides=False
-        )
-        check_extras([f"{group}={one}" for group, one in config.hydra.runtime.choices.items()])
-        flags.overrides = overrides = without_credentials(overrides, config)
-        if flags.multirun or config.hydra.mode == RunMode.MULTIRUN:
-            return run_sweep(hydra, flags, config, optional)
-        _run_one(hydra, overrides)
+        config = command.compose()
+        if command.is_sweep(config):
+            return run_sweep(command, config)
+        command.run(main)
     return 0
-
-
-def _run_one(hydra: Hydra, overrides: list[str]) -> None:
-    """Hydra prints a line of its own for a job that raises, so failures are carried past it."""
-
-    def job(config: DictConfig) -> float | Exception:
-        try:
-            return main(config)
-        except (QctrlError, OSError) as error:
-            return error
-
-    if isinstance(outcome := hydra.run("config", job, overrides).return_value, Exception):
-        raise outcome
-
-
-def _inform(hydra: Hydra, parser: argparse.ArgumentParser, flags: argparse.Namespace) -> bool:
-    """Answer the flags that only print something. Returns whether there was one."""
-    if flags.shell_completion:
-        hydra.shell_completion("config", flags.overrides)
-        return True
-    with contextlib.redirect_stdout(io.StringIO()) as text:
-        _show(hydra, parser, flags)
-    print(redact(text.getvalue()), end="")
-    return bool(text.getvalue())
-
-
-def _show(hydra: Hydra, parser: argparse.ArgumentParser, flags: argparse.Namespace) -> None:
-    if flags.help:
-        hydra.app_help("config", parser, flags)
-    elif flags.hydra_help:
-        hydra.hydra_help("config", parser, flags)
-    elif flags.cfg:
-        hydra.show_cfg("config", flags.overrides, flags.cfg, flags.package, flags.resolve)
-    elif flags.info:
-        hydra.show_info(flags.info, "config", flags.overrides)

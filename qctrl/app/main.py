@@ -5,22 +5,27 @@ from __future__ import annotations
 import contextlib
 import os
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 from threadpoolctl import threadpool_limits
 
+from qctrl.app import tasks  # noqa: F401 (registers them)
 from qctrl.app.job import Job
 from qctrl.app.streams import forgiving_streams
 from qctrl.app.sweep_folder import SweepFolder
+from qctrl.config.clusters import is_ray
+from qctrl.config.command import JobFunction, current_job
 from qctrl.core.errors import InputError
-from qctrl.core.plugins import add_plugin_folder
+from qctrl.core.plugins import add_plugin_folder, plugin_folders
+from qctrl.core.processes import ONE_THREAD
 
 
 def main(config: DictConfig) -> float:
     """Run one job. Returns score/T, which is F(T)/T for `objective=qfi`: higher is better."""
-    hydra = HydraConfig.get()
+    hydra = current_job()
     folder, sweep = Path(hydra.runtime.output_dir), SweepFolder.of_job(hydra)
 
     def run() -> float:
@@ -35,7 +40,29 @@ def main(config: DictConfig) -> float:
             remove_if_empty(folder)
 
 
-def main_elsewhere(
+def main_for(launcher: Any) -> JobFunction:
+    """The function that the jobs of the launcher with this config are to run."""
+    if not is_ray(launcher):
+        return main
+    plugins = [folder.resolve() for folder in plugin_folders() if folder.is_dir()]
+    return partial(_main_elsewhere, _environment(), plugins)
+
+
+def _environment() -> dict[str, str]:
+    """What a worker of a running cluster does not inherit.
+
+    It goes with each task, not in Ray's `runtime_env`, which is logged with any passwords in it.
+    """
+    ours = {
+        name: value
+        for name, value in os.environ.items()
+        if name.startswith("MLFLOW_") or name in ONE_THREAD
+    }
+    # The jobs must use the sweep's store, even on a node that names another.
+    return {"MLFLOW_TRACKING_URI": "", **ours}
+
+
+def _main_elsewhere(
     environment: Mapping[str, str], plugins: Sequence[Path], config: DictConfig
 ) -> float:
     """For a process that the sweep did not start, and that has loaded NumPy by now."""

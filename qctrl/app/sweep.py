@@ -8,20 +8,16 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from hydra._internal.hydra import Hydra
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.errors import HydraException
-from omegaconf.errors import OmegaConfBaseException
-
 from qctrl.app.folder_claim import locked
 from qctrl.app.job import Target
-from qctrl.app.main import remove_if_empty
+from qctrl.app.main import main_for, remove_if_empty
 from qctrl.app.stopping import deferred_signals
 from qctrl.app.sweep_folder import SWEEP_FILE, SweepFolder
 from qctrl.app.sweep_summary import sum_up
 from qctrl.config.clusters import launching
+from qctrl.config.command import CONFIG_ERRORS, Command
 from qctrl.config.composition import key_of, plain
-from qctrl.config.optuna_search import earlier_trials, is_optuna, searching
+from qctrl.config.optuna_search import is_optuna, searching
 from qctrl.core.errors import InputError, QctrlError, brief
 from qctrl.store.mlflow_store import Store, redact
 
@@ -39,13 +35,10 @@ def saved_arguments(flags: argparse.Namespace) -> argparse.Namespace:
     return flags
 
 
-def run_sweep(hydra: Hydra, flags: argparse.Namespace, config: Any, optional: list[str]) -> int:
-    """`optional` lists the keys that only some of the swept options have."""
-    sweep = SweepFolder(Path(config.hydra.sweep.dir).resolve())
-    overrides = [o for o in flags.overrides if key_of(o) != "hydra.sweep.dir"]
-    parsed = OverridesParser.create(hydra.config_loader).parse_overrides(overrides)
-    swept = [override.key_or_group for override in parsed if override.is_sweep_override()]
-    swept += [key.lstrip("+") for key in config.hydra.sweeper.get("params") or ()]
+def run_sweep(command: Command, config: Any) -> int:
+    sweep, flags = SweepFolder(Path(config.hydra.sweep.dir).resolve()), command.flags
+    overrides = [o for o in command.overrides if key_of(o) != "hydra.sweep.dir"]
+    swept = command.swept_keys(config)
     if "tracking.uri" in swept and any(redact(o) != o for o in overrides):
         raise InputError(
             "tracking.uri cannot be swept with credentials; use MLFLOW_TRACKING_USERNAME"
@@ -58,7 +51,7 @@ def run_sweep(hydra: Hydra, flags: argparse.Namespace, config: Any, optional: li
     is_new = not (sweep.path / SWEEP_FILE).exists()
     earlier = {} if is_new else sweep.read()
     if earlier and is_optuna(config.hydra.sweeper):
-        earlier["trials"] = earlier_trials(sweep)
+        earlier["trials"] = _earlier_trials(sweep)
     sweep.path.mkdir(parents=True, exist_ok=True)
     crash = None
     with locked(sweep.path):
@@ -70,17 +63,17 @@ def run_sweep(hydra: Hydra, flags: argparse.Namespace, config: Any, optional: li
             | {
                 "parents": earlier.get("parents", {}),
                 "open_parents": {},
-                "optional": optional,
+                "optional": command.optional,
                 "trials": dict(earlier.get("trials", {})),
             }
         )
         try:
             with (
                 searching(config.hydra.sweeper, sweep),
-                launching(config.hydra.launcher, sweep) as job,
+                launching(config.hydra.launcher, _note_lost),
                 deferred_signals(sweep.request_stop),
             ):
-                hydra.multirun("config", job, [*overrides, _sweep_dir(sweep.path)])
+                command.sweep(main_for(config.hydra.launcher), [*overrides, _sweep_dir(sweep.path)])
         except KeyboardInterrupt:
             sweep.request_stop()
         except Exception as error:
@@ -96,13 +89,27 @@ def run_sweep(hydra: Hydra, flags: argparse.Namespace, config: Any, optional: li
             sweep.write(earlier | {"parents": sweep.read()["parents"]})
 
 
+def _earlier_trials(sweep: SweepFolder) -> dict[str, dict[str, str]]:
+    if "trials" in (saved := sweep.read()):
+        return dict(saved["trials"])
+    # Version 0.1.0 kept the values only in the names of its jobs, as key=value.
+    return {
+        str(job["number"]): dict(word.partition("=")[::2] for word in job["name"].split())
+        for job in sweep.outcomes()
+    }
+
+
+def _note_lost(hydra: Any, reason: str) -> float:
+    return SweepFolder(Path(hydra.sweep.dir), hydra).note_lost(reason)
+
+
 def _fail_before_any_job(sweep: SweepFolder, crash: Exception, is_new: bool) -> None:
     shutil.rmtree(sweep.jobs, ignore_errors=True)
     if is_new:
         for name in (SWEEP_FILE, "multirun.yaml"):
             (sweep.path / name).unlink(missing_ok=True)
         remove_if_empty(sweep.path)
-    if isinstance(crash, QctrlError | HydraException | OmegaConfBaseException | OSError):
+    if isinstance(crash, (QctrlError, OSError, *CONFIG_ERRORS)):
         raise crash
     raise QctrlError(f"the sweep could not be launched: {brief(crash, 400)}") from None
 

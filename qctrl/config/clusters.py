@@ -18,20 +18,18 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from hydra.core.utils import JobReturn, JobStatus
 from omegaconf import OmegaConf, open_dict
 
-from qctrl.app.main import main, main_elsewhere
-from qctrl.app.sweep_folder import SweepFolder
 from qctrl.config.composition import plain
 from qctrl.config.patching import wrapped
 from qctrl.core.errors import QctrlError, brief
-from qctrl.core.plugins import plugin_folders
-from qctrl.core.processes import ONE_THREAD
 
-JobFunction = Callable[[Any], float]
+# Takes the `hydra` config of a lost job and the reason, and gives the metric that stands for it.
+NoteLost = Callable[[Any, str], float]
 
 # Slurm's controller serves a whole cluster, whose keepers frown on faster polling.
 _QUEUE_SECONDS = 10.0
@@ -45,17 +43,21 @@ class Lost:
     reason: str
 
 
-def launching(launcher: Any, sweep: SweepFolder) -> contextlib.AbstractContextManager[JobFunction]:
-    """Readies the launcher with this config, and gives the function that its jobs are to run."""
-    if launcher._target_.endswith(".RayLauncher"):
-        return _on_ray(launcher.ray.init, sweep)
+def is_ray(launcher: Any) -> bool:
+    return bool(launcher._target_.endswith(".RayLauncher"))
+
+
+def launching(launcher: Any, note_lost: NoteLost) -> contextlib.AbstractContextManager[None]:
+    """Readies the launcher with this config."""
+    if is_ray(launcher):
+        return _on_ray(launcher.ray.init, note_lost)
     if ".hydra_submitit_launcher." in launcher._target_:
-        return _on_slurm(sweep)
-    return contextlib.nullcontext(main)
+        return _on_slurm(note_lost)
+    return contextlib.nullcontext()
 
 
 def _launch(
-    sweep: SweepFolder,
+    note_lost: NoteLost,
     launch: Callable[..., Sequence[JobReturn | Lost]],
     launcher: Any,
     job_overrides: Sequence[Sequence[str]],
@@ -73,15 +75,15 @@ def _launch(
         with open_dict(hydra):
             hydra.job.num = initial_job_idx + index
             subdir = OmegaConf.select(hydra, "sweep.subdir", throw_on_resolution_failure=False)
-            hydra.runtime.output_dir = str(sweep.path / str(subdir or hydra.job.num))
-        metric = SweepFolder(sweep.path, hydra).note_lost(returned.reason)
+            hydra.runtime.output_dir = str(Path(hydra.sweep.dir) / str(subdir or hydra.job.num))
+        metric = note_lost(hydra, returned.reason)
         return JobReturn(status=JobStatus.COMPLETED, _return_value=metric)
 
     return [settled(*job) for job in enumerate(launch(launcher, job_overrides, initial_job_idx))]
 
 
 @contextlib.contextmanager
-def _on_ray(options: Any, sweep: SweepFolder) -> Iterator[JobFunction]:
+def _on_ray(options: Any, note_lost: NoteLost) -> Iterator[None]:
     import ray
     from hydra_plugins.hydra_ray_launcher import _core as plugin
 
@@ -92,15 +94,14 @@ def _on_ray(options: Any, sweep: SweepFolder) -> Iterator[JobFunction]:
             cause = getattr(error, "cause", None) or error
             return Lost(f"Ray lost it: {type(cause).__name__}: {brief(cause, 300)}")
 
-    plugins = [folder.resolve() for folder in plugin_folders() if folder.is_dir()]
     try:
         with (
             # The launcher's own start adds object_store_memory, which a running cluster refuses.
             wrapped(plugin, "start_ray", lambda *_: _start_ray(plain(options))),
             wrapped(ray, "get", get),
-            wrapped(plugin.RayLauncher, "launch", partial(_launch, sweep)),
+            wrapped(plugin.RayLauncher, "launch", partial(_launch, note_lost)),
         ):
-            yield partial(main_elsewhere, _environment(), plugins)
+            yield
     finally:
         ray.shutdown()
 
@@ -125,22 +126,8 @@ def _start_ray(options: dict[str, Any]) -> None:
         signal.signal(signal.SIGTERM, handler)
 
 
-def _environment() -> dict[str, str]:
-    """What a worker of a running cluster does not inherit.
-
-    It goes with each task, not in Ray's `runtime_env`, which is logged with any passwords in it.
-    """
-    ours = {
-        name: value
-        for name, value in os.environ.items()
-        if name.startswith("MLFLOW_") or name in ONE_THREAD
-    }
-    # The jobs must use the sweep's store, even on a node that names another.
-    return {"MLFLOW_TRACKING_URI": "", **ours}
-
-
 @contextlib.contextmanager
-def _on_slurm(sweep: SweepFolder) -> Iterator[JobFunction]:
+def _on_slurm(note_lost: NoteLost) -> Iterator[None]:
     from hydra_plugins.hydra_submitit_launcher.submitit_launcher import BaseSubmititLauncher
     from submitit import Job, SlurmJob
     from submitit.core.utils import UncompletedJobError
@@ -154,9 +141,9 @@ def _on_slurm(sweep: SweepFolder) -> Iterator[JobFunction]:
     with (
         wrapped(SlurmJob.watcher, "is_done", _Queue().is_done),
         wrapped(Job, "results", results),
-        wrapped(BaseSubmititLauncher, "launch", partial(_launch, sweep)),
+        wrapped(BaseSubmititLauncher, "launch", partial(_launch, note_lost)),
     ):
-        yield main
+        yield
 
 
 class _Queue:

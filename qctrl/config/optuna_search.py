@@ -5,16 +5,23 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import Any, Protocol
 
 from hydra.core.config_store import ConfigStore
 
-from qctrl.app.sweep_folder import SweepFolder
 from qctrl.config.patching import wrapped
 from qctrl.report import console
 
-# By job number, the value of each searched key as it stands in the job's arguments.
-Trials = dict[str, dict[str, str]]
+
+class Sweep(Protocol):
+    """Where a search notes its values."""
+
+    jobs: Path
+    """Holds a file `stop` once no more jobs are to start."""
+
+    def editing(self) -> contextlib.AbstractContextManager[dict[str, Any]]:
+        """Under "trials" and a job's number, the searched values as its arguments spell them."""
 
 
 def maximise_by_default() -> None:
@@ -31,17 +38,7 @@ def is_optuna(sweeper: Any) -> bool:
     return bool(sweeper._target_.endswith(".OptunaSweeper"))
 
 
-def earlier_trials(sweep: SweepFolder) -> Trials:
-    if "trials" in (saved := sweep.read()):
-        return dict(saved["trials"])
-    # Version 0.1.0 kept the values only in the names of its jobs, as key=value.
-    return {
-        str(job["number"]): dict(word.partition("=")[::2] for word in job["name"].split())
-        for job in sweep.outcomes()
-    }
-
-
-def searching(sweeper: Any, sweep: SweepFolder) -> contextlib.AbstractContextManager[None]:
+def searching(sweeper: Any, sweep: Sweep) -> contextlib.AbstractContextManager[None]:
     """Readies the sweeper with this config."""
     if not is_optuna(sweeper):
         return contextlib.nullcontext()
@@ -55,7 +52,7 @@ def searching(sweeper: Any, sweep: SweepFolder) -> contextlib.AbstractContextMan
 
 
 def _draw(
-    sweep: SweepFolder, draw: Callable[..., Any], sweeper: Any, trials: Sequence[Any], *space: Any
+    sweep: Sweep, draw: Callable[..., Any], sweeper: Any, trials: Sequence[Any], *space: Any
 ) -> Any:
     """The arguments of the next jobs. A job that an earlier attempt began keeps its values."""
     if (sweep.jobs / "stop").exists():

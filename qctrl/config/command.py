@@ -1,0 +1,123 @@
+"""One command line as Hydra sees it: its flags, its composed config, and the launch of its jobs."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import io
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from hydra._internal.hydra import Hydra
+from hydra._internal.utils import get_args_parser
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf.errors import OmegaConfBaseException
+
+from qctrl.config.composition import config_loader, explained
+from qctrl.config.extras import check_extras, extras_explained
+from qctrl.config.optuna_search import maximise_by_default
+from qctrl.config.overrides import inherited_keys, keys_of_some_jobs, loosened, without_credentials
+from qctrl.core.errors import InputError, QctrlError
+from qctrl.core.plugins import load_plugins
+from qctrl.store.mlflow_store import redact
+
+JobFunction = Callable[[Any], float]
+
+# The failures that `Command.explained` turns into messages.
+CONFIG_ERRORS = (HydraException, OmegaConfBaseException)
+
+
+def parse_flags(arguments: Sequence[str]) -> argparse.Namespace:
+    flags = _parser().parse_intermixed_args(arguments)
+    if flags.config_path or flags.config_name or flags.experimental_rerun:
+        raise InputError(
+            "--config-path, --config-name and --experimental-rerun are not supported; "
+            "use --config-dir with experiment=<name>, or resume=<run>"
+        )
+    return flags
+
+
+def current_job() -> Any:
+    """The `hydra` part of the config of the job that is running."""
+    return HydraConfig.get()
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = get_args_parser()
+    parser.prog = "python -m qctrl"
+    return parser
+
+
+class Command:
+    def __init__(self, flags: argparse.Namespace) -> None:
+        self.flags, self._loader = flags, config_loader(flags.config_dir)
+        load_plugins()
+        maximise_by_default()
+        check_extras(flags.overrides)
+        self.overrides = flags.overrides = loosened(
+            flags.overrides, inherited_keys(flags.overrides)
+        )
+        self.optional: list[str] = []
+        """The keys that only some of the swept options have."""
+        self._hydra = Hydra("qctrl", self._loader)
+
+    @contextlib.contextmanager
+    def explained(self) -> Iterator[None]:
+        with explained(self._loader, self.overrides), extras_explained():
+            yield
+
+    def inform(self) -> bool:
+        """Answer the flags that only print something. Returns whether there was one."""
+        hydra, flags = self._hydra, self.flags
+        if flags.shell_completion:
+            hydra.shell_completion("config", flags.overrides)
+            return True
+        with contextlib.redirect_stdout(io.StringIO()) as text:
+            if flags.help:
+                hydra.app_help("config", _parser(), flags)
+            elif flags.hydra_help:
+                hydra.hydra_help("config", _parser(), flags)
+            elif flags.cfg:
+                hydra.show_cfg("config", flags.overrides, flags.cfg, flags.package, flags.resolve)
+            elif flags.info:
+                hydra.show_info(flags.info, "config", flags.overrides)
+        print(redact(text.getvalue()), end="")
+        return bool(text.getvalue())
+
+    def compose(self) -> Any:
+        """The config without any swept values. This also readies `overrides` for the launch."""
+        self.optional = keys_of_some_jobs(self._loader, self.overrides)
+        overrides = loosened(self.overrides, self.optional)
+        config = self._loader.load_configuration(
+            "config", overrides, RunMode.MULTIRUN, validate_sweep_overrides=False
+        )
+        check_extras([f"{group}={one}" for group, one in config.hydra.runtime.choices.items()])
+        self.overrides = without_credentials(overrides, config)
+        return config
+
+    def is_sweep(self, config: Any) -> bool:
+        return bool(self.flags.multirun or config.hydra.mode == RunMode.MULTIRUN)
+
+    def swept_keys(self, config: Any) -> list[str]:
+        parsed = OverridesParser.create(self._loader).parse_overrides(self.overrides)
+        swept = [override.key_or_group for override in parsed if override.is_sweep_override()]
+        return swept + [key.lstrip("+") for key in config.hydra.sweeper.get("params") or ()]
+
+    def run(self, job: JobFunction) -> None:
+        """Hydra prints a line of its own for a job that raises, so failures are carried past it."""
+
+        def carried(config: Any) -> float | Exception:
+            try:
+                return job(config)
+            except (QctrlError, OSError) as error:
+                return error
+
+        outcome = self._hydra.run("config", carried, self.overrides).return_value
+        if isinstance(outcome, Exception):
+            raise outcome
+
+    def sweep(self, job: JobFunction, overrides: list[str]) -> None:
+        self._hydra.multirun("config", job, overrides)
