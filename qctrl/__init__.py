@@ -19,6 +19,7 @@ from qctrl.api import (
 )
 from qctrl.core.errors import InputError, TrainingError
 from qctrl.core.registry import register
+from qctrl.core.version import VERSION
 from qctrl.lab.estimator import Estimator
 from qctrl.physics.grids import Time
 from qctrl.physics.noise import CustomNoise, Dephasing, Emission, Jump, Noise
@@ -33,7 +34,7 @@ from qctrl.store.policy_file import load_policy
 from qctrl.store.pulse_file import load_pulse
 from qctrl.store.run_folder import load_result, save_result
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 __all__ = [
     "Algorithm",

@@ -19,11 +19,10 @@ from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief, missing_extra
 from qctrl.core.registry import REGISTRIES
 from qctrl.core.settings import Count, PositiveCount, Real, Settings
-from qctrl.problem.policy import Policy
+from qctrl.problem.policy import TRIALS, Policy
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.problem.simulator import EXACT
-from qctrl.problem.window import TRIALS
 from qctrl.runner.optimization import Optimization
 
 Seed = Annotated[Count, Field(lt=2**63)]

@@ -13,6 +13,8 @@ import yaml
 from pydantic_core import to_jsonable_python
 
 import qctrl
+import qctrl.app.tasks
+from qctrl.core.registry import REGISTRIES
 
 CONF = Path(qctrl.__file__).parents[1] / "conf"
 INHERITED = {*dir(pydantic.BaseModel), *dir(Exception)}
@@ -53,7 +55,7 @@ def fields(schema):
     }
 
 
-def interface(registries):
+def interface():
     public = {name: getattr(qctrl, name) for name in qctrl.__all__}
     result = qctrl.evaluate(qctrl.Problem(time={"dt": 1, "total": 1}))
     estimator = qctrl.Estimator(result.problem)
@@ -74,7 +76,7 @@ def interface(registries):
                 for name, schema in registry.classes.items()
                 if schema.__module__.startswith("qctrl.")
             }
-            for group, registry in registries.items()
+            for group, registry in REGISTRIES.items()
         },
         "files": {file.relative_to(CONF).as_posix(): {} for file in sorted(CONF.glob("*/*.yaml"))},
         "keys": {key: value for key, value in main.items() if key not in ("defaults", "hydra")},
@@ -82,6 +84,4 @@ def interface(registries):
 
 
 if __name__ == "__main__":
-    from qctrl.core.registry import REGISTRIES
-
-    print(json.dumps(interface(REGISTRIES)))
+    print(json.dumps(interface()))

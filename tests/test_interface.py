@@ -5,7 +5,6 @@ from pathlib import Path
 
 import pytest
 
-from qctrl.core.registry import REGISTRIES
 from tests.interface import interface
 
 RELEASES = sorted((Path(__file__).parent / "samples").glob("interface_*.json"))
@@ -26,7 +25,7 @@ def breaks(released, now, path="qctrl"):
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda file: file.stem)
 def test_every_released_name_argument_key_and_default_stands(release):
-    assert not breaks(json.loads(release.read_text()), interface(REGISTRIES))
+    assert not breaks(json.loads(release.read_text()), interface())
 
 
 def test_a_break_would_be_noticed():

@@ -6,6 +6,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
@@ -70,8 +71,13 @@ class Algorithm(Settings):
     def varies_probe(self) -> bool:
         return False
 
+    @property
+    def guess_file(self) -> Path | None:
+        """The pulse file that the settings name as the guess, if any."""
+        return None
+
     def starting_pulse(self, problem: Problem) -> Array | None:
-        """The guess that the settings name, if any."""
+        """The guess to start from if none is given."""
         return None
 
 

@@ -44,10 +44,9 @@ class FromGuess(Algorithm):
     init_file: Path | None = None
     """A pulse file to start from."""
 
-    def starting_pulse(self, problem: Problem) -> Array | None:
-        from qctrl.store.pulse_file import load_pulse
-
-        return None if self.init_file is None else load_pulse(self.init_file, problem)
+    @property
+    def guess_file(self) -> Path | None:
+        return self.init_file
 
 
 @register("grape")

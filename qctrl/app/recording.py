@@ -24,6 +24,8 @@ from qctrl.store.tracking import TrackedRun, find_run
 
 Work = Callable[[Callable[[Progress], None]], Result]
 
+_MODEL_CODE = Path(__file__).with_name("mlflow_model.py")
+
 
 def record(job: Job, work: Work, curve: Sequence[Mapping[str, float]] = ()) -> float:
     """Do `work`, which takes a progress callback and adds to `curve`, and keep its result.
@@ -111,7 +113,7 @@ def publish(job: Job, run: TrackedRun | None) -> None:
     """The files are whole by now, so a store that has gone away does not fail the job."""
     try:
         if run is not None:
-            run.publish(job.folder)
+            run.publish(job.folder, _MODEL_CODE)
     except StorageError as error:
         folder = console.path_argument("task.run", job.folder)
         command = console.command("task=upload", folder, store=job.store)
@@ -144,7 +146,7 @@ def upload(
         )
         write_atomically(folder / RUN_ID_FILE, run.id)
         run_folder.write_summary(folder, summary, summary["status"], run.id)
-        run.publish(folder)
+        run.publish(folder, _MODEL_CODE)
 
 
 def _tags(job: Job) -> dict[str, str]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import importlib.util
 import io
-from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +16,10 @@ from omegaconf import MISSING, OmegaConf
 from pydantic_core import to_jsonable_python
 
 from qctrl.core.errors import InputError
+from qctrl.core.plugins import installed_plugins
 from qctrl.core.reading import MEGABYTE, decode, naming, parsing, read_bytes
 from qctrl.core.registry import REGISTRIES
+from qctrl.core.settings import Settings
 from qctrl.core.yaml_text import check_yaml
 from qctrl.physics.operator_files import split_file_name
 
@@ -53,8 +54,8 @@ def _shipped(name: str) -> Path:
 
 def _plugin_folders() -> list[Path]:
     """The `conf` folder of each package that has a `qctrl.plugins` entry point."""
-    packages = {entry.module.partition(".")[0] for entry in entry_points(group="qctrl.plugins")}
-    specs = (importlib.util.find_spec(package) for package in sorted(packages - {"qctrl"}))
+    packages = {entry.module.partition(".")[0] for entry in installed_plugins()}
+    specs = (importlib.util.find_spec(package) for package in sorted(packages))
     folders = (
         Path(root) / "conf"
         for spec in specs
@@ -131,7 +132,7 @@ class Schemas(ConfigSource):
 
     def is_config(self, config_path: str) -> bool:
         group, name = self._split(config_path)
-        return group in REGISTRIES and name in REGISTRIES[group].classes
+        return group in REGISTRIES and self._schema(group, name) is not None
 
     def load_config(self, config_path: str) -> ConfigResult:
         group, name = self._split(config_path)
@@ -139,10 +140,16 @@ class Schemas(ConfigSource):
             key: MISSING
             if field.is_required()
             else to_jsonable_python(field.get_default(call_default_factory=True))
-            for key, field in REGISTRIES[group].classes[name].model_fields.items()
+            for key, field in self._schema(group, name).model_fields.items()
         }
         config = OmegaConf.create({"name": name, **fields})
         return ConfigResult(self.provider, self.full_path(), config, {"package": None})
+
+    @staticmethod
+    def _schema(group: str, name: str) -> Any:
+        """Only the command line has tasks. `load_problem` needs none, and takes any for empty."""
+        classes = REGISTRIES[group].classes
+        return classes.get(name) if classes else Settings
 
     @staticmethod
     def _split(config_path: str) -> tuple[str, str]:

@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from qctrl.problem.result import Result
+from typing import Any
 
 
 class QctrlError(Exception):
     """A failure whose message says all there is to know, so that it needs no traceback.
 
-    If it ended an optimisation, `result` holds the best pulse found before it did.
+    If it ended an optimisation, `result` is the `Result` of the best pulse found before it did.
     """
 
-    result: Result | None = None
+    result: Any = None
 
 
 class InputError(QctrlError, ValueError):
@@ -37,7 +34,7 @@ class TrainingError(QctrlError, RuntimeError):
 class Interrupted(KeyboardInterrupt):
     """An optimisation that was told to stop. `result` holds the best pulse found so far."""
 
-    result: Result | None = None
+    result: Any = None
 
 
 def brief(value: Any, limit: int = 70) -> str:

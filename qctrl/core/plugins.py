@@ -1,15 +1,14 @@
-"""Imports the modules that fill the registries."""
+"""Imports the plugins. The built-in parts came with qctrl itself, so their names are taken."""
 
 from __future__ import annotations
 
-import importlib
 import importlib.util
 import os
 import sys
 import warnings
 from collections.abc import Callable
 from functools import partial
-from importlib.metadata import entry_points
+from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 
 # Folders of plugin files. An environment variable, so that the jobs of a sweep inherit it.
@@ -24,17 +23,21 @@ class PluginWarning(UserWarning):
 
 
 def load_plugins() -> None:
-    """Import the built-ins, the `qctrl.plugins` entry points and local plugin files, once."""
+    """Import the `qctrl.plugins` entry points and local plugin files, once."""
     global _loaded
     if _loaded:
         return
     _loaded = True
-    # First, so that no plugin can take a built-in's name.
-    importlib.import_module("qctrl.builtin")
-    for entry in entry_points(group="qctrl.plugins"):
+    for entry in installed_plugins():
         _load(f"{entry.name} ({entry.value})", entry.load)
     for folder in plugin_folders():
         _load_folder(folder)
+
+
+def installed_plugins() -> list[EntryPoint]:
+    """An editable install of version 0.1.0 lists qctrl itself too, which is no plugin."""
+    entries = entry_points(group="qctrl.plugins")
+    return [entry for entry in entries if not entry.module.startswith("qctrl.")]
 
 
 def add_plugin_folder(folder: Path) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
@@ -30,9 +29,6 @@ class Registry:
     @property
     def classes(self) -> Mapping[str, type[Settings]]:
         load_plugins()
-        if self.group == "task":
-            # On demand, because tasks import Hydra, which a notebook does not need.
-            importlib.import_module("qctrl.app.tasks")
         return self._classes
 
     def build(self, spec: Any) -> Any:

@@ -23,9 +23,8 @@ from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.physics import bloch, fisher
 from qctrl.physics.measurement import Measurement, eigenbasis
-from qctrl.problem.policy import Policy
+from qctrl.problem.policy import TRIALS, Policy
 from qctrl.problem.problem import Problem
-from qctrl.problem.window import TRIALS
 
 # How many values stand for the rivals of the estimate.
 _RIVALS = 24

@@ -13,7 +13,9 @@ from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import name_of
 from qctrl.problem.problem import Problem
-from qctrl.problem.window import TRIALS
+
+# A stochastic policy gives the best of this many pulses, as in the paper.
+TRIALS = 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -4,18 +4,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from qctrl.core.arrays import Array
 from qctrl.physics import bloch, fisher
 from qctrl.physics.bound import qfi_bound
 from qctrl.physics.measurement import Measurement, optimal_measurement
 from qctrl.problem import replay
+from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
 from qctrl.problem.window import WindowScan, scan_policy, scan_pulse
-
-if TYPE_CHECKING:
-    from qctrl.problem.policy import Policy
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -3,19 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.physics import fisher
 from qctrl.physics.grids import trapezoid_weights
+from qctrl.problem.policy import TRIALS, Policy
 from qctrl.problem.problem import Problem
-
-if TYPE_CHECKING:
-    from qctrl.problem.policy import Policy
-
-TRIALS = 100
 
 
 @dataclass(frozen=True, eq=False)

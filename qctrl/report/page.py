@@ -10,7 +10,7 @@ from pathlib import Path
 import jinja2
 import numpy as np
 
-from qctrl.api import optimize
+from qctrl.algos.grape import Grape
 from qctrl.core.arrays import Array
 from qctrl.core.errors import brief
 from qctrl.physics.pulses import Square
@@ -18,6 +18,7 @@ from qctrl.report.charts import Chart
 from qctrl.report.claims import Claim, check_claims
 from qctrl.report.comparison import MOST_METHODS, comparison_chart, cost_chart, pulses_chart
 from qctrl.report.study import Method, Setting
+from qctrl.runner.optimization import Optimization
 from qctrl.store.config_file import flatten
 from qctrl.store.files import csv_text, write_atomically
 from qctrl.store.run_folder import versions
@@ -108,7 +109,7 @@ def _square_grape(setting: Setting) -> float | None:
     square = problem.replace(
         pulse=Square(max_amplitude=problem.pulse.max_amplitude), objective="qfi"
     )
-    return optimize(square).qfi_per_time
+    return Optimization(square, Grape(), seed=0).run().qfi_per_time
 
 
 def _result_row(setting: Setting, method: Method) -> list[str]:

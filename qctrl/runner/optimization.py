@@ -19,6 +19,7 @@ from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.runner.history import History
 from qctrl.store.checkpoint_file import Checkpoint, load_checkpoint, save_checkpoint
+from qctrl.store.pulse_file import load_pulse
 
 CHECKPOINT_SECONDS = 10.0
 
@@ -44,10 +45,12 @@ class Optimization:
         if resume_from is not None and resume_from.exists():
             saved = load_checkpoint(resume_from, self.identity)
             self.history, self._state, guess = History(saved.history), saved.state, saved.guess
+        elif guess is None and algorithm.guess_file is not None:
+            guess = load_pulse(algorithm.guess_file, problem)
         elif guess is None:
             guess = algorithm.starting_pulse(problem)
         self.guess = None if guess is None else self._checked_guess(guess)
-        self._check_nothing_is_hidden()
+        self._check_identifiable()
 
     def run(
         self,
@@ -84,8 +87,8 @@ class Optimization:
         warn_if_outpaced(result)
         return result
 
-    def _check_nothing_is_hidden(self) -> None:
-        """What no random pulse can estimate, no optimised one can."""
+    def _check_identifiable(self) -> None:
+        """Parameters that no random pulse can estimate, no optimised one can."""
         problem = self.problem
         if len(problem.unknown_values) == 1:
             return

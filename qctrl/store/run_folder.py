@@ -15,6 +15,7 @@ from qctrl.core.errors import InputError
 from qctrl.core.reading import MEGABYTE, decode, naming, parsing, read_bytes
 from qctrl.core.registry import name_of
 from qctrl.core.tables import read_numbers, split_rows, width_of
+from qctrl.core.version import VERSION
 from qctrl.physics.operators import plain
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
@@ -116,9 +117,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
 
 
 def versions() -> dict[str, str]:
-    import qctrl
-
-    found = {"qctrl": qctrl.__version__, "python": python_version()}
+    found = {"qctrl": VERSION, "python": python_version()}
     for package in ("numpy", "scipy", "numba", "torch", "hydra-core", "mlflow"):
         try:
             found[package] = version(package)

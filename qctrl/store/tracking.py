@@ -91,8 +91,11 @@ class TrackedRun:
             done.set()
             thread.join()
 
-    def publish(self, folder: Path) -> None:
-        """Log everything in `folder`, and end the run with the status of its result."""
+    def publish(self, folder: Path, model_code: Path) -> None:
+        """Log everything in `folder`, and end the run with the status of its result.
+
+        MLflow keeps the file `model_code` beside a policy, to run it.
+        """
         summary, history = read_summary(folder), read_history(folder)
         self.store.check_reachable()
         config = folder / CONFIG_FILE
@@ -106,7 +109,7 @@ class TrackedRun:
                 if (folder / name).exists():
                     client.log_artifact(self.id, str(folder / name))
             if (folder / POLICY_FILE).exists() and summary["status"] == "FINISHED":
-                self._log_model(folder / POLICY_FILE)
+                self._log_model(folder / POLICY_FILE, model_code)
             # Last, because it marks the run as complete.
             client.set_tag(self.id, "stop_reason", summary["stop_reason"])
         self.end(summary["status"])
@@ -143,7 +146,7 @@ class TrackedRun:
             for first in range(0, len(metrics), _BATCH):
                 self.store.client.log_batch(self.id, metrics=metrics[first : first + _BATCH])
 
-    def _log_model(self, policy_file: Path) -> None:
+    def _log_model(self, policy_file: Path, code: Path) -> None:
         mlflow = import_mlflow()
         outputs = self.store.client.get_run(self.id).outputs
         earlier = () if outputs is None else outputs.model_outputs
@@ -165,7 +168,7 @@ class TrackedRun:
                 with mlflow.start_run(run_id=self.id):
                     mlflow.pyfunc.log_model(
                         name=MODEL_NAME,
-                        python_model=str(Path(__file__).with_name("mlflow_model.py")),
+                        python_model=str(code),
                         artifacts={MODEL_NAME: copy},
                         # Not qctrl: under any name, pip would fetch a stranger's package.
                         pip_requirements=[f"mlflow=={mlflow.__version__}"],

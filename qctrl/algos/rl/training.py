@@ -18,9 +18,9 @@ from qctrl.algos.work import estimate_work
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.core.processes import free_cores
+from qctrl.problem.policy import TRIALS
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
-from qctrl.problem.window import TRIALS
 
 if TYPE_CHECKING:
     from qctrl.algos.rl.a3c import A3C

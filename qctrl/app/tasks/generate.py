@@ -8,8 +8,7 @@ from qctrl.app.job import Job, Task, Text
 from qctrl.app.naming import file_names_of
 from qctrl.app.recording import record
 from qctrl.core.registry import register
-from qctrl.problem.policy import Policy
-from qctrl.problem.window import TRIALS
+from qctrl.problem.policy import TRIALS, Policy
 from qctrl.store.lookup import find_policy
 
 

@@ -1,0 +1,3 @@
+"""The version that results record."""
+
+VERSION = "0.1.0"
