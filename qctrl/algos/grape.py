@@ -1,4 +1,4 @@
-"""GRAPE: ascent on the exact gradient of the score.
+"""GRAPE, gradient ascent pulse engineering: ascent on the exact gradient of the score.
 
 `grape` searches in rounds, because the landscape has many local optima. A round takes a batch of
 starts a short way uphill together, which is cheap on the batched engine, and then runs L-BFGS-B
@@ -38,6 +38,23 @@ from qctrl.problem.simulator import ROUGH, Simulator
 _WORK_BUDGET = 5e9
 _BATCH_ITERATIONS = 100
 _MOST_ROUNDS, _MOST_STARTS = 10, 256
+# A round is worth having with this many starts. They come in eights, which fill the engine's lanes.
+_FEWEST_FOR_A_ROUND, _STARTS_AT_ONCE = 32, 8
+
+# The scatter of a start, in natural scales, from gentle to wild: good optima lie at any distance.
+_GENTLEST, _WILDEST = 0.3, 8.0
+# This share of the starts is around the control that cancels the drift, the rest around the guess.
+_AROUND_THE_CENTRE = 0.75
+# The best pulse gets up to two stretches redrawn, each of up to a tenth of its steps, with a kick
+# of about so many radians.
+_MOST_STRETCHES, _STRETCHES_IN_A_PULSE, _KICK = 2, 10, (0.3, 2.0)
+
+# Adam's moments take these shares of each new gradient: short memories, for a hundred iterations.
+_MEAN_SHARE, _SQUARE_SHARE = 0.15, 0.1
+# Its step in natural scales, which falls linearly to this fraction.
+_FIRST_STEP, _LAST_FRACTION = 0.4, 0.05
+# Iterations between the points of the learning curve, for a batch and for L-BFGS-B in a search.
+_REPORT_BATCH, _REPORT_DESCENT = 10, 20
 
 
 class FromGuess(Algorithm):
@@ -99,10 +116,14 @@ class _Search:
 
         work = estimate_work(problem, np.abs(self.centre[0]) + natural_scale(problem))
         affordable = _WORK_BUDGET / (work * _BATCH_ITERATIONS)
-        self.rounds = settings.rounds or int(np.clip(affordable / 32, 1, _MOST_ROUNDS))
-        affordable_starts = min(_MOST_STARTS, 8 * math.ceil(affordable / self.rounds / 8))
+        self.rounds = settings.rounds or int(
+            np.clip(affordable / _FEWEST_FOR_A_ROUND, 1, _MOST_ROUNDS)
+        )
+        affordable_starts = min(
+            _MOST_STARTS, _STARTS_AT_ONCE * math.ceil(affordable / self.rounds / _STARTS_AT_ONCE)
+        )
         self.starts = settings.starts or affordable_starts
-        self.descents = 2 if affordable > 32 else 1
+        self.descents = 2 if affordable > _FEWEST_FOR_A_ROUND else 1
         if self.starts == 1:
             self.rounds = 0
 
@@ -117,22 +138,22 @@ class _Search:
     def draw_starts(self) -> Array:
         random, variables = self.context.random(self.round), self.variables
         count, (steps, columns) = self.starts, self.guess.shape
-        # Scatter of every size from gentle to wild: the good optima lie at different distances.
-        sizes = np.exp(random.uniform(math.log(0.3), math.log(8), (count, 1, 1)))
+        sizes = np.exp(random.uniform(math.log(_GENTLEST), math.log(_WILDEST), (count, 1, 1)))
         noise = random.normal(size=(count, steps, columns))
         noise += random.normal(size=(count, 1, columns)) / math.sqrt(steps)
-        centres = np.where(random.random((count, 1, 1)) < 0.75, self.centre, self.guess)
+        centres = np.where(
+            random.random((count, 1, 1)) < _AROUND_THE_CENTRE, self.centre, self.guess
+        )
         points = variables.pack(centres + sizes * noise * variables.scale, random)
         if self.round == 0:
             points[:2] = variables.pack(np.array([self.guess, self.centre]))
             return points
         for index in range(count // 2):
             pulse = variables.pulses(self.best[None])[0]
-            for _ in range(random.integers(1, 3)):
-                stretch = random.integers(1, max(1, steps // 10) + 1)
+            for _ in range(random.integers(1, _MOST_STRETCHES + 1)):
+                stretch = random.integers(1, max(1, steps // _STRETCHES_IN_A_PULSE) + 1)
                 first = random.integers(steps - stretch + 1)
-                # A kick of up to a few radians, spread over the stretch.
-                kick = random.normal(size=columns) * random.uniform(0.3, 2) * math.sqrt(steps)
+                kick = random.normal(size=columns) * random.uniform(*_KICK) * math.sqrt(steps)
                 pulse[first : first + stretch] = self.centre[0] + kick * variables.scale / stretch
             points[index] = variables.with_pulse(self.best, pulse)
         return points
@@ -142,14 +163,14 @@ class _Search:
         mean, square = np.zeros_like(points), np.zeros((len(points), 1))
         for iteration in range(1, self.batch_iterations + 1):
             scores, gradient = self.variables.gradient(self.rough, points)
-            self._offer(points, scores, report=iteration % 10 == 1)
+            self._offer(points, scores, report=iteration % _REPORT_BATCH == 1)
             if iteration == self.batch_iterations:
                 break
             # One second moment for each start keeps the direction of its gradient.
-            mean += 0.15 * (gradient - mean)
-            square += 0.1 * (np.mean(gradient**2, axis=1, keepdims=True) - square)
-            size = np.sqrt(square / (1 - 0.9**iteration)) + 1e-300
-            rate = 0.4 * (1.05 - iteration / self.batch_iterations)
+            mean += _MEAN_SHARE * (gradient - mean)
+            square += _SQUARE_SHARE * (np.mean(gradient**2, axis=1, keepdims=True) - square)
+            size = np.sqrt(square / (1 - (1 - _SQUARE_SHARE) ** iteration)) + 1e-300
+            rate = _FIRST_STEP * (1 + _LAST_FRACTION - iteration / self.batch_iterations)
             points = self.variables.clip(points + rate * mean / size)
         return points[np.argsort(-scores, kind="stable")]
 
@@ -165,7 +186,9 @@ class _Search:
         def loss(point: Array) -> tuple[float, Array]:
             nonlocal calls
             scores, gradient = self.variables.gradient(simulator, point[None])
-            self._offer(point[None], scores, report=calls % (20 if self.rounds else 1) == 0)
+            self._offer(
+                point[None], scores, report=calls % (_REPORT_DESCENT if self.rounds else 1) == 0
+            )
             calls += 1
             return -scores[0] / unit, -gradient[0] / unit
 
