@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import importlib.util
-import math
 import os
 import time
 from collections.abc import Callable
@@ -19,6 +18,7 @@ from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief, missing_extra
 from qctrl.core.registry import REGISTRIES
 from qctrl.core.settings import Count, PositiveCount, Real, Settings
+from qctrl.problem.cut_off import warn_if_cut_off
 from qctrl.problem.policy import TRIALS, Policy
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
@@ -55,8 +55,15 @@ def optimize(
 ) -> Result:
     """Search for the pulse with the highest score, by the algorithm `algo` with its `settings`.
 
-    `guess` is a pulse for GRAPE to start from. `progress` is called with each point of the learning
-    curve. `checkpoint` names a file that is kept up to date, and is resumed from if it exists.
+    Args:
+        problem: the sensor, and what its pulses are scored by.
+        algo: a name such as "grape" or "a3c_ppo", or an `Algorithm`.
+        seed: fixes every random choice.
+        guess: a pulse (steps, columns) for GRAPE to start from.
+        progress: is called with each point of the learning curve.
+        checkpoint: a file that is kept up to date, and is resumed from if it exists.
+        settings: the keys of `algo`.
+
     A `TrainingError` or `KeyboardInterrupt` carries the best result so far as `.result`.
 
     >>> result = optimize(Problem(time={"dt": 1, "total": 10}), "grape", starts=64)
@@ -79,6 +86,7 @@ def evaluate(problem: Problem, pulse: Any = None) -> Result:
     25.0
     """
     pulse = problem.no_control() if pulse is None else problem.checked_pulse(pulse).copy()
+    warn_if_cut_off(problem, pulse)
     return Result(problem, pulse, "evaluated")
 
 
@@ -87,20 +95,26 @@ def score_and_gradient(
 ) -> tuple[Any, Array]:
     """The score, which is F(T) for `objective=qfi`, and its exact gradient by the pulse.
 
-    For a shaped pulse, `tolerance` is about the largest relative error of F. Looser is quicker.
-    A batch (pulses, steps, columns) gives an array of scores, and is much faster for each pulse.
+    Args:
+        problem: the sensor, and what its pulses are scored by.
+        pulse: (steps, columns), or a batch (pulses, steps, columns), which gives an array of
+            scores. A batch is faster for each pulse, and a large one uses all free cores.
+        tolerance: for a shaped pulse, about the largest relative error of F. Looser is quicker.
 
     >>> score, gradient = score_and_gradient(Problem(), np.full((100, 3), 0.1))
     >>> gradient.shape
     (100, 3)
     """
-    simulator = problem.simulator_at(_checked_tolerance(tolerance))
-    if simulator.chain is not None and not math.isnan(
-        (answer := simulator.chain.gradient(pulse))[0]
-    ):
-        return answer
+    simulator = (
+        problem.simulator
+        if tolerance is EXACT
+        else problem.simulator_at(_checked_tolerance(tolerance))
+    )
     pulses = problem.checked_pulse(pulse, batch=True)
-    return simulator.gradient(pulses)[:2] if pulses.ndim == 3 else simulator.gradient_of_one(pulses)
+    if pulses.ndim == 3:
+        return simulator.gradient(pulses)[:2]
+    scores, gradients, _ = simulator.gradient(pulses[None])
+    return scores.item(), gradients[0]
 
 
 def generate(
@@ -130,6 +144,7 @@ def generate(
     no_offset = np.zeros((1, len(problem.dynamics.unknowns)))
     pulse = policy.best_pulses(problem, no_offset, draws.trials, draws.seed)[0]
     seconds = time.perf_counter() - started
+    warn_if_cut_off(problem, pulse)
     return Result(problem, pulse, "generated", policy, seconds=seconds, seed=draws.seed)
 
 

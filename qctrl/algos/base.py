@@ -14,7 +14,6 @@ import numpy as np
 from qctrl.core.arrays import Array
 from qctrl.core.errors import TrainingError
 from qctrl.core.settings import Settings
-from qctrl.physics.bloch import coordinates
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 
@@ -109,10 +108,9 @@ def mean_envelope(problem: Problem) -> float:
 def drift_cancelling_pulse(problem: Problem) -> Array:
     """The constant pulse that comes closest to H = 0 on average, within the bounds."""
     dynamics, pulse = problem.dynamics, problem.no_control()
-    controls = coordinates(np.array(list(dynamics.controls.values())))
-    controls[problem.bounds[1][: len(controls)] == 0] = 0
-    amplitudes = np.linalg.lstsq(controls.T, -coordinates(dynamics.hamiltonian), rcond=None)[0]
-    pulse[:, : len(controls)] = amplitudes / mean_envelope(problem)
+    count = problem.control_count
+    amplitudes, _ = dynamics.amplitudes_for(dynamics.drift, problem.bounds[1][:count] > 0)
+    pulse[:, :count] = -amplitudes / mean_envelope(problem)
     return np.clip(pulse, *problem.bounds)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from qctrl.algos.base import natural_scale
 from qctrl.core.arrays import Array
-from qctrl.physics import bloch
+from qctrl.physics.states import are_kets, cotangent_of_kets
 from qctrl.problem.problem import Problem
 from qctrl.problem.simulator import Simulator
 
@@ -20,7 +20,7 @@ class Variables:
         # A column pinned by its bounds has no scale of its own.
         self._unit = np.where(self.scale > 0, self.scale, 1.0)
         self._size = problem.time.steps * len(self.scale)
-        self._ket = np.linalg.eigh(problem.dynamics.probe)[1][:, -1] if with_probe else np.zeros(0)
+        self._ket = problem.dynamics.ket if with_probe else np.zeros(0)
         free = np.full(2 * len(self._ket), np.inf)
         lower, upper = (np.tile(bound / self._unit, problem.time.steps) for bound in problem.bounds)
         self.lower, self.upper = np.concatenate([lower, -free]), np.concatenate([upper, free])
@@ -56,20 +56,18 @@ class Variables:
 
     def gradient(self, simulator: Simulator, points: Array) -> tuple[Array, Array]:
         """The score of each point, and its gradient."""
-        if not self._ket.size and len(points) == 1:
-            one, by_pulse = simulator.gradient_of_one(self.pulses(points)[0])
-            return np.array([one]), (by_pulse * self._unit).reshape(1, -1)
         if not self._ket.size:
             score, by_pulse, _ = simulator.gradient(self.pulses(points))
             return score, (by_pulse * self._unit).reshape(len(points), -1)
         kets = self._kets(points)
         norms = np.linalg.norm(kets, axis=1, keepdims=True)
         kets = kets / norms
-        start = simulator.states_of(kets[:, :, None] * kets[:, None, :].conj())
-        score, by_pulse, by_probe = simulator.gradient(self.pulses(points), start=start)
-        # The score changes as ⟨ψ|A|ψ⟩/⟨ψ|ψ⟩ does, for A = Σ_i ∂score/∂r_i σ_i.
-        pushed = np.einsum("bi,ijk,bk->bj", by_probe, bloch.basis(kets.shape[1]), kets)
-        by_ket = 2 * (pushed - kets * np.sum(kets.conj() * pushed, axis=1, keepdims=True)) / norms
+        start = simulator.engine.states_of(kets)
+        score, by_pulse, by_start = simulator.gradient(self.pulses(points), start=start)
+        pulled = by_start[:, :1]
+        pulled = (pulled if are_kets(start) else cotangent_of_kets(kets[:, None], pulled))[:, 0]
+        # Neither the norm nor the phase of a ket matters.
+        by_ket = (pulled - kets * np.sum(kets.conj() * pulled, axis=1, keepdims=True)) / norms
         by_pulse = (by_pulse * self._unit).reshape(len(points), -1)
         return score, np.hstack([by_pulse, by_ket.real, by_ket.imag])
 

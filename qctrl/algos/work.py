@@ -3,23 +3,37 @@
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.engine.shaping import Shaper
+from qctrl.physics.states import are_kets
 from qctrl.problem.problem import Problem
 from qctrl.problem.simulator import ROUGH
 
+# The work that the engine does in a nanosecond.
+_WORK_IN_A_NANOSECOND = 2.5
+# A qubit that turns farther than this in a step takes hardly any longer.
+_LONG_TURN = 50.0
+
 
 def estimate_work(problem: Problem, typical: Array) -> float:
-    """The rough cost of scoring a pulse whose rows are like `typical`, to size a search.
+    """The rough cost of a gradient for a pulse whose rows are like `typical`, to size a search.
 
-    The unit is one multiplication on the qubit path. A clock would make runs unrepeatable.
+    A clock would make runs unrepeatable.
     """
-    dynamics, count, segments = problem.dynamics, problem.control_count, problem.time.steps
-    points, blocks = problem.objective.offsets(problem), 1 + len(dynamics.unknowns)
-    angle = problem.time.total * (dynamics.rates[0] + typical[:count] @ dynamics.control_rates)
-    if not problem.pulse.constant:
-        # A batch is as slow as its narrowest and strongest pulse, and shaping triples the cost.
-        hardest = np.concatenate([3 * typical[:count], problem.bounds[0][count:]])
-        segments *= 6 * Shaper(problem, ROUGH).substeps(hardest[None, None], points)
-    entries = np.count_nonzero(dynamics.generators.any(axis=0)) * blocks
-    slowness = 1 if (dynamics.levels, blocks) == (2, 2) else 4
-    return float(len(points) * slowness * entries * (10 * segments + 7 * angle))
+    dynamics, simulator, count = (
+        problem.dynamics,
+        problem.simulator_at(ROUGH),
+        problem.control_count,
+    )
+    # A batch is as slow as its narrowest and strongest pulse.
+    hardest = np.concatenate([3 * typical[:count], problem.bounds[0][count:]])
+    row = typical if problem.pulse.constant else hardest
+    segments, nanoseconds = simulator.engine.cost(row[None, None], simulator.points)
+    if simulator.start.shape[1:] == (2, 3) and not are_kets(simulator.start):
+        # For the paper's qubit, each entry of the generator counts ten times in a segment and
+        # seven in a radian, and shaping triples the cost.
+        segments *= 1 if problem.pulse.constant else 3
+        angle = problem.time.dt * (dynamics.rates[0] + typical[:count] @ dynamics.control_rates)
+        entries = 2 * np.count_nonzero(dynamics.generators.any(axis=0))
+        work = entries * (10 * segments + 7 * min(angle, _LONG_TURN))
+    else:
+        work = _WORK_IN_A_NANOSECOND * nanoseconds
+    return float(len(simulator.points) * problem.time.steps * work)

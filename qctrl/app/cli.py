@@ -9,11 +9,11 @@ from collections.abc import Sequence
 from threadpoolctl import threadpool_limits
 
 from qctrl.app.main import main
-from qctrl.app.streams import forgiving_streams
 from qctrl.app.sweep import run_sweep, saved_arguments
 from qctrl.config.command import Command, parse_flags
 from qctrl.core.errors import InputError, QctrlError
 from qctrl.core.processes import ONE_THREAD
+from qctrl.core.streams import forgiving_streams
 from qctrl.report import console
 
 

@@ -14,13 +14,13 @@ from threadpoolctl import threadpool_limits
 
 from qctrl.app import tasks  # noqa: F401 (registers them)
 from qctrl.app.job import Job
-from qctrl.app.streams import forgiving_streams
 from qctrl.app.sweep_folder import SweepFolder
 from qctrl.config.clusters import is_ray
 from qctrl.config.command import JobFunction, current_job
 from qctrl.core.errors import InputError
 from qctrl.core.plugins import add_plugin_folder, plugin_folders
 from qctrl.core.processes import ONE_THREAD
+from qctrl.core.streams import forgiving_streams
 
 
 def main(config: DictConfig) -> float:

@@ -14,9 +14,9 @@ import sys
 import uuid
 import warnings
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
-from types import CodeType, ModuleType
+from types import CodeType
 from typing import Any
 
 import numba
@@ -52,6 +52,9 @@ class _Cache(FunctionCache):
         super().__init__(function)
         self._cache_file = _Files(function, Path(self.cache_path))
 
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        return signature, codegen.magic_tuple()
+
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with contextlib.suppress(OSError):  # On a full disk, the next run compiles again.
             super().save_overload(signature, compiled)
@@ -62,7 +65,14 @@ class _Files:
 
     def __init__(self, function: Any, folder: Path) -> None:
         self._function, self._folder = function, folder
-        self._name = f"{function.__module__}.{function.__name__}.{sys.implementation.cache_tag}"
+
+    @cached_property
+    def _name(self) -> str:
+        """Kernels that one function has made differ in the helpers that they were made with."""
+        function = self._function
+        modules = sorted({helper.__module__.encode() for helper in _helpers(function, set())})
+        name = f"{function.__module__}.{function.__name__}-{_digest(*modules)[:6]}"
+        return f"{name}.{sys.implementation.cache_tag}"
 
     def load(self, key: Any) -> Any:
         try:
@@ -84,7 +94,7 @@ class _Files:
 
     def _path(self, key: Any) -> Path:
         """`key` holds the types of the arguments, and the processor."""
-        source = _digest(numba.__version__.encode(), *_ingredients(self._function, set()))
+        source = _digest(numba.__version__.encode(), *_ingredients(self._function))
         return self._folder / f"{self._name}.{source}.{_digest(repr(key).encode())}.nbc"
 
 
@@ -97,24 +107,32 @@ def _source(file: str) -> bytes:
     return hashlib.sha256(Path(file).read_bytes()).digest()
 
 
-def _ingredients(function: Any, seen: set[Any]) -> Iterator[bytes]:
+def _ingredients(function: Any) -> Iterator[bytes]:
     """The file of `function` and of each helper that it reaches, and the constants they read."""
-    seen.add(function)
-    yield _source(inspect.getfile(function))
-    names = list(_names(function.__code__))
-    scopes = [function.__globals__]
-    for scope in scopes:
-        for value in (scope[name] for name in names if name in scope):
-            # The Python behind a compiled function, or behind an intrinsic.
-            inner = getattr(value, "py_func", None) or getattr(value, "_defn", value)
-            if isinstance(value, ModuleType):
-                if _is_ours(value.__name__) and scope is function.__globals__:
-                    scopes.append(vars(value))
-            elif inspect.isfunction(inner):
-                if _is_ours(inner.__module__) and inner not in seen:
-                    yield from _ingredients(inner, seen)
-            elif isinstance(value, int | float | complex | tuple | np.ndarray | np.generic):
+    for helper in _helpers(function, set()):
+        yield _source(inspect.getfile(helper))
+        for value in _referents(helper):
+            if isinstance(value, int | float | complex | tuple | np.ndarray | np.generic):
                 yield repr(np.asarray(value, object).tolist()).encode()
+
+
+def _helpers(function: Any, seen: set[Any]) -> Iterator[Any]:
+    seen.add(function)
+    yield function
+    for value in _referents(function):
+        # The Python behind a compiled function, or behind an intrinsic.
+        inner = getattr(value, "py_func", None) or getattr(value, "_defn", value)
+        if inspect.isfunction(inner) and _is_ours(inner.__module__) and inner not in seen:
+            yield from _helpers(inner, seen)
+
+
+def _referents(function: Any) -> list[Any]:
+    """What `function` names in its closure, in its module, and in our modules that it names."""
+    names, scope = list(_names(function.__code__)), function.__globals__
+    values = [cell.cell_contents for cell in function.__closure__ or ()]
+    values += [scope[name] for name in names if name in scope]
+    modules = [vars(one) for one in values if inspect.ismodule(one) and _is_ours(one.__name__)]
+    return values + [module[name] for module in modules for name in names if name in module]
 
 
 def _names(code: CodeType) -> Iterator[str]:

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 # The cores that one job may keep busy. A sweep sets it, so that its jobs share the machine.
 CORES_VARIABLE = "QCTRL_CORES"
 
-# The matrices are small: processes, not BLAS threads, are what uses more cores.
+# The matrices are small: processes and the engine's own threads use more cores, not BLAS.
 ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "MKL", "OPENBLAS")}
 
 
@@ -36,6 +36,12 @@ def one_thread() -> Iterator[None]:
 
 def machine_cores() -> int:
     """The cores that this process may run on, within any container's quota."""
+    return _cores_within(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 0)
+
+
+@cache
+def _cores_within(affinity: int) -> int:
+    """Reading the quota is slow, so it is done again only if the `affinity` changes."""
     from joblib import cpu_count
 
     return int(cpu_count())
@@ -44,6 +50,12 @@ def machine_cores() -> int:
 def free_cores() -> int:
     allowed = os.environ.get(CORES_VARIABLE) or os.environ.get("SLURM_CPUS_PER_TASK", "")
     return max(1, min(machine_cores(), int(allowed))) if allowed.isdigit() else machine_cores()
+
+
+def free_threads() -> int:
+    """For the engine. Pools such as joblib's tell their processes by numba's variable."""
+    allowed = os.environ.get("NUMBA_NUM_THREADS", "")
+    return max(1, min(free_cores(), int(allowed))) if allowed.isdigit() else free_cores()
 
 
 @cache

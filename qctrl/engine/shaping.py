@@ -1,89 +1,90 @@
-"""Shaped pulses as segments of constant control, accurate to fourth order.
-
-The commutator-free Magnus scheme (Blanes and Moan, 2006) advances a substep h by
-exp(h(β L_1 + α L_2)) exp(h(α L_1 + β L_2)), with L_1, L_2 the generator at the two Gauss points and
-α, β = 1/4 ± √3/6. Since α + β = 1/2 and L is linear in u, each factor is half a substep under a
-constant control: the engines need nothing new.
-"""
+"""Pulses (batch, steps, columns) as controls (batch, segments, controls), and gradients back."""
 
 from __future__ import annotations
 
 import math
-from functools import lru_cache
+from collections.abc import Callable
+from functools import cached_property
+from operator import mul
+from typing import Any
 
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.problem.problem import Problem
+from qctrl.physics.dynamics import Dynamics
+from qctrl.physics.grids import Time
+from qctrl.physics.pulses import PulseShape
 
-GAUSS_POINTS = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6
-MIXING = 0.5 + np.array([[1, -1], [-1, 1]]) * math.sqrt(3) / 3
-
-# The constant of the error estimate in `substeps_for`, fitted against an ODE solver with a margin.
-_ERROR_CONSTANT = 2e-4
-
-
-def substeps_for(drive: float, drift: float, sharpness: float, allowed: float) -> int:
-    """Enough substeps for a step in which the controls and the drift turn by these angles.
-
-    `sharpness` is the step over the width. The leading error is a sum of nested commutators of L
-    and its time derivatives, over n⁴; that holds once a substep resolves envelope and rotation.
-    """
-    sharpness, angle = max(sharpness, 1.0), drive + drift
-    error = _ERROR_CONSTANT * drive * sharpness * (angle + sharpness) ** 2
-    return math.ceil(max(math.sqrt(math.sqrt(error / allowed)), 0.7 * sharpness, angle / 3))
+# The durations of the segments, their controls, and what turns a gradient by those into one by
+# the pulses, if they differ.
+Cut = tuple[Array, Array, Callable[[Array], Array] | None]
 
 
-@lru_cache(maxsize=256)
-def _nodes(substeps: int) -> Array:
-    return ((np.arange(substeps)[:, None] + GAUSS_POINTS) / substeps).ravel()
+class Steps:
+    """A square pulse is its own segments."""
+
+    def __init__(self, time: Time) -> None:
+        self._ends, self._durations = np.arange(1, time.steps + 1), np.full(time.steps, time.dt)
+
+    def ends(self, pulses: Array, offsets: Array) -> Array:
+        """How many segments there are up to the end of each step, to serve all of `pulses`."""
+        steps = pulses.shape[1]
+        return self._ends if steps == len(self._ends) else self._ends[:steps]
+
+    def cut(self, pulses: Array, ends: Array) -> Cut:
+        return self._durations if ends is self._ends else self._durations[: len(ends)], pulses, None
 
 
-def _mix(samples: Array) -> Array:
-    return (samples.reshape(-1, 2) @ MIXING).reshape(samples.shape)
+class Substeps:
+    """Any other shape gets as many segments as keep the error of the state within `tolerance`."""
 
-
-class Shaper:
-    """Turns pulses (batch, steps, columns) into controls (batch, segments × controls), and back."""
-
-    def __init__(self, problem: Problem, tolerance: float) -> None:
+    def __init__(self, dynamics: Dynamics, shape: PulseShape, time: Time, tolerance: float) -> None:
+        self._shape, self._dt = shape, time.dt
+        self._drift, *steady = (time.dt * dynamics.rates[: 1 + len(dynamics.unknowns)]).tolist()
+        self._steady, self._angles = steady, time.dt * dynamics.control_rates
         # Errors of different steps add like a random walk.
-        self.problem, self.allowed = problem, tolerance / math.sqrt(problem.time.steps)
-        self.shape, self.dt, self.count = problem.pulse, problem.time.dt, problem.control_count
-        self.has_widths = self.shape.width_range() is not None
+        self._allowed = tolerance / math.sqrt(time.steps)
+        self._has_widths = shape.width_range() is not None
         # How fast a fixed envelope changes, in radians a step: (max |f⁗| / 12)^¼, which is
         # 1/width for a Gaussian.
-        s = np.linspace(0, 1, 513)
-        bends = np.diff(self.shape.envelope(s, np.ones(1)), n=4) * 512**4
-        self.fixed_sharpness = float(np.abs(bends).max() / 12) ** 0.25
+        bends = np.diff(shape.envelope(np.linspace(0, 1, 513), np.ones(1)), n=4) * 512**4
+        self._sharpness = 0.0 if self._has_widths else float(np.abs(bends).max() / 12) ** 0.25
 
-    def substeps(self, pulses: Array, offsets: Array) -> int:
-        """Enough substeps for the tolerance, from the widths and amplitudes in `pulses`."""
-        dynamics = self.problem.dynamics
-        drive = self.dt * (np.abs(pulses[..., : self.count]) @ dynamics.control_rates).max()
-        shift = (np.abs(offsets) @ dynamics.rates[1 : 1 + offsets.shape[1]]).max()
-        sharpness = (
-            self.dt / pulses[..., self.count :].min() if self.has_widths else self.fixed_sharpness
+    def ends(self, pulses: Array, offsets: Array) -> Array:
+        drift = self._drift + sum(map(mul, self._steady, _reach(offsets)))
+        return self._kernels.subdivide(
+            pulses, self._angles, drift, self._dt, self._sharpness, self._allowed
         )
-        return substeps_for(drive, self.dt * (dynamics.rates[0] + shift), sharpness, self.allowed)
 
-    def controls(self, pulses: Array, substeps: int) -> tuple[Array, Array]:
-        """The controls, and the envelope at the Gauss points for `pull_back`."""
-        envelope = self.shape.envelope(_nodes(substeps), self._widths(pulses))
-        controls = pulses[..., : self.count, None] * _mix(envelope)
-        return np.ascontiguousarray(controls.swapaxes(2, 3)).reshape(len(pulses), -1), envelope
+    def cut(self, pulses: Array, ends: Array) -> Cut:
+        kernels, shape, count = self._kernels, self._shape, len(self._angles)
+        durations, points, widths = kernels.sample_points(pulses, count, ends, self._dt)
+        envelope = _like(widths, shape.envelope(points, widths))
 
-    def pull_back(self, pulses: Array, envelope: Array, gradient: Array) -> Array:
-        """A gradient by the controls as a gradient by the amplitudes and widths."""
-        gradient = gradient.reshape(*pulses.shape[:2], -1, self.count).swapaxes(2, 3)
-        by_sample = _mix(gradient)
-        by_amplitude = np.einsum("...i,...i", by_sample, envelope)
-        if not self.has_widths:
-            return by_amplitude
-        nodes = _nodes(envelope.shape[-1] // 2)
-        slope = self.shape.width_derivative(nodes, self._widths(pulses), envelope)
-        by_width = np.einsum("...i,...i", by_sample, slope) * pulses[..., : self.count] / self.dt
-        return np.concatenate([by_amplitude, by_width], axis=2)
+        def pull_back(gradient: Array) -> Array:
+            by_width = envelope
+            if self._has_widths:
+                by_width = _like(widths, shape.width_derivative(points, widths, envelope))
+            return kernels.unmix(pulses, ends, envelope, by_width, self._dt, gradient)
 
-    def _widths(self, pulses: Array) -> Array:
-        return pulses[..., self.count :, None] / self.dt if self.has_widths else np.ones(1)
+        return durations, kernels.mix(pulses, count, ends, envelope), pull_back
+
+    @cached_property
+    def _kernels(self) -> Any:
+        from qctrl.engine.kernels import magnus  # numba is slow to load.
+
+        return magnus
+
+
+def _reach(rows: Array) -> list[float]:
+    """The largest size in each column."""
+    return (
+        [abs(value) for value in rows[0].tolist()]
+        if len(rows) == 1
+        else np.abs(rows).max(axis=0).tolist()
+    )
+
+
+def _like(widths: Array, samples: Array) -> Array:
+    """A shape need not use its widths, nor its points."""
+    return samples if np.shape(samples) == widths.shape else samples * np.ones_like(widths)

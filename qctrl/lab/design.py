@@ -22,7 +22,9 @@ import numpy as np
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.physics import bloch, fisher
+from qctrl.physics.matrices import MAX_LEVELS_WITH_JUMPS
 from qctrl.physics.measurement import Measurement, eigenbasis
+from qctrl.physics.states import coordinates_of
 from qctrl.problem.policy import TRIALS, Policy
 from qctrl.problem.problem import Problem
 
@@ -39,6 +41,13 @@ _USUAL, _OF_THE_STATE, _ACROSS, _BALANCED = range(4)
 def check_estimable(problem: Problem) -> float:
     """The most that the state can turn, in radians, from the centre of the window to its edge."""
     problem.require_one_unknown("estimation")
+    if (
+        levels := problem.dynamics.levels
+    ) > MAX_LEVELS_WITH_JUMPS and not problem.objective.fixed_measurement:
+        raise InputError(
+            f"system has {levels:,} levels; estimation chooses measurements for at most "
+            f"{MAX_LEVELS_WITH_JUMPS}, so give yours with objective=cfi objective.povm=…"
+        )
     half_width = problem.window_offsets[-1]
     phase = half_width * problem.dynamics.rates[1] * problem.time.total
     if phase > _MOST_FRINGES * np.pi:
@@ -100,12 +109,10 @@ class Designer:
         if (fixed := problem.objective.fixed_measurement) is not None:
             self.variants, self.measurements = 1, [fixed] * len(states)
         else:
-            self.variants, observables = 4, _observables(states)
+            self.variants, observables = 4, _observables(coordinates_of(states))
             self.measurements = [eigenbasis(one) for anchor in observables for one in anchor]
         # Only a readout with declared errors has effects that are not projectors.
-        self.calibrated = fixed is not None and not np.allclose(
-            fixed.effects @ fixed.effects, fixed.effects
-        )
+        self.calibrated = fixed is not None and not fixed.is_sharp
 
     def pulses_for(self, offsets: Array) -> Array:
         if isinstance(self.source, Policy):
@@ -121,7 +128,7 @@ class Designer:
         """A fixed readout is never reversed."""
         measurement = self.measurements[index]
         if reverse and self.variants > 1:
-            measurement = Measurement(measurement.effects[::-1].copy())
+            measurement = Measurement.of_basis(measurement.kets[::-1].copy())
         return self.pulses[index // self.variants], measurement
 
     def likelihood(self, index: int, reverse: bool = False) -> Likelihood:
@@ -201,7 +208,7 @@ def _observables(states: Array) -> Array:
     # A trace of it is added first, since a pure state would have infinite information on it.
     states = states * (1 - 1e-9)
     rho, slds = bloch.matrices(states)[:, 0], fisher.logarithmic_derivatives(states)
-    (own, shared), (_, of_contrast) = fisher.quantum_matrix(states, slds).transpose(1, 2, 0)
+    (own, shared), (_, of_contrast) = fisher.quantum_matrix(states).transpose(1, 2, 0)
     overlap = np.divide(shared, of_contrast, out=np.zeros(len(own)), where=of_contrast > 0)
     sld, balanced = slds[:, 0], slds[:, 0] - overlap[:, None, None] * slds[:, 1]
     is_cheap = own - overlap * shared >= _WORTH_BALANCING * own

@@ -105,7 +105,7 @@ class Estimator:
             raise InputError(
                 "update() needs a proposal that has no counts yet; call propose() first"
             )
-        outcomes = len(self.pending.measurement.effects)
+        outcomes = self.pending.measurement.outcomes
         try:
             array = np.array(counts, dtype=float)
         except (TypeError, ValueError):
@@ -164,7 +164,7 @@ class Estimator:
             grid = designer.grid(self._shots)
             # A round without shots stands first, so that there always is one.
             parts = [designer.likelihood(0), *(self._likelihood(p) for p, _ in self.rounds)]
-            none = np.zeros(len(designer.measurements[0].effects))
+            none = np.zeros(designer.measurements[0].outcomes)
             counts = np.array([none, *(counts for _, counts in self.rounds)])
             declared = np.zeros(len(grid))
             for part, seen in zip(parts, counts, strict=True):

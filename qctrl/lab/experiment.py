@@ -62,7 +62,9 @@ def simulate(
     if problem.objective.fixed_measurement is None:
         information = fisher.qfi(states)
     else:
-        information = problem.objective.information(problem, states[:, None])
+        information = problem.objective.information(
+            problem, problem.simulator.for_objective(states)
+        )
     inverse = np.mean(1 / np.maximum(np.interp(truths, designer.anchors, information), 1e-300))
     return Performance(
         shots=np.cumsum(rounds),

@@ -1,14 +1,12 @@
 """Real coordinates: ρ = 1/d + Σ r_i σ_i / 2, where r_i = Tr ρσ_i and Tr σ_iσ_j = 2δ_ij.
 
-The σ_i are the generalised Gell-Mann matrices, so for a qubit r is the Bloch vector. A state of
-the engine is an array (1 + parameters, d² − 1): r, then ∂r/∂θ_a for each parameter.
+The σ_i are the generalised Gell-Mann matrices, so for a qubit r is the Bloch vector.
 """
 
 from __future__ import annotations
 
 import math
 from functools import cache
-from itertools import combinations
 
 import numpy as np
 
@@ -17,31 +15,48 @@ from qctrl.core.arrays import Array
 
 @cache
 def basis(levels: int) -> Array:
-    matrices = []
-    for row, column in combinations(range(levels), 2):
-        for entry in (1, -1j):
-            sigma = np.zeros((levels, levels), dtype=complex)
-            sigma[row, column], sigma[column, row] = entry, np.conj(entry)
-            matrices.append(sigma)
-    for last in range(1, levels):
-        diagonal = [1] * last + [-last] + [0] * (levels - last - 1)
-        matrices.append(np.diag(diagonal) * complex(math.sqrt(2 / (last * (last + 1)))))
-    return np.array(matrices)
+    """The σ_i: two for each pair of levels, like σx and σy, and then the diagonal ones."""
+    return 2 * matrices(np.eye(levels**2 - 1), trace=0)
 
 
 def coordinates(operators: Array) -> Array:
-    """Tr(A σ_i) of Hermitian operators (..., d, d)."""
+    """Re Tr(A σ_i) of operators (..., d, d)."""
     levels = operators.shape[-1]
-    flat_basis = basis(levels).reshape(-1, levels**2)
-    return (operators.reshape(*operators.shape[:-2], levels**2) @ flat_basis.conj().T).real
+    (above, below), flat = _pairs(levels), operators.reshape(*operators.shape[:-2], levels**2)
+    pairs = np.ascontiguousarray(flat[..., above].conj() + flat[..., below], complex).view(float)
+    return np.concatenate([pairs, flat[..., :: levels + 1].real @ _diagonals(levels).T], axis=-1)
 
 
-def matrices(states: Array) -> Array:
-    """ρ and each ∂ρ/∂θ_a, as (..., 1 + parameters, d, d)."""
+def matrices(states: Array, trace: float = 1) -> Array:
+    """ρ, with this `trace`, and each ∂ρ/∂θ_a, as (..., 1 + parameters, d, d)."""
     levels = math.isqrt(states.shape[-1] + 1)
-    operators = np.tensordot(states, basis(levels) / 2, axes=1)
-    operators[..., 0, :, :] += np.eye(levels) / levels
-    return operators
+    (above, below), flat = _pairs(levels), np.empty((*states.shape[:-1], levels**2), complex)
+    pairs = np.ascontiguousarray(states[..., : 1 - levels] / 2).view(complex)
+    flat[..., above], flat[..., below] = pairs.conj(), pairs
+    flat[..., :: levels + 1] = diagonal(states)
+    flat[..., 0, :: levels + 1] += trace / levels
+    return flat.reshape(*states.shape[:-1], levels, levels)
+
+
+def diagonal(vectors: Array) -> Array:
+    """The diagonal of Σ r_i σ_i / 2."""
+    levels = math.isqrt(vectors.shape[-1] + 1)
+    return vectors[..., 1 - levels :] @ _diagonals(levels) / 2
+
+
+@cache
+def _pairs(levels: int) -> tuple[Array, Array]:
+    """Where each pair of levels is in a flattened matrix, above the diagonal and below it."""
+    rows, columns = np.triu_indices(levels, 1)
+    return rows * levels + columns, columns * levels + rows
+
+
+@cache
+def _diagonals(levels: int) -> Array:
+    """Those of the last d − 1 of the σ_i: 1, …, 1, −n, 0, … for n ones, normalised."""
+    ones = np.arange(1, levels)[:, None]
+    places = np.arange(levels)
+    return ((places < ones) - ones * (places == ones)) * np.sqrt(2 / (ones * (ones + 1)))
 
 
 def commutator_generator(hamiltonian: Array) -> Array:

@@ -14,7 +14,10 @@ from __future__ import annotations
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.physics.operators import spread
+from qctrl.physics.terms import Term
+
+# With jumps, the bound takes seconds at this size, and the time grows as its cube.
+MOST_NOISY_LEVELS = 16
 
 _CHOICES = 28
 _GRID = 4000
@@ -22,13 +25,13 @@ _GRID = 4000
 _MARGIN = 1 + 2e-9
 
 
-def qfi_bound(generator: Array, jumps: list[Array], times: Array) -> Array:
+def qfi_bound(generator: Term, jumps: list[Array], times: Array) -> Array:
     """The bound at each of the increasing `times`."""
-    total, size = times[-1], spread(generator)
+    total, size = times[-1], generator.spread
     # In units of T and of the spread of G, no noise gives √F = t, and so √F ≤ 1 always.
     heisenberg = (times / total) ** 2
     if jumps:
-        norms = _Norms(generator / size, np.array(jumps) * np.sqrt(total))
+        norms = _Norms(generator.hamiltonian.toarray() / size, np.array(jumps) * np.sqrt(total))
         heisenberg = np.minimum(heisenberg, _integrate(norms.best_choices(), times / total))
     return _MARGIN * heisenberg * (size * total) ** 2
 

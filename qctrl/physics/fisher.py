@@ -1,22 +1,19 @@
-"""Fisher information of engine states (..., 1 + parameters, d² − 1), and its derivatives.
-
-A *cotangent* is the derivative of a figure with respect to a state, with the state's shape.
-"""
+"""The quantum Fisher information of states, and its cotangents; see `states.py` for both."""
 
 from __future__ import annotations
+
+from collections.abc import Callable
 
 import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.physics import bloch
-
-# Eigenvalues of ρ below this are rounding error: the state has no support there.
-EMPTY = 1e-12
+from qctrl.physics.states import EMPTY, are_kets, matrices_of
 
 
 def logarithmic_derivatives(states: Array) -> Array:
     """The SLDs, which solve ∂_aρ = (ρ L_a + L_a ρ)/2 and vanish outside the support of ρ."""
-    operators = bloch.matrices(states)
+    operators = matrices_of(states)
     weights, vectors = np.linalg.eigh(operators[..., :1, :, :])
     inverse = vectors.conj().swapaxes(-1, -2)
     sums = weights[..., :, None] + weights[..., None, :]
@@ -24,42 +21,74 @@ def logarithmic_derivatives(states: Array) -> Array:
     return vectors @ (inverse @ operators[..., 1:, :, :] @ vectors * factors) @ inverse
 
 
-def quantum_matrix(states: Array, slds: Array | None = None) -> Array:
+def tangents(kets: Array) -> Array:
+    """Each ∂_aψ without its part along ψ, which is a mere phase. L_a ψ is twice this."""
+    return kets[..., 1:, :] - _overlaps(kets) * kets[..., :1, :]
+
+
+def quantum_matrix(states: Array) -> Array:
     """F_ab = Tr ∂_aρ L_b."""
-    slds = logarithmic_derivatives(states) if slds is None else slds
-    fisher = states[..., 1:, :] @ bloch.coordinates(slds).swapaxes(-1, -2) / 2
-    return (fisher + fisher.swapaxes(-1, -2)) / 2
+    if states.shape[-2:] == (2, 3) and not are_kets(states):
+        return qfi(states)[..., None, None]
+    return matrix_and_pull_back(states)[0]
 
 
-def quantum_cotangent(slds: Array, weights: Array) -> Array:
-    """The cotangent of Σ C_ab F_ab, for symmetric `weights` C.
-
-    F = max_L (2 Tr ∂ρ L − Tr ρ L²), so L is held fixed when differentiating. No eigenvector is
-    differentiated, and equal or zero eigenvalues need no care.
-    """
-    weighted = np.einsum("...ab,...bij->...aij", weights, slds)
-    of_rho = -(slds @ weighted).sum(axis=-3, keepdims=True)
-    return bloch.coordinates(np.concatenate([of_rho, 2 * weighted], axis=-3)) / 2
+def matrix_and_pull_back(states: Array) -> tuple[Array, Callable[[Array], Array]]:
+    """F, and the function that gives the cotangent of Σ C_ab F_ab for symmetric weights C."""
+    return _of_kets(states) if are_kets(states) else _of_coordinates(states)
 
 
 def qfi(states: Array) -> Array:
     """The quantum Fisher information of one parameter."""
-    if states.shape[-1] == 3:
-        return _of_qubits(states, None)
-    return quantum_matrix(states)[..., 0, 0]
+    if states.shape[-1] == 3 and not are_kets(states):
+        return qfi_and_cotangent(states)[0]
+    return matrix_and_pull_back(states)[0][..., 0, 0]
 
 
 def qfi_and_cotangent(states: Array) -> tuple[Array, Array]:
-    if states.shape[-1] == 3:
-        cotangent = np.empty(states.shape)
-        return _of_qubits(states, cotangent.reshape(-1, 6)), cotangent
+    if states.shape[-1] == 3 and not are_kets(states):
+        from qctrl.physics.qubit_fisher import fill_qfi  # numba is slow to load.
+
+        values, cotangent = np.empty(states.shape[:-2]), np.empty(states.shape)
+        fill_qfi(states.ravel(), values.ravel(), cotangent.ravel())
+        return values, cotangent
+    matrix, pull_back = matrix_and_pull_back(states)
+    return matrix[..., 0, 0], pull_back(np.ones((1, 1)))
+
+
+def qfi_figure(states: Array) -> tuple[Array, Array]:
+    """F and its cotangent, for a batch of states at one point each."""
+    values, cotangent = qfi_and_cotangent(states)
+    return values[:, 0], cotangent
+
+
+def _overlaps(kets: Array) -> Array:
+    """⟨ψ|∂_aψ⟩, as a column."""
+    return kets[..., 1:, :] @ kets[..., 0, :, None].conj()
+
+
+def _of_kets(kets: Array) -> tuple[Array, Callable[[Array], Array]]:
+    """F_ab = 4 Re (⟨∂_aψ|∂_bψ⟩ − ⟨∂_aψ|ψ⟩⟨ψ|∂_bψ⟩)."""
+    across = tangents(kets)
+
+    def pull_back(weights: Array) -> Array:
+        of_ket = -_overlaps(kets).conj().swapaxes(-1, -2) @ weights @ kets[..., 1:, :]
+        return 8 * np.concatenate([of_ket, weights @ across], axis=-2)
+
+    return 4 * (across.conj() @ across.swapaxes(-1, -2)).real, pull_back
+
+
+def _of_coordinates(states: Array) -> tuple[Array, Callable[[Array], Array]]:
+    """F = max_L (2 Tr ∂ρ L − Tr ρ L²), so L is held fixed when differentiating.
+
+    No eigenvector is differentiated, and equal or zero eigenvalues need no care.
+    """
     slds = logarithmic_derivatives(states)
-    return quantum_matrix(states, slds)[..., 0, 0], quantum_cotangent(slds, np.ones((1, 1)))
 
+    def pull_back(weights: Array) -> Array:
+        weighted = np.einsum("...ab,...bij->...aij", weights, slds)
+        of_rho = -(slds @ weighted).sum(axis=-3, keepdims=True)
+        return bloch.coordinates(np.concatenate([of_rho, 2 * weighted], axis=-3)) / 2
 
-def _of_qubits(states: Array, cotangents: Array | None) -> Array:
-    from qctrl.physics.qubit_fisher import qubit_qfi
-
-    return qubit_qfi(np.ascontiguousarray(states).reshape(-1, 6), cotangents).reshape(
-        states.shape[:-2]
-    )
+    matrix = states[..., 1:, :] @ bloch.coordinates(slds).swapaxes(-1, -2) / 2
+    return (matrix + matrix.swapaxes(-1, -2)) / 2, pull_back

@@ -7,15 +7,15 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Annotated, Any
 
-import numpy as np
 from pydantic import PlainSerializer, PlainValidator
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
-from qctrl.core.expressions import PAULI
 from qctrl.core.registry import REGISTRIES, register, spec_of
 from qctrl.core.settings import Count, Name, NonNegative, Real, Settings
+from qctrl.physics.matrices import as_sparse, identity, kron
 from qctrl.physics.operators import Operator
+from qctrl.physics.standard import PAULI
 
 
 class Jump(Settings):
@@ -97,14 +97,29 @@ class _QubitNoise(Noise):
         if any(qubit >= count for qubit in qubits):
             raise InputError(f"noise.qubits={brief(self.qubits)} must be from 0 to {count - 1}")
         return [
-            Jump(operator=np.kron(np.kron(np.eye(2**q), operator), np.eye(levels >> q + 1)), **jump)
+            Jump(
+                operator=kron(kron(identity(2**q), as_sparse(operator)), identity(levels >> q + 1)),
+                **jump,
+            )
             for q in qubits
         ]
 
 
 @register("dephasing")
 class Dephasing(_QubitNoise):
-    """(γ/2)(σ_n ρ σ_n − ρ), along n = (sin ϑ cos φ, sin ϑ sin φ, cos ϑ)."""
+    """Dephasing of each qubit along the axis n = (sin ϑ cos φ, sin ϑ sin φ, cos ϑ):
+
+        ρ̇ = (γ/2)(σ_n ρ σ_n − ρ)
+
+    Args:
+        gamma: γ, the rate at which the coherence across the axis decays.
+        theta: ϑ, the angle of the axis from z, in radians.
+        phi: φ, its angle about z, from x.
+        qubits: which qubits dephase, counted from 0. Default: all.
+
+    >>> Dephasing(gamma=0.05, theta="pi/2").theta
+    1.5707963267948966
+    """
 
     gamma: NonNegative = 0.1
     theta: Real = math.pi / 4
@@ -118,7 +133,16 @@ class Dephasing(_QubitNoise):
 
 @register("emission")
 class Emission(_QubitNoise):
-    """The jumps √γ₊ σ₊ and √γ₋ σ₋, with σ± = (σx ± iσy)/2."""
+    """Spontaneous emission of each qubit: the jumps √γ₊ σ₊ and √γ₋ σ₋, with σ± = (σx ± iσy)/2.
+
+    Args:
+        gamma_plus: γ₊, the rate from |1⟩ to |0⟩.
+        gamma_minus: γ₋, the rate from |0⟩ to |1⟩.
+        qubits: which qubits emit, counted from 0. Default: all.
+
+    >>> len(Emission(gamma_plus=0.02, qubits=[0]).operators(levels=4))
+    2
+    """
 
     gamma_plus: NonNegative = 0.1
     gamma_minus: NonNegative = 0.0

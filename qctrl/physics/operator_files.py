@@ -10,11 +10,12 @@ import numpy as np
 
 from qctrl.core.array_files import NUMPY_MARKS, read_arrays
 from qctrl.core.errors import InputError, brief
-from qctrl.core.expressions import check_levels
 from qctrl.core.reading import MEGABYTE, decode, read_bytes
 from qctrl.core.tables import read_grid, split_rows, split_titles, width_of
+from qctrl.physics.matrices import check_levels
 
-MAX_BYTES = 16 * MEGABYTE
+# Room for a dense, complex matrix of the most levels.
+MAX_BYTES = 20 * MEGABYTE
 
 _FILE_NAME = re.compile(r"(.*\.(?:npy|npz|mat|txt|csv|tsv|dat))(?::(\w+))?", re.I | re.S)
 

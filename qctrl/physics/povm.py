@@ -12,25 +12,71 @@ from typing import Annotated, Any
 
 import numpy as np
 from pydantic import AfterValidator
+from scipy.sparse import issparse
 
 from qctrl.core.arrays import Array
+from qctrl.physics.matrices import FEW_LEVELS
+from qctrl.physics.measurement import Measurement
 from qctrl.physics.operators import (
     ROUNDING,
     TOLERANCE,
     checked_ket,
     hermitian_matrix,
     is_expression,
+    is_file,
     is_vector,
     loaded,
     matrix,
-    plain,
+    normalised,
     portable,
     positive_part,
     projector,
 )
+from qctrl.physics.packing import is_packed
 
 # Four times the 256 effects that tell all there is to know about 16 levels.
 MAX_OUTCOMES = 1024
+# Of all the effects of a measurement together.
+_MOST_ENTRIES = 2**24
+
+
+def measurement_of(source: Any) -> Measurement:
+    """The checked measurement that `source` gives."""
+    large = _large(source)
+    return Measurement.of_effects(effects_of(source)) if large is None else large[0]
+
+
+def _large(source: Any) -> tuple[Measurement, Any] | None:
+    """An observable or a basis of many levels, without its d effects, and as plain data."""
+    spelt = source if isinstance(source, Mapping) else {}
+    if set(spelt) == {"basis"} and (
+        is_packed(rows := loaded(spelt["basis"])) or _is_large_table(rows)
+    ):
+        kets = np.array([normalised(ket) for ket in matrix(rows)])
+        miss = np.abs(kets.T @ kets.conj() - np.eye(kets.shape[1])).max()
+        if len(kets) == kets.shape[1] and miss <= TOLERANCE:
+            return Measurement.of_basis(kets), {"basis": portable(rows, matrix(rows))}
+        return None
+    given = loaded(spelt["observable"] if set(spelt) == {"observable"} else source)
+    is_observable = given is not source or is_expression(given) or hasattr(given, "full")
+    if not (is_observable or issparse(given)) or (is_file(source) and not issparse(given)):
+        return None
+    if len(observable := hermitian_matrix(given)) <= FEW_LEVELS:
+        return None
+    values, vectors = np.linalg.eigh(-observable)
+    outcomes = np.append(0, np.cumsum(np.diff(values) > TOLERANCE * np.abs(values).max()))
+    _outcomes(np.unique(outcomes))
+    return Measurement.of_basis(vectors.T, outcomes), portable(given, observable)
+
+
+def _is_large_table(rows: Any) -> bool:
+    if isinstance(rows, list | tuple):
+        return len(rows) > FEW_LEVELS and isinstance(rows[0], list | tuple)
+    return (
+        len(getattr(rows, "shape", ())) == 2
+        and rows.shape[0] > FEW_LEVELS
+        and not hasattr(rows, "full")
+    )
 
 
 def effects_of(source: Any) -> Array:
@@ -52,6 +98,7 @@ def eigenspaces(observable: Array, resolution: float = TOLERANCE) -> list[Array]
     """The projectors, largest eigenvalue first. `resolution` is relative to the largest of all."""
     values, vectors = np.linalg.eigh(observable)
     gaps = np.flatnonzero(np.diff(values) > resolution * np.abs(values).max()) + 1
+    _check_size(len(gaps) + 1, len(observable))
     return [space @ space.conj().T for space in np.split(vectors, gaps, axis=1)][::-1]
 
 
@@ -108,6 +155,7 @@ def _of_kets(kets: Sequence[Array]) -> list[Array]:
     """A basis is normalised ket by ket. More kets than levels keep their relative weights."""
     if not all(map(is_vector, kets)) or len({ket.size for ket in kets}) > 1:
         raise ValueError("must have kets of one size")
+    _check_size(len(kets), kets[0].size)
     effects, levels = [projector(ket) for ket in kets], kets[0].size
     if len(kets) > levels:
         largest = max(np.abs(ket).max() for ket in kets)
@@ -166,6 +214,14 @@ def _same(first: Sequence[Array], second: Sequence[Array]) -> bool:
     )
 
 
+def _check_size(outcomes: int, levels: int) -> None:
+    if outcomes * levels**2 > _MOST_ENTRIES:
+        raise ValueError(
+            f"has {outcomes:,} effects of {levels:,} levels, which is too many; write "
+            "{observable: …} or {basis: …}"
+        )
+
+
 def _miss(effects: Sequence[Array]) -> float:
     return float(np.abs(sum(effects) - np.eye(len(effects[0]))).max())
 
@@ -196,16 +252,18 @@ def _complete(effects: Sequence[Array]) -> Array:
 
 def _portable(source: Any) -> Any:
     """Plain data that can be read in only one way: as it was given if that is so, else effects."""
+    if (large := _large(source)) is not None:
+        return large[1]
     source = loaded(source)
     effects = effects_of(source)
     if isinstance(source, Mapping):
         if "basis" in source:
-            return plain(effects)
+            return [portable(None, effect) for effect in effects]
         source = loaded(source["observable"])
     if _lists_matrices(source):
         return [portable(part, effect) for part, effect in zip(source, effects, strict=True)]
     as_given = portable(source, matrix(source))
-    return as_given if reads_as(as_given, effects) else plain(effects)
+    return as_given if reads_as(as_given, effects) else [portable(None, one) for one in effects]
 
 
 Povm = Annotated[Any, AfterValidator(_portable)]

@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import numpy as np
 from numba import njit
 
 from qctrl.core.arrays import Array
 from qctrl.core.compiling import cached_njit
-from qctrl.physics.fisher import EMPTY
+from qctrl.physics.states import EMPTY
 
 
 @njit(error_model="numpy", forceinline=True)
@@ -22,16 +21,15 @@ def qfi_and_slopes(r: Any, s: Any) -> tuple[float, Any, Any]:
     return s[0] * s[0] + s[1] * s[1] + s[2] * s[2] + ratio * rs, of_r, of_s
 
 
-@cached_njit(error_model="numpy")
-def qubit_qfi(states: Array, cotangents: Array | None) -> Array:
-    """F for each row (r, s). Fills `cotangents`, if given."""
-    values = np.empty(len(states))
-    for row in range(len(states)):
-        r = states[row, 0], states[row, 1], states[row, 2]
-        values[row], of_r, of_s = qfi_and_slopes(
-            r, (states[row, 3], states[row, 4], states[row, 5])
+@cached_njit(error_model="numpy", nogil=True)
+def fill_qfi(states: Array, values: Array, cotangents: Array) -> None:
+    """For each r and s of the flattened `states`."""
+    for row in range(len(values)):
+        at = 6 * row
+        r, s = (
+            (states[at], states[at + 1], states[at + 2]),
+            (states[at + 3], states[at + 4], states[at + 5]),
         )
-        if cotangents is not None:
-            for i in range(3):
-                cotangents[row, i], cotangents[row, 3 + i] = of_r[i], of_s[i]
-    return values
+        values[row], of_r, of_s = qfi_and_slopes(r, s)
+        for i in range(3):
+            cotangents[at + i], cotangents[at + 3 + i] = of_r[i], of_s[i]

@@ -6,21 +6,22 @@ from abc import abstractmethod
 from numbers import Number
 from typing import Annotated, Any, Literal, Self
 
-import numpy as np
 from pydantic import AfterValidator, BeforeValidator, model_validator
 
 from qctrl.core.errors import InputError
 from qctrl.core.registry import register
 from qctrl.core.settings import Name, Real, Settings, as_list
+from qctrl.physics.algebra import read_expression
+from qctrl.physics.matrices import is_multiple_of_identity
 from qctrl.physics.operators import (
     Hermitian,
     State,
-    density_matrix,
     is_expression,
-    matrix,
+    operator,
     sized,
-    spread,
+    state,
 )
+from qctrl.physics.packing import is_packed
 
 
 class System(Settings):
@@ -52,17 +53,32 @@ class Parameter(Settings):
 
 def _none_if_zero(drift: Any) -> Any:
     """The number 0 is the zero operator of any size."""
-    is_number = isinstance(drift, Number) or is_expression(drift)
-    return None if is_number and np.array_equal(matrix(drift), 0) else drift
+    value = read_expression(drift) if is_expression(drift) and not is_packed(drift) else drift
+    return None if isinstance(value, Number) and value == 0 else drift
 
 
 @register("custom")
 class CustomSystem(System):
-    """Any system of up to 16 levels.
+    """Any system of up to 1,024 levels, or 64 if its noise has jumps:
+
+        H = drift + Σ_a value_a × generator_a + Σ_k u_k(t) × controls_k
 
     An operator is an expression such as "0.5*ZI + 0.5*IZ", a nested list, a dense or sparse array,
-    a QuTiP object, or the path of a .npy, .npz, .mat or text file. The probe is a ket or a density
-    matrix.
+    a QuTiP object, or the path of a .npy, .npz, .mat or text file.
+
+    Args:
+        drift: a Hermitian operator (d, d), or None.
+        parameters: for each name, the `value` and the Hermitian `generator` of a parameter.
+        controls: for each name, a Hermitian operator.
+        probe: a ket (d,), which is normalised, or a density matrix (d, d).
+
+    >>> spin = CustomSystem(
+    ...     parameters={"omega": {"value": 1, "generator": "Jz(5)"}},
+    ...     controls={"x": "Jx(5)"},
+    ...     probe="spin_coherent(5, pi/2, 0)",
+    ... )
+    >>> spin.levels
+    11
     """
 
     drift: Annotated[Hermitian | None, BeforeValidator(_none_if_zero)] = None
@@ -72,7 +88,7 @@ class CustomSystem(System):
 
     @property
     def levels(self) -> int:
-        return len(matrix(next(iter(self.controls.values()))))
+        return int(operator(next(iter(self.controls.values()))).shape[0])
 
     @model_validator(mode="after")
     def _check_operators(self) -> Self:
@@ -84,12 +100,13 @@ class CustomSystem(System):
             )
         terms = {f"controls.{name}": term for name, term in self.controls.items()}
         terms |= {f"parameters.{n}.generator": p.generator for n, p in self.parameters.items()}
+        levels = self.levels
         for key, term in terms.items():
-            if spread(sized(f"system.{key}", matrix(term), self.levels)) == 0:
+            if is_multiple_of_identity(sized(f"system.{key}", operator(term), levels)):
                 raise InputError(f"system.{key} is a multiple of the identity and has no effect")
         if self.drift is not None:
-            sized("system.drift", matrix(self.drift), self.levels)
-        sized("system.probe", density_matrix(self.probe), self.levels)
+            sized("system.drift", operator(self.drift), levels)
+        sized("system.probe", state(self.probe), levels)
         return self
 
     def build(self) -> CustomSystem:
@@ -104,7 +121,16 @@ def _distinct(axes: tuple[str, ...]) -> tuple[str, ...]:
 
 @register("qubit")
 class Qubit(System):
-    """The paper's sensor: H = ω σz/2 + Σ u_k σ_k, with the probe |+⟩ by default."""
+    """The paper's sensor: H = ω σz/2 + Σ_k u_k(t) σ_k, with no ½ on the controls.
+
+    Args:
+        omega: ω, the parameter to estimate.
+        controls: the axes k that can be driven.
+        probe: a ket (2,) or a density matrix (2, 2). Default: |+⟩.
+
+    >>> list(Qubit(omega=0.8, controls=["x", "y"]).build().controls)
+    ['x', 'y']
+    """
 
     omega: Real = 1.0
     controls: Annotated[

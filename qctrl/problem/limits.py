@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qctrl.core.arrays import Array
+from qctrl.core.arrays import Array, Sparse
 from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import name_of
-from qctrl.physics.operators import spread
 from qctrl.physics.pulses import NARROWEST
 
 if TYPE_CHECKING:
@@ -17,22 +17,26 @@ if TYPE_CHECKING:
 
 # Decay rate × T. Far below it, nothing is left of the probe.
 MAX_DECAY = 1e4
-# Rotation angle over T, times levels²: the engine's work grows with both.
+# Rotation angle over T, times levels²: rounding errors add up, and the work grows with both.
 MAX_ANGLE_TIMES_SIZE = 4e7
 # A shaped pulse is resolved in time, with about ten points to the radian.
 MAX_SHAPED_ANGLE_TIMES_SIZE = 4e5
+# More levels turn faster by nature, as a spin j does 2j times. Any number of them gets this angle.
+MAX_ANGLE, MAX_SHAPED_ANGLE = 2e6, 5e4
+
+_FEW_ENTRIES = 5000
 
 
 def check_limits(problem: Problem) -> None:
     dynamics, total = problem.dynamics, problem.time.total
     with np.errstate(all="ignore"):
-        decay = total * sum(np.linalg.norm(jump, 2) ** 2 for jump in dynamics.jump_operators)
+        decay = total * sum(map(_norm_squared, dynamics.drift.jumps))
     if not decay <= MAX_DECAY:
         raise InputError(
             f"{_numbers('noise', problem.noise.model_dump())} gives rate × time.total = "
             f"{decay:.3g}; the limit is {MAX_DECAY:g}. Are both in the same units?"
         )
-    rate = spread(dynamics.hamiltonian) if np.isfinite(dynamics.hamiltonian).all() else np.inf
+    rate = dynamics.drift.spread if np.isfinite(dynamics.drift.hamiltonian.data).all() else np.inf
     _check_angle(problem, rate * total, _numbers("system", problem.system.model_dump()))
     amplitudes = problem.bounds[1][: problem.control_count]
     _check_amplitudes(
@@ -40,7 +44,7 @@ def check_limits(problem: Problem) -> None:
     )
     if (half_width := problem.window.half_width) is not None:
         unknown = problem.require_one_unknown(f"window.half_width={brief(half_width)}")
-        if unknown.hamiltonian is None and half_width >= unknown.value:
+        if unknown.is_rate and half_width >= unknown.value:
             raise InputError(
                 f"window.half_width={brief(half_width)} must be less than the rate "
                 f"{unknown.name}={brief(unknown.value)}"
@@ -51,7 +55,7 @@ def check_limits(problem: Problem) -> None:
 
 def check_pulse(problem: Problem, pulses: Array, subject: str) -> None:
     count = problem.control_count
-    if not np.abs(pulses).max() <= problem.safe_amplitude:
+    if not _size_at_most(pulses) <= problem.safe_amplitude:
         if not np.isfinite(pulses).all():
             raise InputError(f"{subject} must be finite, but holds NaN or infinity")
         strongest = np.abs(pulses[..., :count]).reshape(-1, count).max(axis=0)
@@ -67,13 +71,26 @@ def check_pulse(problem: Problem, pulses: Array, subject: str) -> None:
         )
 
 
+def _size_at_most(pulses: Array) -> float:
+    """A bound on the entries. Their norm is quickest, but for many BLAS would start threads."""
+    if pulses.size < _FEW_ENTRIES:
+        return math.sqrt(np.vdot(pulses, pulses))
+    return float(np.maximum(pulses.max(), -pulses.min()))
+
+
+def _norm_squared(jump: Sparse) -> float:
+    return np.linalg.norm(jump.toarray(), 2) ** 2 if np.isfinite(jump.data).all() else np.inf
+
+
 def _check_amplitudes(problem: Problem, amplitudes: Array, subject: str) -> None:
     _check_angle(problem, amplitudes @ problem.dynamics.control_rates * problem.time.total, subject)
 
 
 def max_angle(problem: Problem) -> float:
-    allowed = MAX_ANGLE_TIMES_SIZE if problem.pulse.constant else MAX_SHAPED_ANGLE_TIMES_SIZE
-    return allowed / problem.dynamics.levels**2
+    size = problem.dynamics.levels**2
+    if problem.pulse.constant:
+        return max(MAX_ANGLE_TIMES_SIZE / size, MAX_ANGLE)
+    return max(MAX_SHAPED_ANGLE_TIMES_SIZE / size, MAX_SHAPED_ANGLE)
 
 
 def _check_angle(problem: Problem, angle: float, subject: str) -> None:

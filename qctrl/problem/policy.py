@@ -75,7 +75,7 @@ def _interface(problem: Problem) -> dict[str, Any]:
     dynamics = problem.dynamics
     return {
         "system.levels": dynamics.levels,
-        "system.controls": list(dynamics.controls),
+        "system.controls": list(dynamics.control_terms),
         "unknowns": list(problem.unknown_values),
         "pulse": name_of(problem.pulse),
         "time.dt": problem.time.dt,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Annotated, Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
@@ -19,10 +19,9 @@ from qctrl.physics.pulses import PulseShape, Square
 from qctrl.physics.systems import Qubit, System
 from qctrl.problem.limits import check_limits, check_pulse, max_angle
 from qctrl.problem.objectives.base import QFI, Objective
+from qctrl.problem.simulator import EXACT, Simulator
 
-if TYPE_CHECKING:
-    from qctrl.problem.simulator import Simulator
-
+_FLOAT = np.dtype(float)
 _AS_SPEC = PlainSerializer(spec_of)
 AnySystem = Annotated[System, PlainValidator(REGISTRIES["system"].build), _AS_SPEC]
 AnyShape = Annotated[PulseShape, PlainValidator(REGISTRIES["pulse"].build), _AS_SPEC]
@@ -51,7 +50,7 @@ class Problem(Settings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        limits, controls = self.pulse.max_amplitude, self.dynamics.controls
+        limits, controls = self.pulse.max_amplitude, self.dynamics.control_terms
         if isinstance(limits, tuple) and len(limits) != len(controls):
             raise InputError(
                 f"pulse.max_amplitude={brief(limits)} must be one number, or one for each of the "
@@ -68,15 +67,11 @@ class Problem(Settings):
     @cached_property
     def simulator(self) -> Simulator:
         """The engine for this problem at full accuracy."""
-        from qctrl.problem.simulator import EXACT
-
         return self.simulator_at(EXACT)
 
     def simulator_at(self, tolerance: float) -> Simulator:
         """The engine at this tolerance for shaped pulses, built on first use."""
         if tolerance not in self._simulators:
-            from qctrl.problem.simulator import Simulator
-
             self._simulators[tolerance] = Simulator(self, tolerance)
         return self._simulators[tolerance]
 
@@ -88,7 +83,7 @@ class Problem(Settings):
     def columns(self) -> tuple[str, ...]:
         """The names of the columns of a pulse."""
         kinds = ("u",) if self.pulse.width_range() is None else ("u", "width")
-        return tuple(f"{kind}_{name}" for kind in kinds for name in self.dynamics.controls)
+        return tuple(f"{kind}_{name}" for kind in kinds for name in self.dynamics.control_terms)
 
     @property
     def unknown_values(self) -> dict[str, float]:
@@ -97,7 +92,7 @@ class Problem(Settings):
 
     @cached_property
     def control_count(self) -> int:
-        return len(self.dynamics.controls)
+        return len(self.dynamics.control_terms)
 
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
@@ -112,6 +107,10 @@ class Problem(Settings):
     def safe_amplitude(self) -> float:
         """No pulse whose entries all stay below this is too strong for the engine."""
         return max_angle(self) / (self.dynamics.control_rates.sum() * self.time.total)
+
+    @cached_property
+    def _shape(self) -> tuple[int, int]:
+        return self.time.steps, len(self.columns)
 
     def no_control(self) -> Array:
         """The pulse u = 0, with any widths in the middle of their range."""
@@ -130,12 +129,14 @@ class Problem(Settings):
     def checked_pulse(self, pulse: Any, subject: str = "pulse", *, batch: bool = False) -> Array:
         """`pulse` as the engine takes it. The bounds are not checked: they limit only a search."""
         try:
-            if np.iscomplexobj(pulse):
-                raise TypeError
-            array = np.ascontiguousarray(pulse, dtype=float)
+            array = np.asarray(pulse, order="C")
+            if array.dtype != _FLOAT:
+                if array.dtype.kind == "c":
+                    raise TypeError
+                array = array.astype(float)
         except (TypeError, ValueError):
             raise InputError(f"{subject}={brief(pulse)} must be an array of real numbers") from None
-        shape = (self.time.steps, len(self.columns))
+        shape = self._shape
         if array.shape[-2:] != shape or array.ndim > 2 + batch or not array.size:
             raise InputError(
                 f"{subject} has shape {array.shape}, but must have {shape}: a row for each step, "
@@ -159,7 +160,7 @@ class Problem(Settings):
         """The points of the window, as offsets from the value of the one unknown."""
         unknown = self.require_one_unknown("a window")
         half_width = self.window.half_width
-        if half_width is None and unknown.hamiltonian is None:
+        if half_width is None and unknown.is_rate:
             half_width = unknown.value / 2
         elif half_width is None:
             half_width = np.pi / (self.time.total * self.dynamics.rates[1])
@@ -168,7 +169,7 @@ class Problem(Settings):
     def at(self, value: float) -> Problem:
         """This problem with its one unknown at another value."""
         unknown = self.require_one_unknown("moving the parameter")
-        if unknown.hamiltonian is None:
+        if unknown.is_rate:
             return self.replace(
                 noise=self.noise.with_rate(unknown.name, value, self.dynamics.levels)
             )

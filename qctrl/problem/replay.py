@@ -9,8 +9,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_matrix
 
-from qctrl.core.arrays import Array
+from qctrl.core.arrays import Array, Sparse
 from qctrl.core.errors import InputError, brief, missing_extra
 from qctrl.problem.problem import Problem
 
@@ -64,12 +65,12 @@ def to_qutip(problem: Problem, pulse: Array, dims: list[int] | None) -> QutipMod
     if dims is not None and math.prod(dims) != dynamics.levels:
         raise InputError(f"dims={dims} must multiply to the {dynamics.levels} levels of the system")
 
-    def operator(array: Array) -> Any:
-        return qutip.Qobj(array, dims=None if dims is None else [list(dims)] * 2)
+    def operator(array: Any) -> Any:
+        return qutip.Qobj(csr_matrix(array), dims=None if dims is None else [list(dims)] * 2)
 
-    def term(array: Array, factor: Callable[[float], float] = lambda t: 1.0) -> list[Any]:
+    def term(array: Sparse, factor: Callable[[float], float] = lambda t: 1.0) -> list[Any]:
         """The size goes into the coefficient, where QuTiP cannot take it for rounding error."""
-        size = float(np.abs(array).max()) or 1.0
+        size = float(abs(array).max()) or 1.0
         return [operator(array / size), lambda t: size * factor(t)]
 
     def control(index: int) -> Callable[[float], float]:
@@ -80,16 +81,18 @@ def to_qutip(problem: Problem, pulse: Array, dims: list[int] | None) -> QutipMod
 
         return value
 
-    def constant(array: Array) -> Any:
+    def constant(array: Sparse) -> Any:
         return qutip.QobjEvo([term(array)]) if time.total > _LONG_TIME else operator(array)
 
-    controls = [term(array, control(k)) for k, array in enumerate(dynamics.controls.values())]
+    controls = [
+        term(one.hamiltonian, control(k)) for k, one in enumerate(dynamics.control_terms.values())
+    ]
     longest_step = pulse[:, problem.control_count :].min(initial=time.dt) / 4
     return QutipModel(
-        hamiltonian=constant(dynamics.hamiltonian) + qutip.QobjEvo(controls),
-        probe=operator(dynamics.probe),
+        hamiltonian=constant(dynamics.drift.hamiltonian) + qutip.QobjEvo(controls),
+        probe=operator(dynamics.probe).to("dense"),
         times=time.edges,
-        jumps=[constant(jump) for jump in dynamics.jump_operators],
+        jumps=[constant(jump) for jump in dynamics.drift.jumps],
         # QuTiP's own Runge-Kutta methods take no step shorter than 1e-15, whatever the units.
         options={
             "method": "dop853",

@@ -7,9 +7,10 @@ from functools import cached_property
 from typing import Any
 
 from qctrl.core.arrays import Array
-from qctrl.physics import bloch, fisher
-from qctrl.physics.bound import qfi_bound
+from qctrl.physics import fisher
+from qctrl.physics.bound import MOST_NOISY_LEVELS, qfi_bound
 from qctrl.physics.measurement import Measurement, optimal_measurement
+from qctrl.physics.states import matrices_of
 from qctrl.problem import replay
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
@@ -34,8 +35,12 @@ class Result:
     """The problem as it was posed, if its probe was then optimised. "No control" uses its probe."""
 
     @cached_property
-    def _states(self) -> Array:
-        return self.problem.simulator.trajectory(self.pulse[None])[0]
+    def _final(self) -> Array:
+        return self.problem.simulator.final(self.pulse[None])[0]
+
+    @cached_property
+    def _qfim_trajectory(self) -> Array:
+        return self.problem.simulator.along(self.pulse[None], fisher.quantum_matrix)[0]
 
     @cached_property
     def baseline(self) -> Result:
@@ -45,21 +50,21 @@ class Result:
     @property
     def state(self) -> Array:
         """The density matrix at T."""
-        return bloch.matrices(self._states[-1])[0]
+        return matrices_of(self._final[:1])[0]
 
     @property
     def qfi_trajectory(self) -> Array:
         """F(t) at the end of each step."""
-        return self._qfi_along(self._states)
+        return self._of_one_unknown(self._qfim_trajectory)
 
     @property
     def no_control_trajectory(self) -> Array:
-        return self._qfi_along(self.baseline._states)
+        return self.baseline.qfi_trajectory
 
     @property
     def qfi(self) -> float:
         """F(T)."""
-        return float(self._qfi_along(self._states[-1:])[0])
+        return float(self._of_one_unknown(self.qfim))
 
     @property
     def qfi_per_time(self) -> float:
@@ -67,35 +72,44 @@ class Result:
 
     @property
     def qfi_no_control(self) -> float:
-        return float(self.no_control_trajectory[-1])
+        return self.baseline.qfi
 
     @property
     def qfim(self) -> Array:
         """The quantum Fisher information matrix at T, over the problem's unknowns."""
-        return fisher.quantum_matrix(self._states[-1])
+        return fisher.quantum_matrix(self._final)
 
     def qfim_trajectories(self) -> tuple[Array, Array]:
         """The matrix at the end of each step: with this pulse, and with no control."""
-        return fisher.quantum_matrix(self._states), fisher.quantum_matrix(self.baseline._states)
+        return self._qfim_trajectory, self.baseline._qfim_trajectory
 
     @cached_property
     def bound_trajectory(self) -> Array | None:
         """The most that F(t) can be under any control, for one parameter of the Hamiltonian."""
         dynamics = self.problem.dynamics
-        generator = dynamics.unknowns[0].hamiltonian
-        if len(dynamics.unknowns) > 1 or generator is None:
+        unknown, *others = dynamics.unknowns
+        if others or unknown.is_rate or self.bound_left_out:
             return None
-        return qfi_bound(generator, dynamics.jump_operators, self.problem.time.edges[1:])
+        return qfi_bound(unknown.term, dynamics.jump_operators, self.problem.time.edges[1:])
+
+    @property
+    def bound_left_out(self) -> str | None:
+        """Why there is no `qfi_bound`, where one exists."""
+        dynamics = self.problem.dynamics
+        exists = len(dynamics.unknowns) == 1 and not dynamics.unknowns[0].is_rate
+        if exists and dynamics.drift.jumps and dynamics.levels > MOST_NOISY_LEVELS:
+            return f"left out: too costly with jumps on more than {MOST_NOISY_LEVELS} levels"
+        return None
 
     @property
     def qfi_bound(self) -> float | None:
         return None if self.bound_trajectory is None else float(self.bound_trajectory[-1])
 
-    @property
+    @cached_property
     def measurement(self) -> Measurement:
         """The measurement at T whose classical Fisher information is the QFI."""
         self.problem.require_one_unknown("Result.measurement")
-        return optimal_measurement(self._states[-1])
+        return optimal_measurement(self._final)
 
     @cached_property
     def objective_value(self) -> float:
@@ -132,9 +146,9 @@ class Result:
         """The arguments with which `qutip.mesolve` replays this pulse. `dims` splits the levels."""
         return replay.to_qutip(self.problem, self.pulse, dims)
 
-    def _qfi_along(self, states: Array) -> Array:
+    def _of_one_unknown(self, matrices: Array) -> Array:
         self.problem.require_one_unknown("Result.qfi")
-        return fisher.qfi(states)
+        return matrices[..., 0, 0]
 
     def __repr__(self) -> str:
         figures: dict[str, Any] = {"objective_value": self.objective_value}

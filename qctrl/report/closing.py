@@ -46,6 +46,8 @@ def _quantum_information(result: Result) -> dict[str, str]:
     rows = _beside_no_control("F(T)/T", result.qfi_per_time, result.qfi_no_control / total)
     if result.qfi_bound is not None:
         rows["F(T)/T bound for any control"] = f"{result.qfi_bound / total:.5g}"
+    elif result.bound_left_out is not None:
+        rows["F(T)/T bound for any control"] = result.bound_left_out
     if (axis := result.measurement.axis) is not None:
         rows["readout axis that attains F"] = ", ".join(f"{x:.4f}" for x in axis.round(4) + 0.0)
     return rows

@@ -15,6 +15,7 @@ from qctrl.algos.caveats import warn_if_outpaced, warn_of_powerless_controls
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, Interrupted, StorageError, TrainingError
 from qctrl.core.registry import name_of, spec_of
+from qctrl.problem.cut_off import warn_if_cut_off
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.runner.history import History
@@ -85,6 +86,7 @@ class Optimization:
             raise
         result = self._complete(result, result.stop_reason)
         warn_if_outpaced(result)
+        warn_if_cut_off(result.problem, result.pulse)
         return result
 
     def _check_identifiable(self) -> None:

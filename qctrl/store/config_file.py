@@ -12,6 +12,7 @@ from qctrl.core.errors import brief
 from qctrl.core.reading import MEGABYTE, decode, naming, parsing, read_bytes
 from qctrl.core.yaml_text import LOADER, check_yaml
 from qctrl.store.files import check_version, write_atomically
+from qctrl.store.matrices_file import with_matrices, without_matrices
 from qctrl.store.old_spellings import respelt
 
 FORMAT_VERSION = 1
@@ -21,7 +22,7 @@ MAX_VALUES = 300_000
 
 
 def save_config(path: Path, config: Mapping[str, Any]) -> None:
-    content = {"format_version": FORMAT_VERSION, **config}
+    content = without_matrices(path, {"format_version": FORMAT_VERSION, **config})
     write_atomically(path, yaml.safe_dump(content, sort_keys=False, default_flow_style=None))
 
 
@@ -31,6 +32,7 @@ def load_config(path: Path) -> dict[str, Any]:
         check_yaml(text, MAX_VALUES)
         content = yaml.load(text, LOADER)
     check_version(path, content, FORMAT_VERSION)
+    content = with_matrices(path, content)
     return respelt(path, {str(key): v for key, v in content.items() if key != "format_version"})
 
 

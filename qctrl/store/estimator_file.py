@@ -68,7 +68,9 @@ def _rebuilt(header: dict[str, Any], tensors: dict[str, Array], source: Any) -> 
     estimator = Estimator(Problem(**header["problem"]), source)
     for index, shots in enumerate(header["shots"]):
         real, imaginary = tensors[f"effects.{index}"]
-        proposal = Proposal(tensors[f"pulse.{index}"], Measurement(real + 1j * imaginary), shots)
+        proposal = Proposal(
+            tensors[f"pulse.{index}"], Measurement.of_effects(real + 1j * imaginary), shots
+        )
         if f"counts.{index}" in tensors:
             estimator.rounds.append((proposal, tensors[f"counts.{index}"]))
         else:

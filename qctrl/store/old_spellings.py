@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from qctrl.core.errors import brief
-from qctrl.core.expressions import IdentityAsNumber, read_expression
+from qctrl.physics.algebra import IdentityAsNumber, read_expression
 from qctrl.physics.operators import hermitian_matrix, plain
+from qctrl.physics.packing import is_packed
 from qctrl.physics.povm import eigenspaces, reads_as
 
 _GROUPS_WITH_OPERATORS = ("system", "noise", "objective")
@@ -46,7 +47,7 @@ def respelt(path: Path, stored: dict[str, Any]) -> dict[str, Any]:
 
 def _has_idle_identity(text: str) -> bool:
     try:
-        if _BARE_I.search(text):
+        if not is_packed(text) and _BARE_I.search(text):
             read_expression(text)
     except ValueError as error:
         return isinstance(error, IdentityAsNumber)

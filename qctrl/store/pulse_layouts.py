@@ -97,7 +97,7 @@ def from_arrays(arrays: Mapping[str, Any], problem: Problem) -> Array:
 
 
 def _is_clock(name: str, array: Array, problem: Problem) -> bool:
-    is_named = (name in TIMES or is_time(name)) and name not in problem.dynamics.controls
+    is_named = (name in TIMES or is_time(name)) and name not in problem.dynamics.control_terms
     return is_named and 1 < array.size == max(array.shape)
 
 

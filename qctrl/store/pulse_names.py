@@ -83,7 +83,7 @@ def columns_named(
     cells: Sequence[str], problem: Problem, *, loosely: bool = True
 ) -> dict[str, int]:
     """The index of each column of the problem, and of each time, that `cells` name."""
-    known = {_letters(name): f"u_{name}" for name in problem.dynamics.controls}
+    known = {_letters(name): f"u_{name}" for name in problem.dynamics.control_terms}
     known |= {_letters(name): name for name in ("t_start", "t_end", *problem.columns)}
     exact = {name.lower(): name for name in problem.columns}
     keys = [_key(cell) for cell in cells]
@@ -141,7 +141,7 @@ def check_name_of_table(found: str, name: str, problem: Problem) -> None:
 
 def _contradicts(title: str, problem: Problem) -> bool:
     """Whether a title suggests other columns than the problem's, or another order."""
-    controls, words = [name.lower() for name in problem.dynamics.controls], _words(title)
+    controls, words = [name.lower() for name in problem.dynamics.control_terms], _words(title)
     mentioned = _mentioned(words, controls)
     ours = [name for name in mentioned if name in controls]
     is_partly_foreign = len(ours) < min(len(mentioned), len(controls)) and (
@@ -216,7 +216,7 @@ def _loosely_named(keys: dict[int, str], problem: Problem) -> dict[str, int]:
     parts = {f"u_{_QUADRATURES.get(key)}": index for index, key in keys.items()}
     if len(keys) == 2 and set(parts) == set(problem.columns) == {"u_x", "u_y"}:
         return parts
-    controls = [_key(name) for name in problem.dynamics.controls]
+    controls = [_key(name) for name in problem.dynamics.control_terms]
     numberings = [[str(n + start) for n in range(len(controls))] for start in (0, 1)]
     for endings in (controls, *numberings, [""]):
         if len(keys) == len(endings) == len(problem.columns) and all(
@@ -234,7 +234,7 @@ def _looks_like_header(row: Row, first: Row, is_last: bool, problem: Problem) ->
     if is_last and not row.commented and len(row.cells) > 1:
         return True
     keys = [_key(cell) for cell in row.cells]
-    controls = [name.lower() for name in problem.dynamics.controls]
+    controls = [name.lower() for name in problem.dynamics.control_terms]
     if _mentioned(_words(" ".join(row.cells)), controls) == controls:
         return False
     names = [_UNIT.sub("", cell[:_LONGEST_NAME]) for cell in row.cells]

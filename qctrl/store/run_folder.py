@@ -16,10 +16,14 @@ from qctrl.core.reading import MEGABYTE, decode, naming, parsing, read_bytes
 from qctrl.core.registry import name_of
 from qctrl.core.tables import read_numbers, split_rows, width_of
 from qctrl.core.version import VERSION
+from qctrl.physics.matrices import MAX_LEVELS_WITH_JUMPS
+from qctrl.physics.measurement import Measurement
 from qctrl.physics.operators import plain
+from qctrl.physics.packing import packed
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.store.files import read_json, write_csv, write_json
+from qctrl.store.matrices_file import MATRICES_FILE, with_matrices, without_matrices
 from qctrl.store.old_spellings import respelt
 from qctrl.store.policy_file import POLICY_FILE, load_policy, save_policy
 from qctrl.store.pulse_file import PULSE_FILE, load_pulse, save_pulse
@@ -43,6 +47,7 @@ RUN_FILES = (
     GUESS_FILE,
     ESTIMATES_FILE,
     FIGURE_FILE,
+    MATRICES_FILE,
     CONFIG_FILE,
 )
 
@@ -68,12 +73,13 @@ def write_result(folder: Path, result: Result, status: str, run_id: str | None) 
 
 def write_summary(folder: Path, figures: dict[str, Any], status: str, run_id: str | None) -> None:
     header = {"format_version": FORMAT_VERSION, "status": status, "mlflow_run_id": run_id}
-    write_json(folder / RESULT_FILE, header | {"versions": versions()} | figures | header)
+    file, content = folder / RESULT_FILE, header | {"versions": versions()} | figures | header
+    write_json(file, without_matrices(file, content))
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
     file = folder / RESULT_FILE
-    return respelt(file, read_json(file, FORMAT_VERSION))
+    return respelt(file, with_matrices(file, read_json(file, FORMAT_VERSION)))
 
 
 def read_history(folder: Path) -> dict[str, Array]:
@@ -135,8 +141,8 @@ def _figures(result: Result) -> dict[str, Any]:
             "qfi": result.qfi,
             "qfi_per_time": result.qfi_per_time,
             "qfi_no_control": result.qfi_no_control,
-            **_present(qfi_bound=result.qfi_bound),
-            "measurement": _present(axis=result.measurement.axis, basis=result.measurement.basis),
+            **_present(qfi_bound=result.qfi_bound, qfi_bound_left_out=result.bound_left_out),
+            "measurement": _measurement(result.measurement),
         }
     figures |= {
         "objective": {
@@ -170,6 +176,13 @@ def _figures(result: Result) -> dict[str, Any]:
     return figures | _present(
         problem=problem.spec(), given_problem=result.given and result.given.spec()
     )
+
+
+def _measurement(measurement: Measurement) -> dict[str, Any]:
+    basis = measurement.basis
+    if basis is not None and len(basis) > MAX_LEVELS_WITH_JUMPS:
+        return {"basis": packed(basis)}
+    return _present(axis=measurement.axis, basis=basis)
 
 
 def _present(**figures: Any) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from qctrl.core.errors import InputError
 from qctrl.core.reading import MEGABYTE, naming, parsing
 from qctrl.store.files import check_version, parse_json, write_atomically
 from qctrl.store.old_spellings import respelt
+from qctrl.store.set_aside import PREFIX, set_aside, taken_back
 
 MAX_HEADER_BYTES = 16 * MEGABYTE
 
@@ -23,8 +24,12 @@ MAX_HEADER_BYTES = 16 * MEGABYTE
 def save_tensors(
     path: Path, content: str, version: int, header: Mapping[str, Any], tensors: Mapping[str, Array]
 ) -> None:
+    header, aside = set_aside(header)
     metadata = {"qctrl": json.dumps({"content": content, "format_version": version, **header})}
-    arrays = {name: np.array(tensor, order="C") for name, tensor in tensors.items()}
+    arrays = {
+        name: np.array(tensor, order="C")
+        for name, tensor in {**tensors, **with_prefix(PREFIX, aside)}.items()
+    }
     write_atomically(path, safetensors.numpy.save(arrays, metadata))
 
 
@@ -40,7 +45,10 @@ def load_tensors(path: Path, content: str, version: int) -> tuple[dict[str, Any]
     check_version(path, header, version)
     if header.get("content") != content:
         raise InputError(f"{path} holds a {header.get('content')}, not a {content}")
-    return respelt(path, header), tensors
+    with naming(path):
+        header = taken_back(header, lambda: without_prefix(PREFIX, tensors))
+    own = {name: one for name, one in tensors.items() if not name.startswith(PREFIX)}
+    return respelt(path, header), own
 
 
 def _check_header_size(path: Path) -> None:

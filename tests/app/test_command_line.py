@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import qutip
+from scipy.integrate import trapezoid
 
 import qctrl
 from qctrl.config.composition import config_loader
@@ -73,7 +74,7 @@ def test_the_saved_pulse_replays_in_qutip_to_the_reported_value(summary):
     assert window["omega"] == pytest.approx(1 + np.linspace(-1, 1, 41) * np.pi / 10)
     edge = reference.qubit_qfi(pulse, 1.0, jumps, omega=window["omega"][0]) / 10
     assert window["qfi_per_time"][0] == pytest.approx(edge, rel=1e-9)
-    mean = np.trapezoid(window["qfi_per_time"], window["omega"]) / (np.pi / 5)
+    mean = trapezoid(window["qfi_per_time"], window["omega"]) / (np.pi / 5)
     assert window["mean"] == pytest.approx(mean) == window["mean_by_delta_omega"][-1]
     assert (
         summary("task=evaluate task.pulse_file=run0/pulse.csv noise=emission time=coarse")["qfi"]
@@ -134,6 +135,7 @@ def test_bad_input_gets_one_line_and_leaves_nothing(qctrl_cli, workdir, argument
 
 
 @pytest.mark.parametrize("arguments", ["--help", "noise.gamma=-1", "algo=a3c time.dt=0.3"])
+@pytest.mark.processes
 def test_help_and_config_errors_load_no_heavy_library(arguments, tmp_path):
     command = [sys.executable, "-X", "importtime", "-m", "qctrl", *arguments.split()]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)

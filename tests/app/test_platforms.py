@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from qctrl.app.streams import forgiving_streams
 from qctrl.app.sweep_folder import SweepFolder
+from qctrl.core.streams import forgiving_streams
 from tests import oldest
 from tests.processes import Command, read_result
 

@@ -1,4 +1,4 @@
-"""Both engines against literal values, QuTiP and closed forms."""
+"""Every method against literal values, QuTiP and closed forms."""
 
 import numpy as np
 import pytest
@@ -7,18 +7,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qctrl
-from qctrl.problem.simulator import Simulator
 from tests import reference
+from tests.engine.forced import FOR_A_QUBIT, every_method, simulator_by
 from tests.reference import COARSE, FIXED_GAUSSIAN, FIXED_PULSE
 
-both_engines = pytest.mark.parametrize("dense", [False, True], ids=["qubit", "dense"])
+
+def qfi(problem, pulse, method):
+    return simulator_by(method, problem).score(np.array([pulse], float))[0]
 
 
-def qfi(problem, pulse, dense):
-    return Simulator(problem, dense=dense).score(np.array([pulse], float))[0]
-
-
-@both_engines
+@every_method
 @pytest.mark.parametrize(
     ("noise", "square", "gaussian"),
     [
@@ -30,23 +28,23 @@ def qfi(problem, pulse, dense):
         (qctrl.Emission(gamma_plus=0, gamma_minus=0.1), 11.033221226, 31.035363590),
     ],
 )
-def test_fixed_pulse_has_its_known_value(noise, square, gaussian, dense):
+def test_fixed_pulse_has_its_known_value(noise, square, gaussian, method):
     problem = qctrl.Problem(noise=noise, time=COARSE)
-    assert qfi(problem, FIXED_PULSE, dense) == pytest.approx(square, rel=1e-9)
-    assert qfi(problem.replace(pulse="gaussian"), FIXED_GAUSSIAN, dense) == pytest.approx(
+    assert qfi(problem, FIXED_PULSE, method) == pytest.approx(square, rel=1e-9)
+    assert qfi(problem.replace(pulse="gaussian"), FIXED_GAUSSIAN, method) == pytest.approx(
         gaussian, rel=1e-6
     )
 
 
-@both_engines
+@every_method
 @pytest.mark.parametrize("dt", [0.1, 1.0])
-def test_square_pulse_at_the_bounds_matches_qutip(dt, dense):
+def test_square_pulse_at_the_bounds_matches_qutip(dt, method):
     pulse = np.random.default_rng(1).choice([-4.0, 4.0], (20, 3))
     problem = qctrl.Problem(
         noise=qctrl.Dephasing() + qctrl.Emission(), time={"dt": dt, "total": 20 * dt}
     )
     jumps = [reference.dephasing_jump(), np.sqrt(0.1) * qutip.sigmap()]
-    assert qfi(problem, pulse, dense) == pytest.approx(
+    assert qfi(problem, pulse, method) == pytest.approx(
         reference.qubit_qfi(pulse, dt, jumps), rel=1e-9
     )
 
@@ -63,8 +61,8 @@ def test_shaped_pulse_at_the_bounds_matches_an_ode_solver(shape, widths):
     expected = reference.qubit_qfi(
         pulse, 1.0, [reference.dephasing_jump()], envelope=getattr(reference, shape)
     )
-    for dense in (False, True):
-        assert qfi(qctrl.Problem(pulse=shape, time=COARSE), pulse, dense) == pytest.approx(
+    for method in FOR_A_QUBIT:
+        assert qfi(qctrl.Problem(pulse=shape, time=COARSE), pulse, method) == pytest.approx(
             expected, rel=1e-6
         )
 
@@ -78,23 +76,23 @@ def test_whole_trajectory_without_control_follows_its_closed_form(noise, decay):
     assert result.qfi_trajectory == pytest.approx(t**2 * np.exp(-decay * t), rel=1e-10)
 
 
-@both_engines
-def test_a_short_strong_pulse_is_not_stepped_over(dense):
+@every_method
+def test_a_short_strong_pulse_is_not_stepped_over(method):
     problem = qctrl.Problem(noise="none", time={"dt": 0.01, "total": 10})
     pulse = problem.no_control()
     pulse[500, 0] = 50 * np.pi
-    assert qfi(problem, pulse, dense) == pytest.approx(0.00114377, rel=1e-5)
+    assert qfi(problem, pulse, method) == pytest.approx(0.00114377, rel=1e-5)
 
 
-@both_engines
+@every_method
 @pytest.mark.parametrize(
     ("probe", "expected"),
     [([1, 1], 25), ("(I + 0.6*X)/2", 9), ("I/2", 0)],
     ids=["pure", "mixed", "flat"],
 )
-def test_pure_mixed_and_degenerate_probes(probe, expected, dense):
+def test_pure_mixed_and_degenerate_probes(probe, expected, method):
     problem = qctrl.Problem(system=qctrl.Qubit(probe=probe), noise="none", time={"total": 5})
-    score, gradient, _ = Simulator(problem, dense=dense).gradient(problem.no_control()[None])
+    score, gradient, _ = simulator_by(method, problem).gradient(problem.no_control()[None])
     assert score[0] == pytest.approx(expected, abs=1e-9)
     assert np.abs(gradient).max() < 1e-8
 
@@ -127,7 +125,7 @@ def test_many_turns_in_one_step_stay_accurate():
     shape=st.sampled_from(["square", "gaussian", "blackman"]),
     gamma=st.floats(0, 1),
 )
-def test_engines_agree_on_any_batch_and_no_pulse_beats_heisenberg(seed, batch, shape, gamma):
+def test_methods_agree_on_any_batch_and_no_pulse_beats_heisenberg(seed, batch, shape, gamma):
     random = np.random.default_rng(seed)
     noise = qctrl.Dephasing(gamma=gamma, theta=random.uniform(0, 3)) + qctrl.Emission(
         gamma_plus=gamma / 2
@@ -135,9 +133,13 @@ def test_engines_agree_on_any_batch_and_no_pulse_beats_heisenberg(seed, batch, s
     problem = qctrl.Problem(noise=noise, pulse=shape, time={"dt": 0.5, "total": 2})
     pulses = random.uniform(*problem.bounds, (batch, 4, len(problem.columns)))
     offsets = random.normal(size=(batch, 1))
-    fast, dense = (Simulator(problem, dense=d).gradient(pulses, offsets) for d in (False, True))
-    assert fast.score == pytest.approx(dense.score, rel=1e-9)
-    assert fast.by_pulse == pytest.approx(dense.by_pulse, rel=1e-7, abs=1e-9)
-    assert np.all((fast.score >= 0) & (fast.score <= 4 + 1e-9))
+    (scores, gradients, _), *others = (
+        simulator_by(method, problem).gradient(pulses, offsets)
+        for method in FOR_A_QUBIT[: 4 if shape == "square" else 2]
+    )
+    for other in others:
+        assert other[0] == pytest.approx(scores, rel=1e-9)
+        assert other[1] == pytest.approx(gradients, rel=1e-7, abs=1e-9)
+    assert np.all((scores >= 0) & (scores <= 4 + 1e-9))
     alone = qctrl.evaluate(problem.at(1 + offsets[-1, 0]), pulses[-1]).qfi
-    assert fast.score[-1] == pytest.approx(alone, rel=1e-6)
+    assert scores[-1] == pytest.approx(alone, rel=1e-6)

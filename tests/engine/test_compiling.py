@@ -78,8 +78,11 @@ def test_with_nowhere_to_write_it_compiles_and_says_so(package):
 
 
 def test_the_engines_kernels_depend_on_their_helpers_in_other_files():
-    from qctrl.engine import lanes, qubit, segment, taylor
+    from qctrl.engine.kernels import bloch, chebyshev, cubic, ket, lanes, vectors
 
-    ingredients = list(compiling._ingredients(qubit.propagate.py_func, set()))
-    for module in (lanes, qubit, segment, taylor):
-        assert compiling._source(module.__file__) in ingredients
+    for kernel, modules in (
+        (bloch.evolve, (cubic, lanes, vectors)),
+        (ket.backward, (chebyshev, ket)),
+    ):
+        ingredients = list(compiling._ingredients(kernel.py_func))
+        assert all(compiling._source(module.__file__) in ingredients for module in modules)

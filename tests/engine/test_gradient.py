@@ -4,24 +4,24 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qctrl
-from qctrl.problem import simulator
-from qctrl.problem.simulator import Simulator
+from qctrl.engine import engine
+from tests.engine.forced import every_method, simulator_by
 from tests.reference import COARSE, slope_along
 
 
-@pytest.mark.parametrize("dense", [False, True], ids=["qubit", "dense"])
+@every_method
 @pytest.mark.parametrize("shape", ["square", "gaussian", "blackman"])
 @pytest.mark.parametrize("noise", ["none", "dephasing", "emission"])
-def test_gradient_matches_finite_differences(noise, shape, dense):
+def test_gradient_matches_finite_differences(noise, shape, method):
     random = np.random.default_rng(0)
     problem = qctrl.Problem(noise=noise, pulse=shape, time={"dt": 1, "total": 4})
-    engine = Simulator(problem, dense=dense)
+    simulator = simulator_by(method, problem)
     pulse = random.uniform(*problem.bounds, (4, len(problem.columns)))
-    gradient = engine.gradient(pulse[None]).by_pulse[0]
+    gradient = simulator.gradient(pulse[None])[1][0]
     for column in range(len(problem.columns)):
         direction = np.zeros_like(pulse)
         direction[:, column] = random.normal(size=4)
-        slope = slope_along(lambda p: engine.score(p[None])[0], pulse, direction, 1e-4)
+        slope = slope_along(lambda p: simulator.score(p[None])[0], pulse, direction, 1e-4)
         assert np.sum(gradient * direction) == pytest.approx(slope, rel=1e-5, abs=1e-7)
 
 
@@ -29,7 +29,7 @@ def test_a_large_batch_worked_in_pieces_gives_the_same(monkeypatch):
     problem = qctrl.Problem(pulse="gaussian", time=COARSE)
     pulses = np.random.default_rng(0).uniform(*problem.bounds, (11, 10, 6))
     whole = qctrl.score_and_gradient(problem, pulses)
-    monkeypatch.setattr(simulator, "_PIECE", 30_000)
+    monkeypatch.setattr(engine, "_PIECE_BYTES", 30_000)
     for found, expected in zip(qctrl.score_and_gradient(problem, pulses), whole, strict=True):
         assert found == pytest.approx(expected, rel=1e-9, abs=1e-10)
     assert problem.simulator.score(pulses) == pytest.approx(whole[0], rel=1e-9)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 from pydantic import Field
 
 from qctrl.algos.base import Algorithm, Context
-from qctrl.algos.rl.environment import Observation
+from qctrl.algos.rl.observations import Observation
 from qctrl.algos.rl.training import Plan, train
 from qctrl.core.registry import register
 from qctrl.core.settings import Count, Fraction, NonNegative, Positive, PositiveCount, Settings

@@ -7,9 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from qctrl.algos.rl.environment import Environment, observation_size
+from qctrl.algos.rl.environment import Environment
 from qctrl.algos.rl.network import Network
+from qctrl.algos.rl.observations import observation_size
 from qctrl.core.arrays import Array
+from qctrl.engine.engine import MOST_STATES
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
 
@@ -25,7 +27,8 @@ class Episodes:
     actions: Array
     """As sampled. The environment got them scaled and clipped, as `controls`."""
     controls: Array
-    states: Array
+    information: Array
+    """The objective's, after each step or only after the last."""
 
     @property
     def pulses(self) -> Array:
@@ -47,19 +50,28 @@ class Actor:
         self._outputs = np.array([np.ones_like(scale), centre, scale, *environment.problem.bounds])
         self.sigma = self._outputs[0]
 
-    def play(self, noise: Array, offsets: Array | None = None) -> Episodes:
+    def play(self, noise: Array, offsets: Array | None = None, every_step: bool = True) -> Episodes:
         """Episodes whose actions are the mean plus σ × `noise` (steps, episodes, outputs)."""
         from qctrl.algos.rl.kernels import act
 
         environment, network = self.environment, self.network
         policy = (self.weights, network.actor_widths, float(network.shrink), self._outputs)
         actions = noise.astype(np.float32, order="C")
-        observations, controls, states = [environment.reset(noise.shape[1], offsets)], [], []
-        for action in actions:
+        observations, controls = [environment.reset(noise.shape[1], offsets)], []
+        # States wait, as far as memory allows, so that the objective is called seldom.
+        waiting, information = [], []
+        most_waiting = MOST_STATES / environment.states.nbytes
+        for step, action in enumerate(actions, 1):
             controls.append(act(*policy, observations[-1], action))
             observations.append(environment.advance(controls[-1]))
-            states.append(environment.states)
-        return Episodes(np.array(observations[:-1]), actions, np.array(controls), np.array(states))
+            if every_step or step == len(actions):
+                waiting.append(environment.states)
+            if len(waiting) >= most_waiting or step == len(actions):
+                information.append(environment.information(np.array(waiting)))
+                waiting.clear()
+        return Episodes(
+            np.array(observations[:-1]), actions, np.array(controls), np.concatenate(information)
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,7 +110,8 @@ class FeedbackPolicy(Policy):
         """The first trial is the mean action; the others are samples from the policy."""
         actor = self.actor(problem)
         environment, steps, outputs = actor.environment, problem.time.steps, self.network.outputs
-        batch = max(8, _BATCH_SIZE // (steps * (environment.states.size + 4 * outputs)))
+        each = steps * (self.network.inputs + 4 * outputs) + environment.states.size
+        batch = max(8, _BATCH_SIZE // each)
         best = np.empty((len(offsets), steps, outputs))
         best_scores = np.full(len(offsets), -np.inf)
         random = np.random.default_rng(seed)
@@ -108,11 +121,9 @@ class FeedbackPolicy(Policy):
             )
             noise = random.standard_normal((steps, len(point), outputs), np.float32)
             noise[:, trial == 0] = 0
-            episodes = actor.play(noise, offsets[point])
+            episodes = actor.play(noise, offsets[point], every_step=False)
             pulses = episodes.pulses
-            scores = environment.information(episodes.states[-1]) - environment.simulator.penalty(
-                pulses
-            )
+            scores = episodes.information[-1] - environment.simulator.penalty(pulses)
             for index, pulse, score in zip(point, pulses, scores, strict=True):
                 if score > best_scores[index]:
                     best[index], best_scores[index] = pulse, score

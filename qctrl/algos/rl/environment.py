@@ -3,44 +3,23 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 
 from qctrl.algos.base import scattered_pulses
+from qctrl.algos.rl.observations import Observation, observer
 from qctrl.core.arrays import Array
-from qctrl.physics import bloch
 from qctrl.problem.problem import Problem
 from qctrl.problem.simulator import ROUGH
 
-Observation = Literal["sensitivity", "density"]
-
-
-def observation_size(problem: Problem, observation: Observation) -> int:
-    entries = problem.dynamics.levels**2
-    if observation == "density":
-        return 2 * entries
-    return (1 + len(problem.dynamics.unknowns)) * (entries - 1) + 1
-
 
 class Environment:
-    """Observations are float32 rows, one for each episode.
-
-    `density` is the paper's state: the real and imaginary part of each entry of ρ, column by
-    column. `sensitivity` is the Bloch vector, its derivative by each parameter as a fraction of
-    the largest possible at that time, and the time; unlike ρ alone, it determines F.
-    """
+    """Observations are float32 rows, one for each episode."""
 
     def __init__(self, problem: Problem, observation: Observation = "sensitivity") -> None:
-        from qctrl.algos.rl import kernels
-
-        self.problem, self.observation, self._observe = problem, observation, kernels.observe
-        self.simulator = problem.simulator_at(ROUGH)
+        self.problem, self.simulator = problem, problem.simulator_at(ROUGH)
         self.steps, self._points = problem.time.steps, len(self.simulator.points)
-        blocks, size = self.simulator.state_shape
-        times = np.maximum(problem.time.edges, problem.time.dt)
-        largest = np.outer(times, problem.dynamics.rates[1:blocks])
-        self._weights = np.hstack([np.ones((len(times), 1)), 1 / largest]).repeat(size, axis=1)
+        self._observer = observer(problem, observation)
         self.reset(1)
 
     def reset(self, episodes: int, offsets: Array | None = None) -> Array:
@@ -59,18 +38,14 @@ class Environment:
         return self.observe()
 
     def observe(self) -> Array:
-        states = self.states[self._points // 2 :: self._points]
-        if self.observation == "density":
-            columns = bloch.matrices(states[:, :1]).swapaxes(2, 3).reshape(len(states), -1)
-            return columns.view(float).astype(np.float32)
-        clock = 2 * self.step_count / self.steps - 1
-        return self._observe(states.reshape(len(states), -1), self._weights[self.step_count], clock)
+        return self._observer(self.states[self._points // 2 :: self._points], self.step_count)
 
     def information(self, states: Array) -> Array:
         """The objective's information in each episode, from `states` of any number of steps."""
-        shaped = states.reshape(-1, self._points, *self.simulator.state_shape)
-        values = self.problem.objective.information(self.problem, shaped)
-        return values.reshape(*states.shape[:-3], -1)
+        shaped = self.simulator.for_objective(states)
+        return self.problem.objective.information(self.problem, shaped).reshape(
+            *states.shape[:-3], -1
+        )
 
     @cached_property
     def references(self) -> Array:
@@ -81,8 +56,10 @@ class Environment:
         """
         scattered = scattered_pulses(self.problem, 16, np.random.default_rng(0))
         pulses = np.concatenate([self.problem.no_control()[None], scattered])
-        paths = self.simulator.trajectory(*self.simulator.at_points(pulses, None))
-        values = self.information(paths.swapaxes(0, 1))
+        pulses, offsets = self.simulator.at_points(pulses, None)
+        values = self.simulator.along(
+            pulses, lambda states: self.information(states.swapaxes(0, 1)).T, offsets
+        ).T
         uncontrolled, random = values[:, 0], values[:, 1:].mean(axis=1)
         references = np.where(uncontrolled > 1e-3 * random, uncontrolled, random)
         largest = references.max() or 1.0

@@ -8,7 +8,8 @@ import gymnasium
 import numpy as np
 
 from qctrl.algos.base import natural_scale
-from qctrl.algos.rl.environment import Environment, observation_size
+from qctrl.algos.rl.environment import Environment
+from qctrl.algos.rl.observations import observation_size
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
 from qctrl.problem.problem import Problem

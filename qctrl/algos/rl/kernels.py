@@ -14,12 +14,14 @@ _compiled = cached_njit(fastmath={"contract", "arcp", "afn", "nsz"}, error_model
 
 @_compiled
 def observe(states: Array, weights: Array, clock: float) -> Array:
-    """Each row of `states` times `weights`, then the `clock`."""
-    seen = np.empty((len(states), len(weights) + 1), np.float32)
-    for row in range(len(states)):
-        for i in range(len(weights)):
-            seen[row, i] = states[row, i] * weights[i]
-        seen[row, len(weights)] = clock
+    """Each block of each of the `states` times its weight, then the `clock`."""
+    rows, blocks, size = states.shape
+    seen = np.empty((rows, blocks * size + 1), np.float32)
+    for row in range(rows):
+        for block in range(blocks):
+            for i in range(size):
+                seen[row, block * size + i] = states[row, block, i] * weights[block]
+        seen[row, blocks * size] = clock
     return seen
 
 

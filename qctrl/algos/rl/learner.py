@@ -60,7 +60,7 @@ class Learner:
             noise = np.concatenate([noise, np.zeros_like(noise[:, :1])], axis=1)
         episodes = self.actor.play(noise)
         pulses = episodes.pulses
-        information = environment.information(episodes.states)
+        information = episodes.information
         amplitudes = pulses[..., : plan.problem.control_count]
         penalties = plan.problem.objective.step_penalties(amplitudes, plan.problem.time.dt).T
         scores = information[-1] - penalties.sum(axis=0)

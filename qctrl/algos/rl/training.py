@@ -11,8 +11,8 @@ import numpy as np
 
 from qctrl.algos.base import Context, Progress, natural_scale
 from qctrl.algos.rl.actor import FeedbackPolicy
-from qctrl.algos.rl.environment import observation_size
 from qctrl.algos.rl.network import Network
+from qctrl.algos.rl.observations import observation_size
 from qctrl.algos.rl.workers import start_workers
 from qctrl.algos.work import estimate_work
 from qctrl.core.arrays import Array

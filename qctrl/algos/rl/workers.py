@@ -19,10 +19,16 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from qctrl.app.streams import forgiving_streams
 from qctrl.core.errors import TrainingError
 from qctrl.core.plugins import load_plugins
-from qctrl.core.processes import ONE_THREAD, exit_with_parent, one_thread
+from qctrl.core.processes import (
+    CORES_VARIABLE,
+    ONE_THREAD,
+    exit_with_parent,
+    free_cores,
+    one_thread,
+)
+from qctrl.core.streams import forgiving_streams
 
 if TYPE_CHECKING:
     from qctrl.algos.rl.learner import Learner
@@ -105,7 +111,9 @@ def start_workers(plan: Plan, shared_type: type[Shared]) -> Iterator[InProcess |
             plan.workers,
             initializer=_start_worker,
             initargs=(_Plugins(), plan, shared_type, file, os.getpid()),
-            env=ONE_THREAD | _KEEP_MEMORY,
+            env=ONE_THREAD
+            | _KEEP_MEMORY
+            | {CORES_VARIABLE: str(max(1, free_cores() // plan.workers))},
         )
         try:
             yield Pool(executor, plan.workers, shared)

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from functools import cached_property
-from typing import TYPE_CHECKING
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.core.registry import register
 from qctrl.core.settings import NonNegative, Settings
+from qctrl.engine.methods.base import Figure
 from qctrl.physics import fisher
 from qctrl.physics.measurement import Measurement
 
@@ -26,6 +27,9 @@ class Objective(Settings):
     """
 
     group = "objective"
+    takes_kets: ClassVar[bool] = False
+    """If so, a pure state of more than two levels comes as complex (…, 1 + parameters, d): ψ and
+    its derivatives. The cotangent must then be a new C-ordered array of the same kind."""
 
     energy_penalty: NonNegative = 0.0
     """Weight of ΔT Σ_jk A_jk², the energy of the amplitudes."""
@@ -35,6 +39,10 @@ class Objective(Settings):
     @abstractmethod
     def information_and_cotangent(self, problem: Problem, states: Array) -> tuple[Array, Array]:
         """A figure ≥ 0 to maximise for each pulse, and its derivative by `states`."""
+
+    def figure(self, problem: Problem) -> Figure:
+        """`information_and_cotangent` as the engine takes it."""
+        return partial(self.information_and_cotangent, problem)
 
     def information(self, problem: Problem, states: Array) -> Array:
         return self.information_and_cotangent(problem, states)[0]
@@ -79,6 +87,8 @@ class Objective(Settings):
 class QFI(Objective):
     """The quantum Fisher information F(T) = Tr ρL² of one parameter."""
 
+    takes_kets = True
+
     def check(self, problem: Problem) -> None:
         problem.require_one_unknown("objective=qfi")
 
@@ -86,5 +96,7 @@ class QFI(Objective):
         return fisher.qfi(states[:, 0])
 
     def information_and_cotangent(self, problem: Problem, states: Array) -> tuple[Array, Array]:
-        values, cotangent = fisher.qfi_and_cotangent(states)
-        return values[:, 0], cotangent
+        return fisher.qfi_figure(states)
+
+    def figure(self, problem: Problem) -> Figure:
+        return fisher.qfi_figure

@@ -13,7 +13,8 @@ from qctrl.core.settings import Fraction
 from qctrl.physics import bloch, fisher
 from qctrl.physics.measurement import Measurement
 from qctrl.physics.operators import sized
-from qctrl.physics.povm import Povm, effects_of
+from qctrl.physics.povm import Povm, measurement_of
+from qctrl.physics.states import are_kets
 from qctrl.problem.objectives.base import Objective
 
 if TYPE_CHECKING:
@@ -27,6 +28,8 @@ _SMALL, _ZERO = 1e-7, 1e-11
 class CFI(Objective):
     """Σ_m (∂p_m)²/p_m for a fixed POVM."""
 
+    takes_kets = True
+
     povm: Povm = "X"
     """A list of effects, `{"basis": kets}`, or an observable whose eigenspaces are the outcomes."""
     readout_error: Fraction = 0.0
@@ -34,13 +37,13 @@ class CFI(Objective):
 
     @cached_property
     def fixed_measurement(self) -> Measurement:
-        effects = effects_of(self.povm)
-        others = (np.eye(effects.shape[1]) - effects) / (len(effects) - 1)
-        return Measurement((1 - self.readout_error) * effects + self.readout_error * others)
+        ideal, error = measurement_of(self.povm), self.readout_error
+        right = np.eye(ideal.outcomes)
+        return ideal.confused((1 - error) * right + error * (1 - right) / (ideal.outcomes - 1))
 
     def check(self, problem: Problem) -> None:
         problem.require_one_unknown("objective=cfi")
-        sized("objective.povm", self.fixed_measurement.effects[0], problem.dynamics.levels)
+        sized("objective.povm", self.fixed_measurement.kets[0], problem.dynamics.levels)
 
     def information_and_cotangent(self, problem: Problem, states: Array) -> tuple[Array, Array]:
         measurement, states = self.fixed_measurement, states[:, 0]
@@ -48,16 +51,16 @@ class CFI(Objective):
         ratios = np.divide(slopes, chances, out=np.zeros_like(slopes), where=chances > _ZERO)
         terms = ratios * slopes
         if (rows := (chances < _SMALL).any(axis=1)).any():
-            # (∂p)²/p ≤ Tr ρLEL always, with equality in the limit p → 0 along the parameter.
-            sld, rho = (
-                fisher.logarithmic_derivatives(states[rows])[:, 0],
-                bloch.matrices(states[rows])[:, 0],
-            )
-            limits = np.einsum("bij,mji->bm", sld @ rho @ sld, measurement.effects).real
+            limits = _limits(measurement, states[rows])
             terms[rows] = np.where(chances[rows] > _ZERO, np.minimum(terms[rows], limits), limits)
-        cotangent = (
-            np.stack([-(ratios**2), 2 * ratios], axis=1)
-            @ bloch.coordinates(measurement.effects)
-            / 2
-        )
+        cotangent = measurement.cotangent(states, np.stack([-(ratios**2), 2 * ratios], axis=1))
         return terms.sum(axis=1), cotangent[:, None]
+
+
+def _limits(measurement: Measurement, states: Array) -> Array:
+    """(∂p)²/p ≤ Tr ρLEL always, with equality in the limit p → 0 along the parameter."""
+    if are_kets(states):
+        tangents = fisher.tangents(states)[:, 0]
+        return 4 * measurement.between(tangents, tangents)
+    sld = fisher.logarithmic_derivatives(states)[:, 0]
+    return measurement.expectations(sld @ bloch.matrices(states)[:, 0] @ sld)

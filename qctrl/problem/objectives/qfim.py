@@ -36,6 +36,8 @@ def _weight_matrix(source: Any) -> Array:
 class QFIM(Objective):
     """Minimises Tr W F⁻¹, the bound on the weighted sum of variances. Its inverse is the score."""
 
+    takes_kets = True
+
     weights: Annotated[Any, AfterValidator(lambda source: plain(_weight_matrix(source)))] | None = (
         None
     )
@@ -50,8 +52,8 @@ class QFIM(Objective):
             )
 
     def information_and_cotangent(self, problem: Problem, states: Array) -> tuple[Array, Array]:
-        slds = fisher.logarithmic_derivatives(states[:, 0])
-        scaled, sizes = _scaled(problem, fisher.quantum_matrix(states[:, 0], slds))
+        matrices, pull_back = fisher.matrix_and_pull_back(states[:, 0])
+        scaled, sizes = _scaled(problem, matrices)
         values, vectors = np.linalg.eigh(scaled)
         vectors = vectors / sizes[:, :, None]
         inverse = (vectors / np.maximum(values, _RIDGE)[:, None]) @ vectors.swapaxes(1, 2)
@@ -59,7 +61,7 @@ class QFIM(Objective):
         information = 1 / np.einsum("ab,nba->n", weights, inverse)
         # ∂(1/Tr W F⁻¹)/∂F = F⁻¹ W F⁻¹ / (Tr W F⁻¹)².
         inverse *= information[:, None, None]
-        return information, fisher.quantum_cotangent(slds, inverse @ weights @ inverse)[:, None]
+        return information, pull_back(inverse @ weights @ inverse)[:, None]
 
     def value(self, problem: Problem, states: Array) -> float:
         return np.inf if self.blind_spot(problem, states) else 1 / super().value(problem, states)

@@ -23,6 +23,8 @@ _POWER = 300
 class Robust(Objective):
     """The trapezoid mean of F(T) over the window, or with `worst_case` its minimum."""
 
+    takes_kets = True
+
     worst_case: bool = False
 
     def check(self, problem: Problem) -> None:

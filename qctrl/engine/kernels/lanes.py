@@ -1,35 +1,34 @@
-"""SIMD across the batch: a numba number type that holds the same quantity for eight pulses.
+"""SIMD for numba: a number type that holds four floats, with ordinary arithmetic.
 
-A kernel is written once, with ordinary arithmetic. It takes a `zero` and runs on one pulse if that
-is a float, or on eight at once if it is `lanes_of(0.0)`. LLVM maps the type onto whatever vector
-registers the processor has; its own loop vectoriser does not manage these kernels.
+The four lanes may be four pulses, four moments or four neighbours in a row of a matrix. LLVM maps
+the type onto whatever vector registers the processor has; its own loop vectoriser does not manage
+these kernels.
 """
 
 import operator
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import extending, njit, types
-from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from qctrl.core.arrays import Array
 from qctrl.core.compiling import cached_njit
 
-WIDTH = 8
+WIDTH = 4
 
-# A float, or WIDTH of them.
+Lanes = Any
+# A float, or lanes. A function that serves both takes a `zero` of the kind that is wanted.
 Number = Any
 
+# Multiplies and adds may fuse; nothing else about IEEE arithmetic is relaxed.
+_ARITHMETIC: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
+# Helpers allocate nothing: without `_nrt`, passing an array counts no references.
 _HELPER: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
-# Multiplies and adds may fuse; nothing else about IEEE arithmetic is relaxed.
-kernel = cached_njit(fastmath={"contract"}, error_model="numpy", nogil=True)
-# For helpers, which allocate nothing: without `_nrt`, passing an array counts no references.
-inlined = njit(fastmath={"contract"}, error_model="numpy", forceinline=True, **_HELPER)
-helper = njit(fastmath={"contract"}, error_model="numpy", **_HELPER)
+kernel = cached_njit(nogil=True, no_cfunc_wrapper=True, **_ARITHMETIC)
+helper = njit(**_ARITHMETIC, **_HELPER)
+inlined = njit(forceinline=True, **_ARITHMETIC, **_HELPER)
 
 # An intrinsic is called without its first argument, which a type checker cannot know.
 intrinsic: Callable[[Any], Any] = extending.intrinsic
@@ -51,21 +50,17 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _VECTOR)
 
 
-def _lane(index: int) -> Any:
-    return ir.IntType(32)(index)
-
-
 def _pack(builder: Any, scalars: list[Any]) -> Any:
     vector = _VECTOR(ir.Undefined)
     for index, scalar in enumerate(scalars):
-        vector = builder.insert_element(vector, scalar, _lane(index))
+        vector = builder.insert_element(vector, scalar, ir.IntType(32)(index))
     return vector
 
 
 def _unpack(builder: Any, value: Any) -> list[Any]:
     if value.type != _VECTOR:
         return [value]
-    return [builder.extract_element(value, _lane(index)) for index in range(WIDTH)]
+    return [builder.extract_element(value, ir.IntType(32)(index)) for index in range(WIDTH)]
 
 
 def _widen(builder: Any, value: Any) -> Any:
@@ -99,13 +94,6 @@ def lanes_of(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
-def zero_for(typing: Any, wide: Any) -> Any:
-    """A float if `wide` is None, else lanes. Each kind is compiled only when it is first used."""
-    kind = types.float64 if wide == types.none else _LANES
-    return kind(wide), lambda context, *_: context.get_constant_null(kind)
-
-
-@intrinsic
 def width_of(typing: Any, zero: Any) -> Any:
     width = WIDTH if zero == _LANES else 1
     return types.intp(zero), lambda context, *_: context.get_constant(types.intp, width)
@@ -124,54 +112,91 @@ def largest(typing: Any, value: Any) -> Any:
     return types.float64(value), lower
 
 
+@intrinsic
+def narrowed(typing: Any, zero: Any, value: Any) -> Any:
+    """The sum over the lanes of `value` if `zero` is a float, and otherwise `value` itself."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if zero == _LANES:
+            return values[1]
+        a, b, c, d = _unpack(builder, values[1])
+        return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
+
+    return zero(zero, value), lower
+
+
+def shuffle(*picks: int) -> Any:
+    """A function of lanes a and b that picks from a₀ … a₃, b₀ … b₃ by these places."""
+    mask = ir.VectorType(ir.IntType(32), WIDTH)(list(picks))
+
+    def shuffled(typing: Any, a: Any, b: Any) -> Any:
+        return _LANES(a, b), lambda _, builder, __, values: builder.shuffle_vector(*values, mask)
+
+    return intrinsic(shuffled)
+
+
+def _data(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return context.make_array(signature.args[1])(context, builder, values[1]).data
+
+
+def _is_flat(array: Any) -> bool:
+    return bool(array.layout == "C" and array.dtype == types.float64)
+
+
+_PLACE = types.UniTuple(types.intp, 3)
+
+
 def _cells(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
-    """Pointers to table[first + lane, column]. Lanes past the last row repeat that row."""
-    _, table, first, column = values
-    table = context.make_array(signature.args[1])(context, builder, table)
-    rows, columns = cgutils.unpack_tuple(builder, table.shape)
-    last = builder.sub(rows, rows.type(1))
-    pointers = []
+    at, stride, count = (builder.extract_value(values[2], index) for index in range(3))
+    data, cells = builder.gep(_data(context, builder, signature, values), [values[3]]), []
     for lane in range(WIDTH if signature.args[0] == _LANES else 1):
-        row = builder.add(first, first.type(lane))
-        row = builder.select(builder.icmp_signed("<", row, last), row, last)
-        pointers.append(builder.gep(table.data, [builder.add(builder.mul(row, columns), column)]))
-    return pointers
+        cells.append(builder.gep(data, [at]))
+        more = builder.icmp_signed(">", count, count.type(lane + 1))
+        at = builder.add(at, builder.select(more, stride, stride.type(0)))
+    return cells
 
 
 @intrinsic
-def gather(typing: Any, zero: Any, table: Any, first: Any, column: Any) -> Any:
-    """One column of a C-ordered table, from row `first` on. A table of one row broadcasts."""
+def gather(typing: Any, zero: Any, array: Any, place: Any, offset: Any) -> Any:
+    """Entries of a flattened `array`. For `place` = (at, stride, count), lane i gets the one at
+    `offset` + at + i × stride; lanes from `count` on repeat the one before."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         scalars = [builder.load(cell) for cell in _cells(context, builder, signature, values)]
         return _pack(builder, scalars) if len(scalars) > 1 else scalars[0]
 
-    if table.layout == "C" and table.dtype == types.float64:
-        return zero(zero, table, types.intp, types.intp), lower
+    return (zero(zero, array, _PLACE, types.intp), lower) if _is_flat(array) else None
 
 
 @intrinsic
-def scatter(typing: Any, value: Any, table: Any, first: Any, column: Any) -> Any:
+def scatter(typing: Any, value: Any, array: Any, place: Any, offset: Any) -> Any:
     """The reverse of `gather`."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         cells = _cells(context, builder, signature, values)
-        for scalar, cell in zip(_unpack(builder, values[0]), cells, strict=True):
+        # Backward, so that a lane past the count is overwritten by the one that it repeats.
+        for scalar, cell in zip(_unpack(builder, values[0])[::-1], cells[::-1], strict=True):
             builder.store(scalar, cell)
         return context.get_dummy_value()
 
-    if table.layout == "C" and table.dtype == types.float64:
-        return types.void(value, table, types.intp, types.intp), lower
+    return (types.void(value, array, _PLACE, types.intp), lower) if _is_flat(array) else None
+
+
+@inlined
+def rows_from(table: Any, first: int) -> tuple[int, int, int]:
+    """The place of the rows of `table` from `first` on. A table of one row serves every row."""
+    rows, length = len(table), table.strides[0] // 8
+    return (first * length, length, rows - first) if rows > 1 else (0, 0, 1)
 
 
 def _slot(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    data = context.make_array(signature.args[1])(context, builder, values[1]).data
-    return builder.gep(builder.bitcast(data, values[0].type.as_pointer()), [values[2]])
+    data = builder.bitcast(_data(context, builder, signature, values), values[0].type.as_pointer())
+    return builder.gep(data, [values[2]])
 
 
 @intrinsic
 def load(typing: Any, zero: Any, memory: Any, index: Any) -> Any:
-    """Number `index` of a block of `scratch` memory."""
+    """Number `index` of an array of floats, counted in numbers of the kind of `zero`."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_slot(context, builder, signature, values), align=8)
@@ -188,10 +213,3 @@ def store(typing: Any, value: Any, memory: Any, index: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(value, memory, types.intp), lower
-
-
-@njit
-def scratch(count: int) -> Array:
-    """Room for `count` numbers, none of which straddles a cache line."""
-    memory = np.empty((count + 1) * WIDTH)
-    return memory[-np.intp(memory.ctypes.data // 8) % WIDTH :]

@@ -1,0 +1,119 @@
+"""What a network is shown of the states (episodes, 1 + parameters, size) after some steps.
+
+`density` is the paper's state. `sensitivity` adds the derivative by each parameter, as a fraction
+of the largest possible at that time, and the time; unlike ρ alone, that determines F. Past
+`FEW_LEVELS`, ρ has too many entries to learn from, so each has a shorter form.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+from scipy import sparse
+
+from qctrl.core.arrays import Array
+from qctrl.physics import bloch, fisher
+from qctrl.physics.matrices import FEW_LEVELS
+from qctrl.physics.states import are_kets, coordinates_of, matrices_of
+from qctrl.problem.problem import Problem
+
+Observation = Literal["sensitivity", "density"]
+
+
+def observer(problem: Problem, observation: Observation) -> Density | Sensitivity:
+    if observation == "density":
+        return Density(problem)
+    return Sensitivity(problem) if problem.dynamics.levels <= FEW_LEVELS else Moments(problem)
+
+
+def observation_size(problem: Problem, observation: Observation) -> int:
+    return observer(problem, observation).size
+
+
+class Density:
+    """The real and imaginary part of each entry of ρ, column by column, or of a large ket."""
+
+    def __init__(self, problem: Problem) -> None:
+        levels = problem.dynamics.levels
+        self._shows_ket = problem.dynamics.is_pure and levels > FEW_LEVELS
+        self.size = 2 * (levels if self._shows_ket else levels**2)
+
+    def __call__(self, states: Array, step: int) -> Array:
+        entries = states[:, 0] if self._shows_ket else matrices_of(states[:, :1]).swapaxes(2, 3)
+        return entries.reshape(len(states), -1).view(float).astype(np.float32)
+
+
+class Sensitivity:
+    """The Bloch vector, its scaled derivatives, and the time."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._blocks = problem, 1 + len(problem.dynamics.unknowns)
+        self._steps = problem.time.steps
+
+    @property
+    def size(self) -> int:
+        return self._blocks * self._features + 1
+
+    def __call__(self, states: Array, step: int) -> Array:
+        features = np.ascontiguousarray(self._of(states))
+        return self._observe(features, self._weights[step], 2 * step / self._steps - 1)
+
+    @property
+    def _features(self) -> int:
+        """Of the state, and as many again of each derivative."""
+        return self._problem.dynamics.levels**2 - 1
+
+    def _of(self, states: Array) -> Array:
+        return coordinates_of(states)
+
+    @cached_property
+    def _weights(self) -> Array:
+        time = self._problem.time
+        times = np.maximum(time.edges, time.dt)
+        largest = np.outer(times, self._problem.dynamics.rates[1 : self._blocks])
+        return np.hstack([np.ones((len(times), 1)), 1 / largest])
+
+    @cached_property
+    def _observe(self) -> Any:
+        from qctrl.algos.rl.kernels import observe  # numba is slow to load.
+
+        return observe
+
+
+class Moments(Sensitivity):
+    """In place of the Bloch vector: the mean and mean square of each Hamiltonian of the problem,
+    scaled to ±1, and the norm of ρ or of its derivative, which for a ket is √(F/2)."""
+
+    @property
+    def _features(self) -> int:
+        return len(self._operators) + 1
+
+    def _of(self, states: Array) -> Array:
+        if not are_kets(states):
+            norms = np.linalg.norm(states, axis=-1, keepdims=True) / np.sqrt(2)
+            means = states @ self._coordinates.T / 2
+            means[:, 0] += [one.diagonal().real.mean() for one in self._operators]
+            norms[:, 0] = np.hypot(norms[:, 0], self._problem.dynamics.levels**-0.5)
+            return np.concatenate([means, norms], axis=-1)
+        moved = (self._stacked @ states[:, 0].T).T.reshape(len(states), -1, states.shape[-1])
+        means = (states.conj() @ moved.swapaxes(1, 2)).real
+        means[:, 1:] *= 2
+        norms = np.ones((*states.shape[:2], 1))
+        norms[:, 1:, 0] = np.sqrt(2) * np.linalg.norm(fisher.tangents(states), axis=-1)
+        return np.concatenate([means, norms], axis=-1)
+
+    @cached_property
+    def _operators(self) -> list[Any]:
+        """A term without a Hamiltonian keeps its place, so that a network fits other values."""
+        scaled = [2 / (term.spread or 1) * term.centred for term in self._problem.dynamics.terms]
+        return [*scaled, *(one @ one for one in scaled)]
+
+    @cached_property
+    def _stacked(self) -> Any:
+        return sparse.vstack(self._operators, format="csr")
+
+    @cached_property
+    def _coordinates(self) -> Array:
+        return np.array([bloch.coordinates(one.toarray()) for one in self._operators])

@@ -1,0 +1,68 @@
+"""A ket ψ under K = −iH. Each level is one set of lanes: Re ψ, Im ψ, Re ∂ψ, Im ∂ψ.
+
+The matrices are K and its derivative, with two values for each entry: the real and imaginary part.
+"""
+
+from qctrl.core.arrays import Array
+from qctrl.engine.kernels.chebyshev import MOST_TERMS, Matrices, sweeps
+from qctrl.engine.kernels.lanes import Lanes, helper, inlined, lanes_of, load, shuffle, store
+
+WORK = 2 * MOST_TERMS
+
+_swap_parts, _swap_halves = shuffle(1, 4, 3, 6), shuffle(2, 3, 0, 1)
+_first_halves = shuffle(0, 1, 4, 5)
+
+
+@inlined
+def _nothing() -> float:
+    return 0.0
+
+
+@inlined
+def _times_minus_i(z: Lanes) -> Lanes:
+    return _swap_parts(z, 0.0 - z)
+
+
+@helper
+def _multiply(
+    matrices: Matrices, values: Array, memory: Array, source: int, addend: int, target: int,
+    work: Array,
+) -> None:  # fmt: skip
+    zero, starts, columns = lanes_of(0.0), matrices.starts, matrices.columns
+    for row in range(starts.shape[1] - 1):
+        real = imaginary = zero
+        for entry in range(starts[1, row], starts[1, row + 1]):
+            z = _first_halves(zero, load(zero, memory, source + columns[entry]))
+            real = real + load(0.0, values, 2 * entry) * z
+            imaginary = imaginary + load(0.0, values, 2 * entry + 1) * z
+        for entry in range(starts[0, row], starts[0, row + 1]):
+            z = load(zero, memory, source + columns[entry])
+            real = real + load(0.0, values, 2 * entry) * z
+            imaginary = imaginary + load(0.0, values, 2 * entry + 1) * z
+        total = load(zero, memory, addend + row) + real - _times_minus_i(imaginary)
+        store(total, memory, target + row)
+
+
+@helper
+def _correlate(
+    matrices: Matrices, memory: Array, states: int, cotangents: int, span: int, count: int,
+    sums: Array, work: Array,
+) -> None:  # fmt: skip
+    zero, starts, columns = lanes_of(0.0), matrices.starts, matrices.columns
+    for row in range(starts.shape[1] - 1):
+        for n in range(count):
+            cotangent = _swap_halves(load(zero, memory, cotangents + n * span + row), zero)
+            store(cotangent, work, 2 * n)
+            store(_times_minus_i(cotangent), work, 2 * n + 1)
+        for entry in range(starts[0, row], starts[0, row + 1]):
+            real = imaginary = zero
+            at = states + columns[entry]
+            for n in range(count):
+                z = load(zero, memory, at + n * span)
+                real = real + load(zero, work, 2 * n) * z
+                imaginary = imaginary + load(zero, work, 2 * n + 1) * z
+            store(real, sums, 2 * entry)
+            store(imaginary, sums, 2 * entry + 1)
+
+
+forward, backward = sweeps(_nothing, _multiply, _correlate)

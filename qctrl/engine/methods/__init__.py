@@ -1,0 +1,20 @@
+"""The ways of solving segments, behind one interface, and which of them suit a model."""
+
+from __future__ import annotations
+
+from qctrl.engine.methods.base import Method
+from qctrl.engine.methods.qubit import Qubit
+from qctrl.engine.methods.series import Density, Ket, Table
+from qctrl.engine.methods.squaring import Squaring
+from qctrl.engine.model import Model
+
+# Up to here, a sparse table over the d² coordinates is quicker than operators on either side of ρ.
+_MOST_TABLE_LEVELS = 8
+
+
+def methods_for(model: Model) -> list[Method]:
+    """Those to choose from, by their cost for the pulses at hand."""
+    if model.levels == 2:
+        return [Qubit(model)]
+    series = Ket if model.pure else Table if model.levels <= _MOST_TABLE_LEVELS else Density
+    return [series(model), Squaring(model)] if Squaring.suits(model) else [series(model)]

@@ -1,0 +1,70 @@
+"""Sparse operators: how large they may be, and what is asked of them."""
+
+from __future__ import annotations
+
+import hashlib
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from qctrl.core.arrays import Sparse
+
+MAX_LEVELS, MAX_LEVELS_WITH_JUMPS = 1024, 64
+# Up to here, the d² coordinates of a state are few enough to be listed, stored and learnt from.
+FEW_LEVELS = 16
+
+_REMEMBERED = 256
+_extremes: dict[bytes, tuple[float, float]] = {}
+
+
+def check_levels(levels: int) -> None:
+    if levels > MAX_LEVELS:
+        size = f"{levels:,}" if levels.bit_length() < 64 else "countless"
+        raise ValueError(f"has {size} levels; the limit is {MAX_LEVELS:,}")
+
+
+def as_sparse(matrix: Any) -> Sparse:
+    """A complex copy, with each entry once and in order, and no zeros."""
+    copy = Sparse(matrix, dtype=complex, copy=True)
+    copy.sum_duplicates()
+    copy.eliminate_zeros()
+    return copy
+
+
+def banded(values: Any, offset: int = 0) -> Sparse:
+    """`values` along the diagonal that is `offset` above the main one."""
+    places, levels = np.arange(len(values)), len(values) + offset
+    return as_sparse(Sparse((values, (places, places + offset)), shape=(levels, levels)))
+
+
+def identity(levels: int) -> Sparse:
+    return banded(np.ones(levels))
+
+
+def kron(left: Sparse, right: Sparse) -> Sparse:
+    return Sparse(sparse.kron(left, right, format="csr"))
+
+
+def is_multiple_of_identity(operator: Sparse) -> bool:
+    diagonal = operator.diagonal()
+    return bool(np.count_nonzero(diagonal) == operator.nnz and np.all(diagonal == diagonal[0]))
+
+
+def extremes(hamiltonian: Sparse) -> tuple[float, float]:
+    """The lowest and the highest eigenvalue.
+
+    They take up to a second, and are remembered, since a changed problem keeps most operators.
+    """
+    hamiltonian = as_sparse(hamiltonian)
+    parts = hamiltonian.indptr, hamiltonian.indices, hamiltonian.data
+    key = hashlib.sha256(b"".join(part.tobytes() for part in parts)).digest()
+    if (known := _extremes.get(key)) is None:
+        values = hamiltonian.diagonal().real
+        if np.count_nonzero(values) < hamiltonian.nnz:
+            is_real = not hamiltonian.data.imag.any()
+            values = np.linalg.eigvalsh((hamiltonian.real if is_real else hamiltonian).toarray())
+        if len(_extremes) >= _REMEMBERED:
+            _extremes.clear()
+        known = _extremes[key] = float(values.min()), float(values.max())
+    return known

@@ -1,0 +1,113 @@
+"""Every method on the general equation, against SciPy's exponential and finite differences."""
+
+import numpy as np
+import pytest
+import qutip
+from scipy.linalg import expm
+
+from qctrl.engine.methods import series
+from qctrl.engine.methods.adaptors import InStretches
+from qctrl.engine.methods.qubit import Qubit
+from qctrl.engine.methods.series import Density, Ket, Table
+from qctrl.engine.methods.squaring import Squaring
+from qctrl.engine.model import Model, Segments
+from qctrl.physics import bloch
+from qctrl.physics.matrices import as_sparse
+from qctrl.physics.states import matrices_of
+from qctrl.physics.terms import Term
+from tests.reference import slope_along
+
+CASES = [
+    (Qubit, 2, False),
+    (Ket, 5, True),
+    (Squaring, 3, True),
+    (Squaring, 3, False),
+    (Table, 3, False),
+    (Density, 3, False),
+    (Density, 9, False),
+]
+
+
+def general_equation(levels, pure, rows, angle, damping):
+    """Uneven segments, whose every coefficient and slope differs from row to row."""
+    random = np.random.default_rng(levels)
+
+    def matrix():
+        return random.normal(size=(levels, levels, 2)) @ [1, 1j] / levels**0.5
+
+    def term(strength=1.0, rate=0.0):
+        h = matrix()
+        jumps = [matrix(), np.diag(random.normal(size=levels))] if rate and not pure else []
+        return Term(
+            as_sparse(strength * (h + h.conj().T)), tuple(as_sparse(rate**0.5 * j) for j in jumps)
+        )
+
+    model = Model(term(angle, damping), (term(), term(0.5, 0.05)), (term(), term()), (1,), pure)
+    segments = Segments(
+        random.uniform(0.05, 0.3, 5),
+        random.uniform(0, 1, (rows, 2)),
+        random.normal(size=(rows, 2)),
+        random.normal(size=(rows, 5, 2)),
+        random.normal(size=(rows, 5, 2)) * [0, 1],
+    )
+    kets = np.array([matrix()[:2] for _ in range(rows)])
+    kets[:, 0] /= np.linalg.norm(kets[:, 0], axis=1, keepdims=True)
+    return model, segments, kets if pure else bloch.coordinates(matrices_of(kets))
+
+
+def exact(model, segments, start, row):
+    """ρ and its derivative at the end."""
+    generators = np.array(
+        [
+            qutip.liouvillian(
+                qutip.Qobj(t.hamiltonian.toarray()), [qutip.Qobj(j.toarray()) for j in t.jumps]
+            ).full()
+            for t in model.terms
+        ]
+    )
+    pair = matrices_of(start[row]).swapaxes(1, 2).ravel()
+    for at, duration in enumerate(segments.durations):
+        whole = np.tensordot([1, *segments.steady[row], *segments.varying[row, at]], generators, 1)
+        slopes = [0, *segments.steady_slopes[row], *segments.varying_slopes[row, at]]
+        block = np.block([[whole, 0 * whole], [np.tensordot(slopes, generators, 1), whole]])
+        pair = expm(duration * block) @ pair
+    return pair.reshape(2, model.levels, -1).swapaxes(1, 2)
+
+
+@pytest.mark.parametrize(("method", "levels", "pure"), CASES)
+@pytest.mark.parametrize(
+    ("rows", "angle", "damping"), [(1, 1, 0.1), (5, 1e-3, 1e-3), (2, 300, 0.1), (1, 30, 10)]
+)
+def test_states_and_gradients(method, levels, pure, rows, angle, damping):
+    model, segments, start = general_equation(levels, pure, rows, angle, damping)
+    solver, random = method(model), np.random.default_rng(0)
+    end, tape = solver.forward(segments, start)
+    assert matrices_of(end[-1]) == pytest.approx(exact(model, segments, start, -1), abs=1e-10)
+
+    def like(array):
+        return random.normal(size=array.view(float).shape).view(array.dtype)
+
+    def figure(varying=segments.varying, start=start):
+        moved = solver.evolve(segments._replace(varying=varying), start, np.array([5]))
+        return np.vdot(weights, moved).real
+
+    weights, of_pulse, of_start = like(end), like(segments.varying), like(start)
+    gradient, by_start = solver.backward(segments, tape, weights.copy())
+    expected = slope_along(figure, segments.varying, of_pulse, 1e-3)
+    assert np.vdot(gradient, of_pulse) == pytest.approx(expected, rel=1e-6, abs=1e-8)
+    expected = slope_along(lambda moved: figure(start=moved), start, of_start, 1e-3)
+    assert np.vdot(by_start, of_start).real == pytest.approx(expected, rel=1e-6, abs=1e-8)
+
+
+@pytest.mark.parametrize(("method", "levels", "pure"), CASES)
+def test_working_it_out_again_gives_what_keeping_it_does(method, levels, pure, monkeypatch):
+    model, segments, start = general_equation(levels, pure, 3, 300, 0.1)
+
+    def gradient(solver):
+        return solver.differentiate(segments, start, lambda states: (0, states.copy()), 1)[1:]
+
+    expected = gradient(method(model))
+    monkeypatch.setattr(series, "_KEPT_FLOATS", 20_000)
+    for solver in (method(model), InStretches(method(model))):
+        for found, one in zip(gradient(solver), expected, strict=True):
+            assert found == pytest.approx(one, rel=1e-9, abs=1e-11)
