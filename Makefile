@@ -22,16 +22,17 @@ run: .venv/.installed
 	$(QCTRL) algo=a3c_ppo noise=emission $(ARGS)
 
 test: .venv/.installed
-	$(BIN)/python -m pytest -n 2 -m "not processes" $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not processes" $(ARGS)
 
 # Signals, outages and races, which spend most of their time starting processes.
 test-processes: .venv/.installed
-	$(BIN)/python -m pytest -n 2 -m processes $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m processes $(ARGS)
 
 lint: .venv/.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 ui: .venv/.installed
 	$(QCTRL) task=ui $(ARGS)

@@ -31,6 +31,7 @@ def test_ppo_learns(trained):
     assert trained.history["score"][-1] > 1.4 * trained.history["score"][0]
 
 
+@pytest.mark.processes
 def test_two_workers_train_one_shared_network():
     # Two workers do not repeat exactly, so this is a setting without poor local optima.
     problem = qctrl.load_problem("experiment=emission_coarse")

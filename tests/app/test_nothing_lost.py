@@ -53,6 +53,7 @@ def test_workers_exit_when_the_main_process_is_killed(qctrl_cli):
         wait_until(lambda: not command.members(), timeout=30)
 
 
+@pytest.mark.processes
 def test_resuming_after_sigkill_ends_where_an_unbroken_run_does(qctrl_cli, store):
     settings = (
         "noise=emission time=coarse algo=a3c_ppo algo.workers=1 algo.epochs=150 algo.episodes=16"

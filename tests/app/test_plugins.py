@@ -51,6 +51,7 @@ def test_an_installed_package_adds_a_noise_a_shape_and_an_algorithm(workdir):
     assert read_result("sweep/2")["qfi"] == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.processes
 def test_a_local_folder_does_the_same_and_reaches_the_workers(workdir):
     (workdir / "my_conf/plugins").mkdir(parents=True)
     shutil.copy(EXAMPLE / "qctrl_example/__init__.py", "my_conf/plugins/example.py")
@@ -62,6 +63,7 @@ def test_a_local_folder_does_the_same_and_reaches_the_workers(workdir):
     assert read_result("run")["problem"]["pulse"]["name"] == "sine"
 
 
+@pytest.mark.processes
 def test_a_class_from_an_unguarded_script_reaches_the_workers(workdir):
     script = (EXAMPLE / "qctrl_example/__init__.py").read_text()
     script += "problem = qctrl.Problem(noise=BitFlip(), time=qctrl.Time(dt=1))\n"
