@@ -1,28 +1,30 @@
 """`make bench`: qctrl beside other tools. Name benchmarks to run only those."""
 
-import contextlib
 import importlib
 import os
 import sys
-from pathlib import Path
 
 from qctrl.core.processes import ONE_THREAD
 
 BENCHMARKS = {
     **dict.fromkeys(
-        ["single", "batch", "spins", "nv_center", "gaussian", "steps", "scaling"], "engine"
+        [
+            "single",
+            "batch",
+            "spins",
+            "nv_center",
+            "gaussian",
+            "lab_frame",
+            "threads",
+            "steps",
+            "scaling",
+        ],
+        "engine",
     ),
     **dict.fromkeys(["time_to_learn", "workers"], "learning"),
     "evaluate": "startup",
 }
-ON_ALL_CORES = {"workers"}
-
-
-def pin(cores):
-    """Every thread, since XLA starts its own whatever it is told."""
-    for thread in Path("/proc/self/task").iterdir():
-        with contextlib.suppress(ProcessLookupError):
-            os.sched_setaffinity(int(thread.name), cores)
+ON_ALL_CORES = {"workers", "threads"}
 
 
 def main(names):
@@ -31,6 +33,8 @@ def main(names):
     # One thread for every tool, set before any of them is imported.
     os.environ.update(ONE_THREAD, JAX_PLATFORMS="cpu", NPROC="1")
     os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
+    from tests.benchmarks.timing import pin
+
     rows, cores = [], os.sched_getaffinity(0)
     for name in names or BENCHMARKS:
         pin(cores if name in ON_ALL_CORES else {max(cores)})

@@ -1,5 +1,6 @@
 """F and its gradient, environment steps, and the scaling with N."""
 
+import os
 import tracemalloc
 from functools import partial
 
@@ -10,7 +11,7 @@ import qctrl
 from qctrl.algos.rl.environment import Environment
 from tests import reference
 from tests.benchmarks import best_jax, peers
-from tests.benchmarks.timing import Row, duration, medians, race
+from tests.benchmarks.timing import Row, duration, medians, pin, race
 
 BY_LIBRARIES = "the same, by a library's exponential or solver"
 
@@ -34,7 +35,7 @@ def _square(work, shape, target):
 
 
 def single():
-    yield from _square("one qubit pulse, N = 50", (50, 3), 1)
+    yield from _square("one qubit pulse, N = 50", (50, 3), 24)
 
 
 def batch():
@@ -52,7 +53,12 @@ def chain(count, gamma, steps=50):
 
 def spins():
     pulse = reference.chain_pulse()
-    for count, gamma, order, target in [(4, 0, 12, 5), (4, 0.02, 13, 10)]:
+    for count, gamma, order, target in [
+        (4, 0, 12, 5),
+        (6, 0, 13, 10),
+        (4, 0.02, 13, 10),
+        (6, 0.02, 14, 10),
+    ]:
         system = reference.ising_chain(count)
         jumps = reference.on_each(np.diag([1, -1]) * (gamma / 2) ** 0.5, count)
         if gamma:
@@ -136,32 +142,66 @@ def steps():
     )
 
 
-def scaling():
-    calls, peaks = {}, {}
-    for count in (1000, 10_000):
-        problem = qctrl.Problem(
-            noise=qctrl.Dephasing(gamma=1e-3), time={"dt": 0.1, "total": count / 10}
-        )
-        calls[count] = ours(problem, np.random.default_rng(0).uniform(-1, 1, (count, 3)))
-        calls[count]()
-        tracemalloc.start()  # It sees numba's arrays too.
-        calls[count]()
-        peaks[count] = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
+def lab_frame():
+    pulse = np.random.default_rng(0).uniform(-1, 1, (50, 3))
+    calls = {
+        omega: ours(qctrl.Problem(system=qctrl.Qubit(omega=omega), time={"dt": 0.2}), pulse)
+        for omega in (1, 1e5)
+    }
     times = medians(calls, turns=15)
-    yield Row(
-        "time, N = 10,000",
-        duration(times[10_000]),
-        f"N = 1,000: {duration(times[1000])}",
-        times[10_000] / times[1000],
-        12,
-        at_most=True,
-    )
-    yield Row(
-        "memory, N = 10,000",
-        f"{peaks[10_000] / 1e3:.0f} kB",
-        f"N = 1,000: {peaks[1000] / 1e3:.0f} kB",
-        peaks[10_000] / peaks[1000],
-        12,
-        at_most=True,
-    )
+    slow = f"ω = 1: {duration(times[1])}"
+    yield Row("a qubit at ω = 10⁵", duration(times[1e5]), slow, times[1e5] / times[1], 20, True)
+
+
+def threads():
+    cores, random = os.sched_getaffinity(0), np.random.default_rng(0)
+    batches = {
+        "16,384 qubit pulses": ours(
+            qctrl.load_problem("experiment=dephasing_fine"), random.uniform(-1, 1, (16_384, 50, 3))
+        ),
+        "64 pulses for 6 spins": ours(chain(6, 0), random.uniform(-1, 1, (64, 50, 2))),
+    }
+
+    def on(count, call):
+        pin(set(sorted(cores)[-count:]))
+        return call()
+
+    for work, call in batches.items():
+        assert all(map(np.array_equal, on(1, call), on(2, call)))
+        times = medians(
+            {count: partial(on, count, call) for count in (1, 2)}, turns=21, stretch=0.2
+        )
+        one = f"1 core: {duration(times[1])}"
+        yield Row(f"{work}, 2 cores", duration(times[2]), one, times[1] / times[2], 1.7)
+
+
+def scaling():
+    def qubit(steps):
+        problem = qctrl.Problem(
+            noise=qctrl.Dephasing(gamma=1e-3), time={"dt": 0.1, "total": steps / 10}
+        )
+        return ours(problem, np.random.default_rng(0).uniform(-1, 1, (steps, 3)))
+
+    def six(gamma, steps):
+        return ours(chain(6, gamma, steps), reference.chain_pulse(steps))
+
+    yield from _tenfold("a qubit", qubit, 1000)
+    yield from _tenfold("6 spins", partial(six, 0), 50)
+    yield from _tenfold("6 noisy spins", partial(six, 0.02), 50)
+
+
+def _tenfold(system, call_for, steps):
+    calls, peaks = {count: call_for(count) for count in (steps, 10 * steps)}, []
+    for call in calls.values():
+        call()
+        tracemalloc.start()  # It sees numba's arrays too.
+        call()
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    times = list(medians(calls).values())
+    for name, (few, many), show in (
+        ("time", times, duration),
+        ("memory", peaks, lambda size: f"{size / 1e6:.3g} MB"),
+    ):
+        work = f"{name} for {system}, N = {10 * steps:,}"
+        yield Row(work, show(many), f"N = {steps:,}: {show(few)}", many / few, 12, at_most=True)

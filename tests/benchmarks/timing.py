@@ -1,7 +1,10 @@
 """Fair timing on a noisy machine: rivals take turns, and medians are compared."""
 
+import contextlib
+import os
 import time
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -66,3 +69,10 @@ def race(work, target, ours, peers, tolerance):
         min(times.values()) / ours,
         target,
     )
+
+
+def pin(cores):
+    """Every thread, since XLA starts its own whatever it is told."""
+    for thread in Path("/proc/self/task").iterdir():
+        with contextlib.suppress(ProcessLookupError):
+            os.sched_setaffinity(int(thread.name), cores)
