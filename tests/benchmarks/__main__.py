@@ -4,6 +4,8 @@ import importlib
 import os
 import sys
 
+from threadpoolctl import threadpool_limits
+
 from qctrl.core.processes import ONE_THREAD
 
 BENCHMARKS = {
@@ -30,7 +32,8 @@ ON_ALL_CORES = {"workers", "threads"}
 def main(names):
     if unknown := set(names) - set(BENCHMARKS):
         sys.exit(f"unknown benchmark {', '.join(unknown)}; choose from {', '.join(BENCHMARKS)}")
-    # One thread for every tool, set before any of them is imported.
+    # One thread for every tool: NumPy is loaded already, and the others are still to come.
+    threadpool_limits(1)
     os.environ.update(ONE_THREAD, JAX_PLATFORMS="cpu", NPROC="1")
     os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
     from tests.benchmarks.timing import pin

@@ -57,7 +57,7 @@ def spins():
         (4, 0, 12, 5),
         (6, 0, 13, 10),
         (4, 0.02, 13, 10),
-        (6, 0.02, 14, 10),
+        (6, 0.02, 15, 10),
     ]:
         system = reference.ising_chain(count)
         jumps = reference.on_each(np.diag([1, -1]) * (gamma / 2) ** 0.5, count)
