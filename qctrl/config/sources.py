@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib.util
 import io
+import re
 from pathlib import Path
 from typing import Any
 
@@ -94,7 +95,8 @@ class UserFolder(FileConfigSource):
             ):
                 raise InputError("it must hold `key: value` lines")
             config = OmegaConf.create(self._with_full_paths("", content, file.parent))
-            header = self._get_header_dict(text)
+            # Hydra would stop looking for `# @package` at the first other comment.
+            header = self._get_header_dict(re.sub(r"(?m)^ *#(?! *@package).*", "", text))
         return ConfigResult(self.provider, self.full_path(), config, header)
 
     def _with_full_paths(self, key: str, node: Any, folder: Path) -> Any:
