@@ -16,6 +16,14 @@ unknowns: null            # parameters and noise rates to estimate; null: the sy
 window:
   half_width: null        # null: π/T for the qubit
   points: 41
+sampling:                 # of classical noise
+  error: 0.002            # the relative standard error of a result's F
+  members: 512            # in the ensemble that a gradient is taken over
+units:                    # names for tables and plots
+  time: null              # s, ms, us or ns gives the sensitivity per √Hz
+  control: null
+  parameter: null
+  parameter_scale: 1.0    # how many of those the value 1 is
 target:                   # for a sweep over time.total: the shortest T that reaches
   precision: null         # this standard deviation
   shots: 1                # in this many shots

@@ -21,6 +21,13 @@ from qctrl.core.errors import InputError, TrainingError
 from qctrl.core.registry import register
 from qctrl.core.version import VERSION
 from qctrl.lab.estimator import Estimator
+from qctrl.physics.classical_noise import (
+    ClassicalNoise,
+    OrnsteinUhlenbeck,
+    SpectralLine,
+    Spectrum,
+    Static,
+)
 from qctrl.physics.grids import Time
 from qctrl.physics.noise import CustomNoise, Dephasing, Emission, Jump, Noise
 from qctrl.physics.pulses import Blackman, Gaussian, PulseShape, Square
@@ -39,6 +46,7 @@ __version__ = VERSION
 __all__ = [
     "Algorithm",
     "Blackman",
+    "ClassicalNoise",
     "Context",
     "CustomNoise",
     "CustomSystem",
@@ -50,13 +58,17 @@ __all__ = [
     "Jump",
     "Noise",
     "Objective",
+    "OrnsteinUhlenbeck",
     "Policy",
     "Problem",
     "Progress",
     "PulseShape",
     "Qubit",
     "Result",
+    "SpectralLine",
+    "Spectrum",
     "Square",
+    "Static",
     "System",
     "Time",
     "TrainingError",

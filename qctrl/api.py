@@ -14,11 +14,11 @@ import numpy as np
 from pydantic import Field
 
 from qctrl.algos.base import Algorithm, Progress
+from qctrl.algos.caveats import with_warnings
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief, missing_extra
 from qctrl.core.registry import REGISTRIES
 from qctrl.core.settings import Count, PositiveCount, Real, Settings
-from qctrl.problem.cut_off import warn_if_cut_off
 from qctrl.problem.policy import TRIALS, Policy
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
@@ -79,15 +79,16 @@ def optimize(
     return run.run(progress, checkpoint=file)
 
 
-def evaluate(problem: Problem, pulse: Any = None) -> Result:
+def evaluate(problem: Problem, pulse: Any = None, *, seed: int = 0) -> Result:
     """Simulate a pulse of shape (steps, columns), or no control if there is none.
+
+    `seed` fixes the draws of any classical noise.
 
     >>> round(evaluate(Problem(noise="none", time={"total": 5})).qfi, 9)  # F = T²
     25.0
     """
     pulse = problem.no_control() if pulse is None else problem.checked_pulse(pulse).copy()
-    warn_if_cut_off(problem, pulse)
-    return Result(problem, pulse, "evaluated")
+    return with_warnings(Result(problem, pulse, "evaluated", seed=_Draws(seed=seed).seed))
 
 
 def score_and_gradient(
@@ -100,6 +101,9 @@ def score_and_gradient(
         pulse: (steps, columns), or a batch (pulses, steps, columns), which gives an array of
             scores. A batch is faster for each pulse, and a large one uses all free cores.
         tolerance: for a shaped pulse, about the largest relative error of F. Looser is quicker.
+
+    Under classical noise it is that of one fixed draw of `sampling.members`, which an optimiser can
+    learn. So judge its pulse by `evaluate`, which takes others.
 
     >>> score, gradient = score_and_gradient(Problem(), np.full((100, 3), 0.1))
     >>> gradient.shape
@@ -144,8 +148,9 @@ def generate(
     no_offset = np.zeros((1, len(problem.dynamics.unknowns)))
     pulse = policy.best_pulses(problem, no_offset, draws.trials, draws.seed)[0]
     seconds = time.perf_counter() - started
-    warn_if_cut_off(problem, pulse)
-    return Result(problem, pulse, "generated", policy, seconds=seconds, seed=draws.seed)
+    return with_warnings(
+        Result(problem, pulse, "generated", policy, seconds=seconds, seed=draws.seed)
+    )
 
 
 def load_problem(*overrides: str, config_dir: str | os.PathLike[str] | None = None) -> Problem:

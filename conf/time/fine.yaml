@@ -1,2 +1,3 @@
 dt: 0.1
 total: 10.0
+overhead: 0.0   # the dead time of each shot

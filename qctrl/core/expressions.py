@@ -19,7 +19,20 @@ from qctrl.core.reading import plain_characters
 MAX_CHARACTERS = 20_000
 
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
-OF_A_NUMBER = ("sqrt", "exp", "sin", "cos", "tan", "asin", "acos", "atan")
+OF_A_NUMBER = (
+    "sqrt",
+    "exp",
+    "log",
+    "sin",
+    "cos",
+    "tan",
+    "asin",
+    "acos",
+    "atan",
+    "sinh",
+    "cosh",
+    "tanh",
+)
 
 
 class Misspelt(ValueError):

@@ -3,9 +3,17 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Callable
 from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_serializer,
+)
 from pydantic._internal._model_construction import ModelMetaclass
 
 from qctrl.core.errors import InputError, brief
@@ -74,6 +82,16 @@ class Settings(BaseModel, metaclass=_ExplainsErrors):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
     group: ClassVar[str] = ""
+    unstated: ClassVar[tuple[str, ...]] = ()
+    """Fields that are stored only when set, so that what needs none of them is stored as ever."""
+
+    @model_serializer(mode="wrap")
+    def _without_unstated(self, dump: Callable[[Any], Any]) -> Any:
+        content, fields = dump(self), type(self).model_fields
+        for name in self.unstated:
+            if getattr(self, name) == fields[name].get_default(call_default_factory=True):
+                content.pop(name, None)
+        return content
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed, checked like a new one."""

@@ -10,6 +10,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -18,20 +19,21 @@ from qctrl.engine.methods import methods_for
 from qctrl.engine.methods.adaptors import EachParameter, InStretches
 from qctrl.engine.methods.base import Figure, Method
 from qctrl.engine.model import Model, Segments
-from qctrl.engine.shaping import Steps, Substeps
+from qctrl.engine.shaping import shaper_for
 from qctrl.engine.threads import side_by_side
 from qctrl.physics.dynamics import Dynamics
+from qctrl.physics.ensemble import ALONE, Members
 from qctrl.physics.grids import Time
 from qctrl.physics.pulses import PulseShape
 from qctrl.physics.states import coordinates_of
 
 # A batch is cut into pieces, whatever the number of threads, so that the result is the same. A
 # piece is worth a thread at this many nanoseconds, and should fit the cache with this many bytes.
-_PIECE_COST, _PIECE_BYTES = 1e6, 2**23
+PIECE_COST, _PIECE_BYTES = 1e6, 2**23
 # Rows that a kernel may work on at once.
-_GROUP = 4
+GROUP = 4
 # A longer tape is not kept whole.
-_TAPE_BYTES = 2**28
+TAPE_BYTES = 2**28
 # The most bytes of states that are held at once, to work out a figure of each.
 MOST_STATES = 2**25
 
@@ -43,14 +45,38 @@ class Engine:
         # A qubit is quickest as a Bloch vector, even if it is pure.
         pure = dynamics.is_pure and dynamics.levels > 2
         steady = tuple(unknown.term for unknown in dynamics.unknowns)
-        self.model = Model(dynamics.drift, steady, tuple(dynamics.control_terms.values()), (), pure)
-        self._shaper = Steps(time) if shape.constant else Substeps(dynamics, shape, time, tolerance)
+        signals = dynamics.signals
+        varying = (*dynamics.control_terms.values(), *signals.terms)
+        sloped = tuple(controls + m for m in signals.sloped)
+        self.model = Model(dynamics.drift, steady, varying, sloped, pure)
+        self._shaper = shaper_for(dynamics, shape, time, tolerance)
         self._angles = time.dt * float(dynamics.rates[0]), time.dt * dynamics.control_rates
-        # Each parameter is the coefficient of its own term, and of no varying one.
+        # Each parameter is the coefficient of its own term.
         slopes = np.eye(parameters)[None], np.zeros((1, parameters, 0, controls))
         self._slopes = slopes if parameters > 1 else tuple(array[:, 0] for array in slopes)
         self.start = self._unmoved(dynamics.start(pure)[None])
         """The probe, as a batch of one state."""
+
+    # Without classical noise, the ensemble has one member.
+
+    @property
+    def members(self) -> int:
+        return 1
+
+    @property
+    def drawn(self) -> Members:
+        return ALONE
+
+    def with_members(self, members: Members) -> Self:
+        return self
+
+    def mean(self, states: Array) -> Array:
+        """The state of each row, from those of its members, which follow one another."""
+        return states
+
+    def advance(self, played: Sequence[Array], offsets: Array, states: Array) -> Array:
+        """The `states` of every member after the last of the steps (batch, columns) `played`."""
+        return self.evolve(np.ascontiguousarray(played[-1][:, None]), offsets, states, False)[:, 0]
 
     def states_of(self, kets: Array) -> Array:
         """Starting states from normalised kets."""
@@ -88,7 +114,7 @@ class Engine:
         """
         ends = self._shaper.ends(pulses, offsets)
         method, size = self._choose(pulses, ends), points * ends.item(-1) * self.start.nbytes
-        if size * method.tape > _TAPE_BYTES:
+        if size * method.tape > TAPE_BYTES:
             method = InStretches(method)
         if len(pulses) == 1:
             return self._gradient(method, ends, figure, points, pulses, offsets, start)
@@ -165,12 +191,12 @@ def _in_pieces(
 ) -> Sequence[Array]:  # fmt: skip
     """What `work` gives for the arrays of a `batch`, whose rows each take `cost` and `size`."""
     rows = len(batch[0])
-    most = max(_GROUP, min(_PIECE_COST / cost, _PIECE_BYTES / size))
-    if rows <= most and rows * size <= _TAPE_BYTES:
+    most = max(GROUP, min(PIECE_COST / cost, _PIECE_BYTES / size))
+    if rows <= most and rows * size <= TAPE_BYTES:
         return work(batch)
     # Equal pieces, of whole groups unless even one group would be too large.
     step = -(-rows // int(-(-rows // most)))
-    step = max(1, min(step + -step % _GROUP, _TAPE_BYTES // size))
+    step = max(1, min(step + -step % GROUP, TAPE_BYTES // size))
     answers: list[Array] = []
     first_to_finish = threading.Lock()
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from qctrl.core.arrays import Array
+from qctrl.physics.coefficients import TIME
 from qctrl.physics.dynamics import Dynamics
 from qctrl.physics.grids import Time
 from qctrl.physics.pulses import PulseShape
@@ -21,7 +22,9 @@ Cut = tuple[Array, Array, Callable[[Array], Array] | None]
 
 
 class Steps:
-    """A square pulse is its own segments."""
+    """A square pulse is its own segments, if nothing else changes within a step."""
+
+    keeps_steps = True
 
     def __init__(self, time: Time) -> None:
         self._ends, self._durations = np.arange(1, time.steps + 1), np.full(time.steps, time.dt)
@@ -36,7 +39,9 @@ class Steps:
 
 
 class Substeps:
-    """Any other shape gets as many segments as keep the error of the state within `tolerance`."""
+    """Otherwise a step gets as many segments as keep the error of the state within `tolerance`."""
+
+    keeps_steps = False
 
     def __init__(self, dynamics: Dynamics, shape: PulseShape, time: Time, tolerance: float) -> None:
         self._shape, self._dt = shape, time.dt
@@ -49,12 +54,31 @@ class Substeps:
         # 1/width for a Gaussian.
         bends = np.diff(shape.envelope(np.linspace(0, 1, 513), np.ones(1)), n=4) * 512**4
         self._sharpness = 0.0 if self._has_widths else float(np.abs(bends).max() / 12) ** 0.25
+        self._is_square, self._is_filtered = shape.constant, shape.line is not None
+        if shape.line is not None:
+            self._sharpness = max(self._sharpness, shape.line.speed * time.dt)
+        # A signal counts as turning the state by its own angle, and by one more radian over the
+        # whole pulse for the derivative, which may be all there is to it.
+        angle = self._drift - time.dt * dynamics.drift.rate + 2 / time.steps
+        self._wobble, self._wobble_turn = angle, dynamics.signals.frequency * time.dt
+        self._multiple, self._tilt = 1, 0.0
+        if (ensemble := dynamics.ensemble) is not None:
+            self._drift += time.dt * ensemble.rate
+            self._multiple = ensemble.cells_in_a_step
+            self._tilt = 2 * time.dt * ensemble.tilt * self._multiple
 
     def ends(self, pulses: Array, offsets: Array) -> Array:
         drift = self._drift + sum(map(mul, self._steady, _reach(offsets)))
-        return self._kernels.subdivide(
-            pulses, self._angles, drift, self._dt, self._sharpness, self._allowed
-        )
+        moved = drift - self._drift
+        change = (self._wobble + moved) * self._wobble_turn + self._tilt
+        ends = self._kernels.subdivide(
+            pulses, self._angles, drift, self._dt, self._sharpness,
+            not self._is_square or self._is_filtered, change, self._wobble_turn, self._multiple,
+            self._allowed,
+        )  # fmt: skip
+        if not self._is_filtered:
+            return ends
+        return np.diff(ends, prepend=0).max() * np.arange(1, len(ends) + 1)
 
     def cut(self, pulses: Array, ends: Array) -> Cut:
         kernels, shape, count = self._kernels, self._shape, len(self._angles)
@@ -74,6 +98,22 @@ class Substeps:
         from qctrl.engine.kernels import magnus  # numba is slow to load.
 
         return magnus
+
+
+def shaper_for(
+    dynamics: Dynamics, shape: PulseShape, time: Time, tolerance: float
+) -> Steps | Substeps:
+    return (
+        Steps(time) if is_stepwise(dynamics, shape) else Substeps(dynamics, shape, time, tolerance)
+    )
+
+
+def is_stepwise(dynamics: Dynamics, shape: PulseShape) -> bool:
+    """Whether every coefficient is constant within each step."""
+    is_still = TIME not in dynamics.signals.names and (
+        dynamics.ensemble is None or dynamics.ensemble.is_static
+    )
+    return is_still and shape.constant and shape.line is None
 
 
 def _reach(rows: Array) -> list[float]:

@@ -21,6 +21,7 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
+from qctrl.core.registry import name_of
 from qctrl.physics import bloch, fisher
 from qctrl.physics.matrices import MAX_LEVELS_WITH_JUMPS
 from qctrl.physics.measurement import Measurement, eigenbasis
@@ -41,6 +42,11 @@ _USUAL, _OF_THE_STATE, _ACROSS, _BALANCED = range(4)
 def check_estimable(problem: Problem) -> float:
     """The most that the state can turn, in radians, from the centre of the window to its edge."""
     problem.require_one_unknown("estimation")
+    if problem.dynamics.sources:
+        raise InputError(
+            f"noise={name_of(problem.noise)} is classical, and estimation cannot take that: its "
+            "sampled probabilities would bias the estimate. Describe the noise by jumps"
+        )
     if (
         levels := problem.dynamics.levels
     ) > MAX_LEVELS_WITH_JUMPS and not problem.objective.fixed_measurement:

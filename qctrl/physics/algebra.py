@@ -40,17 +40,17 @@ def read_expression(text: str) -> Any:
     Raises ValueError with the broken rule.
     """
     # The warning that a probe may get must not be lost to a cache.
-    return _Algebra().read(text) if "coherent" in text else _remembered(text)
+    return Algebra().read(text) if "coherent" in text else _remembered(text)
 
 
 @lru_cache(maxsize=64)
 def _remembered(text: str) -> Any:
-    return _Algebra().read(text)
+    return Algebra().read(text)
 
 
 def read_scalar(text: str) -> complex:
     """The complex number that `text` spells."""
-    value = _Algebra().read(text)
+    value = Algebra().read(text)
     if _rank(value):
         if re.search(r"\bI\b", text):
             raise IdentityAsNumber
@@ -146,7 +146,7 @@ def _power(base: Any, exponent: Any) -> Any:
     return (base + 0j) ** exponent
 
 
-class _Algebra(Arithmetic):
+class Algebra(Arithmetic):
     grammar = (
         f"{Arithmetic.grammar}, Pauli strings like ZI, sigmap, sigmam, Sx, Sy, Sz, I3, Jx(j), "
         "Jy(j), Jz(j), destroy(n), create(n), num(n), eye(n), basis(n, k), coherent(n, alpha), "

@@ -14,6 +14,8 @@ from __future__ import annotations
 import numpy as np
 
 from qctrl.core.arrays import Array
+from qctrl.physics.grids import Time
+from qctrl.physics.signals import Signals
 from qctrl.physics.terms import Term
 
 # With jumps, the bound takes seconds at this size, and the time grows as its cube.
@@ -23,6 +25,8 @@ _CHOICES = 28
 _GRID = 4000
 # Covers the rounding errors of this bound, and of an F that attains it.
 _MARGIN = 1 + 2e-9
+# The same, with the error of the engine for coefficients that change within a step.
+_DRIVEN_MARGIN = 1 + 1e-6
 
 
 def qfi_bound(generator: Term, jumps: list[Array], times: Array) -> Array:
@@ -34,6 +38,46 @@ def qfi_bound(generator: Term, jumps: list[Array], times: Array) -> Array:
         norms = _Norms(generator.hamiltonian.toarray() / size, np.array(jumps) * np.sqrt(total))
         heisenberg = np.minimum(heisenberg, _integrate(norms.best_choices(), times / total))
     return _MARGIN * heisenberg * (size * total) ** 2
+
+
+def driven_qfi_bound(generator: Term, signals: Signals, jumps: list[Array], time: Time) -> Array:
+    """The bound after each step, if the generator is G(t) = `generator` + Σ ∂c_m(t) × terms[m].
+
+    Each term has its own choices of h, which add as their norms do at most.
+    """
+    each = int(
+        np.clip(8 * signals.frequency * time.dt, -(-_GRID // time.steps), 10**6 // time.steps)
+    )
+    cells, length = each * time.steps, time.dt / each
+    # The start, the middle and the end of each cell, a hair inside it, as a waveform may jump.
+    times = (np.arange(cells)[:, None] + [1e-9, 0.5, 1 - 1e-9]).ravel() * length
+    slopes = signals.at(times)[1][0, 0]
+    first, middle, last = signals.spreads(slopes, generator).reshape(-1, 3).T
+    # Whichever way a curve bends, one of the midpoint and the trapezoid rule errs upward.
+    roots = np.cumsum(length * np.maximum(middle, (first + last) / 2))
+    if jumps:
+        sizes = np.abs(np.column_stack([np.ones(len(times)), slopes]))
+        sizes = sizes.reshape(cells, 3, -1).max(axis=1) * (1 + (signals.frequency * length) ** 2)
+        terms, strong = [generator, *signals.terms], np.array(jumps) * np.sqrt(time.total)
+        sizes *= [term.spread for term in terms]
+        used = np.flatnonzero(sizes.any(axis=0))
+        norms = np.array(
+            [
+                _Norms(terms[m].hamiltonian.toarray() / terms[m].spread, strong).best_choices()
+                for m in used
+            ]
+        )
+        a, b = (
+            (sizes[:, used] @ np.sqrt(norms[..., 0])) ** 2 * time.total,
+            sizes[:, used] @ norms[..., 1],
+        )
+        root, free = 0.0, np.diff(roots, prepend=0)
+        for cell in range(cells):
+            # An implicit step errs upward, as dF/dt grows with F.
+            half = 2 * length * b[cell]
+            stepped = half + np.sqrt(half**2 + root**2 + 4 * length * a[cell])
+            roots[cell] = root = min(stepped.min(), root + free[cell])
+    return _DRIVEN_MARGIN * roots[each - 1 :: each] ** 2
 
 
 class _Norms:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,12 +11,17 @@ import numpy as np
 from qctrl.core.arrays import Array, Sparse
 from qctrl.core.errors import InputError, brief
 from qctrl.physics import bloch
+from qctrl.physics.classical_noise import DEFAULT_OPERATOR, ClassicalNoise
+from qctrl.physics.coefficients import Coefficient
+from qctrl.physics.ensemble import Ensemble, Source
+from qctrl.physics.grids import Time
 from qctrl.physics.matrices import MAX_LEVELS, MAX_LEVELS_WITH_JUMPS, as_sparse, identity
 from qctrl.physics.noise import Noise
 from qctrl.physics.operators import operator, sized, state
 from qctrl.physics.oscillators import Oscillator, oscillators
+from qctrl.physics.signals import Signals
 from qctrl.physics.states import EMPTY
-from qctrl.physics.systems import System
+from qctrl.physics.systems import System, generator_key
 from qctrl.physics.terms import Term
 
 MAX_UNKNOWNS = 16
@@ -40,19 +45,36 @@ class Unknown:
 
 
 class Dynamics:
-    """ρ̇ = (L_0 + Σ δ_a ∂_aL + Σ u_k L_k) ρ, where δ_a is the offset of θ_a from its value."""
+    """ρ̇ = (L_0 + Σ δ_a ∂_aL + Σ u_k L_k + Σ c_m(t) L_m) ρ, for offsets δ_a from the values θ_a.
 
-    def __init__(self, system: System, noise: Noise, unknowns: Sequence[str] | None) -> None:
-        built = system.build()
+    The last sum has the `signals`, and the classical noise of the `ensemble`.
+    """
+
+    def __init__(
+        self, system: System, noise: Noise, unknowns: Sequence[str] | None, time: Time,
+        limits: Callable[[Sequence[str]], Array],
+    ) -> None:  # fmt: skip
+        """`limits` gives the bound of each of the controls with these names."""
+        built = system.build().storable(time)
         self.levels = levels = built.levels
-        self._probe = state(built.probe)
+        self._probe, self._time = state(built.probe), time
         self.control_terms = {name: Term(operator(one)) for name, one in built.controls.items()}
-        nothing = Sparse((levels, levels), dtype=complex)
-        hamiltonian = nothing if built.drift is None else operator(built.drift)
-        known = {}
+        self._limits = limits(list(self.control_terms))
+        names = list(built.parameters if unknowns is None else unknowns)
+        self.signals = Signals({n: one.value for n, one in built.parameters.items()}, names, time)
+        nothing, sums = Sparse((levels, levels), dtype=complex), built.sums()
+        key, known = "system.drift", {}
+        hamiltonian = self.signals.take(key, sums[key]) if key in sums else nothing
         for name, parameter in built.parameters.items():
-            known[name] = Unknown(name, parameter.value, Term(operator(parameter.generator)))
-            hamiltonian = hamiltonian + parameter.value * known[name].term.hamiltonian
+            key, generator = generator_key(name), nothing
+            if key in sums and sums[key].names:
+                whole = sums[key].times(Coefficient.named(name))
+                hamiltonian = hamiltonian + self.signals.take(key, whole)
+            elif key in sums:
+                generator = as_sparse(self.signals.take(key, sums[key]))
+            known[name] = Unknown(name, parameter.value, Term(generator))
+            hamiltonian = hamiltonian + parameter.value * generator
+        self.sources = [self._source(one) for one in noise.fluctuations()]
 
         jumps = [
             (jump, sized(f"noise.jumps.{index}.operator", operator(jump.operator), levels))
@@ -66,7 +88,6 @@ class Dynamics:
             )
         self.drift = Term(as_sparse(hamiltonian), acting)
 
-        names = list(built.parameters if unknowns is None else unknowns)
         for jump, _ in jumps:
             if jump.name is not None:
                 alike = tuple(one for other, one in jumps if other.name == jump.name)
@@ -76,9 +97,33 @@ class Dynamics:
                     raise InputError(f"unknowns={brief(names)}: {jump.name} names two quantities")
         self.unknowns = _select(names, known)
 
+    def _source(self, noise: ClassicalNoise) -> Source:
+        names = list(self.control_terms)
+        if noise.controls is None:
+            given = DEFAULT_OPERATOR if noise.operator is None else noise.operator
+            place = self.signals.place_of(
+                sized(f"noise.operator={brief(given)}", operator(given), self.levels)
+            )
+            return Source(noise, False, [place], self.signals.terms[place].spread)
+        if not set(noise.controls) <= set(names):
+            raise InputError(
+                f"noise.controls={brief(noise.controls)} must be among the controls "
+                f"{', '.join(names)}"
+            )
+        places = sorted({names.index(name) for name in noise.controls})
+        return Source(noise, True, places, float((self._limits * self.control_rates)[places].max()))
+
+    @cached_property
+    def ensemble(self) -> Ensemble | None:
+        if not self.sources:
+            return None
+        speed = self.rates[0] + (self._limits * self.control_rates).max() + self.signals.frequency
+        widths = len(self.signals.terms), len(self.control_terms)
+        return Ensemble(self.sources, widths, self._time, speed)
+
     @cached_property
     def is_pure(self) -> bool:
-        """Whether the state is a ket at all times."""
+        """Whether the state, or that of each member of an ensemble, is a ket at all times."""
         no_jumps = not self.drift.jumps and not any(unknown.is_rate for unknown in self.unknowns)
         return no_jumps and bool(np.linalg.norm(self._probe) ** 2 > 1 - 2 * EMPTY)
 
@@ -97,16 +142,32 @@ class Dynamics:
 
     @cached_property
     def rates(self) -> Array:
-        """For each term, the fastest that it can turn or shrink a state."""
-        return np.array([term.rate for term in self.terms])
+        """For each term, the fastest that it can turn or shrink a state.
 
-    @property
+        With signals, the drift has their peak too, and each parameter its mean over the time.
+        """
+        rates = np.array([term.rate for term in self.terms])
+        if self.signals.names:
+            values, slopes = self.signals.looks
+            rates[0] += (np.abs(values) @ [term.spread for term in self.signals.terms]).max()
+            for index, (unknown, slope) in enumerate(zip(self.unknowns, slopes, strict=True), 1):
+                if unknown.name in self.signals.names:
+                    rates[index] = self.signals.spreads(slope, unknown.term).mean()
+        return rates
+
+    @cached_property
     def control_rates(self) -> Array:
-        return self.rates[1 + len(self.unknowns) :]
+        return np.array([term.rate for term in self.control_terms.values()])
 
     @cached_property
     def oscillators(self) -> list[Oscillator]:
-        return oscillators([one for term in self.terms for one in (term.hamiltonian, *term.jumps)])
+        return oscillators(
+            [
+                one
+                for term in (*self.terms, *self.signals.terms)
+                for one in (term.hamiltonian, *term.jumps)
+            ]
+        )
 
     def amplitudes_for(self, term: Term, usable: Array | bool = True) -> tuple[Array, float]:
         """The `usable` controls that come closest to a Hamiltonian, and the share they miss."""

@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
-from qctrl.core.settings import Count, Positive, Settings
+from qctrl.core.settings import Count, NonNegative, Positive, Settings
 
 MAX_STEPS = 100_000
 
@@ -22,9 +22,12 @@ class Time(Settings):
     """`total` (T) in equal steps of `dt` (ΔT)."""
 
     group = "time"
+    unstated = ("overhead",)
 
     dt: Duration = 0.1
     total: Duration = 10.0
+    overhead: Annotated[NonNegative, Field(le=1e30)] = 0.0
+    """The dead time of each shot, for preparation and readout."""
 
     @model_validator(mode="after")
     def _check_steps(self) -> Self:

@@ -68,3 +68,7 @@ def extremes(hamiltonian: Sparse) -> tuple[float, float]:
             _extremes.clear()
         known = _extremes[key] = float(values.min()), float(values.max())
     return known
+
+
+def same_matrix(first: Sparse, second: Sparse) -> bool:
+    return bool(first.shape == second.shape and not (first != second).nnz)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import PlainSerializer, PlainValidator
 
@@ -16,6 +16,9 @@ from qctrl.core.settings import Count, Name, NonNegative, Real, Settings
 from qctrl.physics.matrices import as_sparse, identity, kron
 from qctrl.physics.operators import Operator
 from qctrl.physics.standard import PAULI
+
+if TYPE_CHECKING:
+    from qctrl.physics.classical_noise import ClassicalNoise
 
 
 class Jump(Settings):
@@ -40,13 +43,18 @@ class Noise(Settings):
     def operators(self, levels: int) -> Sequence[Jump]:
         """The jumps on a system of `levels` levels."""
 
+    def fluctuations(self) -> Sequence[ClassicalNoise]:
+        """The classical noise among it."""
+        return ()
+
     def with_rate(self, name: str, rate: float, levels: int) -> Noise:
         if name in type(self).model_fields:
             return self.replace(**{name: rate})
         jumps = self.operators(levels)
-        return CustomNoise(
+        moved = CustomNoise(
             jumps=tuple(j.replace(rate=rate) if j.name == name else j for j in jumps)
         )
+        return CombinedNoise(models=(moved, *self.fluctuations())) if self.fluctuations() else moved
 
     def __add__(self, other: Noise) -> Noise:
         return CombinedNoise(models=(self, other))
@@ -79,6 +87,9 @@ class CombinedNoise(Noise):
 
     def operators(self, levels: int) -> Sequence[Jump]:
         return [jump for model in self.models for jump in model.operators(levels)]
+
+    def fluctuations(self) -> Sequence[ClassicalNoise]:
+        return [one for model in self.models for one in model.fluctuations()]
 
 
 class _QubitNoise(Noise):

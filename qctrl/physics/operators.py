@@ -223,11 +223,11 @@ def _square(array: Any) -> Any:
     return array
 
 
-def _operator(source: Any) -> Any:
+def checked_operator(source: Any) -> Any:
     return portable(source, _square(_values(source)))
 
 
-def _hermitian(source: Any) -> Any:
+def checked_hermitian(source: Any) -> Any:
     return portable(source, _hermitian_part(source, _values))
 
 
@@ -239,6 +239,6 @@ def _state(source: Any) -> Any:
     return portable(source, checked_ket(source))
 
 
-Operator = Annotated[Any, AfterValidator(_operator)]
-Hermitian = Annotated[Any, AfterValidator(_hermitian)]
+Operator = Annotated[Any, AfterValidator(checked_operator)]
+Hermitian = Annotated[Any, AfterValidator(checked_hermitian)]
 State = Annotated[Any, AfterValidator(_state)]

@@ -7,16 +7,19 @@ width, the width of each control in time units.
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import Field, PlainValidator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
 
 from qctrl.core.arrays import Array
-from qctrl.core.errors import InputError
+from qctrl.core.errors import InputError, brief
 from qctrl.core.expressions import read_number
 from qctrl.core.registry import register
-from qctrl.core.settings import Real, Settings
+from qctrl.core.settings import Name, Positive, Real, Settings, as_list
+from qctrl.physics.response import Response, checked_impulse_response, first_order, measured
 
 # The smallest width, in steps. A narrower pulse needs too many substeps; shorten the step instead.
 NARROWEST = 0.005
@@ -39,7 +42,60 @@ class PulseShape(Settings):
     group = "pulse"
     constant: ClassVar[bool] = False
 
+    unstated = ("max_norm", "norm_controls", "zero_ends", "bandwidth", "response")
+
     max_amplitude: Annotated[Any, PlainValidator(_amplitude_limits)] = 4.0
+    """A bound on each |A_k|, or a list with one for each control."""
+    max_norm: Positive | None = None
+    """A bound on √(Σ A_k²), which holds beside `max_amplitude`."""
+    norm_controls: Annotated[tuple[Name, ...] | None, BeforeValidator(as_list)] = None
+    """The controls in that sum. Default: all."""
+    zero_ends: bool = False
+    """Hold the first and the last step at zero."""
+    bandwidth: Positive | None = None
+    """The system sees v, where v̇ = bandwidth × (u − v) and v(0) = 0."""
+    response: Annotated[Any, AfterValidator(checked_impulse_response)] | None = None
+    """Instead, a measured impulse response: a file or rows (t, h). It is scaled to unit area."""
+
+    @model_validator(mode="after")
+    def _check_hardware(self) -> Self:
+        if self.bandwidth is not None and self.response is not None:
+            raise InputError(
+                f"pulse.bandwidth={self.bandwidth:g} must be null if pulse.response is given"
+            )
+        if self.norm_controls is not None and self.max_norm is None:
+            raise InputError(f"pulse.norm_controls={list(self.norm_controls)} needs pulse.max_norm")
+        return self
+
+    @cached_property
+    def line(self) -> Response | None:
+        """What the line to the sensor does to the controls, if anything."""
+        if self.response is not None:
+            return measured(self.response)
+        return None if self.bandwidth is None else first_order(self.bandwidth)
+
+    def limits(self, controls: Sequence[str]) -> Array:
+        """The most that each of the `controls` can be on its own."""
+        if isinstance(self.max_amplitude, tuple) and len(self.max_amplitude) != len(controls):
+            raise InputError(
+                f"pulse.max_amplitude={brief(self.max_amplitude)} must be one number, or one for "
+                f"each of the {len(controls)} controls {', '.join(controls)}"
+            )
+        by_norm = np.where(self.in_norm(controls), self.max_norm or np.inf, np.inf)
+        return np.minimum(self.max_amplitude, by_norm)
+
+    def in_norm(self, controls: Sequence[str]) -> Array:
+        named = controls if self.norm_controls is None else self.norm_controls
+        if not named or not set(named) <= set(controls):
+            raise InputError(
+                f"pulse.norm_controls={brief(named)} must name some of {', '.join(controls)}"
+            )
+        return np.isin(controls, named) & (self.max_norm is not None)
+
+    def mean_envelope(self, widest: bool = False) -> float:
+        """The mean size of f over a step, at the middle or else the top of the range of widths."""
+        width = np.array([(np.max if widest else np.mean)(self.width_range() or 1.0)])
+        return float(np.abs(self.envelope((np.arange(256) + 0.5) / 256, width)).mean())
 
     @abstractmethod
     def envelope(self, s: Array, width: Array) -> Array:

@@ -52,3 +52,20 @@ def cotangent_of_kets(kets: Array, cotangent: Array) -> Array:
     pulled = (operators @ kets[..., :1, :, None])[..., 0]
     pulled[..., 0, :] += (operators[..., 1:, :, :] @ kets[..., 1:, :, None])[..., 0].sum(axis=-2)
     return pulled
+
+
+def mean_of_members(states: Array) -> Array:
+    """The coordinates of the mean over the members of (..., members, 1 + parameters, size)."""
+    if not are_kets(states):
+        return states.mean(axis=-3)
+    operators = np.moveaxis(states, -3, -1) @ states[..., None, :, 0, :].conj() / states.shape[-3]
+    operators[..., 1:, :, :] *= 2  # The coordinates see only the Hermitian part.
+    return bloch.coordinates(operators)
+
+
+def cotangent_of_members(states: Array, cotangent: Array) -> Array:
+    """The cotangent of `states`, from that of their `mean_of_members`."""
+    share = cotangent[..., None, :, :] / states.shape[-3]
+    return (
+        cotangent_of_kets(states, share) if are_kets(states) else share.repeat(states.shape[-3], -3)
+    )

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
 from abc import abstractmethod
 from numbers import Number
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, model_validator
 
-from qctrl.core.errors import InputError
+from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import register
 from qctrl.core.settings import Name, Real, Settings, as_list
 from qctrl.physics.algebra import read_expression
+from qctrl.physics.coefficients import TIME
+from qctrl.physics.grids import Time
+from qctrl.physics.hamiltonians import Hamiltonian, is_live, sampled, sum_of
 from qctrl.physics.matrices import is_multiple_of_identity
 from qctrl.physics.operators import (
     Hermitian,
@@ -22,6 +26,7 @@ from qctrl.physics.operators import (
     state,
 )
 from qctrl.physics.packing import is_packed
+from qctrl.physics.timed_algebra import Sum
 
 
 class System(Settings):
@@ -45,15 +50,22 @@ class System(Settings):
 
 
 class Parameter(Settings):
-    """The term θ G of the Hamiltonian."""
+    """The term θ G of the Hamiltonian or, with no generator, a name for its expressions."""
 
     value: Real
-    generator: Hermitian
+    generator: Hamiltonian | None = None
+
+
+def generator_key(name: str) -> str:
+    return f"system.parameters.{name}.generator"
 
 
 def _none_if_zero(drift: Any) -> Any:
     """The number 0 is the zero operator of any size."""
-    value = read_expression(drift) if is_expression(drift) and not is_packed(drift) else drift
+    value = drift
+    if is_expression(drift) and not is_packed(drift):
+        with contextlib.suppress(ValueError):  # The schema gives the cause.
+            value = read_expression(drift)
     return None if isinstance(value, Number) and value == 0 else drift
 
 
@@ -64,11 +76,13 @@ class CustomSystem(System):
         H = drift + Σ_a value_a × generator_a + Σ_k u_k(t) × controls_k
 
     An operator is an expression such as "0.5*ZI + 0.5*IZ", a nested list, a dense or sparse array,
-    a QuTiP object, or the path of a .npy, .npz, .mat or text file.
+    a QuTiP object, or the path of a .npy, .npz, .mat or text file. The drift and the generators may
+    depend on the time and on parameters, as "cos(nu*t)*Z" or a QuTiP `QobjEvo` does.
 
     Args:
         drift: a Hermitian operator (d, d), or None.
-        parameters: for each name, the `value` and the Hermitian `generator` of a parameter.
+        parameters: for each name, the `value` and the Hermitian `generator` of a parameter. One
+            that has no generator appears by name in the expressions.
         controls: for each name, a Hermitian operator.
         probe: a ket (d,), which is normalised, or a density matrix (d, d).
 
@@ -81,7 +95,7 @@ class CustomSystem(System):
     11
     """
 
-    drift: Annotated[Hermitian | None, BeforeValidator(_none_if_zero)] = None
+    drift: Annotated[Hamiltonian | None, BeforeValidator(_none_if_zero)] = None
     parameters: dict[Name, Parameter] = {}  # noqa: RUF012 (pydantic copies defaults)
     controls: dict[Name, Hermitian]
     probe: State
@@ -98,19 +112,58 @@ class CustomSystem(System):
             raise InputError(
                 f"system.controls={list(self.controls)} must differ beyond letter case"
             )
-        terms = {f"controls.{name}": term for name, term in self.controls.items()}
-        terms |= {f"parameters.{n}.generator": p.generator for n, p in self.parameters.items()}
-        levels = self.levels
-        for key, term in terms.items():
-            if is_multiple_of_identity(sized(f"system.{key}", operator(term), levels)):
-                raise InputError(f"system.{key} is a multiple of the identity and has no effect")
-        if self.drift is not None:
-            sized("system.drift", operator(self.drift), levels)
+        levels, sums = self.levels, self.sums()
+        terms = {
+            f"system.controls.{name}": Sum.of(operator(one)) for name, one in self.controls.items()
+        }
+        for key, whole in (terms | sums).items():
+            sized(key, whole, levels)
+            if key != "system.drift" and all(
+                is_multiple_of_identity(one) for _, one in whole.terms
+            ):
+                raise InputError(f"{key} is a multiple of the identity and has no effect")
+        named = set().union(*(whole.names for whole in sums.values()))
+        for name, parameter in self.parameters.items():
+            if name == TIME and name in named:
+                raise InputError("system.parameters.t must have another name: t is the time")
+            if parameter.generator is None and name not in named:
+                raise InputError(
+                    f"system.parameters.{name} needs a generator, or must appear by name in an "
+                    'expression, as in "cos(nu*t)*Z"; the names of operators and pi are taken'
+                )
         sized("system.probe", state(self.probe), levels)
         return self
 
     def build(self) -> CustomSystem:
         return self
+
+    def sums(self) -> dict[str, Sum]:
+        """The drift and each generator that there is, by their keys."""
+        sums = {}
+        for key, source in self._hamiltonians().items():
+            try:
+                sums[key] = sum_of(source, self.parameters)
+            except ValueError as error:
+                raise InputError(f"{key}={brief(source)} {error}") from None
+        return sums
+
+    def storable(self, time: Time) -> CustomSystem:
+        """With any Python functions of time replaced by their samples."""
+        if not any(map(is_live, self._hamiltonians().values())):
+            return self
+        parameters = {
+            name: one.replace(generator=sampled(one.generator, time))
+            for name, one in self.parameters.items()
+        }
+        return self.replace(drift=sampled(self.drift, time), parameters=parameters)
+
+    def _hamiltonians(self) -> dict[str, Any]:
+        given = {generator_key(name): one.generator for name, one in self.parameters.items()}
+        return {
+            key: one
+            for key, one in ({"system.drift": self.drift} | given).items()
+            if one is not None
+        }
 
 
 def _distinct(axes: tuple[str, ...]) -> tuple[str, ...]:

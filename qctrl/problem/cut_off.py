@@ -37,12 +37,13 @@ def warn_if_cut_off(problem: Problem, pulse: Array) -> None:
 
 def _highest(problem: Problem, pulse: Array, tops: Array) -> Array:
     """The most probability that is ever in each row of `tops`."""
-    time, within = problem.time, max(1, _LOOKS // problem.time.steps)
+    time, engine = problem.time, problem.simulator_at(ROUGH).engine
+    # Any other engine is tied to the steps, by its signals, noise or line.
+    within = max(1, _LOOKS // time.steps) if type(engine) is Engine else 1
     if within > 1:
         steps, fractions = np.divmod((np.arange(time.steps * within) + 0.5) / within, 1)
         pulse = problem.controls_at(pulse, steps.astype(int), fractions)
-    shape = Square() if within > 1 else problem.pulse
-    engine = Engine(problem.dynamics, shape, time.replace(dt=time.dt / within), ROUGH)
+        engine = Engine(problem.dynamics, Square(), time.replace(dt=time.dt / within), ROUGH)
     offsets, start = problem.simulator.no_offset, engine.start
     stretches = engine.stretches(pulse[None], offsets)
     return np.max(

@@ -10,6 +10,7 @@ import numpy as np
 from qctrl.core.arrays import Array, Sparse
 from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import name_of
+from qctrl.physics.coefficients import TIME
 from qctrl.physics.pulses import NARROWEST
 
 if TYPE_CHECKING:
@@ -23,6 +24,9 @@ MAX_ANGLE_TIMES_SIZE = 4e7
 MAX_SHAPED_ANGLE_TIMES_SIZE = 4e5
 # More levels turn faster by nature, as a spin j does 2j times. Any number of them gets this angle.
 MAX_ANGLE, MAX_SHAPED_ANGLE = 2e6, 5e4
+
+# Bandwidth × ΔT. Each step takes about as many substeps.
+MAX_LINE_SPEED = 1e3
 
 _FEW_ENTRIES = 5000
 
@@ -38,6 +42,7 @@ def check_limits(problem: Problem) -> None:
         )
     rate = dynamics.drift.spread if np.isfinite(dynamics.drift.hamiltonian.data).all() else np.inf
     _check_angle(problem, rate * total, _numbers("system", problem.system.model_dump()))
+    _check_what_varies(problem)
     amplitudes = problem.bounds[1][: problem.control_count]
     _check_amplitudes(
         problem, amplitudes, f"pulse.max_amplitude={brief(problem.pulse.max_amplitude)}"
@@ -51,6 +56,30 @@ def check_limits(problem: Problem) -> None:
             )
         angle = half_width * dynamics.rates[1] * total
         _check_angle(problem, angle, f"window.half_width={brief(half_width)}")
+
+
+def _check_what_varies(problem: Problem) -> None:
+    dynamics, time, shape = problem.dynamics, problem.time, problem.pulse
+    fastest = max(dynamics.rates[0], dynamics.signals.frequency) if dynamics.signals.names else 0
+    _check_angle(problem, fastest * time.total, "system, by its terms that vary,")
+    for unknown, rate in zip(dynamics.unknowns, dynamics.rates[1:], strict=False):
+        if not rate:
+            raise InputError(
+                f"system.parameters.{unknown.name}.value={unknown.value:g} cannot be estimated: "
+                "there, the Hamiltonian does not change with it"
+            )
+    if shape.line is not None and not shape.line.speed * time.dt <= MAX_LINE_SPEED:
+        key = (
+            "pulse.response" if shape.bandwidth is None else f"pulse.bandwidth={shape.bandwidth:g}"
+        )
+        raise InputError(
+            f"{key} is {shape.line.speed * time.dt:.3g} times as fast as time.dt={time.dt:g}; the "
+            f"limit is {MAX_LINE_SPEED:g}, and a line so fast is better left out"
+        )
+    if shape.zero_ends and time.steps < 3:
+        raise InputError(f"pulse.zero_ends=true needs 3 steps or more, but there are {time.steps}")
+    if dynamics.ensemble is not None:
+        _check_angle(problem, dynamics.ensemble.rate * time.total, "noise, by its classical part,")
 
 
 def check_pulse(problem: Problem, pulses: Array, subject: str) -> None:
@@ -88,7 +117,11 @@ def _check_amplitudes(problem: Problem, amplitudes: Array, subject: str) -> None
 
 def max_angle(problem: Problem) -> float:
     size = problem.dynamics.levels**2
-    if problem.pulse.constant:
+    if (
+        problem.pulse.constant
+        and problem.pulse.line is None
+        and TIME not in problem.dynamics.signals.names
+    ):
         return max(MAX_ANGLE_TIMES_SIZE / size, MAX_ANGLE)
     return max(MAX_SHAPED_ANGLE_TIMES_SIZE / size, MAX_SHAPED_ANGLE)
 

@@ -16,9 +16,10 @@ from qctrl.physics.dynamics import Dynamics, Unknown
 from qctrl.physics.grids import Time, Window
 from qctrl.physics.noise import AnyNoise, Dephasing
 from qctrl.physics.pulses import PulseShape, Square
-from qctrl.physics.systems import Qubit, System
+from qctrl.physics.systems import CustomSystem, Qubit, System
 from qctrl.problem.limits import check_limits, check_pulse, max_angle
 from qctrl.problem.objectives.base import QFI, Objective
+from qctrl.problem.options import Sampling, Units
 from qctrl.problem.simulator import EXACT, Simulator
 
 _FLOAT = np.dtype(float)
@@ -39,6 +40,8 @@ class Problem(Settings):
     (('u_x', 'u_y', 'u_z'), (20, 3))
     """
 
+    unstated = ("sampling", "units")
+
     system: AnySystem = Field(default_factory=Qubit)
     noise: AnyNoise = Field(default_factory=Dephasing)
     pulse: AnyShape = Field(default_factory=Square)
@@ -47,22 +50,20 @@ class Problem(Settings):
     window: Window = Field(default_factory=Window)
     unknowns: Annotated[tuple[str, ...] | None, BeforeValidator(as_list)] = None
     """The parameters and named noise rates to estimate. Default: the system's parameters."""
+    sampling: Sampling = Field(default_factory=Sampling)
+    units: Units = Field(default_factory=Units)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        limits, controls = self.pulse.max_amplitude, self.dynamics.control_terms
-        if isinstance(limits, tuple) and len(limits) != len(controls):
-            raise InputError(
-                f"pulse.max_amplitude={brief(limits)} must be one number, or one for each of the "
-                f"{len(controls)} controls {', '.join(controls)}"
-            )
+        if isinstance(self.system, CustomSystem):
+            vars(self)["system"] = self.system.storable(self.time)
         check_limits(self)
         self.objective.check(self)
         return self
 
     @cached_property
     def dynamics(self) -> Dynamics:
-        return Dynamics(self.system, self.noise, self.unknowns)
+        return Dynamics(self.system, self.noise, self.unknowns, self.time, self.pulse.limits)
 
     @cached_property
     def simulator(self) -> Simulator:
@@ -97,7 +98,7 @@ class Problem(Settings):
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
         """The lowest and highest value of each column of a pulse."""
-        upper = np.full(self.control_count, self.pulse.max_amplitude, dtype=float)
+        upper = self.pulse.limits(list(self.dynamics.control_terms))
         limits = np.array([0.0 - upper, upper])
         if widths := self.pulse.width_range():
             limits = np.hstack([limits, np.outer(widths, np.full(len(upper), self.time.dt))])
@@ -118,7 +119,24 @@ class Problem(Settings):
 
     def outside_bounds(self, pulse: Array) -> Array:
         """Where each such entry is. A bound that a file has rounded is still that bound."""
-        return np.argwhere(~np.isclose(pulse, np.clip(pulse, *self.bounds), rtol=1e-5, atol=0))
+        return np.argwhere(~np.isclose(pulse, self.confined(pulse), rtol=1e-5, atol=0))
+
+    @cached_property
+    def in_norm(self) -> Array:
+        """Which columns `pulse.max_norm` bounds together."""
+        names = self.pulse.in_norm(list(self.dynamics.control_terms))
+        return np.append(names, np.zeros(len(self.columns) - len(names), bool))
+
+    def confined(self, pulses: Array, first_step: int = 0) -> Array:
+        """Pulses (…, steps, columns), or their steps from `first_step` on, within all bounds."""
+        pulses = np.clip(pulses, *self.bounds)
+        if self.pulse.max_norm is not None:
+            norms = np.linalg.norm(pulses[..., self.in_norm], axis=-1, keepdims=True)
+            pulses[..., self.in_norm] /= np.maximum(norms / self.pulse.max_norm, 1)
+        if self.pulse.zero_ends:
+            steps = first_step + np.arange(pulses.shape[-2])
+            pulses[..., (steps == 0) | (steps == self.time.steps - 1), : self.control_count] = 0
+        return pulses
 
     def controls_at(self, pulse: Array, steps: Array, fractions: Array) -> Array:
         """u_k (samples, controls) at the given fractions of the way through the given steps."""

@@ -62,6 +62,11 @@ def to_qutip(problem: Problem, pulse: Array, dims: list[int] | None) -> QutipMod
     except ImportError:
         raise InputError(missing_extra("Result.to_qutip", "qutip")) from None
     dynamics, time = problem.dynamics, problem.time
+    if dynamics.sources or problem.pulse.line is not None:
+        raise InputError(
+            "Result.to_qutip cannot express classical noise, pulse.bandwidth or pulse.response in "
+            "one call of mesolve; evaluate the pulse on a problem without them"
+        )
     if dims is not None and math.prod(dims) != dynamics.levels:
         raise InputError(f"dims={dims} must multiply to the {dynamics.levels} levels of the system")
 
@@ -87,7 +92,14 @@ def to_qutip(problem: Problem, pulse: Array, dims: list[int] | None) -> QutipMod
     controls = [
         term(one.hamiltonian, control(k)) for k, one in enumerate(dynamics.control_terms.values())
     ]
-    longest_step = pulse[:, problem.control_count :].min(initial=time.dt) / 4
+    signals = dynamics.signals
+
+    def signal(index: int) -> Callable[[float], float]:
+        return lambda t: float(signals.at(np.clip([t], 0, time.total))[0][0, 0, index])
+
+    controls += [term(one.hamiltonian, signal(m)) for m, one in enumerate(signals.terms)]
+    shortest = min(time.dt, 4 / (signals.frequency or 1 / time.dt))
+    longest_step = pulse[:, problem.control_count :].min(initial=shortest) / 4
     return QutipModel(
         hamiltonian=constant(dynamics.drift.hamiltonian) + qutip.QobjEvo(controls),
         probe=operator(dynamics.probe).to("dense"),

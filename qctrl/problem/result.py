@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import copy
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 from qctrl.core.arrays import Array
 from qctrl.physics import fisher
-from qctrl.physics.bound import MOST_NOISY_LEVELS, qfi_bound
+from qctrl.physics.bound import MOST_NOISY_LEVELS, driven_qfi_bound, qfi_bound
 from qctrl.physics.measurement import Measurement, optimal_measurement
 from qctrl.physics.states import matrices_of
 from qctrl.problem import replay
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
+from qctrl.problem.sampling import measured
+from qctrl.problem.sequences import baselines
+from qctrl.problem.simulator import Simulator
 from qctrl.problem.window import WindowScan, scan_policy, scan_pulse
 
 
@@ -35,17 +40,36 @@ class Result:
     """The problem as it was posed, if its probe was then optimised. "No control" uses its probe."""
 
     @cached_property
+    def _measured(self) -> tuple[Simulator, Array, float]:
+        return measured(self.problem, self.pulse, self.seed)
+
+    @property
     def _final(self) -> Array:
-        return self.problem.simulator.final(self.pulse[None])[0]
+        return self._measured[1]
+
+    @cached_property
+    def _at_points(self) -> Array:
+        """The final states as the objective takes them."""
+        simulator = self._measured[0]
+        if len(simulator.points) == 1 and not simulator.points.any():
+            return simulator.for_objective(self._final.copy())
+        return simulator.final_at_points(self.pulse[None])
 
     @cached_property
     def _qfim_trajectory(self) -> Array:
-        return self.problem.simulator.along(self.pulse[None], fisher.quantum_matrix)[0]
+        return self._measured[0].along(self.pulse[None], fisher.quantum_matrix)[0]
 
     @cached_property
     def baseline(self) -> Result:
         """What the sensor gives with no control."""
-        return Result(self.given or self.problem, self.problem.no_control())
+        return Result(self.given or self.problem, self.problem.no_control(), seed=self.seed)
+
+    @cached_property
+    def sequence(self) -> Result | None:
+        """The best standard sequence, where they apply. Its `stop_reason` says which it is."""
+        problem = self.given or self.problem
+        best = baselines(problem)[:1]
+        return Result(problem, best[0].pulse, best[0].title, seed=self.seed) if best else None
 
     @property
     def state(self) -> Array:
@@ -65,6 +89,23 @@ class Result:
     def qfi(self) -> float:
         """F(T)."""
         return float(self._of_one_unknown(self.qfim))
+
+    @property
+    def qfi_error(self) -> float:
+        """One standard error of F(T), or of 1/Tr F⁻¹ for several unknowns; 0 if not sampled."""
+        return self._measured[2]
+
+    @property
+    def sensitivity(self) -> float:
+        """√((T + overhead)/F): the standard deviation, times the root of the time spent measuring.
+
+        For several parameters, the objective's Tr W F⁻¹ stands in for 1/F.
+        """
+        time = self.problem.time
+        information = self.qfi if len(self.problem.unknown_values) == 1 else self._information
+        return (
+            math.sqrt((time.total + time.overhead) / information) if information > 0 else math.inf
+        )
 
     @property
     def qfi_per_time(self) -> float:
@@ -90,6 +131,10 @@ class Result:
         unknown, *others = dynamics.unknowns
         if others or unknown.is_rate or self.bound_left_out:
             return None
+        # Classical noise, like a limit of the hardware, can only lower F, and is left out.
+        if unknown.name in dynamics.signals.names:
+            jumps, time = dynamics.jump_operators, self.problem.time
+            return driven_qfi_bound(unknown.term, dynamics.signals, jumps, time)
         return qfi_bound(unknown.term, dynamics.jump_operators, self.problem.time.edges[1:])
 
     @property
@@ -113,8 +158,11 @@ class Result:
 
     @cached_property
     def objective_value(self) -> float:
-        states = self.problem.simulator.final_at_points(self.pulse[None])
-        return self.problem.objective.value(self.problem, states)
+        return self.problem.objective.value(self.problem, self._at_points)
+
+    @cached_property
+    def _information(self) -> float:
+        return float(self.problem.objective.information(self.problem, self._at_points)[0])
 
     @property
     def objective_no_control(self) -> float:
@@ -123,20 +171,25 @@ class Result:
     @cached_property
     def score(self) -> float:
         """What algorithms maximise: the objective's information minus its penalties."""
-        return float(self.problem.simulator.score(self.pulse[None])[0])
+        return self._information - float(self.problem.simulator.penalty(self.pulse[None])[0])
 
     @cached_property
     def window(self) -> WindowScan:
         """F(T)/T over the window: of this pulse or, with a policy, of its pulse for each value."""
         if self.policy is None:
-            return scan_pulse(self.problem, self.pulse)
+            return scan_pulse(self.problem, self.pulse, self.seed)
         return scan_policy(self.problem, self.policy, self.seed)
 
     @property
     def blind_spot(self) -> str | None:
         """Names any combination of the parameters that this pulse cannot estimate."""
-        states = self.problem.simulator.final_at_points(self.pulse[None])
-        return self.problem.objective.blind_spot(self.problem, states)
+        return self.problem.objective.blind_spot(self.problem, self._at_points)
+
+    def retold(self, **story: Any) -> Result:
+        """With another `stop_reason` or `seconds`, and without working out its figures again."""
+        result = copy.copy(self)
+        vars(result).update(story)
+        return result
 
     def waveform(self, sample_rate: float) -> tuple[Array, Array]:
         """Times, and the controls (samples, controls) to hold from each."""

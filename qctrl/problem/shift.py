@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from qctrl.core.arrays import Array
 from qctrl.problem.problem import Problem
 from qctrl.problem.window import WindowScan, scan_pulses
@@ -16,10 +14,13 @@ def scan_shifted(problem: Problem, pulse: Array) -> WindowScan | None:
     the generator; for any other problem there is no such baseline.
     """
     unknown = problem.require_one_unknown("shifting a pulse")
-    if unknown.is_rate or not problem.pulse.constant:
+    is_plain = (
+        problem.pulse.constant and problem.pulse.line is None and not problem.dynamics.sources
+    )
+    if unknown.is_rate or unknown.name in problem.dynamics.signals.names or not is_plain:
         return None
     shift, miss = problem.dynamics.amplitudes_for(unknown.term)
     if miss > 1e-9:
         return None
     shifted = pulse - problem.window_offsets[:, None, None] * shift
-    return scan_pulses(problem, np.clip(shifted, *problem.bounds))
+    return scan_pulses(problem, problem.confined(shifted))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.engine.engine import Engine
+from qctrl.engine.driven import engine_for
 from qctrl.physics.states import are_kets, coordinates_of, cotangent_of_kets
 
 if TYPE_CHECKING:
@@ -16,17 +16,26 @@ if TYPE_CHECKING:
 
 # The error allowed in the state for shaped pulses: in results, and while searching or learning.
 EXACT, ROUGH = 1e-7, 1e-3
+# With classical noise, it need only be this far below the error of sampling.
+_BELOW_SAMPLING = 0.02
+# Streams of members. Results come from the first two, which no search draws from.
+REPORT, SCAN, GRADIENT, SEARCH, SEQUENCES, LEARNING, JUDGE = range(7)
+_NOISE = 2**31  # Sets them apart from the streams of algorithms.
 
 
 class Simulator:
     def __init__(self, problem: Problem, tolerance: float = EXACT) -> None:
         self.problem, self.objective, self._tolerance = problem, problem.objective, tolerance
-        self.engine = Engine(problem.dynamics, problem.pulse, problem.time, tolerance)
+        ensemble = problem.dynamics.ensemble
+        if ensemble is not None:
+            tolerance = max(tolerance, _BELOW_SAMPLING * problem.sampling.error)
+        self.engine = engine_for(problem.dynamics, problem.pulse, problem.time, tolerance)
+        self.engine = self.drawn(problem.sampling.members, 0, GRADIENT, matched=True).engine
         self.start = self.engine.start
         self.no_offset = np.zeros((1, len(problem.dynamics.unknowns)))
         self.points = np.ascontiguousarray(self.objective.offsets(problem), float)
         self._penalised = self.objective.penalised
-        self._converts = are_kets(self.start) and not self.objective.takes_kets
+        self._converts = are_kets(self.start) and ensemble is None and not self.objective.takes_kets
         self._figure = (
             self.objective.figure(problem) if self.objective.takes_kets else self._in_coordinates
         )
@@ -34,6 +43,15 @@ class Simulator:
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy builds its own kernels' arguments.
         return type(self.problem).simulator_at, (self.problem, self._tolerance)
+
+    def drawn(self, members: int, seed: int, *stream: int, matched: bool = False) -> Simulator:
+        """With a new draw of the classical noise, if there is any; see `Ensemble.draw`."""
+        if (ensemble := self.problem.dynamics.ensemble) is None:
+            return self
+        other, random = object.__new__(Simulator), np.random.default_rng([seed, _NOISE, *stream])
+        vars(other).update(vars(self))
+        other.engine = self.engine.with_members(ensemble.draw(members, random, matched))
+        return other
 
     def final(
         self, pulses: Array, offsets: Array | None = None, start: Array | None = None
@@ -61,7 +79,7 @@ class Simulator:
 
     def for_objective(self, states: Array) -> Array:
         """States in the order of `at_points`, in the shape and form that the objective takes."""
-        states = states.reshape(-1, len(self.points), *self.start.shape[1:])
+        states = states.reshape(-1, len(self.points), *states.shape[-2:])
         return coordinates_of(states) if self._converts else states
 
     def final_at_points(self, pulses: Array, offsets: Array | None = None) -> Array:

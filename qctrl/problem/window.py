@@ -11,6 +11,7 @@ from qctrl.physics import fisher
 from qctrl.physics.grids import trapezoid_weights
 from qctrl.problem.policy import TRIALS, Policy
 from qctrl.problem.problem import Problem
+from qctrl.problem.sampling import for_scans
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,20 +36,20 @@ class WindowScan:
         return np.array(half_widths), np.array(means)
 
 
-def scan_pulses(problem: Problem, pulses: Array) -> WindowScan:
+def scan_pulses(problem: Problem, pulses: Array, seed: int = 0) -> WindowScan:
     """One pulse for each point of the window."""
     offsets = problem.window_offsets
-    states = problem.simulator.final(pulses, offsets[:, None])
+    states = for_scans(problem, seed).final(pulses, offsets[:, None])
     omega = problem.dynamics.unknowns[0].value + offsets
     return WindowScan(omega, fisher.qfi(states) / problem.time.total)
 
 
-def scan_pulse(problem: Problem, pulse: Array) -> WindowScan:
+def scan_pulse(problem: Problem, pulse: Array, seed: int = 0) -> WindowScan:
     """The same pulse at every point."""
-    return scan_pulses(problem, np.tile(pulse, (len(problem.window_offsets), 1, 1)))
+    return scan_pulses(problem, np.tile(pulse, (len(problem.window_offsets), 1, 1)), seed)
 
 
 def scan_policy(problem: Problem, policy: Policy, seed: int) -> WindowScan:
     """The pulse that `policy` generates for each point, the best of `TRIALS`."""
     offsets = problem.window_offsets[:, None]
-    return scan_pulses(problem, policy.best_pulses(problem, offsets, TRIALS, seed))
+    return scan_pulses(problem, policy.best_pulses(problem, offsets, TRIALS, seed), seed)

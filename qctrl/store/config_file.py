@@ -11,11 +11,19 @@ import yaml
 from qctrl.core.errors import brief
 from qctrl.core.reading import MEGABYTE, decode, naming, parsing, read_bytes
 from qctrl.core.yaml_text import LOADER, check_yaml
+from qctrl.physics.grids import Time
+from qctrl.physics.pulses import PulseShape
+from qctrl.problem.problem import Problem
 from qctrl.store.files import check_version, write_atomically
 from qctrl.store.matrices_file import with_matrices, without_matrices
 from qctrl.store.old_spellings import respelt
 
 FORMAT_VERSION = 1
+
+_UNSTATED = (
+    *Problem.unstated,
+    *(f"{part.group}.{name}" for part in (PulseShape, Time) for name in part.unstated),
+)
 # Room for a thousand dense operators of 16 levels. YAML takes far longer to read than JSON.
 MAX_BYTES = 16 * MEGABYTE
 MAX_VALUES = 300_000
@@ -56,9 +64,11 @@ def _comparable(config: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def first_difference(saved: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
-    """A sentence on the first saved setting that has changed. Newer keys do not count."""
-    flat = _comparable(now)
-    for key, value in _comparable(saved).items():
+    """A sentence on the first saved setting that has changed. Newer keys do not count,
+    but for those that are stored only once they are set."""
+    flat, before = _comparable(now), _comparable(saved)
+    newly_set = {key: None for key in flat if key.startswith(_UNSTATED) and key not in before}
+    for key, value in (before | newly_set).items():
         if flat.get(key) != value:
             return f"it was run with {key}={brief(value)}, not {key}={brief(flat.get(key))}"
     return None

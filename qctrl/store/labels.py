@@ -24,6 +24,8 @@ from qctrl.store.config_file import flatten
 # Below this key are the names of the YAML files that a job's parts came from, by group.
 NAMES = "tracking.names"
 
+# Units and sampling change no score.
+_POSING = [group for group in Problem.model_fields if group not in ("sampling", "units")]
 _LONGEST_PARAM = 500  # MLflow's limit, in its older stores.
 _LONGEST_VALUE = 24  # In a name, which must fit a column.
 _GO_WITHOUT_SAYING = {"system": "qubit", "pulse": "square", "objective": "qfi"}
@@ -56,12 +58,12 @@ def problem_key(params: Mapping[str, str]) -> str:
     Defaults are left out, so a key that a later version adds does not part old runs from new.
     """
     options = [params.get(group) for group in ("system", "noise", "pulse", "objective")]
-    return _digest([options, changes(params, Problem.model_fields), _is_estimation(params)])
+    return _digest([options, changes(params, _POSING), _is_estimation(params)])
 
 
 def problem_words(params: Mapping[str, str]) -> dict[str, str]:
     """What was simulated, as a word for each key that has something short to say."""
-    changed = changes(params, Problem.model_fields)
+    changed = changes(params, _POSING)
     words: dict[str, str] = {}
     for group in ("system", "noise", "pulse", "objective", "window", "unknowns", "time"):
         if group in REGISTRIES and group in params:
@@ -76,7 +78,7 @@ def problem_label(params: Mapping[str, str]) -> str:
     """A different text for each problem: a digest stands for whatever the words leave out."""
     words = problem_words(params)
     renamed = any(f"{NAMES}.{group}" in params for group in REGISTRIES if group != "algo")
-    complete = not renamed and changes(params, Problem.model_fields).keys() <= words.keys()
+    complete = not renamed and changes(params, _POSING).keys() <= words.keys()
     parts = ["estimation:"] * _is_estimation(params) + list(words.values())
     return " ".join(parts if complete else [*parts, f"#{problem_key(params)}"])
 

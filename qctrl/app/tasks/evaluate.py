@@ -1,6 +1,5 @@
 """`task=evaluate`: score a pulse from a file."""
 
-import dataclasses
 import time
 
 from qctrl.api import evaluate
@@ -31,7 +30,7 @@ class Evaluate(Task):
 
         def work(progress: object) -> Result:
             started = time.perf_counter()
-            result = evaluate(problem, pulse)
-            return dataclasses.replace(result, seconds=time.perf_counter() - started)
+            result = evaluate(problem, pulse, seed=job.options.seed)
+            return result.retold(seconds=time.perf_counter() - started)
 
         return record(job, work)

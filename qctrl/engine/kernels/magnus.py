@@ -22,20 +22,23 @@ _OWN, _OTHER = 0.5 + math.sqrt(3) / 3, 0.5 - math.sqrt(3) / 3
 # `at ^ _ONE` is the other Gauss point of the same substep.
 _ONE = np.uintp(1)
 
-# The constant of the error estimate, fitted against an ODE solver with a margin.
-_ERROR_CONSTANT = 2e-4
+# The constants of the error estimate, fitted against an ODE solver with a margin.
+_ERROR_CONSTANT, _CHANGE_CONSTANT = 2e-4, 4e-4
 # The estimate holds once a substep is this many widths long at most, and turns by so many radians.
 _MOST_WIDTHS, _MOST_ANGLE = 1 / 0.7, 3.0
 
 
 @kernel
 def subdivide(
-    pulses: Array, angles: Array, drift: float, dt: float, sharpness: float, allowed: float
-) -> Array:
+    pulses: Array, angles: Array, drift: float, dt: float, sharpness: float, is_shaped: bool,
+    change: float, turn: float, multiple: int, allowed: float,
+) -> Array:  # fmt: skip
     """The `ends` that give each step of each pulse an error below `allowed`.
 
     A unit of each control turns the state by one of `angles` in a step, and the rest of the
     generator by `drift`. `sharpness` is the step over the width, for pulses that have no widths.
+    The angle of the rest changes by up to `change` in a step, over `turn` radians of its own
+    cycle. Substeps come in a `multiple`.
     The leading error is a sum of nested commutators of L and its time derivatives, over n⁴.
     """
     count, ends, total = len(angles), np.empty(pulses.shape[1], np.intp), 0
@@ -49,9 +52,12 @@ def subdivide(
             for k in range(count, pulses.shape[2]):
                 sharpest = max(sharpest, dt / pulses[row, step, k])
         angle = strongest + drift
-        error = _ERROR_CONSTANT * strongest * sharpest * (angle + sharpest) ** 2
-        least = max(sharpest / _MOST_WIDTHS, angle / _MOST_ANGLE)
-        total += 2 * math.ceil(max(math.sqrt(math.sqrt(error / allowed)), least))
+        error = _ERROR_CONSTANT * strongest * sharpest * (angle + sharpest) ** 2 * is_shaped
+        error += _CHANGE_CONSTANT * change * (angle + turn) ** 3
+        least = max(max(sharpest, turn / 2) / _MOST_WIDTHS, angle / _MOST_ANGLE)
+        total += (
+            2 * multiple * math.ceil(max(math.sqrt(math.sqrt(error / allowed)), least) / multiple)
+        )
         ends[step] = total
     return ends
 

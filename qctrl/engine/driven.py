@@ -1,0 +1,269 @@
+"""The engine for coefficients beyond the controls: signals, classical noise, a line's response.
+
+Each row of a batch stands for all the members of an ensemble, whose states are averaged before any
+figure is taken of them. Without classical noise, there is one member.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from qctrl.core.arrays import Array
+from qctrl.engine.engine import GROUP, MOST_STATES, PIECE_COST, TAPE_BYTES, Engine
+from qctrl.engine.filtering import GAUSS_POINTS, MIXING, Filter
+from qctrl.engine.methods.adaptors import InStretches
+from qctrl.engine.methods.base import Figure, Method
+from qctrl.engine.model import Segments
+from qctrl.engine.threads import side_by_side
+from qctrl.physics.dynamics import Dynamics
+from qctrl.physics.ensemble import ALONE, Members
+from qctrl.physics.grids import Time
+from qctrl.physics.pulses import PulseShape
+from qctrl.physics.states import cotangent_of_members, mean_of_members
+
+
+class Path(NamedTuple):
+    """The coefficients of some rows, before any noise."""
+
+    durations: Array
+    offsets: Array
+    controls: Array
+    signals: Array
+    slopes: Array
+    """(rows, parameters, segments, varying terms)"""
+    cells: Array
+    tilts: Array
+
+
+class DrivenEngine(Engine):
+    def __init__(self, dynamics: Dynamics, shape: PulseShape, time: Time, tolerance: float) -> None:
+        super().__init__(dynamics, shape, time, tolerance)
+        self._signals, self._time, self._members = dynamics.signals, time, ALONE
+        self._is_sampled = dynamics.ensemble is not None
+        self._cells = 1 if dynamics.ensemble is None else dynamics.ensemble.cells_in_a_step
+        self._filter = None if shape.line is None else Filter(shape.line, time.dt)
+        self._remembered: dict[bytes, tuple[Array, ...]] = {}
+
+    def with_members(self, members: Members) -> Self:
+        engine = copy.copy(self)
+        engine._members, engine._methods = members, self._methods
+        return engine
+
+    @property
+    def members(self) -> int:
+        return len(self._members.added)
+
+    @property
+    def drawn(self) -> Members:
+        return self._members
+
+    def mean(self, states: Array) -> Array:
+        if not self._is_sampled:
+            return states
+        return mean_of_members(
+            np.moveaxis(states.reshape(-1, self.members, *states.shape[1:]), 1, -3)
+        )
+
+    def evolve(self, pulses: Array, offsets: Array, start: Array, every_step: bool) -> Array:
+        ends, parts = self._shaper.ends(pulses, offsets), []
+        marks = ends if every_step else ends[-1:]
+        size = len(marks) * start[0].nbytes * self.members + ends.item(-1) * self._row_bytes
+        for rows in _slices(len(pulses), MOST_STATES // size):
+            path, _ = self._path(pulses[rows], _of(offsets, rows), ends)
+            parts.append(self.mean(self._evolve(path, _of(start, rows), marks, pulses, ends)))
+        return np.concatenate(parts)
+
+    def stretches(self, pulses: Array, offsets: Array) -> Iterator[Array]:
+        yield self.evolve(pulses, offsets, self.start, True)
+
+    def advance(self, played: Sequence[Array], offsets: Array, states: Array) -> Array:
+        step = len(played) - 1
+        first = step if self._filter is None else max(0, step - self._filter.memory)
+        felt = np.stack(played[first:], axis=1)
+        ends = self._shaper.ends(felt, offsets)
+        durations, controls, _ = self._cut(felt, ends)
+        own = np.array([ends[-1] // len(ends)])  # With a filter, all steps have equally many.
+        controls = np.ascontiguousarray(controls[:, -own[0] :])
+        path = Path(durations[-own[0] :], offsets, controls, *self._along(own, step, offsets))
+        return self._evolve(path, states, own, felt, ends)[:, 0]
+
+    def gradient(
+        self, pulses: Array, offsets: Array, start: Array, figure: Figure, points: int
+    ) -> tuple[Array, Array, Array]:
+        ends = self._shaper.ends(pulses, offsets)
+        method = self._choose(pulses, ends)
+        cost = self._cost(method, pulses, ends)
+        size = ends.item(-1) * (self._row_bytes + self.start.nbytes * self.members) * points
+        if size > TAPE_BYTES or ends.item(-1) * self.start.nbytes * method.tape > TAPE_BYTES:
+            method = InStretches(method)
+        offsets = np.broadcast_to(
+            offsets.reshape(-1, points, offsets.shape[1]), (len(pulses), points, offsets.shape[1])
+        )
+        parts = [
+            self._differentiate(
+                method, cost, ends, figure, pulses[rows], offsets[rows], _of(start, rows)
+            )
+            for rows in _slices(len(pulses), MOST_STATES // size)
+        ]
+        values, gradients, by_start = map(np.concatenate, zip(*parts, strict=True))
+        return values, gradients, by_start
+
+    def cost(self, pulses: Array, offsets: Array) -> tuple[int, float]:
+        segments, nanoseconds = super().cost(pulses, offsets)
+        return segments, nanoseconds * self.members
+
+    def _differentiate(
+        self, method: Method, cost: float, ends: Array, figure: Figure, pulses: Array,
+        offsets: Array, start: Array,
+    ) -> tuple[Array, Array, Array]:  # fmt: skip
+        """Every member goes forward before any can come back, as the figure is of their mean."""
+        from qctrl.engine.kernels.members import collect
+
+        batch, points, _ = offsets.shape
+        moved = offsets.reshape(batch * points, -1)
+        path, pull_back = self._path(
+            pulses, moved[:1].copy() if np.all(moved == moved[0]) else moved.copy(), ends
+        )
+        path = path._replace(controls=path.controls.repeat(points, axis=0))
+        start = start.repeat(points, axis=0) if len(start) > 1 else start
+        states = np.empty((batch * points * self.members, *start.shape[1:]), start.dtype)
+        pieces, tapes = self._pieces(len(states), cost), {}
+
+        def forward(index: int) -> None:
+            segments, begin = self._segments(path, start, pieces[index])
+            states[pieces[index]], tape = method.forward(segments, begin)
+            tapes[index] = segments, tape
+
+        side_by_side(forward, range(len(pieces)), alone=method.uses_blas)
+        mean = self.mean(states)
+        values, cotangents = figure(mean.reshape(batch, points, *mean.shape[1:]))
+        if self._is_sampled:
+            each = states.reshape(len(mean), self.members, *states.shape[1:])
+            cotangents = cotangent_of_members(each, cotangents.reshape(mean.shape))
+        cotangents, sums = cotangents.reshape(states.shape), {}
+
+        def backward(index: int) -> None:
+            piece = pieces[index]
+            gradient, states[piece] = method.backward(*tapes.pop(index), cotangents[piece])
+            noise = self._members.gains, path.cells, path.tilts
+            sums[index] = collect(gradient, path.controls.shape[2], *noise, piece.start)
+
+        side_by_side(backward, range(len(pieces)), alone=method.uses_blas)
+        gradient = np.zeros(path.controls.shape)
+        for index, piece in enumerate(pieces):
+            gradient[piece.start // self.members :][: len(sums[index])] += sums[index]
+        gradient = gradient.reshape(batch, points, *gradient.shape[1:]).sum(axis=1)
+        return values, pull_back(gradient), states.reshape(batch, -1, *states.shape[1:]).sum(axis=1)
+
+    def _evolve(self, path: Path, start: Array, marks: Array, pulses: Array, ends: Array) -> Array:
+        """The states of every member."""
+        method, items = self._choose(pulses, ends), len(path.controls) * self.members
+        states = np.empty((items, len(marks), *start.shape[1:]), start.dtype)
+        cost = self._cost(method, pulses, ends) * marks.item(-1) / ends.item(-1)
+        pieces = self._pieces(items, cost / 3)
+
+        def evolve(index: int) -> None:
+            piece = pieces[index]
+            states[piece] = method.evolve(*self._segments(path, start, piece), marks)
+
+        side_by_side(evolve, range(len(pieces)), alone=method.uses_blas)
+        return states
+
+    def _cut(self, pulses: Array, ends: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
+        durations, controls, unshape = self._shaper.cut(pulses, ends)
+        line = self._filter
+
+        def pull_back(gradient: Array) -> Array:
+            gradient = gradient if line is None else line.apply(gradient, len(ends), adjoint=True)
+            return gradient if unshape is None else unshape(gradient)
+
+        return durations, controls if line is None else line.apply(controls, len(ends)), pull_back
+
+    def _path(
+        self, pulses: Array, offsets: Array, ends: Array
+    ) -> tuple[Path, Callable[[Array], Array]]:
+        durations, controls, pull_back = self._cut(pulses, ends)
+        return Path(durations, offsets, controls, *self._along(ends, 0, offsets)), pull_back
+
+    def _along(self, ends: Array, first_step: int, offsets: Array) -> Sequence[Array]:
+        """The last four fields of a `Path`. A search asks for the same ones again and again."""
+        if len(offsets) > 1:
+            return self._work_out(ends, first_step, offsets)
+        key = np.append(ends, first_step).tobytes() + offsets.tobytes()
+        if (known := self._remembered.get(key)) is None:
+            if len(self._remembered) * len(ends) > 4 * self._time.steps:
+                self._remembered.clear()
+            known = self._remembered[key] = self._work_out(ends, first_step, offsets)
+        return known
+
+    def _work_out(self, ends: Array, first_step: int, offsets: Array) -> tuple[Array, ...]:
+        counts = np.diff(ends, prepend=0)
+        steps, each = first_step + np.arange(len(ends)).repeat(counts), counts.repeat(counts)
+        places = np.arange(ends[-1]) - (ends - counts).repeat(counts)
+        is_whole = self._shaper.keeps_steps
+        within = (places // 2 + GAUSS_POINTS[places % 2]) * 2 / each if not is_whole else 0.5
+
+        def mixed(samples: Array) -> Array:
+            """Along the last axis but one."""
+            if is_whole:
+                return samples
+            pairs = samples.reshape(*samples.shape[:-2], ends[-1] // 2, 2, samples.shape[-1])
+            return (MIXING @ pairs).reshape(samples.shape)
+
+        times = (steps + within) * self._time.dt
+        values, slopes = map(mixed, self._signals.at(times, offsets))
+        controls = np.zeros((*slopes.shape[:3], len(self.model.varying) - slopes.shape[3]))
+        cells, fractions = np.divmod((steps + within) * self._cells, 1)
+        tilts = mixed(2 * fractions[:, None] - 1).ravel()
+        return values, np.concatenate([controls, slopes], axis=3), cells.astype(np.intp), tilts
+
+    def _segments(self, path: Path, start: Array, piece: slice) -> tuple[Segments, Array]:
+        """Those of the items in `piece`, and their starting states."""
+        from qctrl.engine.kernels.members import spread
+
+        varying = spread(
+            path.controls,
+            path.signals,
+            *self._members,
+            path.cells,
+            path.tilts,
+            piece.start,
+            piece.stop,
+        )
+        rows = np.arange(piece.start, piece.stop) // self.members
+
+        def own(array: Array) -> Array:
+            return array if len(array) == 1 else array[rows[:1] if rows[0] == rows[-1] else rows]
+
+        slopes = own(path.slopes) if self.model.sloped else path.slopes[:1, :, :0].copy()
+        slopes = slopes if slopes.shape[1] > 1 else slopes[:, 0]
+        segments = Segments(path.durations, own(path.offsets), self._slopes[0], varying, slopes)
+        is_of_members = len(start) == len(path.controls) * self.members
+        return segments, start[piece] if is_of_members else own(start)
+
+    def _pieces(self, items: int, cost: float) -> list[slice]:
+        step = -(-items // max(1, int(items * cost / PIECE_COST)))
+        return _slices(items, step + -step % GROUP)
+
+    @property
+    def _row_bytes(self) -> int:
+        """Of the coefficients of one segment, for all the members of a row."""
+        return 8 * len(self.model.varying) * (self.members + len(self.model.steady))
+
+
+def _slices(count: int, step: int) -> list[slice]:
+    step = max(step, 1)
+    return [slice(first, min(first + step, count)) for first in range(0, count, step)]
+
+
+def _of(array: Array, rows: slice) -> Any:
+    return array if len(array) == 1 else array[rows]
+
+
+def engine_for(dynamics: Dynamics, shape: PulseShape, time: Time, tolerance: float) -> Engine:
+    is_plain = not dynamics.signals.terms and dynamics.ensemble is None and shape.line is None
+    return (Engine if is_plain else DrivenEngine)(dynamics, shape, time, tolerance)

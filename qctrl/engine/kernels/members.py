@@ -1,0 +1,59 @@
+"""The varying coefficients of the members of an ensemble, and gradients back.
+
+Item i of a batch is member i % members of row i // members. Segment s lies in the noise's cell
+`cells[s]`, where β = m₀ + `tilts[s]` m₁. Arrays of one row, or of one cell, serve for all.
+"""
+
+import numpy as np
+
+from qctrl.core.arrays import Array
+from qctrl.engine.kernels.lanes import inlined, kernel
+
+
+@inlined
+def _beta(noise: Array, member: int, cell: int, tilt: float, column: int) -> float:
+    if not noise.shape[3]:
+        return 0.0
+    at = np.uintp(cell if noise.shape[1] > 1 else 0)
+    return noise[member, at, 0, column] + tilt * noise[member, at, 1, column]
+
+
+@kernel
+def spread(
+    controls: Array, signals: Array, added: Array, gains: Array, cells: Array, tilts: Array,
+    first: int, last: int,
+) -> Array:  # fmt: skip
+    """(items, segments, controls + signals' terms), for the items from `first` to `last`."""
+    segments, count = controls.shape[1:]
+    varying = np.empty((last - first, segments, count + signals.shape[2]))
+    for item in range(last - first):
+        row, member = np.uintp((first + item) // len(added)), np.uintp((first + item) % len(added))
+        own = np.uintp(row if len(signals) > 1 else 0)
+        for k in range(count):
+            for at in range(segments):
+                gain = 1 + _beta(gains, member, cells[at], tilts[at], k)
+                varying[item, at, k] = gain * controls[row, at, k]
+        for m in range(signals.shape[2]):
+            column = np.uintp(count + m)
+            for at in range(segments):
+                beta = _beta(added, member, cells[at], tilts[at], m)
+                varying[item, at, column] = signals[own, at, m] + beta
+    return varying
+
+
+@kernel
+def collect(
+    gradient: Array, count: int, gains: Array, cells: Array, tilts: Array, first: int
+) -> Array:
+    """The gradient by the `count` controls, summed for each row that these items belong to."""
+    members = len(gains)
+    rows = (first + len(gradient) - 1) // members - first // members + 1
+    total = np.zeros((rows, gradient.shape[1], count))
+    for item in range(len(gradient)):
+        row = np.uintp((first + item) // members - first // members)
+        member = np.uintp((first + item) % members)
+        for k in range(count):
+            for at in range(gradient.shape[1]):
+                gain = 1 + _beta(gains, member, cells[at], tilts[at], k)
+                total[row, at, k] += gain * gradient[item, at, k]
+    return total

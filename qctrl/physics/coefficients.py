@@ -1,0 +1,84 @@
+"""Numbers that depend on the time and on parameters, with exact derivatives by the parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+TIME = "t"
+
+# A value, and its derivative by each name that it has one by. The arrays broadcast.
+Dual = tuple[Any, dict[str, Any]]
+
+# Each function of a number, and its derivative.
+FUNCTIONS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
+    "sqrt": (np.sqrt, lambda x: 0.5 / np.sqrt(x)),
+    "exp": (np.exp, np.exp),
+    "log": (np.log, np.reciprocal),
+    "sin": (np.sin, np.cos),
+    "cos": (np.cos, lambda x: -np.sin(x)),
+    "tan": (np.tan, lambda x: np.cos(x) ** -2),
+    "asin": (np.arcsin, lambda x: (1 - x * x) ** -0.5),
+    "acos": (np.arccos, lambda x: -((1 - x * x) ** -0.5)),
+    "atan": (np.arctan, lambda x: 1 / (1 + x * x)),
+    "sinh": (np.sinh, np.cosh),
+    "cosh": (np.cosh, np.sinh),
+    "tanh": (np.tanh, lambda x: 1 - np.tanh(x) ** 2),
+}
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    names: frozenset[str]
+    """What it depends on."""
+    at: Callable[[Mapping[str, Dual]], Dual]
+
+    @classmethod
+    def of(cls, value: Coefficient | complex) -> Coefficient:
+        if isinstance(value, Coefficient):
+            return value
+        return cls(frozenset(), lambda _: (np.complex128(value), {}))
+
+    @classmethod
+    def named(cls, name: str) -> Coefficient:
+        return cls(frozenset([name]), lambda scope: scope[name])
+
+    def through(self, function: Callable[[Any], Any], slope: Callable[[Any], Any]) -> Coefficient:
+        return _joined(lambda x: function(x + 0j), [lambda x: slope(x + 0j)], self)
+
+    def __neg__(self) -> Coefficient:
+        return self * -1
+
+    def __add__(self, other: Coefficient | complex) -> Coefficient:
+        return _joined(np.add, [lambda *_: 1, lambda *_: 1], self, other)
+
+    def __mul__(self, other: Coefficient | complex) -> Coefficient:
+        return _joined(np.multiply, [lambda _, y: y, lambda x, _: x], self, other)
+
+    def __pow__(self, other: Coefficient | complex) -> Coefficient:
+        slopes = [lambda x, y: y * _power(x, y - 1), lambda x, y: _power(x, y) * np.log(x + 0j)]
+        return _joined(_power, slopes, self, other)
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    return (base + 0j) ** exponent
+
+
+def _joined(
+    function: Callable[..., Any], slopes: list[Callable[..., Any]], *given: Coefficient | complex
+) -> Coefficient:
+    """The chain rule, for a `function` with these `slopes` by each of its arguments."""
+    parts = [Coefficient.of(part) for part in given]
+
+    def at(scope: Mapping[str, Dual]) -> Dual:
+        values, inner = zip(*[part.at(scope) for part in parts], strict=True)
+        total: dict[str, Any] = {}
+        for slope, derivatives in zip(slopes, inner, strict=True):
+            for name, derivative in derivatives.items():
+                total[name] = total.get(name, 0) + slope(*values) * derivative
+        return function(*values), total
+
+    return Coefficient(frozenset().union(*(part.names for part in parts)), at)

@@ -1,0 +1,88 @@
+"""What a pulse lets through of the noise, and how it bears a detuning or an error of the drive."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qctrl.core.arrays import Array
+from qctrl.physics import fisher
+from qctrl.physics.classical_noise import Static
+from qctrl.physics.ensemble import Members
+from qctrl.problem.problem import Problem
+from qctrl.problem.sampling import for_scans
+from qctrl.problem.sequences import signal_of
+
+# The filter function looks at the pulse about once in this angle, and at most so many times.
+_ANGLE, _MOST_LOOKS = 0.25, 2**15
+# Frequencies in each 2π/T, the width of its narrowest peak.
+_PADDING = 8
+
+
+def noisy_operator(problem: Problem) -> Array:
+    """That of the first classical noise on an operator, or else the signal's, at a spread of 1."""
+    dynamics = problem.dynamics
+    for source in dynamics.sources:
+        if not source.on_controls:
+            return dynamics.signals.terms[source.places[0]].hamiltonian.toarray()
+    operator = signal_of(problem)[2]
+    return operator / (np.ptp(np.linalg.eigvalsh(operator)) or 1)
+
+
+def filter_function(problem: Problem, pulse: Array) -> tuple[Array, Array]:
+    """ω, and 2 Tr Y†Y for Y = ∫ U†BU e^(iωt) dt, where B is the `noisy_operator` less its trace.
+
+    A qubit without control, with B = Z/2, has |∫ e^(iωt) dt|². U is without any noise.
+    """
+    from scipy.signal import fftconvolve
+
+    dynamics, time = problem.dynamics, problem.time
+    drive = np.abs(pulse[:, : problem.control_count]) @ dynamics.control_rates
+    speed = dynamics.rates[0] + dynamics.signals.frequency + drive.max()
+    each = int(np.clip(speed * time.dt / _ANGLE, 8, max(1, _MOST_LOOKS // time.steps)))
+    length, looks = time.dt / each, np.arange(each * time.steps)
+    controls = problem.controls_at(pulse, looks // each, (looks % each + 0.5) / each)
+    if (line := problem.pulse.line) is not None:
+        response = np.diff(line.to_step((looks + 0.5) * length), prepend=0)
+        controls = fftconvolve(controls, response[:, None], axes=0)[: len(looks)]
+    terms = [*dynamics.control_terms.values(), *dynamics.signals.terms]
+    coefficients = np.hstack([controls, dynamics.signals.at((looks + 0.5) * length)[0][0]])
+    varying = np.tensordot(coefficients, [term.hamiltonian.toarray() for term in terms], 1)
+    energies, vectors = np.linalg.eigh(dynamics.drift.hamiltonian.toarray() + varying)
+    halves = vectors * np.exp(-0.5j * length * energies)[:, None] @ vectors.conj().swapaxes(1, 2)
+    turn, operator = np.eye(dynamics.levels), noisy_operator(problem)
+    operator = operator - np.trace(operator) / dynamics.levels * turn
+    toggled = np.empty(halves.shape, complex)
+    for look, half in enumerate(halves):
+        turn = half @ turn
+        toggled[look] = turn.conj().T @ operator @ turn
+        turn = half @ turn
+    size = _PADDING * len(looks)
+    entries = toggled.reshape(len(looks), -1).view(float).T
+    power = sum(np.abs(np.fft.rfft(entry, size)) ** 2 for entry in entries)
+    return 2 * np.pi * np.fft.rfftfreq(size, length), 2 * length**2 * np.asarray(power)
+
+
+def against_detuning(problem: Problem, pulses: Array, detunings: Array, seed: int) -> Array:
+    """F (detunings, pulses), when H gets each of `detunings` × the `noisy_operator`."""
+    marked = problem.replace(
+        noise=problem.noise + Static(sigma=0, operator=noisy_operator(problem))
+    )
+    simulator, (place,) = for_scans(marked, seed), marked.dynamics.sources[-1].places
+    added, gains = simulator.engine.drawn
+    found = []
+    for detuning in detunings:
+        moved = added.copy()
+        moved[:, :, 0, place] += detuning
+        engine = simulator.engine.with_members(Members(moved, gains))
+        found.append(
+            fisher.qfi(engine.evolve(pulses, simulator.no_offset, engine.start, False)[:, 0])
+        )
+    return np.array(found)
+
+
+def against_drive_error(problem: Problem, pulses: Array, errors: Array, seed: int) -> Array:
+    """F (errors, pulses), when all the controls are 1 + each of `errors` times as strong."""
+    scaled = np.repeat(pulses[None], len(errors), axis=0)
+    scaled[..., : problem.control_count] *= 1 + errors[:, None, None, None]
+    states = for_scans(problem, seed).final(scaled.reshape(-1, *pulses.shape[1:]))
+    return fisher.qfi(states).reshape(len(errors), -1)
