@@ -88,7 +88,7 @@ def natural_scale(problem: Problem) -> Array:
     lower, upper = problem.bounds
     scale, time = (upper - lower) / 2, problem.time
     radian = 1 / (problem.dynamics.control_rates * math.sqrt(time.dt * time.total))
-    scale[: len(radian)] = np.minimum(scale[: len(radian)], radian / mean_envelope(problem))
+    scale[: len(radian)] = np.minimum(scale[: len(radian)], radian / problem.pulse.mean_envelope())
     scale[len(radian) :] /= 4
     return scale
 
@@ -96,22 +96,21 @@ def natural_scale(problem: Problem) -> Array:
 def scattered_pulses(problem: Problem, count: int, random: np.random.Generator) -> Array:
     """Typical pulses: white noise of the natural scale, within the bounds."""
     noise = random.normal(size=(count, problem.time.steps, len(problem.columns)))
-    return np.clip(problem.no_control() + natural_scale(problem) * noise, *problem.bounds)
-
-
-def mean_envelope(problem: Problem) -> float:
-    """The mean size of f over a step, at the middle of the range of widths."""
-    width = np.mean(problem.pulse.width_range() or 1.0, keepdims=True)
-    return float(np.abs(problem.pulse.envelope((np.arange(256) + 0.5) / 256, width)).mean())
+    return problem.confined(problem.no_control() + natural_scale(problem) * noise)
 
 
 def drift_cancelling_pulse(problem: Problem) -> Array:
-    """The constant pulse that comes closest to H = 0 on average, within the bounds."""
-    dynamics, pulse = problem.dynamics, problem.no_control()
-    count = problem.control_count
-    amplitudes, _ = dynamics.amplitudes_for(dynamics.drift, problem.bounds[1][:count] > 0)
-    pulse[:, :count] = -amplitudes / mean_envelope(problem)
-    return np.clip(pulse, *problem.bounds)
+    """The pulse that comes closest to H = 0 on average in each step, within the bounds."""
+    dynamics, pulse, count = problem.dynamics, problem.no_control(), problem.control_count
+    usable, signals, time = problem.bounds[1][:count] > 0, dynamics.signals, problem.time
+    amplitudes = np.array(
+        [dynamics.amplitudes_for(one, usable)[0] for one in (dynamics.drift, *signals.terms)]
+    )
+    coefficients = signals.at(time.edges[1:] - time.dt / 2)[0][0]
+    pulse[:, :count] = (
+        -(amplitudes[0] + coefficients @ amplitudes[1:]) / problem.pulse.mean_envelope()
+    )
+    return problem.confined(pulse)
 
 
 def require_finite(scores: Array) -> None:

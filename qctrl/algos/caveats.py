@@ -10,6 +10,7 @@ import numpy as np
 from qctrl.algos.base import natural_scale
 from qctrl.core.arrays import Array
 from qctrl.core.errors import brief
+from qctrl.problem.cut_off import warn_if_cut_off
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 
@@ -19,6 +20,8 @@ _LEAST_ANGLE = 0.1
 _SLIGHT = 1e-3
 # A pulse that changed by less than this, in units of the natural scale, has not moved.
 _LEAST_MOVE = 1e-6
+# An error of sampling is worth a word at this many times the one that was asked for.
+_MISSED_BY = 2.5
 
 
 class SearchWarning(UserWarning):
@@ -27,6 +30,11 @@ class SearchWarning(UserWarning):
 
 def warn_of_powerless_controls(problem: Problem) -> None:
     """The usual cause is a bound left at its default in a problem that has other units."""
+    norm, each = problem.pulse.max_norm, problem.bounds[1][problem.in_norm]
+    if norm is not None and np.linalg.norm(each) < norm * (1 - _SLIGHT):
+        _warn(
+            f"pulse.max_norm={norm:g} is never reached, as {_bound(problem)} holds too; raise that"
+        )
     angles = _reach(problem) * problem.time.total
     weak = (angles > 0) & (angles < _LEAST_ANGLE)
     if weak.any():
@@ -49,6 +57,21 @@ def warn_if_outpaced(result: Result) -> None:
                 f"{drift / reach:.2g} times slower than the system itself; check the units, or "
                 "move to a rotating frame"
             )
+
+
+def with_warnings(result: Result) -> Result:
+    """Those that any pulse may need, however it was found."""
+    problem = result.problem
+    warn_if_cut_off(problem, result.pulse)
+    if problem.dynamics.ensemble is not None and len(problem.unknown_values) == 1:
+        wanted = problem.sampling.error
+        if result.qfi_error > _MISSED_BY * wanted * result.qfi:
+            _warn(
+                f"F = {result.qfi:.3g} ± {result.qfi_error:.2g} is short of sampling.error="
+                f"{wanted:g}: so little is left of the signal, or each member costs so much, that "
+                "more would take too long"
+            )
+    return result
 
 
 def noting_a_standstill(result: Result) -> Result:

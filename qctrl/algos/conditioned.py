@@ -32,13 +32,15 @@ from qctrl.core.settings import Count, Positive, PositiveCount
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
-from qctrl.problem.simulator import ROUGH
+from qctrl.problem.simulator import LEARNING, ROUGH
 
 Weights = dict[str, Array]
 
 _START_PLACES = (0.0, -0.6, 0.6)
 # What training may spend by default, in units of `estimate_work`.
 _WORK_BUDGET = 8e9
+# Under classical noise, each step draws so many members, and GRAPE's runs are shorter.
+_MEMBERS, _SAMPLED_ITERATIONS = 32, 100
 
 
 class OutsideWindowWarning(UserWarning):
@@ -77,7 +79,7 @@ class ConditionedPolicy(Policy):
     def best_pulses(self, problem: Problem, offsets: Array, trials: int, seed: int) -> Array:
         """The network is deterministic, so one trial is as good as many."""
         places = self._places(problem.dynamics.unknowns[0].value + offsets[:, 0])
-        return np.clip(_forward(self.tensors, places)[0] * self.tensors["scale"], *problem.bounds)
+        return problem.confined(_forward(self.tensors, places)[0] * self.tensors["scale"])
 
     def check_range(self, name: str, value: float) -> None:
         if abs(self._places(np.array(value))) > 1 + 1e-9:
@@ -138,6 +140,7 @@ class _Training:
             problem.window_offsets[-1],
         )
         work = estimate_work(problem, np.abs(drift_cancelling_pulse(problem)[0]) + self.scale)
+        work *= 1 if problem.dynamics.ensemble is None else _MEMBERS
         affordable = int(np.clip(_WORK_BUDGET / work / settings.batch, 100, 4000))
         self.steps = affordable if settings.iterations is None else settings.iterations
         self.trial_steps = self.steps // 6
@@ -151,11 +154,10 @@ class _Training:
         moved, low, high = (
             self.problem.at(self.centre + x * self.half_width) for x in (place, -1, 1)
         )
-        pulse = (
-            Grape(rounds=1, starts=None if self.steps > 1000 else 16)
-            .run(moved, _silent(self.context))
-            .pulse
-        )
+        grape = Grape(rounds=1, starts=None if self.steps > 1000 else 16)
+        if moved.dynamics.ensemble is not None:
+            grape = Grape(iterations=max(1, min(self.steps, _SAMPLED_ITERATIONS)))
+        pulse = grape.run(moved, _silent(self.context)).pulse
         slope = (drift_cancelling_pulse(high) - drift_cancelling_pulse(low)) / 2
         hidden = self.settings.hidden
         outputs = np.zeros((2 + hidden, *pulse.shape))
@@ -174,16 +176,17 @@ class _Training:
         return weights | moments | {"step": np.array(0)}
 
     def ascend(self, state: Weights, steps: int, resumable: bool) -> None:
-        batch, (lower, upper) = self.settings.batch, self.problem.bounds
+        batch, problem = self.settings.batch, self.problem
         for step in range(int(state["step"]), steps):
             places = 2 * (np.arange(batch) + self.context.random(1, step).random()) / batch - 1
             outputs, features = _forward(state, places)
             wanted = outputs * self.scale
             offsets = self.half_width * places[:, None]
-            scores, by_pulse, _ = self.simulator.gradient(np.clip(wanted, lower, upper), offsets)
+            drawn = self.simulator.drawn(_MEMBERS, self.context.seed, LEARNING, step, matched=True)
+            pulses = problem.confined(wanted)
+            scores, by_pulse, _ = drawn.gradient(pulses, offsets)
             require_finite(scores)
-            # An output past its bound is only drawn back inside.
-            by_pulse[((wanted > upper) & (by_pulse > 0)) | ((wanted < lower) & (by_pulse < 0))] = 0
+            by_pulse = _inward(problem, wanted, pulses, by_pulse)
             rate = self.settings.learning_rate * min(1, (step + 1) / 30) * (1 - step / steps) ** 2
             for name, gradient in _backward(state, places, features, by_pulse * self.scale).items():
                 # One second moment for each tensor keeps the direction of its gradient.
@@ -231,6 +234,18 @@ class _Training:
                 state=(lambda: state) if resumable else None,
             )
         )
+
+
+def _inward(problem: Problem, wanted: Array, pulses: Array, gradient: Array) -> Array:
+    """An output past a bound is only drawn back inside, or along the bound."""
+    lower, upper = problem.bounds
+    gradient[((wanted > upper) & (gradient > 0)) | ((wanted < lower) & (gradient < 0))] = 0
+    if (radius := problem.pulse.max_norm) is not None:
+        outward = pulses * problem.in_norm / radius
+        is_at_bound = np.sum(outward**2, axis=-1, keepdims=True) > 1 - 1e-9
+        along = np.sum(gradient * outward, axis=-1, keepdims=True)
+        gradient -= is_at_bound * np.maximum(along, 0) * outward
+    return gradient
 
 
 def _silent(context: Context) -> Context:

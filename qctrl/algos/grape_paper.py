@@ -54,9 +54,7 @@ class PaperGrape(FromGuess):
                     state=_frozen(pulse=pulse, best=best, best_score=best_score, step=step),
                 )
             )
-            pulse = np.clip(
-                pulse + step_size / (abs(best_score) or 1) * gradient[0], *problem.bounds
-            )
+            pulse = problem.confined(pulse + step_size / (abs(best_score) or 1) * gradient[0])
         return noting_a_standstill(result())
 
 

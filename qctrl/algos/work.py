@@ -3,6 +3,7 @@
 import numpy as np
 
 from qctrl.core.arrays import Array
+from qctrl.engine.engine import Engine
 from qctrl.physics.states import are_kets
 from qctrl.problem.problem import Problem
 from qctrl.problem.simulator import ROUGH
@@ -16,7 +17,7 @@ _LONG_TURN = 50.0
 def estimate_work(problem: Problem, typical: Array) -> float:
     """The rough cost of a gradient for a pulse whose rows are like `typical`, to size a search.
 
-    A clock would make runs unrepeatable.
+    Under classical noise it is for one member. A clock would make runs unrepeatable.
     """
     dynamics, simulator, count = (
         problem.dynamics,
@@ -27,7 +28,8 @@ def estimate_work(problem: Problem, typical: Array) -> float:
     hardest = np.concatenate([3 * typical[:count], problem.bounds[0][count:]])
     row = typical if problem.pulse.constant else hardest
     segments, nanoseconds = simulator.engine.cost(row[None, None], simulator.points)
-    if simulator.start.shape[1:] == (2, 3) and not are_kets(simulator.start):
+    is_plain = type(simulator.engine) is Engine
+    if is_plain and simulator.start.shape[1:] == (2, 3) and not are_kets(simulator.start):
         # For the paper's qubit, each entry of the generator counts ten times in a segment and
         # seven in a radian, and shaping triples the cost.
         segments *= 1 if problem.pulse.constant else 3
@@ -35,5 +37,5 @@ def estimate_work(problem: Problem, typical: Array) -> float:
         entries = 2 * np.count_nonzero(dynamics.generators.any(axis=0))
         work = entries * (10 * segments + 7 * min(angle, _LONG_TURN))
     else:
-        work = _WORK_IN_A_NANOSECOND * nanoseconds
+        work = _WORK_IN_A_NANOSECOND * nanoseconds / simulator.engine.members
     return float(len(simulator.points) * problem.time.steps * work)

@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 
 from qctrl.algos.base import Algorithm, Context, Progress, scattered_pulses
-from qctrl.algos.caveats import warn_if_outpaced, warn_of_powerless_controls
+from qctrl.algos.caveats import warn_if_outpaced, warn_of_powerless_controls, with_warnings
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, Interrupted, StorageError, TrainingError
 from qctrl.core.registry import name_of, spec_of
-from qctrl.problem.cut_off import warn_if_cut_off
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.runner.history import History
@@ -86,8 +85,7 @@ class Optimization:
             raise
         result = self._complete(result, result.stop_reason)
         warn_if_outpaced(result)
-        warn_if_cut_off(result.problem, result.pulse)
-        return result
+        return with_warnings(result)
 
     def _check_identifiable(self) -> None:
         """Parameters that no random pulse can estimate, no optimised one can."""
@@ -99,7 +97,10 @@ class Optimization:
         if self.algorithm.varies_probe:
             ket = random.normal(size=(problem.dynamics.levels, 2)) @ [1, 1j]
             problem = problem.replace(system=problem.system.with_probe(ket))
-        spots = [Result(problem, pulse).blind_spot for pulse in pulses]
+        spots = [
+            problem.objective.blind_spot(problem, problem.simulator.final_at_points(pulse[None]))
+            for pulse in pulses
+        ]
         if all(spots):
             raise InputError(
                 f"objective={name_of(problem.objective)}: under any pulse {spots[0]}; "
@@ -117,8 +118,10 @@ class Optimization:
                 f"the guess (algo.init_file) has {self.problem.columns[column]}="
                 f"{guess[step, column]:g} in step {step + 1}, but must stay within the bounds of "
                 f"pulse: {self.problem.bounds[0][column]:g} to {self.problem.bounds[1][column]:g}"
+                + ", and pulse.max_norm" * (self.problem.pulse.max_norm is not None)
+                + ", and pulse.zero_ends" * self.problem.pulse.zero_ends
             )
-        return np.clip(guess, *self.problem.bounds)
+        return self.problem.confined(guess)
 
     def _save(self, file: Path | None) -> None:
         if file is not None and self._latest is not None and self._latest.state is not None:
@@ -138,7 +141,7 @@ class Optimization:
 
     def _complete(self, result: Result, stop_reason: str) -> Result:
         subject = f"the pulse from algo={name_of(self.algorithm)}"
-        pulse = np.clip(self.problem.checked_pulse(result.pulse, subject), *self.problem.bounds)
+        pulse = self.problem.confined(self.problem.checked_pulse(result.pulse, subject))
         return dataclasses.replace(
             result,
             pulse=pulse,

@@ -7,7 +7,8 @@ import qctrl
 from tests.budgets import BRIEF
 from tests.reference import COARSE
 
-every_algorithm = pytest.mark.parametrize("algo", BRIEF)
+# A standard sequence is not searched for.
+every_algorithm = pytest.mark.parametrize("algo", [name for name in BRIEF if name != "sequence"])
 
 
 @every_algorithm

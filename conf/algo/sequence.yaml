@@ -1,0 +1,4 @@
+# A standard sequence of π pulses at the bound, timed to the signal.
+defaults: [base_sequence, _self_]
+kind: best     # or ramsey, hahn, cpmg, xy8
+pulses: null   # null: the best number

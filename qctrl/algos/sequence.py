@@ -1,0 +1,26 @@
+"""`algo=sequence`: the best of the standard sequences."""
+
+from __future__ import annotations
+
+from qctrl.algos.base import Algorithm, Context
+from qctrl.core.registry import register
+from qctrl.core.settings import Count
+from qctrl.problem.problem import Problem
+from qctrl.problem.result import Result
+from qctrl.problem.sequences import Kind, candidates, ranked
+
+
+@register("sequence")
+class StandardSequence(Algorithm):
+    takes_guess = False
+
+    kind: Kind = "best"
+    pulses: Count | None = None
+    """The number of π pulses. Default: the best number."""
+
+    def check(self, problem: Problem) -> None:
+        candidates(problem, self.kind, self.pulses)
+
+    def run(self, problem: Problem, context: Context) -> Result:
+        best = ranked(problem, self.kind, self.pulses)[0]
+        return Result(problem, best.pulse, best.title)
