@@ -36,7 +36,10 @@ class Episodes:
 
 
 class Actor:
-    """Plays with the flat `weights`, and sees any later change to them or to `sigma`."""
+    """Plays with the flat `weights`, and sees any later change to them or to `sigma`.
+
+    The `centre` of the actions is one row, or a row for each step.
+    """
 
     def __init__(
         self,
@@ -47,7 +50,8 @@ class Actor:
         scale: Array,
     ) -> None:
         self.environment, self.network, self.weights = environment, network, weights
-        self._outputs = np.array([np.ones_like(scale), centre, scale, *environment.problem.bounds])
+        self._centres = np.broadcast_to(centre, (environment.steps, len(scale)))
+        self._outputs = np.array([np.ones_like(scale), scale, scale, *environment.problem.bounds])
         self.sigma = self._outputs[0]
 
     def play(self, noise: Array, offsets: Array | None = None, every_step: bool = True) -> Episodes:
@@ -60,9 +64,13 @@ class Actor:
         observations, controls = [environment.reset(noise.shape[1], offsets)], []
         # States wait, as far as memory allows, so that the objective is called seldom.
         waiting, information = [], []
+        problem = environment.problem
+        is_box = problem.pulse.max_norm is None and not problem.pulse.zero_ends
         most_waiting = MOST_STATES / environment.states.nbytes
         for step, action in enumerate(actions, 1):
-            controls.append(act(*policy, observations[-1], action))
+            self._outputs[1] = self._centres[step - 1]
+            row = act(*policy, observations[-1], action)
+            controls.append(row if is_box else problem.confined(row[:, None], step - 1)[:, 0])
             observations.append(environment.advance(controls[-1]))
             if every_step or step == len(actions):
                 waiting.append(environment.states)
@@ -79,7 +87,8 @@ class FeedbackPolicy(Policy):
     """The result of A3C. It learns of the parameter only through the states that it is shown.
 
     Beside the weights, `tensors` holds `action_centre` and `action_scale`, which turn an action
-    into a row of a pulse, and the standard deviation `action_sigma`.
+    into a row of a pulse, and the standard deviation `action_sigma`. Where `design` counts
+    `cues`, it holds those too, and `action_centre` has a row for each step.
     """
 
     kind = "feedback"
@@ -90,16 +99,18 @@ class FeedbackPolicy(Policy):
 
     def tensor_shapes(self) -> dict[str, tuple[int, ...]]:
         row = (len(self.problem.columns),)
-        inputs = observation_size(self.problem, self.design["observation"])
+        steps, cues = self.problem.time.steps, self.design.get("cues", 0)
+        inputs = observation_size(self.problem, self.design["observation"]) + cues
         network = replace(self.network, inputs=inputs, outputs=row[0])
-        return network.shapes | {f"action_{part}": row for part in ("centre", "scale", "sigma")}
+        shapes = network.shapes | {f"action_{part}": row for part in ("centre", "scale", "sigma")}
+        return shapes | ({"cues": (steps, cues), "action_centre": (steps, *row)} if cues else {})
 
     def actor(self, problem: Problem) -> Actor:
         tensors = self.tensors
         weights = np.concatenate(
             [tensors[name].ravel() for name in self.network.shapes], dtype=np.float32
         )
-        environment = Environment(problem, self.design["observation"])
+        environment = Environment(problem, self.design["observation"], tensors.get("cues"))
         actor = Actor(
             environment, self.network, weights, tensors["action_centre"], tensors["action_scale"]
         )
@@ -110,7 +121,7 @@ class FeedbackPolicy(Policy):
         """The first trial is the mean action; the others are samples from the policy."""
         actor = self.actor(problem)
         environment, steps, outputs = actor.environment, problem.time.steps, self.network.outputs
-        each = steps * (self.network.inputs + 4 * outputs) + environment.states.size
+        each = steps * (self.network.inputs + 4 * outputs) + environment.members.size
         batch = max(8, _BATCH_SIZE // each)
         best = np.empty((len(offsets), steps, outputs))
         best_scores = np.full(len(offsets), -np.inf)

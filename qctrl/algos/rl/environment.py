@@ -10,35 +10,54 @@ from qctrl.algos.base import scattered_pulses
 from qctrl.algos.rl.observations import Observation, observer
 from qctrl.core.arrays import Array
 from qctrl.problem.problem import Problem
-from qctrl.problem.simulator import ROUGH
+from qctrl.problem.sequences import baselines
+from qctrl.problem.simulator import LEARNING, ROUGH
+
+# Under classical noise, an episode is the mean of this many members.
+MEMBERS = 32
 
 
 class Environment:
-    """Observations are float32 rows, one for each episode."""
+    """Observations are float32 rows, one for each episode, which end in the step's `cues`."""
 
-    def __init__(self, problem: Problem, observation: Observation = "sensitivity") -> None:
-        self.problem, self.simulator = problem, problem.simulator_at(ROUGH)
+    def __init__(
+        self, problem: Problem, observation: Observation = "sensitivity", cues: Array | None = None
+    ) -> None:
+        self.problem, self._cues = problem, cues if cues is not None and cues.size else None
+        self.draw_noise(0)
         self.steps, self._points = problem.time.steps, len(self.simulator.points)
         self._observer = observer(problem, observation)
         self.reset(1)
 
+    def draw_noise(self, seed: int, *stream: int) -> None:
+        """New members for all the episodes to come, if there is classical noise."""
+        rough = self.problem.simulator_at(ROUGH)
+        self.simulator = rough.drawn(MEMBERS, seed, LEARNING, *stream, matched=True)
+
     def reset(self, episodes: int, offsets: Array | None = None) -> Array:
         """Start `episodes` episodes, with the parameters moved by `offsets`, and observe them."""
-        self.step_count = 0
+        engine, self.step_count = self.simulator.engine, 0
+        self._played: list[Array] = []
         self._offsets = self.simulator.at_points(np.empty((episodes, 0)), offsets)[1]
-        self.states = self.simulator.start.repeat(episodes * self._points, axis=0)
+        self.members = engine.start.repeat(episodes * self._points * engine.members, axis=0)
+        self.states = engine.mean(self.members)
         return self.observe()
 
     def advance(self, controls: Array) -> Array:
         """Apply one row of a pulse in each episode, and observe."""
-        if self._points > 1:
-            controls = controls.repeat(self._points, axis=0)
-        self.states = self.simulator.final(controls[:, None], self._offsets, self.states)
+        engine = self.simulator.engine
+        self._played.append(controls.repeat(self._points, axis=0) if self._points > 1 else controls)
+        self.members = engine.advance(self._played, self._offsets, self.members)
+        self.states = engine.mean(self.members)
         self.step_count += 1
         return self.observe()
 
     def observe(self) -> Array:
-        return self._observer(self.states[self._points // 2 :: self._points], self.step_count)
+        seen = self._observer(self.states[self._points // 2 :: self._points], self.step_count)
+        if self._cues is None:
+            return seen
+        cues = self._cues[min(self.step_count, self.steps - 1)]
+        return np.hstack([seen, np.tile(cues, (len(seen), 1))], dtype=np.float32)
 
     def information(self, states: Array) -> Array:
         """The objective's information in each episode, from `states` of any number of steps."""
@@ -49,13 +68,14 @@ class Environment:
 
     @cached_property
     def references(self) -> Array:
-        """The information after each step without control: the paper's F₀.
+        """The information after each step of the best standard sequence, or else without control.
 
-        Where that is next to nothing, as for a probe that does not sense by itself, the mean over
-        random pulses stands in, so that a reward can always be divided by it.
+        That is the paper's F₀. Where it is next to nothing, as for a probe that does not sense by
+        itself, the mean over random pulses stands in, so that a reward can always be divided by it.
         """
         scattered = scattered_pulses(self.problem, 16, np.random.default_rng(0))
-        pulses = np.concatenate([self.problem.no_control()[None], scattered])
+        plain = [one.pulse for one in baselines(self.problem)[:1]] or [self.problem.no_control()]
+        pulses = np.concatenate([plain, scattered])
         pulses, offsets = self.simulator.at_points(pulses, None)
         values = self.simulator.along(
             pulses, lambda states: self.information(states.swapaxes(0, 1)).T, offsets

@@ -8,6 +8,7 @@ import gymnasium
 import numpy as np
 
 from qctrl.algos.base import natural_scale
+from qctrl.algos.rl.cues import cues_for
 from qctrl.algos.rl.environment import Environment
 from qctrl.algos.rl.observations import observation_size
 from qctrl.core.arrays import Array
@@ -24,7 +25,8 @@ class PulseEnv(gymnasium.Env[Array, Array]):
     def __init__(self, problem: Problem, action_range: float) -> None:
         if not action_range > 0:
             raise InputError(f"action_range={brief(action_range)} must be greater than 0")
-        self.problem, self._environment = problem, Environment(problem)
+        cues = cues_for(problem)
+        self.problem, self._environment = problem, Environment(problem, cues=cues)
         lower, upper = problem.bounds
         self._centre, self._scale = (lower + upper) / 2, (upper - lower) / 2
         free = self._scale > 0
@@ -34,7 +36,7 @@ class PulseEnv(gymnasium.Env[Array, Array]):
         self.action_space = gymnasium.spaces.Box(-1, 1, lower.shape, np.float32)
         # No Bloch vector is longer than √2, nor its scaled derivative longer than about that.
         self.observation_space = gymnasium.spaces.Box(
-            -4, 4, (observation_size(problem, "sensitivity"),), np.float32
+            -4, 4, (observation_size(problem, "sensitivity") + cues.shape[1],), np.float32
         )
         self._unit = self._environment.references.max()
         self._pulse, self._score = problem.no_control(), 0.0
@@ -44,6 +46,7 @@ class PulseEnv(gymnasium.Env[Array, Array]):
     ) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
         self._score = 0.0
+        self._environment.draw_noise(int(self.np_random.integers(2**31)))
         return self._environment.reset(1)[0], {}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
@@ -52,7 +55,8 @@ class PulseEnv(gymnasium.Env[Array, Array]):
             raise gymnasium.error.ResetNeeded("the pulse is complete; call reset()")
         if np.shape(action) != self._centre.shape or not np.isfinite(action).all():
             raise InputError(f"action={brief(action)} must be {len(self._centre)} finite numbers")
-        self._pulse[step] = self._centre + self._scale * np.clip(action, -1, 1)
+        row = self._centre + self._scale * np.clip(action, -1, 1)
+        self._pulse[step] = self.problem.confined(row[None], step)[0]
         seen = environment.advance(self._pulse[step : step + 1])[0]
         score = float(environment.information(environment.states)[0])
         if self.problem.objective.penalised:

@@ -20,9 +20,13 @@ from qctrl.algos.rl.environment import Environment, gain_rewards, paper_rewards
 from qctrl.algos.rl.training import Report
 from qctrl.core.arrays import Array
 from qctrl.core.errors import TrainingError
+from qctrl.problem.sampling import judge
+from qctrl.problem.simulator import ROUGH
 
 if TYPE_CHECKING:
     from qctrl.algos.rl.training import Plan, Shared
+
+_JUDGED_EVERY = 8
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,9 @@ class _Evaluation:
 class Learner:
     def __init__(self, plan: Plan, shared: Shared) -> None:
         self.plan, self.settings, self.shared = plan, plan.settings, shared
-        self.environment = Environment(plan.problem, plan.settings.observation)
+        self.environment = Environment(plan.problem, plan.settings.observation, plan.cues)
+        self._is_sampled = plan.problem.dynamics.ensemble is not None
+        self._judge = judge(plan.problem, plan.seed, ROUGH)
         # The local network: NumPy and torch views of one copy of the global weights.
         self.local = shared.weights.copy()
         self.actor = Actor(self.environment, plan.network, self.local, plan.centre, plan.scale)
@@ -58,6 +64,7 @@ class Learner:
             noise[:, pairs : 2 * pairs] = -noise[:, :pairs]
         if settings.plays_mean:
             noise = np.concatenate([noise, np.zeros_like(noise[:, :1])], axis=1)
+        environment.draw_noise(plan.seed, epoch)
         episodes = self.actor.play(noise)
         pulses = episodes.pulses
         information = episodes.information
@@ -65,6 +72,9 @@ class Learner:
         penalties = plan.problem.objective.step_penalties(amplitudes, plan.problem.time.dt).T
         scores = information[-1] - penalties.sum(axis=0)
         if settings.reward == "gain":
+            if self._is_sampled:
+                # F comes and goes with each echo, which would drown what an action did.
+                information[:-1] = 0
             rewards = gain_rewards(information, penalties, environment.references)
         else:
             rewards = paper_rewards(
@@ -82,8 +92,12 @@ class Learner:
                 observations, actions, rewards, plan.learning_rate(epoch), worker
             )
         best = scores.argmax()
+        best_score = scores[best]
+        if self._is_sampled:  # The few members of an epoch may flatter a pulse.
+            is_due = epoch % _JUDGED_EVERY == 0 or epoch < plan.workers
+            best_score = self._judge.score(pulses[best][None])[0] if is_due else -np.inf
         return Report(
-            float(scores[: plan.episodes].mean()), float(scores[best]), pulses[best], metrics
+            float(scores[: plan.episodes].mean()), float(best_score), pulses[best], metrics
         )
 
     def _update(

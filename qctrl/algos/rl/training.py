@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from qctrl.algos.base import Context, Progress, natural_scale
 from qctrl.algos.rl.actor import FeedbackPolicy
+from qctrl.algos.rl.cues import cues_for, guide_for
+from qctrl.algos.rl.environment import MEMBERS
 from qctrl.algos.rl.network import Network
 from qctrl.algos.rl.observations import observation_size
 from qctrl.algos.rl.workers import start_workers
@@ -21,6 +23,7 @@ from qctrl.core.processes import free_cores
 from qctrl.problem.policy import TRIALS
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
+from qctrl.problem.sampling import judge
 
 if TYPE_CHECKING:
     from qctrl.algos.rl.a3c import A3C
@@ -46,8 +49,9 @@ class Plan:
 
     def __init__(self, settings: A3C, problem: Problem, seed: int) -> None:
         self.settings, self.problem, self.seed = settings, problem, seed
+        self.cues, guide = cues_for(problem), guide_for(problem)
         self.network = Network(
-            inputs=observation_size(problem, settings.observation),
+            inputs=observation_size(problem, settings.observation) + self.cues.shape[1],
             outputs=len(problem.columns),
             trunk=settings.trunk,
             head=settings.head,
@@ -62,6 +66,10 @@ class Plan:
         self.workers = settings.workers or min(8, free_cores())
         steps = problem.time.steps
         work = estimate_work(problem, np.abs(self.centre) + natural_scale(problem))
+        if problem.dynamics.ensemble is not None:
+            work *= MEMBERS
+        if self.cues.size:
+            self.centre = problem.no_control() if guide is None else guide
         episodes = min(_STEPS_PER_EPOCH / steps, _WORK_BUDGET / work / settings.usual_epochs)
         self.episodes = settings.episodes or int(np.clip(8 * round(episodes / 8), 16, 128))
         affordable = min(_WORK_BUDGET / work, 5 * _STEPS_PER_EPOCH * settings.usual_epochs / steps)
@@ -87,7 +95,12 @@ class Plan:
             "action_scale": self.scale,
             "action_sigma": np.full(len(self.scale), self.sigma(epoch)),
         }
-        design = {"network": asdict(self.network), "observation": self.settings.observation}
+        design: dict[str, Any] = {
+            "network": asdict(self.network),
+            "observation": self.settings.observation,
+        }
+        if self.cues.size:
+            design["cues"], tensors["cues"] = self.cues.shape[1], self.cues
         return FeedbackPolicy(self.problem, design, tensors)
 
 
@@ -163,5 +176,6 @@ def train(settings: A3C, problem: Problem, context: Context) -> Result:
         policy = plan.policy(shared.weights, done)
 
     generated = policy.best_pulses(problem, problem.simulator.no_offset, TRIALS, context.seed)[0]
-    results = (Result(problem, pulse, "epoch limit", policy) for pulse in (generated, best_pulse))
-    return max(results, key=lambda result: result.score)
+    pulses = np.array([generated, best_pulse])
+    best = judge(problem, context.seed).score(pulses).argmax()
+    return Result(problem, pulses[best], "epoch limit", policy)
