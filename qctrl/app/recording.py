@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
@@ -58,7 +57,7 @@ def record(job: Job, work: Work, curve: Sequence[Mapping[str, float]] = ()) -> f
                 result = error.result
         status = "FINISHED" if failure is None else "FAILED"
         if isinstance(failure, Interrupted):
-            status, result = "KILLED", dataclasses.replace(result, stop_reason="interrupted")
+            status, result = "KILLED", result.retold(stop_reason="interrupted")
 
         run_folder.write_result(job.folder, result, status, None if run is None else run.id)
         if failure is None:

@@ -15,7 +15,7 @@ def closing_rows(result: Result) -> list[dict[str, str]]:
     """The table's sections, each with its figures by their labels."""
     sections = [_objective(result)]
     if len(result.problem.unknown_values) == 1:
-        sections += [_quantum_information(result), _window(result)]
+        sections += [_quantum_information(result), _sensitivity(result), _window(result)]
     sections.append({"stopped": f"{result.stop_reason}, after {result.seconds:.1f} s"})
     return [rows for rows in sections if rows]
 
@@ -44,6 +44,8 @@ def _objective(result: Result) -> dict[str, str]:
 def _quantum_information(result: Result) -> dict[str, str]:
     total = result.problem.time.total
     rows = _beside_no_control("F(T)/T", result.qfi_per_time, result.qfi_no_control / total)
+    if result.sequence is not None or result.qfi_error:
+        rows = _beside_the_sequence(result)
     if result.qfi_bound is not None:
         rows["F(T)/T bound for any control"] = f"{result.qfi_bound / total:.5g}"
     elif result.bound_left_out is not None:
@@ -53,9 +55,29 @@ def _quantum_information(result: Result) -> dict[str, str]:
     return rows
 
 
+def _beside_the_sequence(result: Result) -> dict[str, str]:
+    baselines = {"with no control": result.baseline}
+    if result.sequence is not None and result.sequence.pulse.any():
+        baselines[f"of {result.sequence.stop_reason}"] = result.sequence
+    factor = gain(result.qfi, max(one.qfi for one in baselines.values()))
+    own = _with_error(result) + (f" (gain {factor:.3g}×)" if factor else "")
+    rows = {f"F(T)/T {whose}": _with_error(one) for whose, one in reversed(baselines.items())}
+    return {"F(T)/T of this pulse": own} | rows
+
+
+def _with_error(result: Result) -> str:
+    error = result.qfi_error / result.problem.time.total
+    return f"{result.qfi_per_time:.5g} ± {error:.2g}" if error else f"{result.qfi_per_time:.7g}"
+
+
+def _sensitivity(result: Result) -> dict[str, str]:
+    value, unit = result.problem.units.sensitivity(result.sensitivity) or (result.sensitivity, "")
+    return {"sensitivity of this pulse": f"{value:.4g} {unit}".strip()}
+
+
 def _window(result: Result) -> dict[str, str]:
     window = result.window
-    own = window if result.policy is None else scan_pulse(result.problem, result.pulse)
+    own = window if result.policy is None else scan_pulse(result.problem, result.pulse, result.seed)
     span = f"over {window.omega[0]:.5g} to {window.omega[-1]:.5g}"
     rows = {"window mean of F(T)/T, this pulse": f"{own.mean:.5g} {span}"}
     if result.policy is not None:

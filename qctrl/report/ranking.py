@@ -13,7 +13,7 @@ from qctrl.report import console
 from qctrl.report.closing import gain
 from qctrl.store.labels import as_params, problem_key
 from qctrl.store.policy_file import POLICY_FILE
-from qctrl.store.run_folder import RESULT_FILE, read_summary
+from qctrl.store.run_folder import RESULT_FILE, qfi_baseline, read_summary
 
 
 class _Job(NamedTuple):
@@ -74,7 +74,7 @@ def _by_problem(jobs: Sequence[_Job]) -> list[list[_Job]]:
 
 def _row(job: _Job, rank: int | None) -> dict[str, str]:
     outcome, summary = job
-    factor = gain(summary["qfi"], summary["qfi_no_control"]) if "qfi" in summary else None
+    factor = gain(summary["qfi"], qfi_baseline(summary)) if "qfi" in summary else None
     is_network = "window" in summary and Path(outcome["folder"], POLICY_FILE).exists()
     status = outcome["status"].replace("RUNNING", "killed").lower()
     return {

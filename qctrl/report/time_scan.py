@@ -7,6 +7,8 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from qctrl.problem.options import Units
+
 _FIGURES = {"qfi": "F(T)/T", "cfi": "CFI/T", "qfim": "1/(T Tr W F⁻¹)"}
 
 
@@ -19,7 +21,7 @@ def scan_times(
     Cramér–Rao bound 1/√(nF), or √(Tr W F⁻¹ / n) for several parameters.
     """
     groups: dict[str, dict[float, float]] = defaultdict(dict)
-    objectives = {}
+    objectives, problems = {}, {}
     for name, summary in jobs:
         others = " ".join(
             part for part in name.split() if not part.startswith(("time.total=", "seed="))
@@ -30,10 +32,17 @@ def scan_times(
         )
         groups[others][total] = max(information, groups[others].get(total, 0.0))
         objectives[others] = summary["objective"]["name"]
+        problems[others] = summary["problem"]
     scans = []
     for others, information_at in groups.items():
         reached = {t: 1 / math.sqrt(shots * f) for t, f in sorted(information_at.items()) if f > 0}
-        best = max(information_at, key=lambda t: information_at[t] / t)
+        overhead = problems[others]["time"].get("overhead", 0.0)
+        rates = {t: information / (t + overhead) for t, information in information_at.items()}
+        best = max(rates, key=rates.__getitem__)
+        sensitivity = rates[best] ** -0.5 if rates[best] > 0 else None
+        in_units = sensitivity and Units(**problems[others].get("units", {})).sensitivity(
+            sensitivity
+        )
         enough = (t for t, value in reached.items() if precision is not None and value <= precision)
         scans.append(
             {
@@ -41,6 +50,9 @@ def scan_times(
                 "objective": objectives[others],
                 "best_total": best,
                 "best_per_time": information_at[best] / best,
+                "overhead": overhead,
+                "best_sensitivity": sensitivity,
+                "best_sensitivity_in_units": in_units or None,
                 "shortest_total": next(enough, None),
                 "precision_by_total": [list(pair) for pair in reached.items()],
             }
@@ -51,6 +63,10 @@ def scan_times(
 def describe_scan(scan: Mapping[str, Any], precision: float | None, shots: int) -> str:
     figure = _FIGURES.get(scan["objective"], f"information of objective={scan['objective']} over T")
     best = f"the best {figure} is {scan['best_per_time']:.6g}, at T = {scan['best_total']:g}"
+    if scan["best_sensitivity"] and (scan["overhead"] or scan["best_sensitivity_in_units"]):
+        value, unit = scan["best_sensitivity_in_units"] or (scan["best_sensitivity"], "")
+        amount = f"{value:.4g} {unit}".strip()
+        best = f"the best sensitivity is {amount}, at T = {scan['best_total']:g}"
     goal = f"a precision of {precision or 0:g} in {shots:,} shot{'s' * (shots > 1)}"
     if precision is None:
         shortest = "set target.precision to find the shortest T that reaches it"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from platform import python_version
@@ -82,6 +83,11 @@ def read_summary(folder: Path) -> dict[str, Any]:
     return respelt(file, with_matrices(file, read_json(file, FORMAT_VERSION)))
 
 
+def qfi_baseline(summary: Mapping[str, Any]) -> float:
+    """What a gain is measured from: the best standard sequence, or else no control."""
+    return float(max(summary["qfi_no_control"], summary.get("qfi_sequence", 0.0)))
+
+
 def read_history(folder: Path) -> dict[str, Array]:
     file = folder / HISTORY_FILE
     if not file.exists():
@@ -142,9 +148,18 @@ def _figures(result: Result) -> dict[str, Any]:
             "qfi_per_time": result.qfi_per_time,
             "qfi_no_control": result.qfi_no_control,
             **_present(qfi_bound=result.qfi_bound, qfi_bound_left_out=result.bound_left_out),
+            **_present(qfi_sequence=result.sequence and result.sequence.qfi),
             "measurement": _measurement(result.measurement),
         }
+    in_units = problem.units.sensitivity(result.sensitivity)
     figures |= {
+        "qfi_error": result.qfi_error,
+        "sensitivity": _finite(result.sensitivity),
+        **_present(
+            sensitivity_in_units=in_units and _finite(in_units[0]),
+            sensitivity_unit=in_units and in_units[1],
+            sequence=result.sequence and result.sequence.stop_reason,
+        ),
         "objective": {
             "name": name_of(problem.objective),
             "value": _finite(result.objective_value),

@@ -20,7 +20,14 @@ from qctrl.store.config_file import load_config
 from qctrl.store.labels import as_params, problem_label
 from qctrl.store.mlflow_store import Store, import_mlflow
 from qctrl.store.policy_file import POLICY_FILE
-from qctrl.store.run_folder import CONFIG_FILE, RUN_FILES, read_history, read_summary, versions
+from qctrl.store.run_folder import (
+    CONFIG_FILE,
+    RUN_FILES,
+    qfi_baseline,
+    read_history,
+    read_summary,
+    versions,
+)
 
 FOLDER_TAG = "qctrl.folder"
 PARENT_TAG = "mlflow.parentRunId"
@@ -212,8 +219,8 @@ def _final_points(summary: Mapping[str, Any]) -> list[Point]:
     figures |= {f"coverage/{name}": curve["coverage"] for name, curve in curves.items()}
     if summary.get("objective", {}).get("value") is not None:
         figures["objective"] = summary["objective"]["value"]
-    if summary.get("qfi_no_control"):
-        figures["gain"] = summary["qfi"] / summary["qfi_no_control"]
+    if "qfi_no_control" in summary and (baseline := qfi_baseline(summary)):
+        figures["gain"] = summary["qfi"] / baseline
     if "window" in summary:
         figures["window_mean"] = summary["window"]["mean"]
     # At step 0 and once only, so that the UI draws each as a bar.
