@@ -17,7 +17,7 @@ from qctrl.engine.engine import GROUP, MOST_STATES, PIECE_COST, TAPE_BYTES, Engi
 from qctrl.engine.filtering import GAUSS_POINTS, MIXING, Filter
 from qctrl.engine.methods.adaptors import InStretches
 from qctrl.engine.methods.base import Figure, Method
-from qctrl.engine.model import Segments
+from qctrl.engine.model import Segments, Spread
 from qctrl.engine.threads import side_by_side
 from qctrl.physics.dynamics import Dynamics
 from qctrl.physics.ensemble import ALONE, Members
@@ -134,7 +134,7 @@ class DrivenEngine(Engine):
         pieces, tapes = self._pieces(len(states), cost), {}
 
         def forward(index: int) -> None:
-            segments, begin = self._segments(path, start, pieces[index])
+            segments, begin = self._segments(method, path, start, pieces[index])
             states[pieces[index]], tape = method.forward(segments, begin)
             tapes[index] = segments, tape
 
@@ -149,8 +149,10 @@ class DrivenEngine(Engine):
         def backward(index: int) -> None:
             piece = pieces[index]
             gradient, states[piece] = method.backward(*tapes.pop(index), cotangents[piece])
-            noise = self._members.gains, path.cells, path.tilts
-            sums[index] = collect(gradient, path.controls.shape[2], *noise, piece.start)
+            if not self._leaves_spreading_to(method):
+                noise = self._members.gains, path.cells, path.tilts
+                gradient = collect(gradient, path.controls.shape[2], *noise, piece.start)
+            sums[index] = gradient
 
         side_by_side(backward, range(len(pieces)), alone=method.uses_blas)
         gradient = np.zeros(path.controls.shape)
@@ -168,7 +170,7 @@ class DrivenEngine(Engine):
 
         def evolve(index: int) -> None:
             piece = pieces[index]
-            states[piece] = method.evolve(*self._segments(path, start, piece), marks)
+            states[piece] = method.evolve(*self._segments(method, path, start, piece), marks)
 
         side_by_side(evolve, range(len(pieces)), alone=method.uses_blas)
         return states
@@ -221,19 +223,15 @@ class DrivenEngine(Engine):
         tilts = mixed(2 * fractions[:, None] - 1).ravel()
         return values, np.concatenate([controls, slopes], axis=3), cells.astype(np.intp), tilts
 
-    def _segments(self, path: Path, start: Array, piece: slice) -> tuple[Segments, Array]:
+    def _segments(
+        self, method: Method, path: Path, start: Array, piece: slice
+    ) -> tuple[Segments, Array]:
         """Those of the items in `piece`, and their starting states."""
         from qctrl.engine.kernels.members import spread
 
-        varying = spread(
-            path.controls,
-            path.signals,
-            *self._members,
-            path.cells,
-            path.tilts,
-            piece.start,
-            piece.stop,
-        )
+        of_noise = *self._members, path.cells, path.tilts
+        members = Spread(path.controls, path.signals, *of_noise, piece.start, piece.stop)
+        varying = members if self._leaves_spreading_to(method) else spread(*members)
         rows = np.arange(piece.start, piece.stop) // self.members
 
         def own(array: Array) -> Array:
@@ -244,6 +242,9 @@ class DrivenEngine(Engine):
         segments = Segments(path.durations, own(path.offsets), self._slopes[0], varying, slopes)
         is_of_members = len(start) == len(path.controls) * self.members
         return segments, start[piece] if is_of_members else own(start)
+
+    def _leaves_spreading_to(self, method: Method) -> bool:
+        return method.spreads and not self.members % GROUP
 
     def _pieces(self, items: int, cost: float) -> list[slice]:
         step = -(-items // max(1, int(items * cost / PIECE_COST)))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from qctrl.core.arrays import Array
 from qctrl.physics.terms import Term
@@ -29,6 +29,19 @@ class Model(NamedTuple):
         return self.drift, *self.steady, *self.varying
 
 
+class Spread(NamedTuple):
+    """The varying coefficients of an ensemble's members; `kernels/members.py` writes them out."""
+
+    controls: Array
+    signals: Array
+    added: Array
+    gains: Array
+    cells: Array
+    tilts: Array
+    first: int
+    last: int
+
+
 class Segments(NamedTuple):
     """The coefficients, and their *slopes* by one parameter. All are C-ordered float64 arrays.
 
@@ -40,8 +53,8 @@ class Segments(NamedTuple):
     steady: Array
     """(rows, steady terms)"""
     steady_slopes: Array
-    varying: Array
-    """(rows, segments, varying terms)"""
+    varying: Any
+    """(rows, segments, varying terms), or a `Spread` for a method that `spreads`."""
     varying_slopes: Array
     """The same, or with no segments if they are all zero."""
 

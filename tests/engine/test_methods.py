@@ -5,9 +5,10 @@ import pytest
 import qutip
 from scipy.linalg import expm
 
+import qctrl
 from qctrl.engine.methods import series
 from qctrl.engine.methods.adaptors import InStretches
-from qctrl.engine.methods.qubit import Qubit
+from qctrl.engine.methods.qubit import Qubit, Rotation
 from qctrl.engine.methods.series import Density, Ket, Table
 from qctrl.engine.methods.squaring import Squaring
 from qctrl.engine.model import Model, Segments
@@ -15,10 +16,12 @@ from qctrl.physics import bloch
 from qctrl.physics.matrices import as_sparse
 from qctrl.physics.states import matrices_of
 from qctrl.physics.terms import Term
+from tests.engine.forced import simulator_by
 from tests.reference import slope_along
 
 CASES = [
     (Qubit, 2, False),
+    (Rotation, 2, True),
     (Ket, 5, True),
     (Squaring, 3, True),
     (Squaring, 3, False),
@@ -52,7 +55,7 @@ def general_equation(levels, pure, rows, angle, damping):
     )
     kets = np.array([matrix()[:2] for _ in range(rows)])
     kets[:, 0] /= np.linalg.norm(kets[:, 0], axis=1, keepdims=True)
-    return model, segments, kets if pure else bloch.coordinates(matrices_of(kets))
+    return model, segments, kets if pure and levels > 2 else bloch.coordinates(matrices_of(kets))
 
 
 def exact(model, segments, start, row):
@@ -111,3 +114,23 @@ def test_working_it_out_again_gives_what_keeping_it_does(method, levels, pure, m
     for solver in (method(model), InStretches(method(model))):
         for found, one in zip(gradient(solver), expected, strict=True):
             assert found == pytest.approx(one, rel=1e-9, abs=1e-11)
+
+
+@pytest.mark.parametrize("members", [8, 6], ids=["in the lanes", "written out"])
+def test_rotations_of_an_ensemble_agree_with_the_general_qubit(members):
+    noise = qctrl.OrnsteinUhlenbeck(sigma=0.2, tau=1, controls=["x"])
+    noise += qctrl.OrnsteinUhlenbeck(sigma=1, tau=2) + qctrl.Static(sigma=0.5, operator="X")
+    system = qctrl.CustomSystem(
+        drift="cos(nu*t)*Z",
+        parameters={"nu": {"value": 2}},
+        controls={"x": "X", "y": "Y"},
+        probe=[1, 1],
+    )
+    problem = qctrl.Problem(
+        system=system, noise=noise, time={"dt": 0.5, "total": 3}, objective="robust",
+        window={"points": 3}, sampling={"members": members},
+    )  # fmt: skip
+    pulses = np.random.default_rng(0).uniform(-3, 3, (3, 6, 2))
+    found, expected = (simulator_by(one, problem).gradient(pulses) for one in (Rotation, Qubit))
+    for ours, theirs in zip(found, expected, strict=True):
+        assert ours == pytest.approx(theirs, rel=1e-9, abs=1e-10)

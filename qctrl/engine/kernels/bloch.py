@@ -8,7 +8,14 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.engine.kernels import bloch_segment as one
-from qctrl.engine.kernels.bloch_segment import Pair, Response, Segment, Steady
+from qctrl.engine.kernels.bloch_segment import (
+    Pair,
+    Response,
+    Segment,
+    Steady,
+    gather_pair,
+    load_pair,
+)
 from qctrl.engine.kernels.lanes import (
     WIDTH,
     gather,
@@ -25,25 +32,10 @@ from qctrl.physics.qubit_fisher import qfi_and_slopes
 
 
 @inlined
-def _load(memory: Array, slot: int) -> Pair:
-    zero, at = lanes_of(0.0), 6 * slot
-    return (
-        (load(zero, memory, at), load(zero, memory, at + 1), load(zero, memory, at + 2)),
-        (load(zero, memory, at + 3), load(zero, memory, at + 4), load(zero, memory, at + 5)),
-    )
-
-
-@inlined
 def _store(pair: Pair, memory: Array, slot: int) -> None:
     for i in range(3):
         store(pair[0][i], memory, 6 * slot + i)
         store(pair[1][i], memory, 6 * slot + 3 + i)
-
-
-@inlined
-def _gather(pairs: Array, first: int) -> Pair:
-    place = rows_from(pairs, first)
-    return one.gather_vector(pairs, place, 0), one.gather_vector(pairs, place, 3)
 
 
 @inlined
@@ -73,7 +65,7 @@ def evolve(
         # While learning, there is one segment, which takes no longer than this would.
         if first and max(len(steady), len(steady_slopes)) > 1:
             fixed = _steady(terms, steady, steady_slopes, first)
-        y, done = _gather(start, first), 0
+        y, done = gather_pair(start, first), 0
         for record in range(len(marks)):
             for at in range(done, marks[record]):
                 segment, _ = _of_rows(fixed, axes, durations, varying, varying_slopes, first, at)
@@ -99,14 +91,14 @@ def _keep(segment: Segment, response: Response, tape: Array, block: int) -> None
 
 @inlined
 def _segment(tape: Array, block: int) -> Segment:
-    return _load(tape, block + _SEGMENT), _load(tape, block + _SEGMENT + 1)
+    return load_pair(tape, block + _SEGMENT), load_pair(tape, block + _SEGMENT + 1)
 
 
 @inlined
 def _pull_back(fixed: Steady, tape: Array, block: int, cotangent: Pair) -> tuple[Pair, Vector]:
     at = block + _RESPONSE
-    response = _load(tape, at), _load(tape, at + 1), _load(tape, at + 2)
-    y = _load(tape, block + _STATE)
+    response = load_pair(tape, at), load_pair(tape, at + 1), load_pair(tape, at + 2)
+    y = load_pair(tape, block + _STATE)
     return one.pull_back(fixed, _segment(tape, block), response, y, cotangent)
 
 
@@ -138,7 +130,7 @@ def gradient_of_rows(
     segments = len(durations)
     tape = np.empty(6 * WIDTH * _SLOTS * segments)
     for first in range(0, len(varying), WIDTH):
-        fixed, y = _steady(terms, steady, steady_slopes, first), _gather(start, first)
+        fixed, y = _steady(terms, steady, steady_slopes, first), gather_pair(start, first)
         for at in range(segments):
             segment, response = _of_rows(fixed, axes, durations, varying, varying_slopes, first, at)
             _keep(segment, response, tape, at * _SLOTS)
@@ -150,7 +142,7 @@ def gradient_of_rows(
             for row in range(first, min(first + WIDTH, len(values))):
                 values[row], of_r, of_s = qfi_and_slopes(*_read(cotangents, 6 * row, 1))
                 _write((of_r, of_s), cotangents, 6 * row, 1)
-        cotangent, place = _gather(cotangents, first), rows_from(gradient, first)
+        cotangent, place = gather_pair(cotangents, first), rows_from(gradient, first)
         for at in range(segments - 1, -1, -1):
             cotangent, torque = _pull_back(fixed, tape, at * _SLOTS, cotangent)
             one.scatter_gradient(torque, axes, gradient, place, at * len(axes))
@@ -182,7 +174,7 @@ def _keep_images(fixed: Steady, tape: Array, block: int, origin_moves: bool) -> 
             (zero + 1.0 * (i == 0), zero + 1.0 * (i == 1), zero + 1.0 * (i == 2)),
             (zero, zero, zero),
         )
-        image = one.add_motion(y, (a, d), segment, _load(tape, block + _AXES + i))
+        image = one.add_motion(y, (a, d), segment, load_pair(tape, block + _AXES + i))
         _store(image, tape, block + _AXES + i)
 
 
@@ -231,5 +223,5 @@ def gradient_of_one(
 
     for block in range(blocks):
         at, first = block * _SLOTS_FOR_ONE, block * WIDTH
-        _, torque = _pull_back(fixed, tape, at, _load(tape, at + _COTANGENT))
+        _, torque = _pull_back(fixed, tape, at, load_pair(tape, at + _COTANGENT))
         one.scatter_gradient(torque, axes, gradient, (first * count, count, segments - first), 0)

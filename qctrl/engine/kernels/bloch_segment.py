@@ -13,7 +13,17 @@ from typing import Any
 
 from qctrl.core.arrays import Array
 from qctrl.engine.kernels import cubic
-from qctrl.engine.kernels.lanes import Lanes, gather, helper, inlined, lanes_of, largest, scatter
+from qctrl.engine.kernels.lanes import (
+    Lanes,
+    gather,
+    helper,
+    inlined,
+    lanes_of,
+    largest,
+    load,
+    rows_from,
+    scatter,
+)
 from qctrl.engine.kernels.vectors import (
     Matrix,
     Vector,
@@ -39,6 +49,21 @@ def gather_vector(array: Array, place: Place, at: int) -> Vector:
     zero = lanes_of(0.0)
     x, y = gather(zero, array, place, at), gather(zero, array, place, at + 1)
     return x, y, gather(zero, array, place, at + 2)
+
+
+@inlined
+def gather_pair(pairs: Array, first: int) -> Pair:
+    place = rows_from(pairs, first)
+    return gather_vector(pairs, place, 0), gather_vector(pairs, place, 3)
+
+
+@inlined
+def load_pair(memory: Array, slot: int) -> Pair:
+    zero, at = lanes_of(0.0), 6 * slot
+    return (
+        (load(zero, memory, at), load(zero, memory, at + 1), load(zero, memory, at + 2)),
+        (load(zero, memory, at + 3), load(zero, memory, at + 4), load(zero, memory, at + 5)),
+    )
 
 
 @inlined

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from qctrl.engine.methods.base import Method
-from qctrl.engine.methods.qubit import Qubit
+from qctrl.engine.methods.qubit import Qubit, Rotation
 from qctrl.engine.methods.series import Density, Ket, Table
 from qctrl.engine.methods.squaring import Squaring
 from qctrl.engine.model import Model
@@ -15,6 +15,7 @@ _MOST_TABLE_LEVELS = 8
 def methods_for(model: Model) -> list[Method]:
     """Those to choose from, by their cost for the pulses at hand."""
     if model.levels == 2:
-        return [Qubit(model)]
+        has_jumps = any(term.jumps for term in model.terms)
+        return [Qubit(model)] if has_jumps else [Rotation(model), Qubit(model)]
     series = Ket if model.pure else Table if model.levels <= _MOST_TABLE_LEVELS else Density
     return [series(model), Squaring(model)] if Squaring.suits(model) else [series(model)]

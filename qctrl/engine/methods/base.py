@@ -24,6 +24,8 @@ class Method(ABC):
     """The pairs that a gradient keeps for each segment."""
     uses_blas = False
     """Such a method has threads of its own."""
+    spreads = False
+    """Such a method also takes a `Spread` of whole groups of members, and sums their gradients."""
 
     def __init__(self, model: Model) -> None:
         self.model = model

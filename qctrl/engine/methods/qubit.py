@@ -10,7 +10,7 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.engine.methods.base import Figure, Method
-from qctrl.engine.model import Segments
+from qctrl.engine.model import Segments, Spread
 from qctrl.physics.fisher import qfi_figure
 
 _ROWS, _COLUMNS = [2, 0, 1], [1, 2, 0]  # Where [Ω×] has Ω.
@@ -66,3 +66,47 @@ class Qubit(Method):
         parts = np.hstack([diagonal, (below + above) / 2, (below - above) / 2, tables[..., 3]])
         steady = 1 + len(self.model.steady)
         return parts[:steady].copy(), parts[steady:, 6:9].copy()
+
+
+class Rotation(Method):
+    """Without jumps, and while the segments turn the state by a few radians at most."""
+
+    spreads = True
+
+    def cost(self, angle: float) -> float:
+        return 12 + 8 * angle
+
+    def evolve(self, segments: Segments, start: Array, marks: Array) -> Array:
+        return self._evolve(segments, start, marks)[0]
+
+    def forward(self, segments: Segments, start: Array) -> tuple[Array, Any]:
+        pairs, whole = self._evolve(segments, start, np.array([len(segments.durations)]))
+        return pairs[:, 0], (start, whole)
+
+    def backward(self, segments: Segments, tape: Any, cotangents: Array) -> tuple[Array, Array]:
+        if isinstance(segments.varying, Spread):
+            gradient = self._kernels.pull_back_members(*self._axes, *segments, *tape, cotangents)
+        else:
+            gradient = self._kernels.pull_back(*self._axes, *segments, *tape, cotangents)
+        return gradient, cotangents
+
+    def _evolve(self, segments: Segments, start: Array, marks: Array) -> tuple[Array, Array]:
+        kernels, varying = self._kernels, segments.varying
+        if isinstance(varying, Spread):
+            kernel, rows = kernels.evolve_members, varying.last - varying.first
+        else:
+            kernel, rows = kernels.evolve, len(varying)
+        answer = np.empty((rows, len(marks), 2, 3)), np.empty((rows, 8))
+        kernel(*self._axes, *segments, start, marks, *answer)
+        return answer
+
+    @cached_property
+    def _kernels(self) -> Any:
+        from qctrl.engine.kernels import rotating  # numba is slow to load.
+
+        return rotating
+
+    @cached_property
+    def _axes(self) -> list[Array]:
+        axes = np.array([term.table[_ROWS, _COLUMNS] for term in self.model.terms])
+        return np.split(axes, [1, 1 + len(self.model.steady)])

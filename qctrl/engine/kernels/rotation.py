@@ -1,0 +1,143 @@
+"""A qubit without jumps, whose every segment is a rotation by φ = Ω t. The lanes are four rows.
+
+Each number and vector is a pair: its value, and its derivative by the parameter. Forward, the
+rotations are multiplied as quaternions. Backward, only the torque N = (r, s) × (∂/∂s, ∂/∂r) has to
+be turned back, so there is no tape. `omegas` holds the pair Ω of each segment.
+"""
+
+import math
+from typing import Any
+
+from qctrl.core.arrays import Array
+from qctrl.engine.kernels.bloch_segment import Pair, gather_pair, load_pair, scatter_pair
+from qctrl.engine.kernels.lanes import (
+    gather,
+    helper,
+    inlined,
+    lanes_of,
+    largest,
+    load,
+    rows_from,
+    scatter,
+    store,
+)
+from qctrl.engine.kernels.vectors import add, add_cross, dot, scale
+
+Dual = Any  # A number and its derivative.
+Quaternion = Any  # Its real part as a `Dual`, and its vector part as a `Pair`.
+
+# A larger rotation is made in equal parts, so that these series in x = |φ|² are good to 1e-13.
+LONGEST_TURN = 1.0
+_ORDERS = range(6, -1, -1)
+_COS_HALF = tuple((-0.25) ** n / math.factorial(2 * n) for n in _ORDERS)
+_SIN_HALF = tuple((-0.25) ** n / math.factorial(2 * n + 1) / 2 for n in _ORDERS)  # over |φ|
+_SECOND = tuple((-1.0) ** n / math.factorial(2 * n + 2) for n in _ORDERS)  # b = (1 − cos)/x
+_THIRD = tuple((-1.0) ** n / math.factorial(2 * n + 3) for n in _ORDERS)  # c = (1 − sin/|φ|)/x
+
+
+@inlined
+def _series(coefficients: tuple[float, ...], x: Dual) -> Dual:
+    value, slope = coefficients[0] * x[0] + coefficients[1], lanes_of(coefficients[0])
+    for n in range(2, len(coefficients)):
+        value, slope = value * x[0] + coefficients[n], slope * x[0] + value
+    return value, slope * x[1]
+
+
+@inlined
+def _add_cross(total: Pair, a: Pair, b: Pair) -> Pair:
+    return add_cross(total[0], a[0], b[0]), add_cross(add_cross(total[1], a[1], b[0]), a[0], b[1])
+
+
+@inlined
+def _cross(a: Pair, b: Pair) -> Pair:
+    zero = lanes_of(-0.0)  # Adding this one is free.
+    return _add_cross(((zero, zero, zero), (zero, zero, zero)), a, b)
+
+
+@inlined
+def _scale(g: Dual, y: Pair) -> Pair:
+    return scale(g[0], y[0]), add(scale(g[0], y[1]), g[1], y[0])
+
+
+@inlined
+def _add(total: Pair, g: Dual, y: Pair) -> Pair:
+    return add(total[0], g[0], y[0]), add(add(total[1], g[0], y[1]), g[1], y[0])
+
+
+@inlined
+def _product(p: Quaternion, q: Quaternion) -> Quaternion:
+    (a, u), (b, v) = p, q
+    real = a[0] * b[0] - dot(u[0], v[0])
+    slope = a[1] * b[0] + a[0] * b[1] - dot(u[1], v[0]) - dot(u[0], v[1])
+    return (real, slope), _add_cross(_add(_scale(a, v), b, u), u, v)
+
+
+@inlined
+def _rotated(q: Quaternion, y: Pair) -> Pair:
+    once = _cross(q[1], y)
+    once = scale(lanes_of(2.0), once[0]), scale(lanes_of(2.0), once[1])
+    return _add_cross(_add(y, q[0], once), q[1], once)
+
+
+@inlined
+def _turn(omegas: Array, durations: Array, at: int) -> tuple[int, float, Pair, Dual]:
+    """The parts of a segment, the duration of each, its φ, and x."""
+    omega, slope = load_pair(omegas, at)
+    square, duration, parts = dot(omega, omega), load(0.0, durations, at), 1
+    if largest(square) * duration * duration > LONGEST_TURN**2:
+        parts = math.ceil(math.sqrt(largest(square)) * duration / LONGEST_TURN)
+        duration /= parts
+    t = lanes_of(duration)
+    x = square * (t * t), dot(omega, slope) * (2.0 * t * t)
+    return parts, duration, (scale(t, omega), scale(t, slope)), x
+
+
+@helper
+def go_forward(
+    omegas: Array, durations: Array, start: Array, marks: Array, pairs: Array, whole: Array,
+    first: int,
+) -> None:  # fmt: skip
+    """Fill in the `pairs` after as many segments as each of `marks`, and the `whole` rotation."""
+    zero = lanes_of(0.0)
+    q, done = ((zero + 1.0, zero), ((zero, zero, zero), (zero, zero, zero))), 0
+    for record in range(len(marks)):
+        for at in range(done, marks[record]):
+            parts, _, phi, x = _turn(omegas, durations, at)
+            sine = _series(_SIN_HALF, x)
+            cosine = _series(_COS_HALF, x)[0], -0.25 * sine[0] * x[1]
+            for _ in range(parts):
+                q = _product((cosine, _scale(sine, phi)), q)
+        done = marks[record]
+        moved = _rotated(q, gather_pair(start, first))
+        scatter_pair(moved, pairs, rows_from(pairs, first), 6 * record)
+    scatter_pair(q[1], whole, rows_from(whole, first), 0)
+    for i in range(2):
+        scatter(q[0][i], whole, rows_from(whole, first), 6 + i)
+
+
+@helper
+def come_back(
+    omegas: Array, durations: Array, start: Array, whole: Array, cotangents: Array, first: int
+) -> None:
+    """Replace each Ω with the derivative by it, and the `cotangents` of the end with the start's.
+
+    With K = [φ×], a segment turns by 1 + (1 − xc) K + b K², and a change δ of φ adds a turn by
+    (1 + b K + c K²) δ.
+    """
+    zero, place = lanes_of(0.0), rows_from(whole, first)
+    real = gather(zero, whole, place, 6), gather(zero, whole, place, 7)
+    vector, (of_r, of_s) = gather_pair(whole, first), gather_pair(cotangents, first)
+    torque = _cross(_rotated((real, vector), gather_pair(start, first)), (of_s, of_r))
+    of_s, of_r = _rotated(((zero - real[0], zero - real[1]), vector), (of_s, of_r))
+    scatter_pair((of_r, of_s), cotangents, rows_from(cotangents, first), 0)
+    for at in range(len(durations) - 1, -1, -1):
+        parts, t, phi, x = _turn(omegas, durations, at)
+        b, c, total = _series(_SECOND, x), _series(_THIRD, x), (zero, zero, zero)
+        a = 1.0 - x[0] * c[0], zero - x[1] * c[0] - x[0] * c[1]
+        for _ in range(parts):
+            once = _cross(torque, phi)
+            twice = _cross(once, phi)
+            total = add(total, lanes_of(t), _add(_add(torque, b, once), c, twice)[1])
+            torque = _add(_add(torque, a, once), b, twice)
+        for i in range(3):
+            store(total[i], omegas, 6 * at + i)
