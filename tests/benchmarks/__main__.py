@@ -23,6 +23,7 @@ BENCHMARKS = {
         ],
         "engine",
     ),
+    "ensemble": "ensemble",
     **dict.fromkeys(["time_to_learn", "workers"], "learning"),
     "evaluate": "startup",
 }
