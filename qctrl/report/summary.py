@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -15,7 +17,7 @@ from qctrl.report.style import BOUND, NO_CONTROL, legend, literal, outline, rend
 
 def summary_png(result: Result, title: str) -> bytes:
     single = len(result.problem.unknown_values) == 1
-    panels = [_learning_curve] if result.history else []
+    panels: list[Callable[[Axes, Result], None]] = [_learning_curve] if result.history else []
     panels += [_information, _pulse, _window] if single else [_information_of_each, _pulse]
     panels += noise_panels(result) if single else []
     with styled():

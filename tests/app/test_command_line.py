@@ -150,10 +150,14 @@ def test_help_and_config_errors_load_no_heavy_library(arguments, tmp_path):
 def test_yaml_files_and_classes_have_the_same_defaults(group):
     for option in config_loader(None).get_group_options(group):
         schema = REGISTRIES[group].classes.get(option)
-        if schema is None or any(field.is_required() for field in schema.model_fields.values()):
+        try:
+            default = schema and schema()
+        except qctrl.InputError:  # It has keys that must be given.
+            continue
+        if default is None:
             continue
         composed = getattr(qctrl.load_problem(f"{group}={option}"), group)
-        assert spec_of(composed) == spec_of(schema())
+        assert spec_of(composed) == spec_of(default)
 
 
 def test_every_option_composes(qctrl_cli):
