@@ -50,3 +50,11 @@ def test_every_key_and_public_name_is_documented():
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())
     assert not [target for target in targets if not (page.parent / target).exists()]
+
+
+def test_from_a_measured_spectrum_to_a_waveform_that_beats_xy8(follow_page, store):
+    variables = follow_page("nv-centre.md")
+    best, xy8 = variables["best"], variables["xy8"]
+    assert best.qfi > xy8.qfi + 5 * (best.qfi_error + xy8.qfi_error)
+    assert read_result("best")["sensitivity_unit"] == "nT/√Hz"
+    assert len(Path("waveform/waveform.csv").read_text().splitlines()) == 4001
