@@ -23,15 +23,9 @@ def one_thread() -> Iterator[None]:
     """For learning in the caller's own process, whose settings are put back afterwards."""
     # Only libraries that are loaded can be limited, and numba's kernels call SciPy's own BLAS.
     import scipy.linalg  # noqa: F401
-    import torch
 
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with threadpool_limits(1):
-            yield
-    finally:
-        torch.set_num_threads(threads)
+    with threadpool_limits(1):
+        yield
 
 
 def machine_cores() -> int:

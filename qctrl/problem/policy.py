@@ -1,4 +1,4 @@
-"""Trained networks. They run on NumPy, so using one needs no torch."""
+"""Trained networks, which design a pulse for any value of the parameter."""
 
 from __future__ import annotations
 

@@ -15,7 +15,8 @@ from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
 from qctrl.store.tensor_file import load_tensors, save_tensors
 
-FORMAT_VERSION = 1
+# In version 2, a design may have `cues`, `by_area` and `trial_bias`; without them it is version 1.
+FORMAT_VERSION = 2
 POLICY_FILE = "policy.safetensors"
 
 

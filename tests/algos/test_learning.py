@@ -101,21 +101,54 @@ def test_paper_presets_have_the_papers_network_and_table():
     assert PaperA3C.shares_optimizer and not PaperA3CPPO.shares_optimizer
 
 
+def by_torch(network, weights, observations, actions, sigma):
+    """log π, the entropy and V, as the paper describes the network."""
+
+    def layers(part, x, count, rectified):
+        for index in range(count):
+            x = x @ weights[f"{part}.{index}.weight"] + weights[f"{part}.{index}.bias"]
+            x = x.relu() if index < rectified else x
+        return x
+
+    features = layers("trunk", observations, len(network.trunk), len(network.trunk))
+    outputs, values = (
+        layers(part, features, len(network.head) + 1, len(network.head))
+        for part in ("actor", "critic")
+    )
+    if network.learns_sigma:
+        sigma = torch.nn.functional.softplus(outputs[:, 3:]) + 1e-5
+    policy = torch.distributions.Normal(
+        torch.nn.functional.softshrink(outputs[:, :3], network.shrink), sigma
+    )
+    return policy.log_prob(actions).sum(1), policy.entropy().sum(1), values[:, 0]
+
+
 @pytest.mark.parametrize("settings", [A3C(workers=1), PaperA3C(workers=1)], ids=["tuned", "paper"])
-def test_the_compiled_actor_and_torch_are_the_same_policy(settings):
+def test_the_actor_and_its_gradient_are_torchs(settings):
     learner, random = make_learner(settings), np.random.default_rng(1)
+    network = learner.plan.network
     learner.local += random.normal(0, 0.03, learner.local.shape).astype(np.float32)
+    learner.actor.sigma[:] = 0.7
     noise = random.normal(size=(10, 5, 3))
     episodes = learner.actor.play(noise)
-    seen, actions = (
-        torch.from_numpy(a).flatten(0, 1) for a in (episodes.observations, episodes.actions)
-    )
-    policy = learner.evaluate(seen, actions)
+    seen, actions = (a.reshape(50, -1) for a in (episodes.observations, episodes.actions))
+    weights = {
+        k: torch.tensor(v, requires_grad=True) for k, v in network.views(learner.local).items()
+    }
+    theirs = by_torch(network, weights, torch.tensor(seen), torch.tensor(actions), 0.7)
     # log π + entropy depends on the noise alone, whatever the mean and σ are.
-    expected = -0.5 * (noise**2).sum(axis=2).ravel() + 1.5 * (np.log(2 * np.pi) + 1)
-    assert (policy.log_probability + policy.entropy).detach().numpy() == pytest.approx(
-        expected, abs=2e-3
+    expected = 1.5 - 0.5 * (noise**2).sum(axis=2).ravel()
+    assert (theirs[0] + theirs[1]).detach().numpy() == pytest.approx(expected, abs=2e-3)
+
+    mix = random.normal(size=(3, 50))
+    (torch.stack(theirs) * torch.tensor(mix)).sum().backward()
+    outputs, _ = learner.passes.forward(seen)
+    *_, of_log, of_entropy = kernels.log_probabilities(
+        outputs, actions, network.shrink, learner.actor.sigma
     )
+    ours = learner.passes.backward(mix[0, :, None] * of_log + mix[1, :, None] * of_entropy, mix[2])
+    expected = np.concatenate([part.grad.numpy().ravel() for part in weights.values()])
+    assert ours == pytest.approx(expected, abs=1e-4 * float(np.abs(expected).max()))
 
 
 def test_the_entropy_term_raises_entropy():
@@ -125,9 +158,15 @@ def test_the_entropy_term_raises_entropy():
 
 
 def test_the_clipped_surrogate_gains_nothing_past_the_clip():
-    log_ratio = torch.tensor([1.5, 1.5, 0.5, 0.5]).log()
-    surrogate = A3CPPO(ppo_clip=0.2).surrogate(log_ratio, torch.tensor([1.0, -1.0, 1.0, -1.0]))
-    assert surrogate.tolist() == pytest.approx([1.2, -1.5, 0.5, -0.8])
+    ratio, advantage = np.array([1.5, 1.5, 0.5, 0.5, 1.1]), np.array([1.0, -1.0, 1.0, -1.0, 2.0])
+    log_ratio = torch.tensor(np.log(ratio), requires_grad=True)
+    terms = (
+        one * torch.tensor(advantage) for one in (log_ratio.exp(), log_ratio.exp().clamp(0.8, 1.2))
+    )
+    torch.minimum(*terms).sum().backward()
+    slopes = A3CPPO(ppo_clip=0.2).surrogate_slope(ratio, advantage)
+    assert slopes == pytest.approx([0, -1.5, 0.5, 0, 2.2])
+    assert slopes == pytest.approx(log_ratio.grad.numpy())
 
 
 @pytest.mark.parametrize("name", ["adam", "rmsprop"])
@@ -151,3 +190,36 @@ def test_a_nan_loss_fails_clearly_and_keeps_the_best_pulse():
         qctrl.optimize(PROBLEM, "a3c", epochs=50, workers=1, learning_rate=1e20)
     assert caught.value.result.qfi > 0
     assert caught.value.result.stop_reason.startswith("failed")
+
+
+@pytest.mark.parametrize(
+    ("algo", "name", "best"),
+    [("a3c", "transverse_coarse", 7.35759), ("a3c_ppo", "gaussian_dephasing", 4.3019)],
+)
+def test_the_defaults_find_a_sharp_optimum_and_one_among_poor_ones(algo, name, best):
+    result = qctrl.optimize(qctrl.load_problem(f"experiment={name}"), algo, seed=7, workers=1)
+    assert result.qfi_per_time > 0.99 * best
+    assert result.window.mean > 0.97 * best
+
+
+@pytest.mark.parametrize("epochs", [0, 1, 3, 40, 5000])
+@pytest.mark.parametrize("attempts", [None, 1, 7])
+def test_the_stages_take_exactly_the_epochs(epochs, attempts):
+    stages = Plan(A3C(epochs=epochs, attempts=attempts), PROBLEM, 0).stages
+    assert [epoch for stage in stages for epoch in stage.epochs] == list(range(epochs))
+    assert len(Plan(PaperA3CPPO(epochs=epochs), PROBLEM, 0).stages) == 1
+
+
+@pytest.mark.parametrize("stop", [4, 6, 7, 12, 15])
+def test_a_run_of_several_attempts_resumes_exactly(stop, tmp_path):
+    settings = {"epochs": 20, "attempts": 3, "workers": 1, "episodes": 8}
+
+    def interrupt(event):
+        if event.step == stop:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        qctrl.optimize(PROBLEM, "a3c", progress=interrupt, checkpoint=tmp_path / "c", **settings)
+    resumed = qctrl.optimize(PROBLEM, "a3c", checkpoint=tmp_path / "c", **settings)
+    for name, tensor in qctrl.optimize(PROBLEM, "a3c", **settings).policy.tensors.items():
+        assert np.array_equal(resumed.policy.tensors[name], tensor)

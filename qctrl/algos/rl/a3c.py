@@ -5,20 +5,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal
 
+import numpy as np
 from pydantic import Field
 
 from qctrl.algos.base import Algorithm, Context
 from qctrl.algos.rl.observations import Observation
 from qctrl.algos.rl.training import Plan, train
+from qctrl.core.arrays import Array
 from qctrl.core.registry import register
 from qctrl.core.settings import Count, Fraction, NonNegative, Positive, PositiveCount, Settings
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
-
-if TYPE_CHECKING:
-    from torch import Tensor
 
 Widths = Annotated[tuple[Annotated[PositiveCount, Field(le=4096)], ...], Field(max_length=16)]
 
@@ -26,7 +25,8 @@ Widths = Annotated[tuple[Annotated[PositiveCount, Field(le=4096)], ...], Field(m
 @register("a3c")
 class A3C(Algorithm):
     shares_optimizer: ClassVar[bool] = True
-    usual_epochs: ClassVar[int] = 2000
+    usual_epochs: ClassVar[int] = 3250
+    attempt_epochs: ClassVar[int] = 500
     takes_guess = False
     may_change_on_resume = ("workers", "epochs")
 
@@ -47,6 +47,8 @@ class A3C(Algorithm):
     """C."""
     action_unit: Literal["natural", "paper"] = "natural"
     """An action of 1 is the natural scale of the grid, or a quarter of the bound."""
+    by_area: bool = True
+    """For a shape with a free width, an action sets a step's area, and not its amplitude."""
 
     trunk: Widths = ()
     """Hidden layers that the actor and the critic share."""
@@ -57,6 +59,12 @@ class A3C(Algorithm):
     initial_weights: Literal["scaled", "paper"] = "scaled"
     sigma: tuple[Positive, Positive] | None = (1.5, 0.4)
     """σ of the actions at the start and at the end. With null, the network learns it."""
+    attempts: PositiveCount | None = None
+    """Trainings from fresh weights, which share the epochs. Default: as many as those allow."""
+    finest_sigma: Positive | None = 0.01
+    """The best attempt is polished while σ falls on to this. With null, it is not."""
+    trial_bias: NonNegative = 1.5
+    """The size of a bias that each generated trial adds to all of its actions."""
 
     learning_rate: Positive = 1e-3
     final_rate_fraction: Fraction = 0.02
@@ -84,9 +92,9 @@ class A3C(Algorithm):
     def updates_per_epoch(self) -> int:
         return 1
 
-    def surrogate(self, log_ratio: Tensor, advantage: Tensor) -> Tensor:
-        """A log π, up to a constant."""
-        return log_ratio * advantage
+    def surrogate_slope(self, ratio: Array, advantage: Array) -> Array:
+        """The derivative by log π of what the actor maximises, which is A log π."""
+        return advantage
 
     def has_strayed(self, divergence: float) -> bool:
         return False
@@ -95,7 +103,8 @@ class A3C(Algorithm):
 @register("a3c_ppo")
 class A3CPPO(A3C):
     shares_optimizer = False
-    usual_epochs = 700
+    usual_epochs = 1950
+    attempt_epochs = 200
 
     ppo_steps: PositiveCount = 4
     ppo_clip: Positive = 0.2
@@ -107,12 +116,9 @@ class A3CPPO(A3C):
     def updates_per_epoch(self) -> int:
         return self.ppo_steps
 
-    def surrogate(self, log_ratio: Tensor, advantage: Tensor) -> Tensor:
-        """min(ν A, clip(ν, 1 − ε, 1 + ε) A), for ν = π/π_old."""
-        ratio = log_ratio.clamp(max=20).exp()
-        return (ratio * advantage).minimum(
-            ratio.clamp(1 - self.ppo_clip, 1 + self.ppo_clip) * advantage
-        )
+    def surrogate_slope(self, ratio: Array, advantage: Array) -> Array:
+        """Of min(ν A, clip(ν, 1 − ε, 1 + ε) A), for the `ratio` ν = π/π_old."""
+        return ratio * advantage * ((ratio - 1) * np.sign(advantage) <= self.ppo_clip)
 
     def has_strayed(self, divergence: float) -> bool:
         return self.max_kl is not None and divergence > self.max_kl
@@ -133,6 +139,9 @@ class _AsInThePaper(Settings):
     shrink: NonNegative = 0.25
     initial_weights: Literal["scaled", "paper"] = "paper"
     sigma: tuple[Positive, Positive] | None = None
+    attempts: PositiveCount | None = 1
+    by_area: bool = False
+    trial_bias: NonNegative = 0.0
     final_rate_fraction: Fraction = 1.0
     normalize_advantages: bool = False
 

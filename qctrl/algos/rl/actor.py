@@ -17,6 +17,8 @@ from qctrl.problem.problem import Problem
 
 # The most numbers that one batch of generated episodes may hold.
 _BATCH_SIZE = 2**23
+# The area of an envelope is interpolated between this many widths.
+_WIDTHS = 129
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,9 @@ class Episodes:
 class Actor:
     """Plays with the flat `weights`, and sees any later change to them or to `sigma`.
 
-    The `centre` of the actions is one row, or a row for each step.
+    The `centre` of the actions is one row, or a row for each step. With `by_area`, an action sets
+    the area of a step's pulse, whatever its width. It sets the amplitude otherwise, and a learner
+    then narrows its pulses just to be rid of its own noise.
     """
 
     def __init__(
@@ -48,11 +52,15 @@ class Actor:
         weights: Array,
         centre: Array,
         scale: Array,
+        by_area: bool,
     ) -> None:
         self.environment, self.network, self.weights = environment, network, weights
         self._centres = np.broadcast_to(centre, (environment.steps, len(scale)))
         self._outputs = np.array([np.ones_like(scale), scale, scale, *environment.problem.bounds])
         self.sigma = self._outputs[0]
+        self._areas = _areas(environment.problem) if by_area else None
+        if self._areas is not None:
+            self._outputs[3:, : environment.problem.control_count] /= self._areas[1].min()
 
     def play(self, noise: Array, offsets: Array | None = None, every_step: bool = True) -> Episodes:
         """Episodes whose actions are the mean plus σ × `noise` (steps, episodes, outputs)."""
@@ -66,10 +74,13 @@ class Actor:
         waiting, information = [], []
         problem = environment.problem
         is_box = problem.pulse.max_norm is None and not problem.pulse.zero_ends
+        count, is_box = problem.control_count, is_box and self._areas is None
         most_waiting = MOST_STATES / environment.states.nbytes
         for step, action in enumerate(actions, 1):
             self._outputs[1] = self._centres[step - 1]
             row = act(*policy, observations[-1], action)
+            if self._areas is not None:
+                row[:, :count] /= np.interp(row[:, count:], *self._areas)
             controls.append(row if is_box else problem.confined(row[:, None], step - 1)[:, 0])
             observations.append(environment.advance(controls[-1]))
             if every_step or step == len(actions):
@@ -80,6 +91,23 @@ class Actor:
         return Episodes(
             np.array(observations[:-1]), actions, np.array(controls), np.concatenate(information)
         )
+
+
+def _areas(problem: Problem) -> tuple[Array, Array] | None:
+    """Widths, and the area of the envelope at each over that at the middle one."""
+    if (limits := problem.pulse.width_range()) is None:
+        return None
+    widths, points = np.linspace(*limits, _WIDTHS), (np.arange(256) + 0.5) / 256
+    areas = np.abs(problem.pulse.envelope(points, widths[:, None]) + 0 * widths[:, None]).mean(
+        axis=1
+    )
+    return widths * problem.time.dt, np.maximum(areas / areas[_WIDTHS // 2], 1e-3)
+
+
+def _biases(random: np.random.Generator, shape: tuple[int, ...]) -> Array:
+    """For each trial, more often small than up to about 1, and in about half of the outputs."""
+    sizes = random.random((shape[0], 1)) ** 2 * (random.random(shape) < 0.5)
+    return sizes * random.normal(size=shape)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -112,13 +140,19 @@ class FeedbackPolicy(Policy):
         )
         environment = Environment(problem, self.design["observation"], tensors.get("cues"))
         actor = Actor(
-            environment, self.network, weights, tensors["action_centre"], tensors["action_scale"]
+            environment,
+            self.network,
+            weights,
+            tensors["action_centre"],
+            tensors["action_scale"],
+            self.design.get("by_area", False),
         )
         actor.sigma[:] = tensors["action_sigma"]
         return actor
 
     def best_pulses(self, problem: Problem, offsets: Array, trials: int, seed: int) -> Array:
-        """The first trial is the mean action; the others are samples from the policy."""
+        """The first trial is the mean action; the others are samples from the policy, each
+        with its own lasting bias if the design has a `trial_bias`."""
         actor = self.actor(problem)
         environment, steps, outputs = actor.environment, problem.time.steps, self.network.outputs
         each = steps * (self.network.inputs + 4 * outputs) + environment.members.size
@@ -131,6 +165,8 @@ class FeedbackPolicy(Policy):
                 np.arange(first, min(first + batch, len(offsets) * trials)), trials
             )
             noise = random.standard_normal((steps, len(point), outputs), np.float32)
+            if bias := self.design.get("trial_bias"):
+                noise += bias * _biases(random, noise.shape[1:]) / actor.sigma
             noise[:, trial == 0] = 0
             episodes = actor.play(noise, offsets[point], every_step=False)
             pulses = episodes.pulses

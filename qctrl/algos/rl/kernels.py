@@ -1,4 +1,4 @@
-"""The compiled inner steps of learning. At these sizes, a call into NumPy or torch for each layer
+"""The compiled inner steps of learning. At these sizes, a call into NumPy for each operation
 costs more than the arithmetic."""
 
 import math
@@ -10,6 +10,8 @@ from qctrl.core.arrays import Array
 from qctrl.core.compiling import cached_njit
 
 _compiled = cached_njit(fastmath={"contract", "arcp", "afn", "nsz"}, error_model="numpy")
+# Added to a learnt σ, as in the code of the paper's authors.
+_LEAST_SIGMA = 1e-5
 
 
 @_compiled
@@ -23,6 +25,27 @@ def observe(states: Array, weights: Array, clock: float) -> Array:
                 seen[row, block * size + i] = states[row, block, i] * weights[block]
         seen[row, blocks * size] = clock
     return seen
+
+
+@_compiled
+def activate(x: Array, bias: Array, rectify: bool) -> None:
+    """Add the `bias` to each row of x, in place, and apply ReLU if asked."""
+    floor = float32(0 if rectify else -np.inf)
+    for row in range(len(x)):
+        for i in range(len(bias)):
+            value = x[row, i] + bias[i]
+            x[row, i] = floor if value < floor else value
+
+
+@_compiled
+def deactivate(cotangent: Array, y: Array, by_bias: Array, rectify: bool) -> None:
+    """The way back through `activate`. Its output y is overwritten by the cotangent before it."""
+    floor = float32(0 if rectify else -np.inf)
+    by_bias[:] = 0
+    for row in range(len(y)):
+        for i in range(len(by_bias)):
+            y[row, i] = slope = cotangent[row, i] if y[row, i] > floor else float32(0)
+            by_bias[i] += slope
 
 
 @_compiled
@@ -44,24 +67,48 @@ def act(
         inputs, width = widths[layer], widths[layer + 1]
         x = np.dot(x, weights[at : at + inputs * width].reshape(inputs, width))
         at += (inputs + 1) * width
-        bias, floor = weights[at - width : at], float32(0 if layer < len(widths) - 2 else -np.inf)
-        for row in range(len(x)):
-            for i in range(width):
-                value = x[row, i] + bias[i]
-                x[row, i] = value if value > floor else floor
+        activate(x, weights[at - width : at], layer < len(widths) - 2)
     count = actions.shape[1]
     controls = np.empty(actions.shape)
     for row in range(len(x)):
         for k in range(count):
             mean, sigma = x[row, k] - min(max(x[row, k], -shrink), shrink), outputs[0, k]
             if x.shape[1] > count:
-                sigma = np.logaddexp(x[row, count + k], 0.0) + 1e-5
+                sigma = np.logaddexp(x[row, count + k], 0.0) + _LEAST_SIGMA
             actions[row, k] = mean + sigma * actions[row, k]
             control = outputs[1, k] + outputs[2, k] * actions[row, k]
             controls[row, k] = (
                 min(control, outputs[4, k]) if control > outputs[3, k] else outputs[3, k]
             )
     return controls
+
+
+@_compiled
+def log_probabilities(
+    outputs: Array, actions: Array, shrink: float, sigmas: Array
+) -> tuple[Array, Array, Array, Array]:
+    """log π and the entropy of each row, up to constants, and their derivatives by the `outputs`.
+
+    With z = (a − μ)/σ, log π = −Σ (z²/2 + log σ), and the entropy is Σ log σ.
+    """
+    rows, count = actions.shape
+    logs, entropies = np.zeros(rows), np.zeros(rows)
+    of_log, of_entropy = np.zeros_like(outputs), np.zeros_like(outputs)
+    for k in range(count):
+        sigma, log_sigma = sigmas[k], math.log(sigmas[k])
+        for row in range(rows):
+            raw = outputs[row, k]
+            if outputs.shape[1] > count:
+                sigma = np.logaddexp(outputs[row, count + k], 0.0) + _LEAST_SIGMA
+                log_sigma = math.log(sigma)
+            z = (actions[row, k] - raw + min(max(raw, -shrink), shrink)) / sigma
+            logs[row] -= z * z / 2 + log_sigma
+            entropies[row] += log_sigma
+            of_log[row, k] = z / sigma if abs(raw) >= shrink else 0.0
+            if outputs.shape[1] > count:
+                slope = 1 / (1 + math.exp(-outputs[row, count + k])) / sigma
+                of_log[row, count + k], of_entropy[row, count + k] = (z * z - 1) * slope, slope
+    return logs, entropies, of_log, of_entropy
 
 
 @_compiled
@@ -78,7 +125,7 @@ def advantages(rewards: Array, values: Array, discount: float, gae_lambda: float
     return result
 
 
-# torch's own optimisers keep their state to themselves. A3C needs it in memory that processes
+# A library's optimisers keep their state to themselves. A3C needs it in memory that processes
 # share, and steps without a lock.
 
 

@@ -7,16 +7,15 @@ takes several on the clipped surrogate, with each worker's own Adam.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
-from torch.nn import functional
 
 from qctrl.algos.rl import kernels
 from qctrl.algos.rl.actor import Actor
+from qctrl.algos.rl.backpropagation import Backpropagation
 from qctrl.algos.rl.environment import Environment, gain_rewards, paper_rewards
+from qctrl.algos.rl.schedule import Stage
 from qctrl.algos.rl.training import Report
 from qctrl.core.arrays import Array
 from qctrl.core.errors import TrainingError
@@ -28,12 +27,8 @@ if TYPE_CHECKING:
 
 _JUDGED_EVERY = 8
 
-
-@dataclass(frozen=True)
-class _Evaluation:
-    log_probability: torch.Tensor
-    entropy: torch.Tensor
-    value: torch.Tensor
+# π/π_old is held below e to this power.
+_LARGEST_LOG_RATIO = 20
 
 
 class Learner:
@@ -42,19 +37,23 @@ class Learner:
         self.environment = Environment(plan.problem, plan.settings.observation, plan.cues)
         self._is_sampled = plan.problem.dynamics.ensemble is not None
         self._judge = judge(plan.problem, plan.seed, ROUGH)
-        # The local network: NumPy and torch views of one copy of the global weights.
         self.local = shared.weights.copy()
-        self.actor = Actor(self.environment, plan.network, self.local, plan.centre, plan.scale)
-        views = plan.network.views(self.local)
-        self.weights = {
-            name: torch.from_numpy(view).requires_grad_() for name, view in views.items()
-        }
+        self.actor = Actor(
+            self.environment,
+            plan.network,
+            self.local,
+            plan.centre,
+            plan.scale,
+            plan.settings.by_area,
+        )
+        self.passes = Backpropagation(plan.network, self.local)
 
     def run_epoch(self, epoch: int, worker: int) -> Report:
         plan, settings, environment = self.plan, self.settings, self.environment
         random = np.random.default_rng([plan.seed, 1, epoch])
         self.local[:] = self.shared.weights
-        self.actor.sigma[:] = plan.sigma(epoch)
+        stage = plan.stage(epoch)
+        self.actor.sigma[:] = stage.sigma(epoch)
 
         noise = random.standard_normal(
             (environment.steps, plan.episodes, plan.network.outputs), np.float32
@@ -82,15 +81,13 @@ class Learner:
             )
 
         explored = np.s_[:, : plan.episodes]
-        observations = torch.from_numpy(episodes.observations[explored]).flatten(0, 1)
-        actions, rewards = (
-            torch.from_numpy(episodes.actions[explored]).flatten(0, 1),
-            rewards[explored].copy(),
+        observations, actions = (
+            array[explored].reshape(-1, array.shape[2])
+            for array in (episodes.observations, episodes.actions)
         )
+        rewards = rewards[explored].copy()
         with np.errstate(all="ignore"):  # `_descend` reports what is not finite.
-            metrics = self._update(
-                observations, actions, rewards, plan.learning_rate(epoch), worker
-            )
+            metrics = self._update(observations, actions, rewards, stage, epoch, worker)
         best = scores.argmax()
         best_score = scores[best]
         if self._is_sampled:  # The few members of an epoch may flatter a pulse.
@@ -102,75 +99,60 @@ class Learner:
 
     def _update(
         self,
-        observations: torch.Tensor,
-        actions: torch.Tensor,
+        observations: Array,
+        actions: Array,
         rewards: Array,
-        rate: float,
+        stage: Stage,
+        epoch: int,
         worker: int,
     ) -> dict[str, float]:
-        settings = self.settings
-        now = self.evaluate(observations, actions)
-        old_log_probability = now.log_probability.detach()
-        values = now.value.detach().numpy().reshape(rewards.shape)
-        advantage = kernels.advantages(rewards, values, settings.discount, settings.gae_lambda)
-        returns = torch.from_numpy(advantage + values).flatten()
-        unit = float(advantage.std()) + 1e-8 if settings.normalize_advantages else 1.0
-
-        divergence = 0.0
-        for step in range(settings.updates_per_epoch):
+        """The loss of a step is (R − V)² − the surrogate − the weighted entropy."""
+        settings, shrink = self.settings, float(self.plan.network.shrink)
+        for step in range(settings.updates_per_epoch if stage.is_attempt else 1):
             if step:
                 self.local[:] = self.shared.weights
-                now = self.evaluate(observations, actions)
-            log_ratio = now.log_probability - old_log_probability
-            divergence = float((log_ratio.detach().expm1() - log_ratio.detach()).mean())
+            outputs, values = self.passes.forward(observations)
+            log_probability, entropy, of_log, of_entropy = kernels.log_probabilities(
+                outputs, actions, shrink, self.actor.sigma
+            )
+            if not step:
+                old_log_probability, old_values = log_probability, values.reshape(rewards.shape)
+                advantage = kernels.advantages(
+                    rewards, old_values.copy(), settings.discount, settings.gae_lambda
+                )
+                returns = (advantage + old_values).ravel()
+            log_ratio = np.minimum(log_probability - old_log_probability, _LARGEST_LOG_RATIO)
+            ratio = np.exp(log_ratio)
+            divergence = float((ratio - 1 - log_ratio).mean())
+            # As in the paper's Algorithm 1, each step measures the advantage by the current critic.
+            surprise = returns - values
             if settings.has_strayed(divergence):
                 break
-            # As in the paper's Algorithm 1, each step measures the advantage by the current critic.
-            surprise = returns - now.value
-            value_loss = surprise.square()
-            # The entropy is subtracted from the loss, so that the term raises it.
-            losses = value_loss - settings.surrogate(log_ratio, surprise.detach() / unit)
-            loss = (losses - settings.entropy_weight * now.entropy).sum() / self.plan.episodes
-            self._descend(loss, rate, worker)
+            advantage = self._normalised(surprise.reshape(rewards.shape))
+            slope = settings.surrogate_slope(ratio, advantage.ravel()).astype(np.float32)
+            ascent = self.passes.backward(
+                slope[:, None] * of_log + settings.entropy_weight * of_entropy, 2 * surprise
+            )
+            self._descend(ascent / -self.plan.episodes, stage.learning_rate(epoch), worker)
         return {
-            "entropy": float(now.entropy.detach().mean()),
-            "value_loss": float(value_loss.detach().mean()),
+            "entropy": float(entropy.mean())
+            + actions.shape[1] * math.log(2 * math.pi * math.e) / 2,
+            "value_loss": float(np.square(surprise).mean()),
             "kl": divergence,
         }
 
-    def evaluate(self, observations: torch.Tensor, actions: torch.Tensor) -> _Evaluation:
-        network, count = self.plan.network, self.plan.network.outputs
-        features = observations
-        for index in range(len(network.trunk)):
-            features = self._layer(f"trunk.{index}", features).relu_()
-        outputs = self._head("actor", features)
-        mean, sigma = outputs, torch.from_numpy(self.actor.sigma).float()
-        if network.learns_sigma:
-            mean, sigma = outputs[:, :count], functional.softplus(outputs[:, count:]) + 1e-5
-        if network.shrink:
-            mean = functional.softshrink(mean, network.shrink)
-        log_sigma = sigma.log().sum(-1)
-        return _Evaluation(
-            log_probability=-0.5 * ((actions - mean) / sigma).square().sum(-1) - log_sigma,
-            entropy=log_sigma + count * (math.log(2 * math.pi) + 1) / 2,
-            value=self._head("critic", features).squeeze(1),
-        )
+    def _normalised(self, advantage: Array) -> Array:
+        """What all episodes share in a step is the critic's error, and at a small σ nearly all."""
+        if not self.settings.normalize_advantages:
+            return advantage
+        if self.plan.episodes > 1:
+            advantage = advantage - advantage.mean(axis=1, keepdims=True)
+        return advantage / (advantage.std() + 1e-8)
 
-    def _head(self, part: str, x: torch.Tensor) -> torch.Tensor:
-        depth = len(self.plan.network.head)
-        for index in range(depth):
-            x = self._layer(f"{part}.{index}", x).relu_()
-        return self._layer(f"{part}.{depth}", x)
-
-    def _layer(self, name: str, x: torch.Tensor) -> torch.Tensor:
-        return torch.addmm(self.weights[f"{name}.bias"], x, self.weights[f"{name}.weight"])
-
-    def _descend(self, loss: torch.Tensor, rate: float, worker: int) -> None:
-        """One step of the global weights along the local gradient."""
-        parts = torch.autograd.grad(loss, list(self.weights.values()))
-        gradient = np.concatenate([part.numpy().ravel() for part in parts])
+    def _descend(self, gradient: Array, rate: float, worker: int) -> None:
+        """One step of the global weights against the local gradient of the loss."""
         norm = float(np.linalg.norm(gradient))
-        if not math.isfinite(norm + float(loss.detach())):
+        if not math.isfinite(norm):
             raise TrainingError("the loss is not finite (NaN); try a smaller algo.learning_rate")
         if norm > self.settings.max_gradient_norm:
             gradient *= self.settings.max_gradient_norm / norm

@@ -1,7 +1,7 @@
 """Worker processes around a shared global network.
 
 A worker takes more epochs as soon as it has finished its own, and never waits for another worker.
-The processes are loky's: started fresh like `spawn` (a fork hangs once torch has run threads),
+The processes are loky's: started fresh like `spawn` (a fork hangs once threads have run),
 but without importing the user's script again, and usable inside the jobs of any launcher.
 """
 
@@ -55,14 +55,13 @@ class InProcess:
     """A single worker needs no process of its own."""
 
     def __init__(self, plan: Plan, shared: Shared) -> None:
-        self.plan, self.shared = plan, shared
-
-    def run(self, epochs: range) -> Iterator[Report]:
         from qctrl.algos.rl.learner import Learner
 
-        learner = Learner(self.plan, self.shared)
+        self.shared, self._learner = shared, Learner(plan, shared)
+
+    def run(self, epochs: range) -> Iterator[Report]:
         for epoch in epochs:
-            yield learner.run_epoch(epoch, 0)
+            yield self._learner.run_epoch(epoch, 0)
 
 
 class Pool:
@@ -130,7 +129,7 @@ def _start_worker(_: None, plan: Plan, shared_type: type[Shared], file: Path, pa
     from qctrl.algos.rl.learner import Learner
 
     _learner = Learner(plan, shared_type(plan, file))
-    # loky collects garbage every second, which need not walk all of torch each time.
+    # loky collects garbage every second, which need not walk all of numba each time.
     gc.freeze()
 
 
