@@ -25,7 +25,7 @@ def test_each_bound_holds(algo, noise, shape):
     assert list(result.history)[:5] == ["step", "evaluations", "seconds", "best_score", "score"]
 
 
-@pytest.mark.parametrize("algo", ["grape", "a3c", "a3c_ppo", "a3c_ppo_paper"])
+@pytest.mark.parametrize("algo", ["grape", "cma", "a3c", "a3c_ppo", "a3c_ppo_paper"])
 def test_seed_zero_repeats_and_another_seed_differs(algo):
     problem = qctrl.Problem(time=COARSE)
     first, again, other = (

@@ -1,0 +1,2 @@
+# CMA-ES, for an objective that has no useful gradient.
+defaults: [base_cma, _self_]
