@@ -21,6 +21,7 @@ from qctrl.core.errors import InputError, TrainingError
 from qctrl.core.registry import register
 from qctrl.core.version import VERSION
 from qctrl.lab.estimator import Estimator
+from qctrl.lab.tuner import Tuner
 from qctrl.physics.classical_noise import (
     ClassicalNoise,
     OrnsteinUhlenbeck,
@@ -40,6 +41,7 @@ from qctrl.store.estimator_file import load_estimator, save_estimator
 from qctrl.store.policy_file import load_policy
 from qctrl.store.pulse_file import load_pulse
 from qctrl.store.run_folder import load_result, save_result
+from qctrl.store.tuner_file import load_tuner, save_tuner
 
 __version__ = VERSION
 
@@ -72,6 +74,7 @@ __all__ = [
     "System",
     "Time",
     "TrainingError",
+    "Tuner",
     "evaluate",
     "generate",
     "gym_environment",
@@ -80,9 +83,11 @@ __all__ = [
     "load_problem",
     "load_pulse",
     "load_result",
+    "load_tuner",
     "optimize",
     "register",
     "save_estimator",
     "save_result",
+    "save_tuner",
     "score_and_gradient",
 ]

@@ -18,14 +18,13 @@ from qctrl.algos.caveats import with_warnings
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief, missing_extra
 from qctrl.core.registry import REGISTRIES
-from qctrl.core.settings import Count, PositiveCount, Real, Settings
+from qctrl.core.settings import PositiveCount, Real, Seed, Settings
 from qctrl.problem.policy import TRIALS, Policy
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.problem.simulator import EXACT
 from qctrl.runner.optimization import Optimization
 
-Seed = Annotated[Count, Field(lt=2**63)]
 Trials = Annotated[PositiveCount, Field(le=1_000_000)]
 
 

@@ -10,12 +10,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 from pydantic import BeforeValidator, Field
 
 from qctrl.algos.base import Algorithm
-from qctrl.api import Seed
 from qctrl.app.naming import describe, file_names
 from qctrl.app.stopping import StopRequest
 from qctrl.config.composition import PROBLEM_KEYS, inherit, plain
 from qctrl.core.registry import REGISTRIES, name_of, spec_of
-from qctrl.core.settings import Positive, PositiveCount, Settings
+from qctrl.core.settings import Positive, PositiveCount, Seed, Settings
 from qctrl.problem.problem import Problem
 from qctrl.store.config_file import load_config
 from qctrl.store.lookup import find_folder

@@ -12,7 +12,7 @@ from qctrl.store.config_file import load_config
 from qctrl.store.labels import NAMES, as_params, problem_words, word
 from qctrl.store.lookup import find_folder
 from qctrl.store.mlflow_store import redact
-from qctrl.store.run_folder import CONFIG_FILE
+from qctrl.store.run_folder import CONFIG_FILE, load_result
 
 _LONGEST_NAME = 200  # MLflow allows 250 characters.
 
@@ -51,6 +51,12 @@ def file_names_of(run: str, tracking_uri: str | None) -> dict[str, str]:
     except InputError:
         return {}
     return dict(saved.get("tracking", {}).get("names", {}))
+
+
+def problem_of_run(run: str, tracking_uri: str | None) -> dict[str, Any]:
+    """The settings with which a task works on the problem of an earlier run."""
+    problem = load_result(find_folder("task.run", run, tracking_uri)).problem
+    return problem.spec() | {"tracking": {"names": file_names_of(run, tracking_uri)}}
 
 
 def describe(settings: Mapping[str, Any], swept: Sequence[str] = ()) -> str:

@@ -45,6 +45,7 @@ NonNegative = Annotated[Real, Field(ge=0)]
 Fraction = Annotated[Real, Field(ge=0, le=1)]
 Count = Annotated[int, BeforeValidator(_read_count), Field(ge=0)]
 PositiveCount = Annotated[int, BeforeValidator(_read_count), Field(ge=1)]
+Seed = Annotated[Count, Field(lt=2**63)]
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9_]+$")]
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
+from qctrl.lab.counts import checked_counts
 from qctrl.lab.design import Designer, Likelihood, next_round
 from qctrl.lab.inference import Inference, infer
 from qctrl.physics.measurement import Measurement
@@ -105,17 +106,7 @@ class Estimator:
             raise InputError(
                 "update() needs a proposal that has no counts yet; call propose() first"
             )
-        outcomes = self.pending.measurement.outcomes
-        try:
-            array = np.array(counts, dtype=float)
-        except (TypeError, ValueError):
-            array = np.zeros(0)
-        if array.shape != (outcomes,) or not np.all(
-            np.isfinite(array) & (array >= 0) & (array == array.round())
-        ):
-            raise InputError(
-                f"counts={brief(counts)} must be {outcomes} whole numbers ≥ 0, one for each outcome"
-            )
+        array = checked_counts(counts, (self.pending.measurement.outcomes,))
         self.rounds.append((self.pending, array))
         self.pending = None
         return self.estimate()

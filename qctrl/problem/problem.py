@@ -163,6 +163,19 @@ class Problem(Settings):
         check_pulse(self, array, subject)
         return array
 
+    def within_bounds(self, pulse: Any, subject: str) -> Array:
+        """A checked copy of a pulse that a search is to start from."""
+        pulse = self.checked_pulse(pulse, subject)
+        for step, column in self.outside_bounds(pulse)[:1]:
+            raise InputError(
+                f"{subject} has {self.columns[column]}={pulse[step, column]:g} in step {step + 1}, "
+                f"but must stay within the bounds of pulse: {self.bounds[0][column]:g} to "
+                f"{self.bounds[1][column]:g}"
+                + ", and pulse.max_norm" * (self.pulse.max_norm is not None)
+                + ", and pulse.zero_ends" * self.pulse.zero_ends
+            )
+        return self.confined(pulse)
+
     def require_one_unknown(self, purpose: str) -> Unknown:
         unknowns = self.dynamics.unknowns
         if len(unknowns) > 1:

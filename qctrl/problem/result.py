@@ -38,6 +38,8 @@ class Result:
     seed: int = 0
     given: Problem | None = None
     """The problem as it was posed, if its probe was then optimised. "No control" uses its probe."""
+    tuning: dict[str, float] = field(default_factory=dict)
+    """From `task=tune`: shots, measured_gain, measured_gain_error and objective_of_guess."""
 
     @cached_property
     def _measured(self) -> tuple[Simulator, Array, float]:

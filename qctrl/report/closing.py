@@ -13,7 +13,7 @@ _SYMBOLS = {"cfi": "CFI/T", "qfim": "Tr W F⁻¹"}
 
 def closing_rows(result: Result) -> list[dict[str, str]]:
     """The table's sections, each with its figures by their labels."""
-    sections = [_objective(result)]
+    sections = [_objective(result), _tuning(result)]
     if len(result.problem.unknown_values) == 1:
         sections += [_quantum_information(result), _sensitivity(result), _window(result)]
     sections.append({"stopped": f"{result.stop_reason}, after {result.seconds:.1f} s"})
@@ -39,6 +39,22 @@ def _objective(result: Result) -> dict[str, str]:
     if objective.penalised:
         rows["score/T of this pulse, after penalties"] = f"{result.score / total:.7g}"
     return rows
+
+
+def _tuning(result: Result) -> dict[str, str]:
+    if not (figures := result.tuning):
+        return {}
+    before = figures["objective_of_guess"]
+    true_gain = gain(result.objective_value, before)
+    measured = f"{figures['measured_gain']:.3g} ± {figures['measured_gain_error']:.2g}"
+    if figures["measured_gain_error"] >= figures["measured_gain"]:
+        measured = f"at least about {figures['measured_gain']:.2g}"
+    return {
+        "CFI/T of the model's pulse on the device": f"{before / result.problem.time.total:.7g}",
+        "gain over that, as the tuner measured it": measured
+        + (f" (truly {true_gain:.3g})" if true_gain else ""),
+        "shots": f"{figures['shots']:,}",
+    }
 
 
 def _quantum_information(result: Result) -> dict[str, str]:

@@ -110,18 +110,7 @@ class Optimization:
     def _checked_guess(self, guess: Any) -> Array:
         if not self.algorithm.takes_guess:
             raise InputError(f"algo={name_of(self.algorithm)} does not start from a guess")
-        guess = self.problem.checked_pulse(guess, "guess")
-        outside = self.problem.outside_bounds(guess)
-        if len(outside):
-            step, column = outside[0]
-            raise InputError(
-                f"the guess (algo.init_file) has {self.problem.columns[column]}="
-                f"{guess[step, column]:g} in step {step + 1}, but must stay within the bounds of "
-                f"pulse: {self.problem.bounds[0][column]:g} to {self.problem.bounds[1][column]:g}"
-                + ", and pulse.max_norm" * (self.problem.pulse.max_norm is not None)
-                + ", and pulse.zero_ends" * self.problem.pulse.zero_ends
-            )
-        return self.problem.confined(guess)
+        return self.problem.within_bounds(guess, "the guess (algo.init_file)")
 
     def _save(self, file: Path | None) -> None:
         if file is not None and self._latest is not None and self._latest.state is not None:

@@ -9,16 +9,22 @@ from typing import Any
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.core.errors import InputError
 from qctrl.core.reading import naming, parsing
 from qctrl.lab.estimator import Estimator, Proposal
 from qctrl.physics.measurement import Measurement
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
 from qctrl.store.policy_file import policy_header, rebuild_policy
-from qctrl.store.tensor_file import load_tensors, save_tensors, with_prefix, without_prefix
+from qctrl.store.tensor_file import (
+    check_keeps_counts,
+    load_tensors,
+    save_tensors,
+    with_prefix,
+    without_prefix,
+)
 
-FORMAT_VERSION = 1
+# Version 2 holds a policy of version 2.
+FORMAT_VERSION = 2
 
 
 def save_estimator(path: str | os.PathLike[str], estimator: Estimator) -> None:
@@ -27,15 +33,7 @@ def save_estimator(path: str | os.PathLike[str], estimator: Estimator) -> None:
         estimator.pending
     )
     tensors = {f"counts.{index}": counts for index, (_, counts) in enumerate(estimator.rounds)}
-    if Path(path).exists():
-        earlier = without_prefix(
-            "counts.", load_tensors(Path(path), "estimator", FORMAT_VERSION)[1]
-        )
-        if not all(
-            np.array_equal(counts, tensors.get(f"counts.{index}", ()))
-            for index, counts in earlier.items()
-        ):
-            raise InputError(f"{path} holds counts that this estimator lacks; choose another file")
+    check_keeps_counts(Path(path), "estimator", FORMAT_VERSION, tensors)
     for index, proposal in enumerate(filter(None, proposals)):
         effects = proposal.measurement.effects
         tensors |= {

@@ -125,12 +125,13 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
         seconds=summary["seconds"],
         seed=summary["seed"],
         given=given,
+        tuning=summary.get("tuning", {}),
     )
 
 
 def versions() -> dict[str, str]:
     found = {"qctrl": VERSION, "python": python_version()}
-    for package in ("numpy", "scipy", "numba", "torch", "hydra-core", "mlflow"):
+    for package in ("numpy", "scipy", "numba", "hydra-core", "mlflow"):
         try:
             found[package] = version(package)
         except PackageNotFoundError:
@@ -189,7 +190,9 @@ def _figures(result: Result) -> dict[str, Any]:
             **_present(qfi_bound=result.bound_trajectory),
         }
     return figures | _present(
-        problem=problem.spec(), given_problem=result.given and result.given.spec()
+        tuning=result.tuning or None,
+        problem=problem.spec(),
+        given_problem=result.given and result.given.spec(),
     )
 
 

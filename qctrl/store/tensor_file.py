@@ -51,6 +51,16 @@ def load_tensors(path: Path, content: str, version: int) -> tuple[dict[str, Any]
     return respelt(path, header), own
 
 
+def check_keeps_counts(
+    path: Path, content: str, version: int, tensors: Mapping[str, Array]
+) -> None:
+    """Refuse to replace a file whose counts from the lab are not all among `tensors`."""
+    earlier = load_tensors(path, content, version)[1] if path.exists() else {}
+    for name, counts in earlier.items():
+        if name.startswith("counts.") and not np.array_equal(counts, tensors.get(name, ())):
+            raise InputError(f"{path} holds counts that this {content} lacks; choose another file")
+
+
 def _check_header_size(path: Path) -> None:
     """The first 8 bytes give it. The arrays need no limit: they are no larger than the file."""
     with path.open("rb") as file:

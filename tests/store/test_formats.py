@@ -94,3 +94,23 @@ def test_an_estimator_file_without_its_parts_is_named(tmp_path):
     save_tensors(tmp_path / "saved", "estimator", 1, {}, {"x": np.zeros(1)})
     with pytest.raises(qctrl.InputError, match=r"saved.* it is damaged"):
         qctrl.load_estimator(tmp_path / "saved")
+
+
+def test_a_stored_policy_of_version_2_gives_the_same_pulse():
+    policy = qctrl.load_policy(SAMPLES.with_name("v2") / "policy.safetensors")
+    expected = qctrl.load_pulse(SAMPLES.with_name("v2") / "policy_at_0.9.csv", policy.problem)
+    assert policy.design["cues"] and policy.design["by_area"]
+    assert qctrl.generate(policy, 0.9, trials=1).pulse == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_stored_result_with_matrices_set_aside_gives_its_figure():
+    assert (SAMPLES / "packed/matrices.safetensors").exists()
+    stored = read_result(SAMPLES / "packed")["qfi"]
+    assert qctrl.load_result(SAMPLES / "packed").qfi == pytest.approx(stored, rel=1e-9)
+
+
+def test_a_stored_tuner_goes_on():
+    tuner = qctrl.load_tuner(SAMPLES / "tuner.safetensors")
+    assert tuner.pulse.ravel() == pytest.approx([0.08582992, 0.08361987])
+    tuner.update(np.ones((64, 2)))
+    assert len(tuner.rounds) == 2

@@ -1,5 +1,15 @@
 """One module for each option of `task=`."""
 
-from qctrl.app.tasks import estimate, evaluate, export, generate, optimize, report, ui, upload
+from qctrl.app.tasks import estimate, evaluate, export, generate, optimize, report, tune, ui, upload
 
-__all__ = ["estimate", "evaluate", "export", "generate", "optimize", "report", "ui", "upload"]
+__all__ = [
+    "estimate",
+    "evaluate",
+    "export",
+    "generate",
+    "optimize",
+    "report",
+    "tune",
+    "ui",
+    "upload",
+]

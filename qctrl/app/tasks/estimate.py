@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, Field
 from qctrl.api import optimize
 from qctrl.app.folder_claim import check_folders, is_finished
 from qctrl.app.job import Job, Task, Text
-from qctrl.app.naming import file_names_of
+from qctrl.app.naming import problem_of_run
 from qctrl.app.recording import already_done, open_run, publish
 from qctrl.app.stopping import deferred_signals
 from qctrl.core.arrays import Array
@@ -44,10 +44,7 @@ class Estimate(Task):
     """
 
     def inherited_settings(self, tracking_uri: str | None) -> Mapping[str, Any]:
-        if not self.run:
-            return {}
-        problem = run_folder.load_result(find_folder("task.run", self.run[0], tracking_uri)).problem
-        return problem.spec() | {"tracking": {"names": file_names_of(self.run[0], tracking_uri)}}
+        return problem_of_run(self.run[0], tracking_uri) if self.run else {}
 
     def execute(self, job: Job) -> float:
         check_estimable(job.problem)

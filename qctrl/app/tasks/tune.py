@@ -1,0 +1,66 @@
+"""`task=tune`: the tuner's loop, against a simulated device."""
+
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from qctrl.algos.base import Progress
+from qctrl.app.job import Job, Task, Text
+from qctrl.app.naming import problem_of_run
+from qctrl.app.recording import record
+from qctrl.core.registry import register
+from qctrl.lab.device import check_same_interface, tuning
+from qctrl.lab.tuner import ROUNDS, Shots, Tuner
+from qctrl.problem.result import Result
+from qctrl.runner.history import History
+from qctrl.store.lookup import find_folder
+from qctrl.store.run_folder import load_result
+
+
+@register("tune")
+class Tune(Task):
+    run: Text
+    """The run with the model and its pulse. Its problem, with your overrides, is the device."""
+    shots: Shots = 1_000_000
+    """The most that the tuner may take."""
+
+    def inherited_settings(self, tracking_uri: str | None) -> Mapping[str, Any]:
+        return problem_of_run(self.run, tracking_uri)
+
+    def execute(self, job: Job) -> float:
+        device, seed, history = job.problem, job.options.seed, History()
+        earlier = load_result(find_folder("task.run", self.run, job.options.tracking.uri))
+        model = earlier.problem
+        if model.objective.fixed_measurement is None:  # It is read out as the device is.
+            model = model.replace(objective=device.objective)
+        check_same_interface(model, device)
+        tuner = Tuner(model, earlier.pulse, shots=self.shots, seed=seed)
+
+        def result() -> Result:
+            return Result(device, tuner.pulse, "shots spent", guess=tuner.guess, seed=seed)
+
+        def work(progress: Callable[[Progress], None]) -> Result:
+            started, best = time.perf_counter(), 0.0
+            for step, score in enumerate(tuning(tuner, device), 1):
+                best = max(best, score)
+                event = Progress(
+                    step=step,
+                    steps=len(ROUNDS),
+                    evaluations=tuner.shots_used,
+                    score=score,
+                    best_score=best,
+                    best=result,
+                )
+                history.add(event, time.perf_counter() - started)
+                progress(event)
+            figures = {
+                "shots": tuner.shots_used,
+                "measured_gain": tuner.gain,
+                "measured_gain_error": tuner.gain_error,
+                "objective_of_guess": Result(device, tuner.guess, seed=seed).objective_value,
+            }
+            return result().retold(
+                history=history.columns(), seconds=history.seconds, tuning=figures
+            )
+
+        return record(job, work, history.rows)

@@ -1,0 +1,60 @@
+"""A tuner's file: its problem, every batch as it was played, and what it has worked out."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import asdict
+from pathlib import Path
+
+from qctrl.core.reading import naming, parsing
+from qctrl.lab.policy_gradient import Ascent
+from qctrl.lab.tuner import Batch, State, Tuner
+from qctrl.problem.problem import Problem
+from qctrl.store.tensor_file import (
+    check_keeps_counts,
+    load_tensors,
+    save_tensors,
+    with_prefix,
+    without_prefix,
+)
+
+FORMAT_VERSION = 1
+
+
+def save_tuner(path: str | os.PathLike[str], tuner: Tuner) -> None:
+    """Write the tuner to one file, whole or not at all.
+
+    Args:
+        path: the file. Only an earlier save of the same experiment is replaced.
+        tuner: in any state, also while a batch is waiting for its counts.
+    """
+    batches = [batch for batch, _ in tuner.rounds] + ([tuner.pending] if tuner.pending else [])
+    tensors = {f"counts.{index}": counts for index, (_, counts) in enumerate(tuner.rounds)}
+    check_keeps_counts(Path(path), "tuner", FORMAT_VERSION, tensors)
+    for index, batch in enumerate(batches):
+        tensors |= {f"pulses.{index}": batch.pulses, f"offsets.{index}": batch.offsets}
+    state = asdict(tuner._state)
+    tensors |= with_prefix("ascent.", state.pop("ascent")) | {"guess": tuner.guess}
+    header = {"problem": tuner.problem.spec(), "shots": tuner.shots, "seed": tuner.seed}
+    header |= {"state": state, "batch_shots": [batch.shots for batch in batches]}
+    save_tensors(Path(path), "tuner", FORMAT_VERSION, header, tensors)
+
+
+def load_tuner(path: str | os.PathLike[str]) -> Tuner:
+    """The tuner as it was saved, which goes on exactly as it would have.
+
+    Args:
+        path: a file from `save_tuner`.
+    """
+    header, tensors = load_tensors(Path(path), "tuner", FORMAT_VERSION)
+    with naming(path), parsing("it is damaged"):
+        problem = Problem(**header["problem"])
+        tuner = Tuner(problem, tensors["guess"], shots=header["shots"], seed=header["seed"])
+        tuner._state = State(Ascent(**without_prefix("ascent.", tensors)), **header["state"])
+        for index, shots in enumerate(header["batch_shots"]):
+            batch = Batch(tensors[f"pulses.{index}"], tensors[f"offsets.{index}"], shots)
+            if f"counts.{index}" in tensors:
+                tuner.rounds.append((batch, tensors[f"counts.{index}"]))
+            else:
+                tuner.pending = batch
+    return tuner
