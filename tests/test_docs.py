@@ -58,3 +58,9 @@ def test_from_a_measured_spectrum_to_a_waveform_that_beats_xy8(follow_page, stor
     assert best.qfi > xy8.qfi + 5 * (best.qfi_error + xy8.qfi_error)
     assert read_result("best")["sensitivity_unit"] == "nT/√Hz"
     assert len(Path("waveform/waveform.csv").read_text().splitlines()) == 4001
+
+
+def test_the_loop_that_tunes_a_device(follow_page, store):
+    tuner = follow_page("tuning.md")["tuner"]
+    assert tuner.gain > 1 + 3 * tuner.gain_error
+    assert read_result("tuned")["objective"]["value"] > 0.97 * read_result("model")["score"]

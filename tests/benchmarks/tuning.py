@@ -1,0 +1,82 @@
+"""The tuner beside CMA-ES, at equal shots. `python -m tests.benchmarks.tuning` draws the plot."""
+
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+
+import qctrl
+from qctrl.algos.base import natural_scale
+from qctrl.algos.cma_es import evolution_strategy
+from qctrl.lab.device import counts_from, tuning
+from qctrl.lab.slopes import frequencies
+from qctrl.lab.tuner import Batch
+from qctrl.report.charts import Chart, Panel, Series
+from tests.devices import BEST, model_and_device
+
+SHOTS, SEEDS = np.array([10**4, 10**5, 10**6, 10**7]), range(5)
+# CMA-ES gets whichever of these first spreads serves it best, for each device and budget.
+SIGMAS, POPULATION, GENERATIONS = (0.25, 0.5, 1.0), 32, 100
+
+
+def by_tuner(model, device, guess, shots, seed):
+    return list(tuning(qctrl.Tuner(model, guess, shots=int(shots), seed=seed), device))[-1]
+
+
+def by_gradient_alone(*arguments):
+    with mock.patch("qctrl.lab.tuner.advise", return_value=None):
+        return by_tuner(*arguments)
+
+
+def by_cma(model, device, guess, shots, seed, sigma):
+    """It ranks pulses by the slope that the same test signal measures, and may use all shots."""
+    random, scale, signal = (
+        np.random.default_rng(seed),
+        natural_scale(model),
+        0.8 / model.time.total,
+    )
+    strategy = evolution_strategy((guess / scale).ravel(), sigma, POPULATION, random)
+    offsets = np.repeat([signal, -signal], POPULATION)
+    for _ in range(GENERATIONS):
+        asked = strategy.ask()
+        pulses = model.confined(np.reshape(asked, (-1, *guess.shape)) * scale)
+        batch = Batch(np.tile(pulses, (2, 1, 1)), offsets, shots // GENERATIONS // len(offsets))
+        up, down = np.split(np.sqrt(frequencies(counts_from(device, batch, random))), 2)
+        strategy.tell(asked, (-np.sum((up - down) ** 2, axis=1)).tolist())
+    return qctrl.evaluate(device, model.confined(strategy.mean.reshape(guess.shape) * scale)).score
+
+
+def panel(name):
+    model, device = model_and_device(name)
+    guess, best = qctrl.optimize(model).pulse, BEST[name] * model.time.total
+
+    def shares(method, *more):
+        return (
+            np.array([[method(model, device, guess, n, s, *more) for s in SEEDS] for n in SHOTS])
+            / best
+        )
+
+    each = np.array([shares(by_cma, sigma) for sigma in SIGMAS])
+    found = {
+        "Tuner": shares(by_tuner),
+        "its policy gradient alone": shares(by_gradient_alone),
+        "CMA-ES": each[np.median(each, axis=2).argmax(axis=0), np.arange(len(SHOTS))],
+        "the model's pulse": np.full((len(SHOTS), 1), qctrl.evaluate(device, guess).score / best),
+    }
+    series = []
+    for label, table in found.items():
+        print(
+            name, label, np.median(table, axis=1).round(3), "at 10⁶:", table[2].round(3), flush=True
+        )
+        style = {"marker": "o"} if table.shape[1] > 1 else {"color": "#777777", "linestyle": "--"}
+        series.append(
+            Series(label, SHOTS, np.median(table, axis=1), style, (table.min(1), table.max(1)))
+        )
+    return Panel(
+        name, "shots", "share of the device's best", series, {"xscale": "log", "ylim": (0, 1.03)}
+    )
+
+
+if __name__ == "__main__":
+    chart = Chart("tuning", "", [panel(name) for name in BEST], columns=3)
+    Path("docs/figures/tuning.png").write_bytes(chart.files()["png"])
