@@ -31,7 +31,7 @@ class A3C(Algorithm):
     may_change_on_resume = ("workers", "epochs")
 
     epochs: Count | None = None
-    """Batches of episodes, over all workers. Default: `usual_epochs`, or fewer if costly."""
+    """Batches of episodes, over all workers. Default: a few thousand, by the problem's cost."""
     workers: Annotated[PositiveCount, Field(le=256)] | None = None
     """Worker processes. Default: one for each free core, up to 8. One worker repeats exactly."""
     episodes: Annotated[PositiveCount, Field(le=65_536)] | None = None

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from qctrl.algos.rl.a3c import A3C
 
 _STEPS_PER_EPOCH = 1600
+# A coarse grid has more local optima and cheaper epochs, so it gets more attempts.
+_FEW_STEPS, _MORE_FOR_FEW_STEPS = 20, 1.5
 # What the simulations of a run may cost by default, in units of `estimate_work`.
 _WORK_BUDGET = 8e11
 _MOST_ACTIVATIONS = 2e8
@@ -74,7 +76,8 @@ class Plan:
         episodes = min(_STEPS_PER_EPOCH / steps, _WORK_BUDGET / work / settings.usual_epochs)
         self.episodes = settings.episodes or int(np.clip(8 * round(episodes / 8), 16, 64))
         affordable = min(_WORK_BUDGET / work, 4 * _STEPS_PER_EPOCH * settings.usual_epochs / steps)
-        epochs = int(np.clip(affordable / self.episodes, 100, settings.usual_epochs))
+        most = settings.usual_epochs * np.clip(_FEW_STEPS / steps, 1, _MORE_FOR_FEW_STEPS)
+        epochs = int(np.clip(affordable / self.episodes, 100, most))
         self.epochs = epochs if settings.epochs is None else settings.epochs
         self.stages = stages_for(settings, self.epochs)
         if self.episodes * steps * max(self.network.actor_widths) > _MOST_ACTIVATIONS:
