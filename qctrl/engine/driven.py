@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.engine.engine import GROUP, MOST_STATES, PIECE_COST, TAPE_BYTES, Engine
+from qctrl.engine.engine import EVERY, GROUP, MOST_STATES, PIECE_COST, TAPE_BYTES, Engine
 from qctrl.engine.filtering import GAUSS_POINTS, MIXING, Filter
 from qctrl.engine.methods.adaptors import InStretches
 from qctrl.engine.methods.base import Figure, Method
@@ -68,9 +68,9 @@ class DrivenEngine(Engine):
             np.moveaxis(states.reshape(-1, self.members, *states.shape[1:]), 1, -3)
         )
 
-    def evolve(self, pulses: Array, offsets: Array, start: Array, every_step: bool) -> Array:
+    def evolve(self, pulses: Array, offsets: Array, start: Array, steps: Array | slice) -> Array:
         ends, parts = self._shaper.ends(pulses, offsets), []
-        marks = ends if every_step else ends[-1:]
+        marks = ends[steps]
         size = len(marks) * start[0].nbytes * self.members + ends.item(-1) * self._row_bytes
         for rows in _slices(len(pulses), MOST_STATES // size):
             path, _ = self._path(pulses[rows], _of(offsets, rows), ends)
@@ -78,7 +78,7 @@ class DrivenEngine(Engine):
         return np.concatenate(parts)
 
     def stretches(self, pulses: Array, offsets: Array) -> Iterator[Array]:
-        yield self.evolve(pulses, offsets, self.start, True)
+        yield self.evolve(pulses, offsets, self.start, EVERY)
 
     def advance(self, played: Sequence[Array], offsets: Array, states: Array) -> Array:
         step = len(played) - 1

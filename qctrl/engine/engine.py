@@ -36,6 +36,8 @@ GROUP = 4
 TAPE_BYTES = 2**28
 # The most bytes of states that are held at once, to work out a figure of each.
 MOST_STATES = 2**25
+# Steps whose states to give.
+EVERY, LAST = slice(None), slice(-1, None)
 
 
 class Engine:
@@ -76,21 +78,21 @@ class Engine:
 
     def advance(self, played: Sequence[Array], offsets: Array, states: Array) -> Array:
         """The `states` of every member after the last of the steps (batch, columns) `played`."""
-        return self.evolve(np.ascontiguousarray(played[-1][:, None]), offsets, states, False)[:, 0]
+        return self.evolve(np.ascontiguousarray(played[-1][:, None]), offsets, states, LAST)[:, 0]
 
     def states_of(self, kets: Array) -> Array:
         """Starting states from normalised kets."""
         return self._unmoved(kets if self.model.pure else coordinates_of(kets[:, None])[:, 0])
 
-    def evolve(self, pulses: Array, offsets: Array, start: Array, every_step: bool) -> Array:
-        """The states (batch, steps, 1 + parameters, size) after each step, or only the last."""
+    def evolve(self, pulses: Array, offsets: Array, start: Array, steps: Array | slice) -> Array:
+        """The states (batch, steps, 1 + parameters, size) after each of the rising `steps`."""
         ends = self._shaper.ends(pulses, offsets)
         method = self._choose(pulses, ends)
 
         def evolve(piece: Sequence[Array]) -> Sequence[Array]:
             durations, controls, _ = self._shaper.cut(piece[0], ends)
             segments = Segments(durations, piece[1], self._slopes[0], controls, self._slopes[1])
-            return [method.evolve(segments, piece[2], ends if every_step else ends[-1:])]
+            return [method.evolve(segments, piece[2], ends[steps])]
 
         cost, size = self._cost(method, pulses, ends), ends.item(-1) * 8 * pulses.shape[2]
         return _in_pieces(method, evolve, cost / 3, size, pulses, offsets, start)[0]
@@ -100,7 +102,7 @@ class Engine:
         start = self.start
         length = max(1, MOST_STATES // (len(pulses) * start.nbytes))
         for first in range(0, pulses.shape[1], length):
-            states = self.evolve(pulses[:, first : first + length].copy(), offsets, start, True)
+            states = self.evolve(pulses[:, first : first + length].copy(), offsets, start, EVERY)
             start = states[:, -1].copy()
             yield states
 

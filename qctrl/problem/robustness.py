@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from qctrl.core.arrays import Array
+from qctrl.engine.engine import LAST
 from qctrl.physics import fisher
 from qctrl.physics.classical_noise import Static
 from qctrl.physics.ensemble import Members
@@ -75,7 +76,7 @@ def against_detuning(problem: Problem, pulses: Array, detunings: Array, seed: in
         moved[:, :, 0, place] += detuning
         engine = simulator.engine.with_members(Members(moved, gains))
         found.append(
-            fisher.qfi(engine.evolve(pulses, simulator.no_offset, engine.start, False)[:, 0])
+            fisher.qfi(engine.evolve(pulses, simulator.no_offset, engine.start, LAST)[:, 0])
         )
     return np.array(found)
 

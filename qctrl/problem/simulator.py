@@ -9,6 +9,8 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.engine.driven import engine_for
+from qctrl.engine.engine import LAST
+from qctrl.engine.methods.base import Figure
 from qctrl.physics.states import are_kets, coordinates_of, cotangent_of_kets
 
 if TYPE_CHECKING:
@@ -53,13 +55,19 @@ class Simulator:
         other.engine = self.engine.with_members(ensemble.draw(members, random, matched))
         return other
 
+    def with_figure(self, figure: Figure) -> Simulator:
+        """Its `gradient` is of this figure of the engine's own states, and not the objective's."""
+        other = object.__new__(Simulator)
+        vars(other).update(vars(self), _figure=figure)
+        return other
+
     def final(
         self, pulses: Array, offsets: Array | None = None, start: Array | None = None
     ) -> Array:
         """The state after all the steps of `pulses`, from `start` or else from the probe."""
         offsets = self.no_offset if offsets is None else offsets
         start = self.start if start is None else start
-        return self.engine.evolve(np.ascontiguousarray(pulses), offsets, start, False)[:, 0]
+        return self.engine.evolve(np.ascontiguousarray(pulses), offsets, start, LAST)[:, 0]
 
     def along(
         self, pulses: Array, figure: Callable[[Array], Array], offsets: Array | None = None
