@@ -16,6 +16,9 @@ unknowns: null            # parameters and noise rates to estimate; null: the sy
 window:
   half_width: null        # null: π/T for the qubit
   points: 41
+readout:
+  errors: null            # [chance that 0 is read as 1, and 1 as 0], or a confusion matrix
+  photons: null           # the mean photon count of each outcome
 sampling:                 # of classical noise
   error: 0.002            # the relative standard error of a result's F
   members: 512            # in the ensemble that a gradient is taken over

@@ -32,6 +32,7 @@ from qctrl.physics.classical_noise import (
 from qctrl.physics.grids import Time
 from qctrl.physics.noise import CustomNoise, Dephasing, Emission, Jump, Noise
 from qctrl.physics.pulses import Blackman, Gaussian, PulseShape, Square
+from qctrl.physics.readout import Readout
 from qctrl.physics.systems import CustomSystem, Qubit, System
 from qctrl.problem.objectives.base import Objective
 from qctrl.problem.policy import Policy
@@ -66,6 +67,7 @@ __all__ = [
     "Progress",
     "PulseShape",
     "Qubit",
+    "Readout",
     "Result",
     "SpectralLine",
     "Spectrum",

@@ -24,6 +24,8 @@ class Measurement:
     kets: Array
     shares: Array
     rest: Array
+    before_readout: Measurement | None = None
+    """What is measured, if the outcomes here are a detector's readings of that."""
 
     @classmethod
     def of_basis(cls, kets: Array, outcomes: Array | None = None) -> Measurement:
@@ -59,6 +61,8 @@ class Measurement:
 
         A last outcome that stands for all other kets is left out.
         """
+        if self.before_readout is not None:
+            return self.before_readout.basis
         own = self.shares[: len(self.kets)]
         if own.shape[0] == own.shape[1] and np.allclose(own, np.eye(len(own)), atol=1e-9):
             return None if self.rest[: len(own)].any() else self.kets
@@ -67,6 +71,8 @@ class Measurement:
     @property
     def axis(self) -> Array | None:
         """For a qubit, the unit vector n along which outcome 0 is more likely than outcome 1."""
+        if self.before_readout is not None:
+            return self.before_readout.axis
         if (self.outcomes, self.levels) != (2, 2):
             return None
         vector = bloch.coordinates(self.effects[0])
@@ -80,6 +86,10 @@ class Measurement:
     def confused(self, confusion: Array) -> Measurement:
         """Outcome m is reported as n with the probability confusion[n, m]."""
         return Measurement(self.kets, confusion @ self.shares, confusion @ self.rest)
+
+    def read_by(self, confusion: Array) -> Measurement:
+        """The same, but its `basis` and `axis` stay those that the lab has to set."""
+        return Measurement(self.kets, confusion @ self.shares, confusion @ self.rest, self)
 
     def probabilities(self, states: Array) -> Array:
         """Each outcome's probability, then its derivatives: (..., 1 + parameters, outcomes)."""

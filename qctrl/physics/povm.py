@@ -114,6 +114,8 @@ def _spelt_out(source: Mapping[Any, Any]) -> list[Array]:
     # The `measurement` of a result.json has the `axis` too.
     if set(source) - {"axis"} == {"basis"}:
         return _of_kets([checked_ket(ket) for ket in _outcomes(_rows(source["basis"]))])
+    if set(source) == {"effects"}:
+        return list(effects_of(_outcomes(source["effects"])))
     if set(source) == {"observable"}:
         return _of_observable(loaded(source["observable"]))
     raise ValueError("must be {basis: [ket, ket, …]}, {observable: …} or a list of effects")
@@ -257,7 +259,7 @@ def _portable(source: Any) -> Any:
     source = loaded(source)
     effects = effects_of(source)
     if isinstance(source, Mapping):
-        if "basis" in source:
+        if "observable" not in source:
             return [portable(None, effect) for effect in effects]
         source = loaded(source["observable"])
     if _lists_matrices(source):

@@ -14,8 +14,11 @@ from qctrl.core.registry import REGISTRIES, spec_of
 from qctrl.core.settings import Settings, as_list
 from qctrl.physics.dynamics import Dynamics, Unknown
 from qctrl.physics.grids import Time, Window
+from qctrl.physics.measurement import Measurement
 from qctrl.physics.noise import AnyNoise, Dephasing
+from qctrl.physics.operators import sized
 from qctrl.physics.pulses import PulseShape, Square
+from qctrl.physics.readout import Readout
 from qctrl.physics.systems import CustomSystem, Qubit, System
 from qctrl.problem.limits import check_limits, check_pulse, max_angle
 from qctrl.problem.objectives.base import QFI, Objective
@@ -40,7 +43,7 @@ class Problem(Settings):
     (('u_x', 'u_y', 'u_z'), (20, 3))
     """
 
-    unstated = ("sampling", "units")
+    unstated = ("readout", "sampling", "units")
 
     system: AnySystem = Field(default_factory=Qubit)
     noise: AnyNoise = Field(default_factory=Dephasing)
@@ -50,6 +53,7 @@ class Problem(Settings):
     window: Window = Field(default_factory=Window)
     unknowns: Annotated[tuple[str, ...] | None, BeforeValidator(as_list)] = None
     """The parameters and named noise rates to estimate. Default: the system's parameters."""
+    readout: Readout = Field(default_factory=Readout)
     sampling: Sampling = Field(default_factory=Sampling)
     units: Units = Field(default_factory=Units)
 
@@ -59,7 +63,28 @@ class Problem(Settings):
             vars(self)["system"] = self.system.storable(self.time)
         check_limits(self)
         self.objective.check(self)
+        if not self.objective.awaits_povm:
+            self.check_measurement()
         return self
+
+    def check_measurement(self) -> None:
+        """This can wait while an algorithm may yet design the measurement."""
+        levels, unknowns = self.dynamics.levels, len(self.unknown_values)
+        if (fixed := self.objective.fixed_measurement) is not None:
+            sized("objective.povm", fixed.kets[0], levels)
+            self.readout.check_outcomes(fixed.outcomes, f"objective.povm has {fixed.outcomes}")
+        elif not self.readout.is_perfect:
+            advice = "say what is measured, with objective=cfi objective.povm=…"
+            self.readout.check_outcomes(levels, f"the system has {levels} levels; {advice}")
+            if unknowns > 1:
+                raise InputError(f"readout is given, and there are {unknowns} unknowns: {advice}")
+
+    @cached_property
+    def fixed_measurement(self) -> Measurement | None:
+        """The objective's measurement, as the readout reports it."""
+        self.check_measurement()
+        fixed = self.objective.fixed_measurement
+        return fixed and self.readout.applied(fixed)
 
     @cached_property
     def dynamics(self) -> Dynamics:

@@ -9,11 +9,15 @@ from functools import cached_property
 from typing import Any
 
 from qctrl.core.arrays import Array
+from qctrl.core.registry import spec_of
 from qctrl.physics import fisher
 from qctrl.physics.bound import MOST_NOISY_LEVELS, driven_qfi_bound, qfi_bound
+from qctrl.physics.joint_bounds import JointBounds, joint_bounds
 from qctrl.physics.measurement import Measurement, optimal_measurement
-from qctrl.physics.states import matrices_of
+from qctrl.physics.states import coordinates_of, matrices_of
 from qctrl.problem import replay
+from qctrl.problem.objectives.qfim import QFIM
+from qctrl.problem.objectives.weighted import Weighted
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
 from qctrl.problem.sampling import measured
@@ -37,7 +41,10 @@ class Result:
     seconds: float = 0.0
     seed: int = 0
     given: Problem | None = None
-    """The problem as it was posed, if its probe was then optimised. "No control" uses its probe."""
+    """The problem as it was posed, if its probe or its measurement was then optimised.
+
+    "No control" uses its probe.
+    """
     tuning: dict[str, float] = field(default_factory=dict)
     """From `task=tune`: shots, measured_gain, measured_gain_error and objective_of_guess."""
 
@@ -62,14 +69,18 @@ class Result:
         return self._measured[0].along(self.pulse[None], fisher.quantum_matrix)[0]
 
     @cached_property
+    def _with_given_probe(self) -> Problem:
+        return self.problem.replace(system=self.given.system) if self.given else self.problem
+
+    @cached_property
     def baseline(self) -> Result:
         """What the sensor gives with no control."""
-        return Result(self.given or self.problem, self.problem.no_control(), seed=self.seed)
+        return Result(self._with_given_probe, self.problem.no_control(), seed=self.seed)
 
     @cached_property
     def sequence(self) -> Result | None:
         """The best standard sequence, where they apply. Its `stop_reason` says which it is."""
-        problem = self.given or self.problem
+        problem = self._with_given_probe
         best = baselines(problem)[:1]
         return Result(problem, best[0].pulse, best[0].title, seed=self.seed) if best else None
 
@@ -101,13 +112,47 @@ class Result:
     def sensitivity(self) -> float:
         """√((T + overhead)/F): the standard deviation, times the root of the time spent measuring.
 
-        For several parameters, the objective's Tr W F⁻¹ stands in for 1/F.
+        F is the classical information of a fixed measurement or an imperfect readout, if there is
+        one. For several parameters, the objective's Tr W F⁻¹ stands in for 1/F.
         """
-        time = self.problem.time
-        information = self.qfi if len(self.problem.unknown_values) == 1 else self._information
+        time, information = self.problem.time, self.readable_information
         return (
             math.sqrt((time.total + time.overhead) / information) if information > 0 else math.inf
         )
+
+    @cached_property
+    def readable_information(self) -> float:
+        """The F of the `sensitivity`."""
+        problem = self.problem
+        if len(problem.unknown_values) > 1 or problem.fixed_measurement is not None:
+            return self._information
+        if problem.readout.is_perfect:
+            return self.qfi
+        return problem.readout.best_measurement(coordinates_of(self._final))[0]
+
+    @cached_property
+    def joint_bounds(self) -> JointBounds:
+        problem, objective, count = (
+            self.problem,
+            self.problem.objective,
+            len(self.problem.unknown_values),
+        )
+        if count == 1:
+            return JointBounds()
+        quantum = QFIM(weights=objective.weights if isinstance(objective, Weighted) else None)
+        if quantum.blind_spot(problem, self._final[None, None]):
+            return JointBounds(left_out="F is singular")
+        return joint_bounds(self._final, quantum.weight_matrix(problem))
+
+    @property
+    def holevo_bound(self) -> float | None:
+        """For several unknowns, the least Tr W Cov × shots, if many are measured jointly."""
+        return self.joint_bounds.holevo
+
+    @property
+    def nagaoka_hayashi_bound(self) -> float | None:
+        """The same, if each shot is measured on its own, as in nearly every lab."""
+        return self.joint_bounds.nagaoka_hayashi
 
     @property
     def qfi_per_time(self) -> float:
@@ -152,10 +197,25 @@ class Result:
     def qfi_bound(self) -> float | None:
         return None if self.bound_trajectory is None else float(self.bound_trajectory[-1])
 
+    @property
+    def has_own_measurement(self) -> bool:
+        return self.given is not None and spec_of(self.given.objective) != spec_of(
+            self.problem.objective
+        )
+
     @cached_property
     def measurement(self) -> Measurement:
-        """The measurement at T whose classical Fisher information is the QFI."""
-        self.problem.require_one_unknown("Result.measurement")
+        """The measurement at T whose classical Fisher information is the QFI.
+
+        With a `readout`, it is the best through that. If the measurement was optimised, or is fixed
+        for several unknowns, it is that one.
+        """
+        problem, fixed = self.problem, self.problem.objective.fixed_measurement
+        if fixed is not None and (self.has_own_measurement or len(problem.unknown_values) > 1):
+            return problem.readout.applied(fixed)
+        problem.require_one_unknown("Result.measurement")
+        if fixed is None and not problem.readout.is_perfect:
+            return problem.readout.best_measurement(coordinates_of(self._final))[1]
         return optimal_measurement(self._final)
 
     @cached_property

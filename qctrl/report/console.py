@@ -18,7 +18,7 @@ from rich.table import Table
 from qctrl.algos.base import Progress
 from qctrl.core.errors import StorageError
 from qctrl.problem.result import Result
-from qctrl.report.closing import closing_rows
+from qctrl.report.closing import closing_rows, what_a_lab_can_reach
 from qctrl.store.comparison_view import save_view
 from qctrl.store.lookup import run_id_of
 from qctrl.store.mlflow_store import DEFAULT_STORE, UI_PORT, Store, redact
@@ -120,6 +120,8 @@ def closing_table(
         table.add_section()
     say(name)
     output().print(table)
+    if (advice := what_a_lab_can_reach(result)) is not None:
+        say(advice)
     if result.blind_spot is not None:
         warn(result.blind_spot)
     where_next(folder, store, resumable)

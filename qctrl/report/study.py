@@ -23,7 +23,7 @@ from qctrl.store.labels import as_params, changes, problem_words
 from qctrl.store.run_folder import CONFIG_FILE, load_result, read_summary
 
 # What makes a setting. The objective is part of the method: robust and plain pulses are compared.
-_SETTING_KEYS = ("system", "noise", "pulse", "time", "window", "unknowns")
+_SETTING_KEYS = ("system", "noise", "pulse", "time", "window", "unknowns", "readout")
 _BUDGETS = ("epochs", "iterations")
 
 
@@ -134,7 +134,7 @@ def load_study(
     settings = []
     for key in keys:
         runs, spec = by_setting[key], json.loads(key)
-        problem = Problem(**spec, objective=runs[0].config["objective"])
+        problem = Problem(**spec, objective=runs[0].result.problem.objective)
         settings.append(Setting((names | known)[key], key in known, problem, _methods(runs)))
     return settings, left_out
 
@@ -187,7 +187,7 @@ def _methods(runs: Sequence[Run]) -> list[Method]:
 
 
 def _key(config: Mapping[str, Any], groups: Sequence[str]) -> str:
-    return json.dumps({group: config[group] for group in groups})
+    return json.dumps({group: config[group] for group in groups if group in config})
 
 
 def _differences(specs: Sequence[Mapping[str, Any]]) -> list[str]:

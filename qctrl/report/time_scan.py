@@ -30,8 +30,13 @@ def scan_times(
             summary["problem"]["time"]["total"],
             summary["objective"]["information"],
         )
+        if summary.get("sensitivity") and "readout" in summary["problem"]:
+            shot = total + summary["problem"]["time"].get("overhead", 0.0)
+            information = shot / summary["sensitivity"] ** 2
         groups[others][total] = max(information, groups[others].get(total, 0.0))
-        objectives[others] = summary["objective"]["name"]
+        objectives[others] = (
+            "cfi" if "readout" in summary["problem"] else summary["objective"]["name"]
+        )
         problems[others] = summary["problem"]
     scans = []
     for others, information_at in groups.items():

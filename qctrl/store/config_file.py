@@ -22,6 +22,7 @@ FORMAT_VERSION = 1
 
 _UNSTATED = (
     *Problem.unstated,
+    "objective.weights",
     *(f"{part.group}.{name}" for part in (PulseShape, Time) for name in part.unstated),
 )
 # Room for a thousand dense operators of 16 levels. YAML takes far longer to read than JSON.

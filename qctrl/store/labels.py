@@ -18,6 +18,7 @@ from pydantic_core import to_jsonable_python
 from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import REGISTRIES, spec_of
 from qctrl.physics.grids import Window
+from qctrl.physics.readout import Readout
 from qctrl.problem.problem import Problem
 from qctrl.store.config_file import flatten
 
@@ -65,7 +66,7 @@ def problem_words(params: Mapping[str, str]) -> dict[str, str]:
     """What was simulated, as a word for each key that has something short to say."""
     changed = changes(params, _POSING)
     words: dict[str, str] = {}
-    for group in ("system", "noise", "pulse", "objective", "window", "unknowns", "time"):
+    for group in ("system", "noise", "pulse", "objective", "readout", "window", "unknowns", "time"):
         if group in REGISTRIES and group in params:
             words[group] = word(params, group)
         if params.get(group) != "custom":  # Its keys are its definition, not changes to one.
@@ -99,7 +100,8 @@ def word(params: Mapping[str, str], key: str) -> str:
 
 def _defaults(group: str, option: str) -> Any:
     if group not in REGISTRIES:
-        return {"window": Window().model_dump(mode="json"), "unknowns": None}.get(group, {})
+        parts = {"window": Window(), "readout": Readout()}
+        return parts[group].model_dump() if group in parts else None if group == "unknowns" else {}
     if (schema := REGISTRIES[group].classes.get(option)) is None:
         return {"name": option}  # That of a plugin which is not installed here.
     try:

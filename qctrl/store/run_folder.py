@@ -142,7 +142,14 @@ def versions() -> dict[str, str]:
 def _figures(result: Result) -> dict[str, Any]:
     problem = result.problem
     single = len(problem.dynamics.unknowns) == 1
-    figures: dict[str, Any] = {"qfim": result.qfim.tolist()}
+    figures: dict[str, Any] = {"qfim": result.qfim.tolist()} | _present(
+        holevo_bound=result.holevo_bound,
+        nagaoka_hayashi_bound=result.nagaoka_hayashi_bound,
+        bounds_left_out=result.joint_bounds.left_out,
+        measurement=_measurement(result.measurement)
+        if not single and problem.fixed_measurement
+        else None,
+    )
     if single:
         figures = {
             "qfi": result.qfi,
@@ -200,6 +207,8 @@ def _measurement(measurement: Measurement) -> dict[str, Any]:
     basis = measurement.basis
     if basis is not None and len(basis) > MAX_LEVELS_WITH_JUMPS:
         return {"basis": packed(basis)}
+    if basis is None and measurement.levels <= MAX_LEVELS_WITH_JUMPS:
+        return {"effects": plain((measurement.before_readout or measurement).effects)}
     return _present(axis=measurement.axis, basis=basis)
 
 

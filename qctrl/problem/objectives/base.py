@@ -60,8 +60,13 @@ class Objective(Settings):
 
     @cached_property
     def fixed_measurement(self) -> Measurement | None:
-        """The readout, if the objective prescribes one."""
+        """The measurement, before any `readout`, if the objective prescribes one."""
         return None
+
+    @property
+    def awaits_povm(self) -> bool:
+        """Whether that readout is only a default, which an algorithm may yet replace."""
+        return False
 
     def offsets(self, problem: Problem) -> Array:
         """The points (points, parameters) to simulate, as offsets from the parameters' values."""

@@ -8,27 +8,29 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import register
 from qctrl.core.settings import Fraction
 from qctrl.physics import bloch, fisher
 from qctrl.physics.measurement import Measurement
-from qctrl.physics.operators import sized
 from qctrl.physics.povm import Povm, measurement_of
 from qctrl.physics.states import are_kets
-from qctrl.problem.objectives.base import Objective
+from qctrl.problem.objectives.weighted import Weighted
 
 if TYPE_CHECKING:
     from qctrl.problem.problem import Problem
 
 # Probabilities below which (∂p)²/p has lost some of its digits to rounding, and all of them.
 _SMALL, _ZERO = 1e-7, 1e-11
+# With several parameters it has no limit at p = 0, so outcomes rarer than this count for nothing.
+_UNSEEN = 1e-9
 
 
 @register("cfi")
-class CFI(Objective):
-    """Σ_m (∂p_m)²/p_m for a fixed POVM."""
+class CFI(Weighted):
+    """I = Σ_m (∂p_m)²/p_m for a fixed POVM. For several parameters, it minimises Tr W I⁻¹."""
 
-    takes_kets = True
+    unstated = ("weights",)
 
     povm: Povm = "X"
     """A list of effects, `{"basis": kets}`, or an observable whose eigenspaces are the outcomes."""
@@ -37,24 +39,64 @@ class CFI(Objective):
 
     @cached_property
     def fixed_measurement(self) -> Measurement:
-        ideal, error = measurement_of(self.povm), self.readout_error
-        right = np.eye(ideal.outcomes)
+        return self.misread(measurement_of(self.povm))
+
+    @property
+    def awaits_povm(self) -> bool:
+        return bool(self.povm == type(self).model_fields["povm"].default)
+
+    def misread(self, ideal: Measurement) -> Measurement:
+        right, error = np.eye(ideal.outcomes), self.readout_error
         return ideal.confused((1 - error) * right + error * (1 - right) / (ideal.outcomes - 1))
 
     def check(self, problem: Problem) -> None:
-        problem.require_one_unknown("objective=cfi")
-        sized("objective.povm", self.fixed_measurement.kets[0], problem.dynamics.levels)
+        if self.weights is not None and len(problem.unknown_values) == 1:
+            raise InputError(f"objective.weights={brief(self.weights)} needs several unknowns")
+        super().check(problem)
 
     def information_and_cotangent(self, problem: Problem, states: Array) -> tuple[Array, Array]:
-        measurement, states = self.fixed_measurement, states[:, 0]
-        chances, slopes = measurement.probabilities(states).swapaxes(0, 1)
+        measurement = problem.fixed_measurement
+        assert measurement is not None
+        information, of_probabilities = self.measured(problem, measurement, states[:, 0])
+        return information, measurement.cotangent(states[:, 0], of_probabilities)[:, None]
+
+    def measured(
+        self, problem: Problem, measurement: Measurement, states: Array
+    ) -> tuple[Array, Array]:
+        """The information of any `measurement`, and its derivative by the `probabilities`."""
+        probabilities = measurement.probabilities(states)
+        if states.shape[1] > 2:
+            matrices, ratios = _matrices(probabilities)
+            information, of_matrix = self.weighed(problem, matrices)
+            pulled = of_matrix @ ratios
+            of_chances = -np.sum(pulled * ratios, axis=1, keepdims=True)
+            return information, np.concatenate([of_chances, 2 * pulled], axis=1)
+        chances, slopes = probabilities.swapaxes(0, 1)
         ratios = np.divide(slopes, chances, out=np.zeros_like(slopes), where=chances > _ZERO)
         terms = ratios * slopes
         if (rows := (chances < _SMALL).any(axis=1)).any():
             limits = _limits(measurement, states[rows])
             terms[rows] = np.where(chances[rows] > _ZERO, np.minimum(terms[rows], limits), limits)
-        cotangent = measurement.cotangent(states, np.stack([-(ratios**2), 2 * ratios], axis=1))
-        return terms.sum(axis=1), cotangent[:, None]
+        return terms.sum(axis=1), np.stack([-(ratios**2), 2 * ratios], axis=1)
+
+    def matrix(self, problem: Problem, state: Array) -> Array:
+        assert problem.fixed_measurement is not None
+        return _matrices(problem.fixed_measurement.probabilities(state[None]))[0][0]
+
+    def value(self, problem: Problem, states: Array) -> float:
+        if len(problem.unknown_values) > 1:
+            return super().value(problem, states)
+        return float(self.information(problem, states)[0])
+
+    def blind_spot(self, problem: Problem, states: Array) -> str | None:
+        return super().blind_spot(problem, states) if len(problem.unknown_values) > 1 else None
+
+
+def _matrices(probabilities: Array) -> tuple[Array, Array]:
+    """I_ab = Σ_m ∂_a p_m ∂_b p_m / p_m, and each ∂_a p_m / p_m."""
+    chances, slopes = probabilities[:, :1], probabilities[:, 1:]
+    ratios = np.divide(slopes, chances, out=np.zeros_like(slopes), where=chances > _UNSEEN)
+    return ratios @ slopes.swapaxes(1, 2), ratios
 
 
 def _limits(measurement: Measurement, states: Array) -> Array:

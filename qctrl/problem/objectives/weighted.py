@@ -1,7 +1,8 @@
-"""`objective=qfim`: several parameters at once."""
+"""Objectives that weigh the variances of several parameters."""
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
@@ -9,8 +10,6 @@ from pydantic import AfterValidator
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
-from qctrl.core.registry import register
-from qctrl.physics import fisher
 from qctrl.physics.operators import TOLERANCE, is_vector, matrix, plain
 from qctrl.problem.objectives.base import Objective
 
@@ -32,9 +31,8 @@ def _weight_matrix(source: Any) -> Array:
     return array.real
 
 
-@register("qfim")
-class QFIM(Objective):
-    """Minimises Tr W F⁻¹, the bound on the weighted sum of variances. Its inverse is the score."""
+class Weighted(Objective):
+    """Its value is Tr W F⁻¹ for some Fisher matrix F, and its information the inverse of that."""
 
     takes_kets = True
 
@@ -51,25 +49,29 @@ class QFIM(Objective):
                 f"{len(names)} unknowns {', '.join(names)}"
             )
 
-    def information_and_cotangent(self, problem: Problem, states: Array) -> tuple[Array, Array]:
-        matrices, pull_back = fisher.matrix_and_pull_back(states[:, 0])
+    @abstractmethod
+    def matrix(self, problem: Problem, state: Array) -> Array:
+        """F of one state."""
+
+    def weighed(self, problem: Problem, matrices: Array) -> tuple[Array, Array]:
+        """1/Tr W F⁻¹ of each of the `matrices`, and its derivative by that."""
         scaled, sizes = _scaled(problem, matrices)
         values, vectors = np.linalg.eigh(scaled)
         vectors = vectors / sizes[:, :, None]
         inverse = (vectors / np.maximum(values, _RIDGE)[:, None]) @ vectors.swapaxes(1, 2)
-        weights = self._weights(problem)
+        weights = self.weight_matrix(problem)
         information = 1 / np.einsum("ab,nba->n", weights, inverse)
         # ∂(1/Tr W F⁻¹)/∂F = F⁻¹ W F⁻¹ / (Tr W F⁻¹)².
         inverse *= information[:, None, None]
-        return information, pull_back(inverse @ weights @ inverse)[:, None]
+        return information, inverse @ weights @ inverse
 
     def value(self, problem: Problem, states: Array) -> float:
         return np.inf if self.blind_spot(problem, states) else 1 / super().value(problem, states)
 
     def blind_spot(self, problem: Problem, states: Array) -> str | None:
-        scaled, sizes = _scaled(problem, fisher.quantum_matrix(states[0, 0]))
+        scaled, sizes = _scaled(problem, self.matrix(problem, states[0, 0]))
         values, vectors = np.linalg.eigh(scaled)
-        weights = self._weights(problem)
+        weights = self.weight_matrix(problem)
         for vector in vectors.T[values < _SINGULAR]:
             # The direction in which the parameters can move without the state changing.
             direction = np.where(np.abs(vector) > 1e-4, vector / sizes, 0)
@@ -83,7 +85,7 @@ class QFIM(Objective):
                 return f"F is singular: the combination {' '.join(terms)} cannot be estimated"
         return None
 
-    def _weights(self, problem: Problem) -> Array:
+    def weight_matrix(self, problem: Problem) -> Array:
         return (
             np.eye(len(problem.unknown_values)) if self.weights is None else np.array(self.weights)
         )

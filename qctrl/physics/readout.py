@@ -1,0 +1,167 @@
+"""A real readout: what a detector reports for each outcome of an ideal measurement."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import AfterValidator, model_validator
+
+from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError, brief
+from qctrl.core.expressions import read_number
+from qctrl.core.settings import Settings
+from qctrl.physics import bloch, fisher
+from qctrl.physics.measurement import Measurement, eigenbasis
+from qctrl.physics.operators import ROUNDING, TOLERANCE, is_vector, matrix, plain
+
+# A brighter detector never mistakes its outcomes, unless they are alike: give its errors instead.
+MAX_PHOTONS = 1000
+# The last outcome stands for all the numbers of photons that together are less likely than this.
+_RARE = 1e-6
+# The best axis of a qubit is found among so many, and then among as many around the best.
+_AXES, _CLOSER_LOOKS = 48, 2
+
+
+def _real(source: Any) -> Array:
+    is_number = isinstance(source, int | float) or getattr(source, "shape", None) == ()
+    array = np.array(read_number(source)) if is_number else matrix(source)
+    if array.imag.any() or not np.isfinite(array).all():
+        raise ValueError("must hold real, finite numbers")
+    return array.real
+
+
+def _confusion(source: Any) -> Array:
+    """With a row for each true outcome."""
+    array = _real(source)
+    if array.min() < 0 or array.max() > 1:
+        raise ValueError("must hold probabilities, from 0 to 1")
+    if array.shape in ((), (2,)):
+        first, second = np.broadcast_to(array, 2)
+        array = np.array([[1 - first, first], [second, 1 - second]])
+    if array.ndim != 2 or min(array.shape) < 2:
+        raise ValueError("must be two chances of an error, or a confusion matrix")
+    for rows in (array, array.T):
+        if np.abs(rows.sum(axis=1) - 1).max() <= ROUNDING * rows.shape[1]:
+            if np.ptp(rows, axis=0).max() <= TOLERANCE:
+                raise ValueError("must tell the outcomes apart, but reads them all alike")
+            return rows / rows.sum(axis=1, keepdims=True)
+    raise ValueError(
+        f"must have rows that add up to 1, but they give {brief(array.sum(axis=1).round(6))}"
+    )
+
+
+def _errors(source: Any) -> Any:
+    _confusion(source)
+    return plain(_real(source))
+
+
+def _photons(source: Any) -> Any:
+    means = _real(source)
+    if not means.ndim or not is_vector(means) or means.size < 2:
+        raise ValueError("must list a mean count for each of two or more outcomes")
+    if means.min() < 0 or means.max() > MAX_PHOTONS:
+        raise ValueError(f"must hold mean counts from 0 to {MAX_PHOTONS:,}")
+    if not np.ptp(means):
+        raise ValueError("must tell the outcomes apart, but they are all equally bright")
+    return plain(means.ravel())
+
+
+class Readout(Settings):
+    """What the detector makes of each outcome. With neither key, it is perfect.
+
+    Args:
+        errors: for two outcomes, the chance that the first is read as the second, and the reverse.
+            Or a confusion matrix, whose row m has the chances of each reading of outcome m.
+        photons: the mean photon count of each outcome. A shot then reads as 0, 1, 2, … photons,
+            by Poisson's law, after any `errors`.
+    """
+
+    group = "readout"
+
+    errors: Annotated[Any, AfterValidator(_errors)] | None = None
+    photons: Annotated[Any, AfterValidator(_photons)] | None = None
+
+    @model_validator(mode="after")
+    def _check_both(self) -> Self:
+        if self.errors is not None and self.photons is not None:
+            readings = _confusion(self.errors).shape[1]
+            if readings != len(self.photons):
+                raise InputError(
+                    f"readout.photons={brief(self.photons)} must have one count for each of the "
+                    f"{readings} readings of readout.errors"
+                )
+        return self
+
+    @property
+    def is_perfect(self) -> bool:
+        return self.errors is None and self.photons is None
+
+    @cached_property
+    def confusion(self) -> Array:
+        """The chance of each reading (rows) for each true outcome (columns)."""
+        errors = None if self.errors is None else _confusion(self.errors).T
+        if self.photons is None:
+            assert errors is not None
+            return errors
+        from scipy.special import pdtrc
+
+        brightest = max(self.photons)
+        counts = np.arange(math.ceil(brightest + 10 * math.sqrt(brightest) + 10))
+        more = pdtrc(counts[:, None], self.photons)  # The chance of more than so many.
+        more = more[: 1 + np.argmax(more.max(axis=1) < _RARE * min(brightest, 1))]
+        chances = -np.diff(more, axis=0, prepend=1, append=0)
+        return chances if errors is None else chances @ errors
+
+    @cached_property
+    def efficiency(self) -> float:
+        """About the share of the Fisher information that it keeps."""
+        if self.is_perfect:
+            return 1.0
+        mean = self.confusion.mean(axis=1)
+        variances = self.confusion.var(axis=1)
+        return float(variances[mean > 0] @ (1 / mean[mean > 0]) / (self.confusion.shape[1] - 1))
+
+    def check_outcomes(self, outcomes: int, whose: str) -> None:
+        if not self.is_perfect and (own := self.confusion.shape[1]) != outcomes:
+            key = "photons" if self.errors is None else "errors"
+            raise InputError(
+                f"readout.{key}={brief(getattr(self, key))} is for {own} outcomes, but {whose}"
+            )
+
+    def applied(self, measurement: Measurement) -> Measurement:
+        return measurement if self.is_perfect else measurement.read_by(self.confusion)
+
+    def best_observables(self, states: Array) -> tuple[Array, Array]:
+        """The most information that it gets from each of the `states` (n, 2, d² − 1), and the
+        operators in whose eigenbases it does. Past a qubit, those are ± the SLD."""
+        if self.is_perfect or states.shape[-1] > 3:
+            slds = fisher.logarithmic_derivatives(states)[:, 0]
+            if self.is_perfect:
+                return fisher.qfi(states), slds
+            kets = np.linalg.eigh(slds)[1][:, None]
+            ideal = (kets.conj() * (bloch.matrices(states) @ kets)).real.sum(axis=2)
+            values = self._information(np.stack([ideal[..., ::-1], ideal], axis=1))
+            return values.max(axis=1), slds * (1 - 2 * values.argmax(axis=1))[:, None, None]
+        # The best axis lies in the plane of the Bloch vector and its slope.
+        plane, rows = np.linalg.svd(states)[2][:, :2], np.arange(len(states))
+        best, span = np.zeros(len(states)), np.pi
+        for _ in range(1 + _CLOSER_LOOKS):
+            angles = best[:, None] + span * np.linspace(-1, 1, _AXES + 1)
+            axes = np.stack([np.cos(angles), np.sin(angles)], axis=-1) @ plane
+            along = axes @ states.swapaxes(1, 2) / 2
+            values = self._information(np.stack([along, -along], axis=-1) + np.array([[0.5], [0]]))
+            chosen, span = values.argmax(axis=1), 2 * span / _AXES
+            best = angles[rows, chosen]
+        return values[rows, chosen], bloch.matrices(axes[rows, chosen, None], trace=0)[:, 0]
+
+    def best_measurement(self, state: Array) -> tuple[float, Measurement]:
+        values, observables = self.best_observables(state[None])
+        return float(values[0]), self.applied(eigenbasis(observables[0]))
+
+    def _information(self, ideal: Array) -> Array:
+        """Σ (∂p)²/p of the readings, from p and ∂p (…, 2, outcomes) of the outcomes."""
+        read = ideal @ self.confusion.T
+        return np.sum(read[..., 1, :] ** 2 / np.maximum(read[..., 0, :], 1e-12), axis=-1)

@@ -1,0 +1,67 @@
+"""A declared readout, against sums that share no code with it."""
+
+import numpy as np
+import pytest
+from scipy.stats import poisson
+
+import qctrl
+from tests import reference
+from tests.reference import COARSE, FIXED_PULSE
+
+PROBLEM = qctrl.Problem(time=COARSE)
+RHO, (SLOPE,) = reference.evolve_qubit(FIXED_PULSE, 1.0, [reference.dephasing_jump()])
+LIGHT = poisson.pmf(np.arange(200), np.array([0.03, 0.02, 30, 4])[:, None])
+CASES = [
+    ({"errors": [0.02, 0.3]}, [[0.98, 0.02], [0.3, 0.7]]),
+    ({"errors": 0.1}, [[0.9, 0.1], [0.1, 0.9]]),
+    ({"errors": [[0.9, 0.1, 0], [0, 0.2, 0.8]]}, [[0.9, 0.1, 0], [0, 0.2, 0.8]]),
+    ({"errors": np.array([[0.98, 0.3], [0.02, 0.7]])}, [[0.98, 0.02], [0.3, 0.7]]),
+    ({"photons": [0.03, 0.02]}, LIGHT[:2]),
+    ({"photons": [30, 4], "errors": [0.1, 0]}, [[0.9, 0.1], [0, 1]] @ LIGHT[2:]),
+]
+
+
+def information(kets, rows):
+    """Of measuring each of `kets` against the one across it."""
+    p, slope = (np.einsum("ni,ij,nj->n", kets.conj(), one, kets).real for one in (RHO, SLOPE))
+    chances = np.column_stack([p, 1 - p]) @ rows
+    return np.sum(np.outer(slope, np.subtract(*rows)) ** 2 / np.maximum(chances, 1e-300), axis=1)
+
+
+@pytest.mark.parametrize(("readout", "rows"), CASES)
+def test_the_cfi_and_the_sensitivity_go_through_it(readout, rows):
+    problem = PROBLEM.replace(readout=readout, time=COARSE | {"overhead": 5})
+    assert qctrl.Problem(**problem.spec()).spec() == problem.spec()
+    fixed = qctrl.evaluate(problem.replace(objective={"name": "cfi", "povm": "Z"}), FIXED_PULSE)
+    (expected,) = information(np.array([[1, 0]]), np.array(rows))
+    assert fixed.objective_value == pytest.approx(expected, rel=1e-6)
+    assert fixed.sensitivity == pytest.approx((15 / expected) ** 0.5, rel=1e-6)
+
+    kets = np.random.default_rng(0).normal(size=(20_000, 2, 2)) @ [1, 1j]
+    best = information(kets / np.linalg.norm(kets, axis=1, keepdims=True), np.array(rows)).max()
+    free = qctrl.evaluate(problem, FIXED_PULSE)
+    assert best <= 15 / free.sensitivity**2 < 1.003 * best
+    assert information(free.measurement.basis[:1], np.array(rows)) == pytest.approx(
+        15 / free.sensitivity**2, rel=1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("readout", "message"),
+    [
+        ({"errors": [0.1, 1.2]}, "readout.errors=.* from 0 to 1"),
+        ({"errors": [0.4, 0.6]}, "readout.errors=.* reads them all alike"),
+        ({"errors": [0.1, 0.1, 0.1]}, "readout.errors=.* or a confusion matrix"),
+        ({"errors": [[0.9, 0.2], [0.2, 0.9]]}, "readout.errors=.* add up to 1"),
+        ({"errors": [[0.9, 0.1], [1]]}, "readout.errors="),
+        ({"errors": [float("nan"), 0]}, "readout.errors="),
+        ({"errors": np.eye(3)}, "readout.errors=.* is for 3 outcomes"),
+        ({"photons": [0.03, -0.02]}, "readout.photons=.* from 0 to"),
+        ({"photons": 0.03}, "readout.photons=0.03 must list"),
+        ({"photons": [0.03, 0.03]}, "readout.photons=.* equally bright"),
+        ({"photons": [1, 2, 3], "errors": 0.1}, "readout.photons=.* each of the 2 readings"),
+    ],
+)
+def test_an_invalid_readout_is_refused_by_name(readout, message):
+    with pytest.raises(qctrl.InputError, match=message):
+        PROBLEM.replace(readout=readout)
