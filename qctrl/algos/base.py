@@ -71,6 +71,10 @@ class Algorithm(Settings):
         return False
 
     @property
+    def varies_measurement(self) -> bool:
+        return False
+
+    @property
     def guess_file(self) -> Path | None:
         """The pulse file that the settings name as the guess, if any."""
         return None

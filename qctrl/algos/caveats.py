@@ -62,6 +62,7 @@ def warn_if_outpaced(result: Result) -> None:
 def with_warnings(result: Result) -> Result:
     """Those that any pulse may need, however it was found."""
     problem = result.problem
+    problem.check_measurement()
     warn_if_cut_off(problem, result.pulse)
     if problem.dynamics.ensemble is not None and len(problem.unknown_values) == 1:
         wanted = problem.sampling.error

@@ -10,9 +10,16 @@ from pydantic import Field
 
 from qctrl.algos.base import Algorithm, Context
 from qctrl.algos.caveats import noting_a_standstill
+from qctrl.algos.measurement_search import (
+    MeasurementSearch,
+    measured_objective,
+    outcomes_and_kets,
+    quantum_problem,
+)
 from qctrl.algos.sampled_search import SampledSearch
 from qctrl.algos.search import Search
 from qctrl.algos.variables import Variables
+from qctrl.core.errors import InputError
 from qctrl.core.registry import register
 from qctrl.core.settings import Count, PositiveCount
 from qctrl.problem.problem import Problem
@@ -38,15 +45,36 @@ class Grape(FromGuess):
     """Rounds of the search. Default: up to 10, by the problem's cost."""
     optimize_probe: bool = False
     """Optimise the probe state, as a pure state, together with the pulse."""
+    optimize_measurement: bool = False
+    """Optimise a POVM too, for the classical Fisher information."""
+    projective: bool = False
+    """Let that POVM be a basis."""
+    outcomes: PositiveCount | None = None
+    """Of that POVM. Default: one for each level, or two if there are several unknowns."""
 
     @property
     def varies_probe(self) -> bool:
         return self.optimize_probe
 
+    @property
+    def varies_measurement(self) -> bool:
+        return self.optimize_measurement
+
+    def check(self, problem: Problem) -> None:
+        if self.optimize_measurement:
+            measured_objective(problem)
+            outcomes_and_kets(self, problem)
+            if not self.iterations:
+                raise InputError("algo.iterations=0 must be at least 1 to optimise a measurement")
+        elif self.projective or self.outcomes:
+            given = "projective=true" if self.projective else f"outcomes={self.outcomes}"
+            raise InputError(f"algo.{given} needs algo.optimize_measurement=true")
+
     def run(self, problem: Problem, context: Context) -> Result:
         guess = problem.no_control() if context.guess is None else context.guess
         if self.iterations == 0:
             return Result(problem, guess, "no iterations", guess=guess)
+        posed, problem = problem, quantum_problem(problem) if self.optimize_measurement else problem
         variables = Variables(problem, self.optimize_probe)
         kind = Search if problem.dynamics.ensemble is None else SampledSearch
         search = kind(self, variables, context, guess)
@@ -54,5 +82,8 @@ class Grape(FromGuess):
             search.run_round()
             search.end_round()
         result = search.result("converged" if search.finish() else "iteration limit")
+        if self.optimize_measurement:
+            designer = MeasurementSearch(self, posed, context.seed, search.follower())
+            return designer.run(result, context.random(search.rounds))
         same_probe = np.allclose(result.problem.dynamics.probe, problem.dynamics.probe)
         return noting_a_standstill(result) if search.starts == 1 and same_probe else result

@@ -13,8 +13,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
+from qctrl.algos.ascent import ascend
 from qctrl.algos.base import (
     Context,
     Progress,
@@ -159,30 +159,34 @@ class Search:
         self, start: Array, simulator: Simulator, iterations: int, final: bool = False
     ) -> tuple[Array, bool]:
         """L-BFGS-B from `start`. Returns where it ended, and whether it converged."""
-        from scipy.optimize import Bounds, minimize
-
-        unit = abs(self.variables.gradient(simulator, start[None])[0][0]) or 1.0
         calls = 0
 
-        def loss(point: Array) -> tuple[float, Array]:
+        def function(point: Array) -> tuple[float, Array]:
             nonlocal calls
             scores, gradient = self.variables.gradient(simulator, point[None])
             self._offer(
                 point[None], scores, report=calls % (_REPORT_DESCENT if self.rounds else 1) == 0
             )
             calls += 1
-            return -scores[0] / unit, -gradient[0] / unit
+            return scores[0], gradient[0]
 
-        options = {"maxiter": iterations, "gtol": 1e-9, "maxcor": 20}
-        options["ftol"] = 1e-10 if final and simulator.problem.pulse.constant else 1e-8
-        bounds = Bounds(self.variables.lower, self.variables.upper)
-        # BLAS threads only slow down matrices this small.
-        with threadpool_limits(1):
-            outcome = minimize(
-                loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-            )
-        self._report(-outcome.fun * unit)
-        return outcome.x, bool(outcome.status != 1)
+        tolerance = 1e-10 if final and simulator.problem.pulse.constant else 1e-8
+        bounds = self.variables.lower, self.variables.upper
+        summit = ascend(function, start, bounds, iterations, tolerance)
+        self._report(summit.value)
+        return summit.point, summit.converged
+
+    def follower(self) -> Callable[[float], None]:
+        """Carries the learning curve on for a later search, whose scores are of another kind."""
+        self.best_score = -np.inf
+
+        def note(score: float) -> None:
+            self.step, self.evaluations = self.step + 1, self.evaluations + 1
+            self.best_score = max(self.best_score, score)
+            if self.step % _REPORT_DESCENT == 0:
+                self._report(score)
+
+        return note
 
     def end_round(self) -> None:
         self.round += 1

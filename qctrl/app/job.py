@@ -98,6 +98,8 @@ class Job:
         self.task: Task = REGISTRIES["task"].build(config.get("task"))
         self.problem = Problem(**{key: config[key] for key in PROBLEM_KEYS if key in config})
         self.algo: Algorithm = REGISTRIES["algo"].build(config.get("algo"))
+        if name_of(self.task) != "optimize" or not self.algo.varies_measurement:
+            self.problem.check_measurement()
         self.store = Store(self.options.tracking.uri) if self.options.tracking.enabled else None
 
     def stop_if_asked(self, request: StopRequest) -> None:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qctrl.algos.ascent import ascend
 from qctrl.algos.base import natural_scale
 from qctrl.algos.variables import Variables
 from qctrl.algos.work import estimate_work
@@ -60,7 +61,7 @@ class Errors:
 
     def chances(self, pulses: Array, offsets: Array) -> Array:
         states = self._simulator.final(self._played(pulses), offsets[:, None] + self.offset)
-        measurement = self._simulator.problem.objective.fixed_measurement
+        measurement = self._simulator.problem.fixed_measurement
         mixed = measurement.expectations(np.eye(measurement.levels)) / measurement.levels
         return np.maximum(
             mixed + self.contrast * (measurement.probabilities(states)[:, 0] - mixed), 0
@@ -143,17 +144,12 @@ def _fitted(residuals: Any, start: Array) -> tuple[Array, float]:
 
 
 def _ascended(problem: Problem, errors: Any, start: Array, steps: int) -> tuple[Array, float]:
-    from scipy.optimize import Bounds, minimize
-
     variables = Variables(problem, with_probe=False)
-    point = variables.pack(problem.confined(start[None]))
-    unit = abs(variables.gradient(errors, point)[0][0]) or 1.0
 
-    def loss(point: Array) -> tuple[float, Array]:
+    def function(point: Array) -> tuple[float, Array]:
         scores, gradient = variables.gradient(errors, point[None])
-        return -scores[0] / unit, -gradient[0] / unit
+        return scores[0], gradient[0]
 
-    bounds = Bounds(variables.lower, variables.upper)
-    options = {"maxfun": steps, "ftol": 1e-7}
-    best = minimize(loss, point[0], jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-    return variables.unpack(best.x)[1], -best.fun * unit
+    point = variables.pack(problem.confined(start[None]))[0]
+    summit = ascend(function, point, (variables.lower, variables.upper), steps, 1e-7)
+    return variables.unpack(summit.point)[1], summit.value

@@ -12,6 +12,7 @@ import numpy as np
 
 from qctrl.algos.base import Algorithm, Context, Progress, scattered_pulses
 from qctrl.algos.caveats import warn_if_outpaced, warn_of_powerless_controls, with_warnings
+from qctrl.algos.measurement_search import quantum_problem
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, Interrupted, StorageError, TrainingError
 from qctrl.core.registry import name_of, spec_of
@@ -36,6 +37,8 @@ class Optimization:
         resume_from: Path | None = None,
     ) -> None:
         self.problem, self.algorithm, self.seed = problem, algorithm, seed
+        if not algorithm.varies_measurement:
+            problem.check_measurement()
         algorithm.check(problem)
         self.identity = {**problem.spec(), "algo": spec_of(algorithm), "seed": seed}
         for key in algorithm.may_change_on_resume:
@@ -92,6 +95,8 @@ class Optimization:
         problem = self.problem
         if len(problem.unknown_values) == 1:
             return
+        if self.algorithm.varies_measurement:
+            problem = quantum_problem(problem)
         random = np.random.default_rng(0)
         pulses = scattered_pulses(problem, 3, random)
         if self.algorithm.varies_probe:
@@ -138,5 +143,7 @@ class Optimization:
             history=self.history.columns(),
             seconds=time.perf_counter() - self._started,
             seed=self.seed,
-            given=self.problem if self.algorithm.varies_probe else None,
+            given=self.problem
+            if self.algorithm.varies_probe or self.algorithm.varies_measurement
+            else None,
         )
