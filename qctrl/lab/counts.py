@@ -8,6 +8,10 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
+from qctrl.physics.readout import Readout
+
+# Photons are nearly of one Poisson law while the outcomes add under this share to their variance.
+_DIM = 0.01
 
 
 def checked_counts(counts: Any, shape: tuple[int, ...]) -> Array:
@@ -26,3 +30,28 @@ def checked_counts(counts: Any, shape: tuple[int, ...]) -> Array:
             "numbers ≥ 0, one for each outcome"
         )
     return array
+
+
+def histogram_of_photons(counts: Any, shots: int, readout: Readout) -> Any:
+    """The shots with 0, 1, 2, … photons, from such a list of any length or from the total."""
+    outcomes = len(readout.confusion)
+    if isinstance(counts, list | tuple) or np.ndim(counts):
+        given = checked_counts(counts, (len(counts),))
+        if given.sum() != shots and len(given) < outcomes:
+            raise InputError(
+                f"counts={brief(counts)} must be how many of the {shots:,} shots gave 0, 1, 2, … "
+                "photons, or else the total of all photons"
+            )
+        return np.bincount(np.minimum(np.arange(len(given)), outcomes - 1), given, outcomes)
+    if np.ptp(readout.photons) ** 2 / 4 > _DIM * np.mean(readout.photons):
+        raise InputError(
+            f"counts={brief(counts)} must be how many shots gave 0, 1, 2, … photons: "
+            f"readout.photons={brief(readout.photons)} is too bright for the total to say as much"
+        )
+    from scipy.stats import binom
+
+    # Given their total, photons of one Poisson law fall on the shots at random.
+    total = checked_counts([counts], (1,))[0]
+    more = np.round(shots * binom.sf(np.arange(outcomes - 1), total, 1 / shots))
+    more[0] = np.clip(total - more[1:].sum(), more[1:].max(initial=0), shots)
+    return -np.diff(more, prepend=shots, append=0)

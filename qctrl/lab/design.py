@@ -39,8 +39,7 @@ _WORTH_BALANCING = 0.93
 _USUAL, _OF_THE_STATE, _ACROSS, _BALANCED = range(4)
 
 
-def check_estimable(problem: Problem) -> float:
-    """The most that the state can turn, in radians, from the centre of the window to its edge."""
+def check_estimable(problem: Problem) -> None:
     problem.require_one_unknown("estimation")
     if problem.dynamics.sources:
         raise InputError(
@@ -49,17 +48,21 @@ def check_estimable(problem: Problem) -> float:
         )
     if (
         levels := problem.dynamics.levels
-    ) > MAX_LEVELS_WITH_JUMPS and not problem.objective.fixed_measurement:
+    ) > MAX_LEVELS_WITH_JUMPS and not problem.fixed_measurement:
         raise InputError(
             f"system has {levels:,} levels; estimation chooses measurements for at most "
             f"{MAX_LEVELS_WITH_JUMPS}, so give yours with objective=cfi objective.povm=…"
         )
+
+
+def check_fringes(problem: Problem) -> float:
+    """The most that the state can turn, in radians, from the centre of the window to its edge."""
     half_width = problem.window_offsets[-1]
     phase = half_width * problem.dynamics.rates[1] * problem.time.total
     if phase > _MOST_FRINGES * np.pi:
         raise InputError(
             f"window.half_width={half_width:g} spans {phase / np.pi:.3g} fringes; "
-            f"estimation takes at most {_MOST_FRINGES}"
+            f"past {_MOST_FRINGES}, estimation needs adapt_time=true"
         )
     return max(1.0, float(phase))
 
@@ -102,7 +105,7 @@ class Designer:
     """Values of the parameter are offsets from the centre of the window."""
 
     def __init__(self, problem: Problem, source: Policy | Array) -> None:
-        self.problem, self.source, self._phase = problem, source, check_estimable(problem)
+        self.problem, self.source, self._phase = problem, source, check_fringes(problem)
         self.centre = problem.dynamics.unknowns[0].value
         self.half_width = float(problem.window_offsets[-1])
         self.anchors = self.half_width * np.linspace(-1, 1, 2 * math.ceil(20 * self._phase) + 1)
@@ -111,29 +114,49 @@ class Designer:
         self._states: dict[int, Array] = {}
         self._likelihoods: dict[int, Likelihood] = {}
 
-        states = problem.simulator.final(self.pulses, self.anchors[:, None])
-        if (fixed := problem.objective.fixed_measurement) is not None:
+        states, readout = (
+            problem.simulator.final(self.pulses, self.anchors[:, None]),
+            problem.readout,
+        )
+        if (fixed := problem.fixed_measurement) is not None:
             self.variants, self.measurements = 1, [fixed] * len(states)
         else:
             self.variants, observables = 4, _observables(coordinates_of(states))
-            self.measurements = [eigenbasis(one) for anchor in observables for one in anchor]
+            if not readout.is_perfect:
+                observables[:, _USUAL] = readout.best_observables(coordinates_of(states))[1]
+            self.measurements = [
+                readout.applied(eigenbasis(one)) for anchor in observables for one in anchor
+            ]
         # Only a readout with declared errors has effects that are not projectors.
-        self.calibrated = fixed is not None and not fixed.is_sharp
+        self.calibrated = not readout.is_perfect or (fixed is not None and not fixed.is_sharp)
+        self._reverses = fixed is None and readout.is_perfect
 
     def pulses_for(self, offsets: Array) -> Array:
         if isinstance(self.source, Policy):
             return self.source.best_pulses(self.problem, offsets[:, None], TRIALS, 0)
         return np.tile(self.source, (len(offsets), 1, 1))
 
-    def grid(self, shots: int) -> Array:
+    def next_round(self, taken: Sequence[int]) -> Round:
+        """Through a dim readout, many shots count as one."""
+        efficiency = self.problem.readout.efficiency
+        upcoming = next_round([shots * efficiency for shots in taken])
+        return upcoming._replace(shots=round(upcoming.shots / efficiency))
+
+    def grid(self, shots: float) -> Array:
         """Offsets fine enough to resolve the narrowest posterior that `shots` can give."""
-        points = int(np.clip(4 * self._phase * math.sqrt(shots), 400, _MOST_GRID_POINTS))
+        points = int(
+            np.clip(
+                4 * self._phase * math.sqrt(shots * min(1, 2 * self.problem.readout.efficiency)),
+                400,
+                _MOST_GRID_POINTS,
+            )
+        )
         return self.half_width * ((2 * np.arange(points) + 1) / points - 1)
 
     def design(self, index: int, reverse: bool) -> tuple[Array, Measurement]:
-        """A fixed readout is never reversed."""
+        """A fixed measurement is never reversed, nor one through a declared readout."""
         measurement = self.measurements[index]
-        if reverse and self.variants > 1:
+        if reverse and self._reverses:
             measurement = Measurement.of_basis(measurement.kets[::-1].copy())
         return self.pulses[index // self.variants], measurement
 
@@ -146,7 +169,7 @@ class Designer:
                 self._nodes, self._states[anchor], self.measurements[index]
             )
         likelihood = self._likelihoods[index]
-        return likelihood.reversed() if reverse and self.variants > 1 else likelihood
+        return likelihood.reversed() if reverse and self._reverses else likelihood
 
     def likelihood_of(self, pulse: Array, measurement: Measurement) -> Likelihood:
         return Likelihood.of(self._nodes, self._states_at_nodes(pulse), measurement)
@@ -235,7 +258,7 @@ class Round(NamedTuple):
     """Whether the outcomes are given in reverse order."""
 
 
-def next_round(taken: Sequence[int]) -> Round:
+def next_round(taken: Sequence[float]) -> Round:
     """The round after those with the shots `taken`.
 
     Rounds start small, while the estimate is poor, and grow by two fifths of the total. Rounds at
@@ -243,14 +266,14 @@ def next_round(taken: Sequence[int]) -> Round:
     answer it plausibly. So about 3.5 √n shots go to checks, which ask others. Of each kind, a round
     takes the order of outcomes that has had fewer shots.
     """
-    total = checked = checks = 0
-    lead = {False: 0, True: 0}
+    total, checked, checks = 0.0, 0.0, 0
+    lead = {False: 0.0, True: 0.0}
     for shots in (*taken, 0):
         is_check = total >= 50 and checked**2 < 12 * total
         reverse, checks = lead[is_check] > 0, checks + is_check
         total, checked = total + shots, checked + shots * is_check
         lead[is_check] += -shots if reverse else shots
-    planned = 16 + 2 * math.isqrt(total) // 3 if is_check else max(4, round(0.4 * total))
+    planned = 16 + 2 * math.isqrt(int(total)) // 3 if is_check else max(4, round(0.4 * total))
     return Round(planned, checks * is_check, reverse)
 
 

@@ -10,10 +10,13 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
-from qctrl.lab.counts import checked_counts
-from qctrl.lab.design import Designer, Likelihood, next_round
-from qctrl.lab.inference import Inference, infer
-from qctrl.physics.measurement import Measurement
+from qctrl.lab.counts import checked_counts, histogram_of_photons
+from qctrl.lab.design import Designer, check_estimable
+from qctrl.lab.inference import Inference
+from qctrl.lab.proposal import Proposal
+from qctrl.lab.state_table import StateTable
+from qctrl.lab.timing import Timing, pulses_of
+from qctrl.lab.whole_pulse import WholePulse
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
 
@@ -29,15 +32,6 @@ class ReadoutWarning(UserWarning):
     """The readout has errors that were not declared, or the counts cannot rule them out."""
 
 
-@dataclass(frozen=True, eq=False)
-class Proposal:
-    """Prepare the probe, play `pulse`, make `measurement`, and do so `shots` times."""
-
-    pulse: Array
-    measurement: Measurement
-    shots: int
-
-
 @dataclass(frozen=True)
 class Estimate:
     value: float
@@ -49,12 +43,21 @@ class Estimate:
     shots: int
     consistent: bool
     """False if no value in the window explains the counts. The interval is then unbounded."""
+    time: float = 0.0
+    """That all shots have taken, with their `time.overhead`."""
 
 
 class Estimator:
     """Bayesian estimation of one parameter, from a prior that is uniform over the window.
 
-    `source` gives the pulses: a trained policy, one fixed pulse, or None for no control.
+    The posterior is Π_rounds Π_m p_m(θ)^(counts_m). Each round is chosen to narrow it the most.
+
+    Args:
+        problem: the sensor, with its `window` and any `readout`.
+        source: gives the pulses: a trained policy, one fixed pulse (steps, columns), or None for
+            no control.
+        adapt_time: also choose how long each round senses, up to T, for the least error in the time
+            spent. The window may then span thousands of fringes.
 
     >>> estimator = Estimator(Problem(time={"dt": 1, "total": 10}))
     >>> proposal = estimator.propose(shots=20)
@@ -62,7 +65,8 @@ class Estimator:
     20
     """
 
-    def __init__(self, problem: Problem, source: Any = None) -> None:
+    def __init__(self, problem: Problem, source: Any = None, *, adapt_time: bool = False) -> None:
+        check_estimable(problem)
         if isinstance(source, Policy):
             source.check_fits(problem)
         else:
@@ -71,41 +75,42 @@ class Estimator:
                 if source is None
                 else problem.checked_pulse(source, "source").copy()
             )
-        self.problem, self.source, self._designer = problem, source, Designer(problem, source)
+        self.problem, self.source, self.adapt_time = problem, source, bool(adapt_time)
+        self._experiment: Timing | WholePulse = (
+            Timing(problem, StateTable(problem, pulses_of(problem, source)))
+            if adapt_time
+            else WholePulse(Designer(problem, source))
+        )
         if isinstance(source, Policy):
             source.check_window(problem)
         self.rounds: list[tuple[Proposal, Array]] = []
         """Each proposal that has been played, with its counts."""
         self.pending: Proposal | None = None
         """The proposal that is waiting for its counts."""
-        self._likelihoods: dict[Proposal, Likelihood] = {}
-        self._inferred: tuple[int, Inference] | None = None
+        self._taken_in = 0
         self._has_named_errors = False
 
     def propose(self, shots: int | None = None) -> Proposal:
         """The next experiment. By default its size grows with the shots taken so far."""
-        upcoming = next_round([int(counts.sum()) for _, counts in self.rounds])
-        if shots is None:
-            shots = upcoming.shots
-        elif isinstance(shots, bool) or not isinstance(shots, int | np.integer) or shots < 1:
+        if shots is not None and (
+            isinstance(shots, bool) or not isinstance(shots, int | np.integer) or shots < 1
+        ):
             raise InputError(f"shots={brief(shots)} must be a whole number, at least 1")
-        known = self._infer()
-        (index,) = self._designer.choose(
-            known.grid,
-            known.posterior[None],
-            upcoming._replace(shots=shots),
-            misread=known.misread is not None,
-        )
-        pulse, measurement = self._designer.design(index, upcoming.reverse)
-        self.pending = Proposal(pulse.copy(), measurement, int(shots))
+        self.pending = self._up_to_date().propose(shots and int(shots))
         return self.pending
 
     def update(self, counts: Any) -> Estimate:
-        """Take the number of times that each outcome of the last proposal was seen."""
+        """Take the number of times that each outcome of the last proposal was seen.
+
+        With `readout.photons`, those are the shots that gave 0, 1, 2, … photons. For a dim readout,
+        the total of all photons will do.
+        """
         if self.pending is None:
             raise InputError(
                 "update() needs a proposal that has no counts yet; call propose() first"
             )
+        if self.problem.readout.photons is not None:
+            counts = histogram_of_photons(counts, self.pending.shots, self.problem.readout)
         array = checked_counts(counts, (self.pending.measurement.outcomes,))
         self.rounds.append((self.pending, array))
         self.pending = None
@@ -113,19 +118,22 @@ class Estimator:
 
     def estimate(self) -> Estimate:
         """What is known so far. Warns if the counts fit no value, or not the declared readout."""
-        centre, known = self._designer.centre, self._infer()
+        centre, known = self.problem.dynamics.unknowns[0].value, self._up_to_date().inference()
+        half_width, overhead = self.problem.window_offsets[-1], self.problem.time.overhead
+        shots = int(sum(counts.sum() for _, counts in self.rounds))
+        time = float(sum(counts.sum() * (one.time + overhead) for one, counts in self.rounds))
         if not known.explained:
             warnings.warn(
-                f"no value from {centre + known.grid[0]:.4g} to {centre + known.grid[-1]:.4g} "
+                f"no value from {centre - half_width:.4g} to {centre + half_width:.4g} "
                 "explains the counts; check the window, the noise model, the readout and the order "
                 "of the outcomes",
                 UnexplainedCountsWarning,
                 stacklevel=2,
             )
-            return Estimate(centre + known.mean, np.inf, (-np.inf, np.inf), self._shots, False)
+            return Estimate(centre + known.mean, np.inf, (-np.inf, np.inf), shots, False, time)
         self._warn_of_the_readout(known)
         low, high = (centre + known.interval).tolist()
-        return Estimate(centre + known.mean, known.std, (low, high), self._shots, True)
+        return Estimate(centre + known.mean, known.std, (low, high), shots, True, time)
 
     def _warn_of_the_readout(self, known: Inference) -> None:
         if known.misread is not None and not self._has_named_errors:
@@ -145,28 +153,8 @@ class Estimator:
                 stacklevel=3,
             )
 
-    @property
-    def _shots(self) -> int:
-        return int(sum(counts.sum() for _, counts in self.rounds))
-
-    def _infer(self) -> Inference:
-        if self._inferred is None or self._inferred[0] != len(self.rounds):
-            designer = self._designer
-            grid = designer.grid(self._shots)
-            # A round without shots stands first, so that there always is one.
-            parts = [designer.likelihood(0), *(self._likelihood(p) for p, _ in self.rounds)]
-            none = np.zeros(designer.measurements[0].outcomes)
-            counts = np.array([none, *(counts for _, counts in self.rounds)])
-            declared = np.zeros(len(grid))
-            for part, seen in zip(parts, counts, strict=True):
-                declared += np.log(part(grid)) @ seen
-            known = infer(grid, declared, Likelihood.joined(parts), counts, designer.calibrated)
-            self._inferred = len(self.rounds), known
-        return self._inferred[1]
-
-    def _likelihood(self, proposal: Proposal) -> Likelihood:
-        if proposal not in self._likelihoods:
-            self._likelihoods[proposal] = self._designer.likelihood_of(
-                proposal.pulse, proposal.measurement
-            )
-        return self._likelihoods[proposal]
+    def _up_to_date(self) -> Timing | WholePulse:
+        for proposal, counts in self.rounds[self._taken_in :]:
+            self._experiment.add(proposal, counts)
+            self._taken_in += 1
+        return self._experiment

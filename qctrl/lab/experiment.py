@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.lab.design import Designer, Likelihood, grouped, next_round, normalised
+from qctrl.lab.design import Designer, Likelihood, grouped, normalised
 from qctrl.lab.inference import infer
-from qctrl.physics import fisher
+from qctrl.physics.states import coordinates_of
 
 # Trials go through together while their posteriors hold no more than this many numbers.
 _BATCH_SIZE = 2**21
@@ -22,6 +22,8 @@ class Performance:
 
     shots: Array
     """Taken so far."""
+    time: Array
+    """Spent so far, with the overhead."""
     mse: Array
     mse_error: Array
     """The standard error of `mse`."""
@@ -32,10 +34,14 @@ class Performance:
     """The fraction of final 95% intervals that hold the truth."""
 
 
-def schedule(shots: int) -> list[int]:
+def true_values(half_width: float, trials: int, seed: int) -> Array:
+    return half_width * np.random.default_rng([seed, 0]).uniform(-1, 1, trials)
+
+
+def schedule(designer: Designer, shots: int) -> list[int]:
     rounds: list[int] = []
     while (left := shots - sum(rounds)) > 0:
-        planned, checks, _ = next_round(rounds)
+        planned, checks, _ = designer.next_round(rounds)
         rounds.append(left if left < (1 if checks else 1.5) * planned else planned)
     return rounds
 
@@ -49,18 +55,20 @@ def simulate(
     tick: Callable[[], None] = lambda: None,
 ) -> Performance:
     """The true values fill `truth_range` of the window, and are the same for every designer."""
-    truths = (
-        truth_range * designer.half_width * np.random.default_rng([seed, 0]).uniform(-1, 1, trials)
+    truths = true_values(truth_range * designer.half_width, trials, seed)
+    random, grid, rounds = (
+        np.random.default_rng([seed, 1]),
+        designer.grid(shots),
+        schedule(designer, shots),
     )
-    random, grid, rounds = np.random.default_rng([seed, 1]), designer.grid(shots), schedule(shots)
     batches = np.array_split(truths, min(trials, -(-trials * len(grid) // _BATCH_SIZE)))
     outcomes = [_run(designer, grid, rounds, batch, random, tick) for batch in batches]
     errors, covered = (np.concatenate(parts, axis=-1) for parts in zip(*outcomes, strict=True))
 
     problem = designer.problem
     states = problem.simulator.final(designer.pulses, designer.anchors[:, None])
-    if problem.objective.fixed_measurement is None:
-        information = fisher.qfi(states)
+    if problem.fixed_measurement is None:
+        information = problem.readout.best_observables(coordinates_of(states))[0]
     else:
         information = problem.objective.information(
             problem, problem.simulator.for_objective(states)
@@ -68,6 +76,7 @@ def simulate(
     inverse = np.mean(1 / np.maximum(np.interp(truths, designer.anchors, information), 1e-300))
     return Performance(
         shots=np.cumsum(rounds),
+        time=np.cumsum(rounds) * (problem.time.total + problem.time.overhead),
         mse=errors.mean(axis=1),
         mse_error=errors.std(axis=1, ddof=1) / np.sqrt(trials),
         median_squared_error=np.median(errors, axis=1),
@@ -92,7 +101,7 @@ def _run(
     posteriors, errors = normalised(log_likelihoods), np.empty((len(rounds), len(truths)))
     played: list[list[tuple[Likelihood, Array]]] = [[] for _ in truths]
     for number, shots in enumerate(rounds):
-        upcoming = next_round(rounds[:number])._replace(shots=shots)
+        upcoming = designer.next_round(rounds[:number])._replace(shots=shots)
         for index, (rows,) in grouped(designer.choose(grid, posteriors, upcoming)):
             likelihood = designer.likelihood(index, upcoming.reverse)
             chances = likelihood(truths[rows])

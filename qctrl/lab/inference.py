@@ -39,7 +39,7 @@ _FALSE_ALARM = 1e-5
 _MOST_MISREAD = 0.2
 # The probability of an interval. Where the declared model has failed, the other is only a stand-in
 # for whatever is really wrong, and gets a margin.
-_LEVEL, _LEVEL_WITH_MARGIN = 0.95, 0.99
+LEVEL, _LEVEL_WITH_MARGIN = 0.95, 0.99
 # An interval may be 15% longer for each percent of probability that it comes closer to its level.
 _COST_OF_EXCESS = 15.0
 
@@ -88,22 +88,33 @@ def infer(
     looked_at, fit = _fit_where_it_matters(grid, likelihood, counts)
     free, peak = normalised(np.interp(grid, grid[looked_at], fit.marginal)), fit.marginal.argmax()
     if fit.best.max() > declared.max() + _EVIDENCE:
-        explained = _fits(counts, fit.best.max()) and fit.least_misread[peak] < _MOST_MISREAD
+        misread = fit.misread[peak]
+        chances = (
+            likelihood(grid[looked_at[peak]]).reshape(counts.shape) * (1 - misread.sum()) + misread
+        )
+        explained = fits(counts, chances) and fit.least_misread[peak] < _MOST_MISREAD
         interval = _interval(grid, [free], _LEVEL_WITH_MARGIN)
-        return Inference(grid, free, interval, fit.misread[peak], bool(explained))
+        return Inference(grid, free, interval, misread, bool(explained))
     posterior = normalised(declared)
-    interval = _interval(grid, [posterior] if calibrated else [posterior, free], _LEVEL)
-    return Inference(grid, posterior, interval, None, _fits(counts, declared.max()))
+    interval = _interval(grid, [posterior] if calibrated else [posterior, free], LEVEL)
+    return Inference(
+        grid, posterior, interval, None, fits(counts, likelihood(grid[declared.argmax()]))
+    )
 
 
-def _fits(counts: Array, log_likelihood: float) -> bool:
-    """The G-test against free probabilities in each round."""
+def fits(counts: Array, chances: Array) -> bool:
+    """Against free probabilities in each round. For rounds of few shots, G overstates the misfit,
+    and for rare outcomes Pearson's χ² does, so both must be too large."""
     from scipy.special import chdtrc, xlogy
 
-    played = counts[counts.any(axis=1)]
-    perfect = xlogy(played, played / played.sum(axis=1, keepdims=True)).sum()
-    shortfall, freedom = max(2 * (perfect - log_likelihood), 0), played.size - len(played)
-    return not freedom or bool(chdtrc(freedom, shortfall) > _FALSE_ALARM)
+    is_played = counts.any(axis=1)
+    played = counts[is_played]
+    expected = played.sum(axis=1, keepdims=True) * chances.reshape(counts.shape)[is_played]
+    misfit = min(
+        2 * xlogy(played, played / expected).sum(), np.sum((played - expected) ** 2 / expected)
+    )
+    freedom = played.size - len(played)
+    return not freedom or bool(chdtrc(freedom, max(misfit, 0)) > _FALSE_ALARM)
 
 
 def _interval(grid: Array, posteriors: list[Array], level: float) -> Array:

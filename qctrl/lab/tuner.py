@@ -39,7 +39,7 @@ _SCALES, _KEPT_BY_NOISE = 2 ** np.arange(-4, 0.1, 0.5), 0.6
 
 def readout_of(problem: Problem) -> Measurement:
     problem.require_one_unknown("tuning")
-    if (measurement := problem.objective.fixed_measurement) is None:
+    if (measurement := problem.fixed_measurement) is None:
         raise InputError(
             f"objective={name_of(problem.objective)} does not say what is measured; tuning needs "
             "objective=cfi, with objective.povm"

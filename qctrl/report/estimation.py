@@ -20,25 +20,23 @@ def estimation_png(performances: Mapping[str, Performance], title: str) -> bytes
         for name, run in performances.items():
             style = {"marker": "o", "markersize": 3, "linewidth": 1, "capsize": 1.5}
             bars = np.array([np.minimum(run.mse_error, 0.9 * run.mse), run.mse_error])
-            colour = errors.errorbar(run.shots, run.mse, bars, label=name, **style)[0].get_color()
-            scaled.errorbar(run.shots, run.shots * run.mse, run.shots * bars, color=colour, **style)
+            colour = errors.errorbar(run.time, run.mse, bars, label=name, **style)[0].get_color()
+            scaled.errorbar(run.time, run.time * run.mse, run.time * bars, color=colour, **style)
             # A pulse that is blind somewhere in the window has no bound worth drawing.
             if run.cramer_rao[-1] < 1e3 * run.mse[0]:
-                errors.plot(run.shots, run.cramer_rao, "--", color=colour, linewidth=0.9)
-                scaled.plot(
-                    run.shots, run.shots * run.cramer_rao, "--", color=colour, linewidth=0.9
-                )
-        logarithmic = {"xlabel": "shots n", "xscale": "log", "yscale": "log"}
-        errors.set(
-            title="Dashed: the Cramér–Rao bound 1/(nF)", ylabel="mean squared error", **logarithmic
+                errors.plot(run.time, run.cramer_rao, "--", color=colour, linewidth=0.9)
+                scaled.plot(run.time, run.time * run.cramer_rao, "--", color=colour, linewidth=0.9)
+        logarithmic = {"xlabel": "time spent", "xscale": "log", "yscale": "log"}
+        errors.set(title="Dashed: the Cramér–Rao bound", ylabel="mean squared error", **logarithmic)
+        scaled.set(
+            title="The same, times the time", ylabel="time × mean squared error", **logarithmic
         )
-        scaled.set(title="The same, times n", ylabel="n × mean squared error", **logarithmic)
         errors.legend()
         return render(figure, "png")
 
 
 def estimation_table(performances: Mapping[str, Performance]) -> Table:
-    table = Table("pulses", "mean squared error", "1/(nF)", "ratio", "95% covers")
+    table = Table("pulses", "mean squared error", "Cramér–Rao", "ratio", "95% covers")
     for name, run in performances.items():
         table.add_row(
             name,

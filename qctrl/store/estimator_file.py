@@ -10,7 +10,8 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.core.reading import naming, parsing
-from qctrl.lab.estimator import Estimator, Proposal
+from qctrl.lab.estimator import Estimator
+from qctrl.lab.proposal import Proposal
 from qctrl.physics.measurement import Measurement
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
@@ -23,7 +24,7 @@ from qctrl.store.tensor_file import (
     without_prefix,
 )
 
-# Version 2 holds a policy of version 2.
+# Version 2 adds `adapt_time` and the `times`, and may hold a policy of version 2.
 FORMAT_VERSION = 2
 
 
@@ -35,13 +36,15 @@ def save_estimator(path: str | os.PathLike[str], estimator: Estimator) -> None:
     tensors = {f"counts.{index}": counts for index, (_, counts) in enumerate(estimator.rounds)}
     check_keeps_counts(Path(path), "estimator", FORMAT_VERSION, tensors)
     for index, proposal in enumerate(filter(None, proposals)):
-        effects = proposal.measurement.effects
+        effects = (proposal.measurement.before_readout or proposal.measurement).effects
         tensors |= {
             f"pulse.{index}": proposal.pulse,
             f"effects.{index}": np.array([effects.real, effects.imag]),
         }
     header = {
         "problem": estimator.problem.spec(),
+        "adapt_time": estimator.adapt_time,
+        "times": [p.time for p in filter(None, proposals)],
         "shots": [p.shots for p in filter(None, proposals)],
     }
     if isinstance(source := estimator.source, Policy):
@@ -63,11 +66,16 @@ def load_estimator(path: str | os.PathLike[str]) -> Estimator:
 
 
 def _rebuilt(header: dict[str, Any], tensors: dict[str, Array], source: Any) -> Estimator:
-    estimator = Estimator(Problem(**header["problem"]), source)
+    problem = Problem(**header["problem"])
+    estimator = Estimator(problem, source, adapt_time=header.get("adapt_time", False))
+    times = header.get("times", [problem.time.total] * len(header["shots"]))
     for index, shots in enumerate(header["shots"]):
         real, imaginary = tensors[f"effects.{index}"]
         proposal = Proposal(
-            tensors[f"pulse.{index}"], Measurement.of_effects(real + 1j * imaginary), shots
+            tensors[f"pulse.{index}"],
+            problem.readout.applied(Measurement.of_effects(real + 1j * imaginary)),
+            shots,
+            times[index],
         )
         if f"counts.{index}" in tensors:
             estimator.rounds.append((proposal, tensors[f"counts.{index}"]))

@@ -228,7 +228,8 @@ def _final_points(summary: Mapping[str, Any]) -> list[Point]:
     points = [(name, value, 0) for name, value in figures.items()]
     for name, curve in curves.items():
         points += [
-            (f"mse/{name}", *point) for point in zip(curve["mse"], curve["shots"], strict=True)
+            (f"mse/{name}", mse, round(shots))
+            for mse, shots in zip(curve["mse"], curve["shots"], strict=True)
         ]
     if "window" in summary:
         points += [

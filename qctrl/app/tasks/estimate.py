@@ -16,11 +16,16 @@ from qctrl.app.naming import problem_of_run
 from qctrl.app.recording import already_done, open_run, publish
 from qctrl.app.stopping import deferred_signals
 from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError
 from qctrl.core.registry import register
-from qctrl.core.settings import Count, Fraction, as_list
-from qctrl.lab.design import Designer, check_estimable
+from qctrl.core.settings import Count, Fraction, Positive, as_list
+from qctrl.lab.design import Designer, check_estimable, check_fringes
 from qctrl.lab.experiment import Performance, simulate
+from qctrl.lab.state_table import Ladder, StateTable
+from qctrl.lab.timed_experiment import simulate_timed
+from qctrl.lab.timing import pulses_of
 from qctrl.problem.policy import Policy
+from qctrl.problem.problem import Problem
 from qctrl.report import console
 from qctrl.store import run_folder
 from qctrl.store.config_file import load_config
@@ -33,9 +38,14 @@ from qctrl.store.pulse_file import load_pulse
 class Estimate(Task):
     run: Annotated[tuple[Text, ...] | None, BeforeValidator(as_list)] = None
     """Runs whose policies or pulses to compare. Default: train `algo=conditioned` here."""
-    shots: Annotated[Count, Field(ge=1, le=10**7)] = 10_000
+    shots: Annotated[Count, Field(ge=1, le=10**12)] = 10_000
+    """Of one trial."""
     trials: Annotated[Count, Field(ge=2, le=10**6)] = 1000
-
+    """Simulated experiments, each with its own true value."""
+    adapt_time: bool = False
+    """Choose each round's sensing time too. It compares no control with the pulses of `run`."""
+    total_time: Positive | None = None
+    """With `adapt_time`, what one trial may take. Default: as long as `shots` whole shots."""
     truth_range: Fraction = 0.9
     """The middle part of the window that true values are drawn from; the prior is all of it.
 
@@ -47,7 +57,9 @@ class Estimate(Task):
         return problem_of_run(self.run[0], tracking_uri) if self.run else {}
 
     def execute(self, job: Job) -> float:
-        check_estimable(job.problem)
+        problem = job.problem
+        check_estimable(problem)
+        budget = self._budget(problem)
         folders = [find_folder("task.run", run, job.options.tracking.uri) for run in self.run or ()]
         given = dict(_given_source(job, index, folder) for index, folder in enumerate(folders, 1))
         check_folders(job)
@@ -59,14 +71,19 @@ class Estimate(Task):
                 job.stop_if_asked(stop)
 
             started, performances = time.perf_counter(), {}
-            for name, source in _sources(job, given, tick):
+            options = self.trials, self.truth_range, job.options.seed, tick
+            plain = {"no control": problem.no_control()} | given
+            for name, source in plain.items() if self.adapt_time else _sources(job, given, tick):
                 if job.sweep is None:
                     console.say(f"simulating {self.trials:,} experiments: {name}")
-                designer = Designer(job.problem, source)
-                performances[name] = simulate(
-                    designer, self.shots, self.trials, self.truth_range, job.options.seed, tick
-                )
-            score = max(1 / (self.shots * one.mse[-1]) for one in performances.values())
+                if self.adapt_time:
+                    table = StateTable(problem, pulses_of(problem, source))
+                    performances[name] = simulate_timed(problem, table, budget, *options)
+                else:
+                    performances[name] = simulate(Designer(problem, source), self.shots, *options)
+            # The information that the best error implies for one whole shot.
+            shots = budget / (problem.time.total + problem.time.overhead)
+            score = max(1 / (shots * one.mse[-1]) for one in performances.values())
             _save(job, performances, score, time.perf_counter() - started, run and run.id)
             publish(job, run)
         if job.sweep is None:
@@ -75,6 +92,23 @@ class Estimate(Task):
             console.output().print(estimation_table(performances))
             console.where_next(job.folder, job.store, resumable=False)
         return float(score / job.problem.time.total)
+
+    def _budget(self, problem: Problem) -> float:
+        """The time of one trial, once it is known that the trials can be run."""
+        time = problem.time
+        if not self.adapt_time:
+            if self.total_time is not None:
+                raise InputError(f"task.total_time={self.total_time:g} needs task.adapt_time=true")
+            check_fringes(problem)
+        else:
+            Ladder(problem, problem.no_control()[None])
+        budget = self.total_time or self.shots * (time.total + time.overhead)
+        if budget < time.dt + time.overhead:
+            raise InputError(
+                f"task.total_time={budget:g} must be at least one shot: time.dt + time.overhead = "
+                f"{time.dt + time.overhead:g}"
+            )
+        return budget
 
 
 def _given_source(job: Job, number: int, folder: Path) -> tuple[str, Policy | Array]:
@@ -93,11 +127,11 @@ def _given_source(job: Job, number: int, folder: Path) -> tuple[str, Policy | Ar
 
 def _sources(job: Job, given: Mapping[str, Policy | Array], tick: Any) -> Iterator[tuple[str, Any]]:
     problem, options = job.problem, {"seed": job.options.seed, "progress": tick}
-    measured = problem.objective.fixed_measurement is not None
+    measured = problem.fixed_measurement is not None
     pointwise = problem if measured else problem.replace(objective="qfi")
     yield "no control", problem.no_control()
     yield "grape", optimize(pointwise, **options).pulse
-    yield "robust", optimize(problem.replace(objective="robust"), **options).pulse
+    yield "robust", optimize(problem.replace(objective="robust", readout={}), **options).pulse
     yield from given.items()
     if not given:
         yield "conditioned", optimize(pointwise, "conditioned", **options).policy
@@ -118,6 +152,7 @@ def _save(
         for name, curve in curves.items()
         for key in ("mse", "mse_error", "cramer_rao")
     }
+    columns["time"] = next(iter(curves.values()))["time"]
     write_csv(job.folder / run_folder.ESTIMATES_FILE, columns)
     write_atomically(job.folder / run_folder.FIGURE_FILE, estimation_png(performances, job.name))
     figures = {
