@@ -51,6 +51,8 @@ def stages_for(settings: A3C, epochs: int) -> list[Stage]:
     first, last = settings.sigma or (1.0, 1.0)
     finest = min(last, settings.finest_sigma or last) if settings.sigma else last
     polish = int(min(_POLISH_SHARE * epochs, _LONGEST_POLISH))
+    if settings.attempts is None:  # A short training has found nothing worth a polish.
+        polish = min(polish, max(0, epochs - settings.attempt_epochs))
     searching = epochs - polish * (finest < last)
     attempts = settings.attempts or searching // settings.attempt_epochs - _FIRST_LENGTH + 1
     attempts = max(1, min(attempts, searching - _FIRST_LENGTH))
