@@ -20,30 +20,42 @@ from qctrl.problem.result import Result
 
 @dataclass(frozen=True, kw_only=True)
 class Progress:
-    """One point of the learning curve."""
+    """One point of the learning curve, which an algorithm gives to `Context.progress`.
+
+    Args:
+        step: counts up from the start.
+        steps: the step at which the algorithm expects to end.
+        score: of the current pulse, or the mean over the current batch.
+        best_score: the highest so far.
+        best: gives the best result so far, which is what is kept if the run stops here.
+        evaluations: how many pulses have been simulated so far.
+        metrics: further numbers for the learning curve.
+        state: gives the arrays from which the run can go on; they come back as `Context.state`.
+    """
 
     step: int
     steps: int
-    """The step at which the algorithm expects to end."""
     score: float
-    """Of the current pulse, or the mean over the current batch."""
     best_score: float
     best: Callable[[], Result]
-    """Gives the best result so far, which is what is kept if the run stops here."""
     evaluations: int = 0
-    """How many pulses have been simulated so far."""
     metrics: Mapping[str, float] = field(default_factory=dict)
     state: Callable[[], dict[str, Array]] | None = None
-    """Gives the arrays from which the run can go on; they come back as `Context.state`."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Context:
-    """What one run of an algorithm is given beside its problem."""
+    """What one run of an algorithm is given beside its problem.
+
+    Args:
+        seed: of all its random choices; see `random`.
+        progress: to be called often, since a run can be stopped cleanly only in this call.
+        guess: a pulse (steps, columns) to start from, if there is one.
+        state: the last `Progress.state`, if the run is resumed.
+    """
 
     seed: int
     progress: Callable[[Progress], None]
-    """To be called often: a run can only be stopped cleanly in this call."""
     guess: Array | None = None
     state: Mapping[str, Array] | None = None
 
@@ -53,7 +65,11 @@ class Context:
 
 
 class Algorithm(Settings):
-    """Base of all algorithms. A subclass declares its settings as fields, and defines `run`."""
+    """Base of all algorithms, which maximise a problem's score over pulses (steps, columns).
+
+    A subclass declares its keys as annotated fields, and defines `run`. With `register`, it can be
+    chosen by name.
+    """
 
     group = "algo"
     takes_guess: ClassVar[bool] = True

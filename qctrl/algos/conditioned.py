@@ -104,6 +104,7 @@ class Conditioned(Algorithm):
     batch: Annotated[PositiveCount, Field(le=4096)] = 16
     """Values of the parameter in each step."""
     hidden: Annotated[PositiveCount, Field(le=1024)] = 32
+    """Units of the network's one hidden layer."""
     learning_rate: Positive = 0.1
     """At the start, in units of the natural scale of a control. It falls to zero."""
 

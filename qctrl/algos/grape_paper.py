@@ -21,6 +21,7 @@ class PaperGrape(FromGuess):
     """The paper's baseline: u ← u + ε ∂F/∂u, from one start."""
 
     iterations: Count = 1000
+    """Steps of the ascent."""
     learning_rate: Positive = 1.0
     """ε F, in units of the natural scale squared. The paper gives no ε; above 2 it is unstable."""
 

@@ -15,6 +15,7 @@ class StandardSequence(Algorithm):
     takes_guess = False
 
     kind: Kind = "best"
+    """`ramsey`, `hahn`, `cpmg`, `xy8`, or the `best` of them."""
     pulses: Count | None = None
     """The number of π pulses. Default: the best number."""
 

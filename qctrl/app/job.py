@@ -42,8 +42,11 @@ class Task(Settings):
 
 class Tracking(Settings):
     enabled: bool
+    """Record the run in MLflow."""
     uri: str | None
+    """The store. Default: MLFLOW_TRACKING_URI, else sqlite:///outputs/mlflow.db."""
     experiment: Annotated[Text, Field(min_length=1, max_length=250)]
+    """The MLflow experiment that the run joins."""
     names: dict[str, str] = Field(default_factory=dict)
     """The YAML files that the job's parts came from, by group. qctrl fills this in."""
 
@@ -52,15 +55,20 @@ class Target(Settings):
     group = "target"
 
     precision: Positive | None
+    """A sweep over `time.total` finds the shortest T with this standard deviation."""
     shots: PositiveCount
+    """The shots in which that precision is to be reached."""
 
 
 class Options(Settings):
     """The keys outside the groups."""
 
     seed: Seed
+    """Fixes every random choice."""
     resume: Text | None
+    """A run folder, an MLflow run id or a sweep folder to go on with."""
     checkpoint_seconds: Positive
+    """How often a run saves what it needs to resume."""
     target: Target
     tracking: Tracking
     experiment: str

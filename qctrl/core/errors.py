@@ -28,7 +28,7 @@ class StorageError(QctrlError, OSError):
 
 
 class TrainingError(QctrlError, RuntimeError):
-    """An optimisation that broke down."""
+    """An optimisation that broke down. `result` holds the best pulse found before it did."""
 
 
 class Interrupted(KeyboardInterrupt):

@@ -67,7 +67,11 @@ REGISTRIES = {
 
 
 def register(name: str) -> Callable[[Registered], Registered]:
-    """Class decorator: offer a system, noise, pulse shape, objective or algorithm as `name`."""
+    """A class decorator that offers a system, noise, pulse shape, objective or algorithm.
+
+    Args:
+        name: by which configs and `Problem` then choose the class, as in `noise=<name>`.
+    """
 
     def add(schema: Registered) -> Registered:
         if getattr(schema, "group", None) not in REGISTRIES:

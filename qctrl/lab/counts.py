@@ -43,7 +43,8 @@ def histogram_of_photons(counts: Any, shots: int, readout: Readout) -> Any:
                 "photons, or else the total of all photons"
             )
         return np.bincount(np.minimum(np.arange(len(given)), outcomes - 1), given, outcomes)
-    if np.ptp(readout.photons) ** 2 / 4 > _DIM * np.mean(readout.photons):
+    means = np.array(readout.photons)
+    if np.ptp(means) ** 2 / 4 > _DIM * means.mean():
         raise InputError(
             f"counts={brief(counts)} must be how many shots gave 0, 1, 2, … photons: "
             f"readout.photons={brief(readout.photons)} is too bright for the total to say as much"

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from qctrl.core.activity import counted
 from qctrl.core.arrays import Array
 from qctrl.lab.experiment import Performance, true_values
 from qctrl.lab.state_table import StateTable
@@ -25,7 +26,7 @@ def simulate_timed(
     durations, random = table.times + problem.time.overhead, np.random.default_rng([seed, 1])
     times = np.geomspace(min(4 * durations[0], budget), budget, _POINTS)
     errors, shots, covered = np.empty((trials, _POINTS)), np.zeros(_POINTS), 0
-    for trial, truth in enumerate(truths):
+    for trial, truth in enumerate(counted("simulating experiment", truths.tolist())):
         experiment = Timing(problem, table)
         spent, taken, means = _run(experiment, truth, budget, random).T
         latest = np.searchsorted(spent, times * (1 + 1e-12), "right") - 1

@@ -19,7 +19,16 @@ Duration = Annotated[Positive, Field(ge=1e-30, le=1e30)]
 
 
 class Time(Settings):
-    """`total` (T) in equal steps of `dt` (ΔT)."""
+    """The grid of a pulse: N = T/ΔT equal steps, in any unit of time.
+
+    Args:
+        dt: ΔT, the length of a step.
+        total: T, the sensing time. It must be a whole number of steps.
+        overhead: the dead time of each shot, for preparation and readout.
+
+    >>> Time(dt=0.5, total=10).steps
+    20
+    """
 
     group = "time"
     unstated = ("overhead",)
@@ -27,7 +36,6 @@ class Time(Settings):
     dt: Duration = 0.1
     total: Duration = 10.0
     overhead: Annotated[NonNegative, Field(le=1e30)] = 0.0
-    """The dead time of each shot, for preparation and readout."""
 
     @model_validator(mode="after")
     def _check_steps(self) -> Self:
@@ -61,8 +69,9 @@ class Window(Settings):
     group = "window"
 
     half_width: Positive | None = None
-    """Default: the offset that adds a phase of π by time T, which is π/T for the qubit."""
+    """How far the window reaches. Default: the offset that adds a phase of π by time T."""
     points: Annotated[Count, Field(ge=2, le=10_001)] = 41
+    """Evenly spaced values in it."""
 
 
 def trapezoid_weights(points: int) -> Array:

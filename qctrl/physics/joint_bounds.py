@@ -7,6 +7,7 @@ measuring many copies jointly, and no measurement of single copies beats Nagaoka
 
 from __future__ import annotations
 
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -129,7 +130,7 @@ def _nagaoka_hayashi(populations: Array, slopes: Array, targets: Array) -> float
     conditions += [(at(c, count, lopsided), targets[:, c]) for c in range(count)]
     conditions += [
         (at(row, column, 1j * basis), np.zeros(len(basis)))
-        for row, column in zip(*np.triu_indices(count + 1, 1), strict=True)
+        for row, column in combinations(range(count + 1), 2)
     ]
     matrices, values = map(np.concatenate, zip(*conditions, strict=True))
     roots = np.append(np.tile(np.maximum(populations, EMPTY**2) ** 0.5, count), np.ones(levels))

@@ -22,7 +22,13 @@ if TYPE_CHECKING:
 
 
 class Jump(Settings):
-    """The jump operator L = √rate · operator. A rate with a `name` can be estimated."""
+    """One term L ρ L† − {L† L, ρ}/2 of the Lindblad equation, with L = √rate × operator.
+
+    Args:
+        operator: any operator (d, d), as an expression, an array, a file or a QuTiP object.
+        rate: at least 0, in inverse units of time.
+        name: lets the rate be estimated, as one of a problem's `unknowns`.
+    """
 
     group = "noise.jump"
 
@@ -32,9 +38,12 @@ class Jump(Settings):
 
 
 class Noise(Settings):
-    """Base of all noise models. A subclass declares its fields and lists its `operators`.
+    """Base of all noise models, which add Σ_j (L_j ρ L_j† − {L_j† L_j, ρ}/2) to ρ̇.
 
-    Models add: `Dephasing() + Emission()`.
+    A subclass declares its keys as annotated fields, and lists its `operators`. Models add up:
+
+    >>> len((Dephasing() + Emission()).operators(levels=2))
+    3
     """
 
     group = "noise"
@@ -71,7 +80,14 @@ class NoNoise(Noise):
 
 @register("custom")
 class CustomNoise(Noise):
-    """Any jump operators, as `jumps=[{"operator": "ZI", "rate": 0.05}]`."""
+    """Any jumps L_j, which add Σ_j (L_j ρ L_j† − {L_j† L_j, ρ}/2) to ρ̇.
+
+    Args:
+        jumps: a list of `Jump`s, or of their keys `operator` (d, d), `rate` and `name`.
+
+    >>> CustomNoise(jumps=[{"operator": "ZI", "rate": 0.05}]).jumps[0].rate
+    0.05
+    """
 
     jumps: tuple[Jump, ...] = ()
 
@@ -84,6 +100,7 @@ class CombinedNoise(Noise):
     """Several noise models at once."""
 
     models: tuple[AnyNoise, ...] = ()
+    """A list of noise models, each with its `name` and keys."""
 
     def operators(self, levels: int) -> Sequence[Jump]:
         return [jump for model in self.models for jump in model.operators(levels)]

@@ -37,7 +37,19 @@ def _amplitude_limits(value: Any) -> float | tuple[float, ...]:
 
 
 class PulseShape(Settings):
-    """Base of all pulse shapes. A subclass gives its `envelope`, which must be smooth in a step."""
+    """Base of all pulse shapes: within a step, u_k(t) = A_k f(s), for s from 0 to 1.
+
+    A subclass gives its smooth `envelope` f. Every shape takes the hardware's limits.
+
+    Args:
+        max_amplitude: a bound on each |A_k|, or a list with one for each control.
+        max_norm: a bound on √(Σ A_k²), which holds beside `max_amplitude`.
+        norm_controls: the controls in that sum. Default: all.
+        zero_ends: hold the first and the last step at zero.
+        bandwidth: the system sees v, where v̇ = bandwidth × (u − v) and v(0) = 0.
+        response: instead, a measured impulse response: a file or rows (t, h). It is scaled to
+            unit area.
+    """
 
     group = "pulse"
     constant: ClassVar[bool] = False
@@ -45,17 +57,11 @@ class PulseShape(Settings):
     unstated = ("max_norm", "norm_controls", "zero_ends", "bandwidth", "response")
 
     max_amplitude: Annotated[Any, PlainValidator(_amplitude_limits)] = 4.0
-    """A bound on each |A_k|, or a list with one for each control."""
     max_norm: Positive | None = None
-    """A bound on √(Σ A_k²), which holds beside `max_amplitude`."""
     norm_controls: Annotated[tuple[Name, ...] | None, BeforeValidator(as_list)] = None
-    """The controls in that sum. Default: all."""
     zero_ends: bool = False
-    """Hold the first and the last step at zero."""
     bandwidth: Positive | None = None
-    """The system sees v, where v̇ = bandwidth × (u − v) and v(0) = 0."""
     response: Annotated[Any, AfterValidator(checked_impulse_response)] | None = None
-    """Instead, a measured impulse response: a file or rows (t, h). It is scaled to unit area."""
 
     @model_validator(mode="after")
     def _check_hardware(self) -> Self:
@@ -112,7 +118,15 @@ class PulseShape(Settings):
 
 @register("square")
 class Square(PulseShape):
-    """f = 1: piecewise-constant controls."""
+    """Piecewise-constant controls: u_k(t) = A_k within a step. A pulse is (steps, controls).
+
+    Args:
+        max_amplitude: a bound on each |A_k|, or a list with one for each control. `PulseShape`
+            has the other limits.
+
+    >>> Square(max_amplitude=[1, 0.5], bandwidth=20).max_amplitude
+    (1.0, 0.5)
+    """
 
     constant = True
 
@@ -122,7 +136,16 @@ class Square(PulseShape):
 
 @register("gaussian")
 class Gaussian(PulseShape):
-    """f = exp(−((t − t_centre)/width)²), cut at the ends of its step. The bounds are in steps."""
+    """u_k(t) = A_k exp(−((t − t_centre)/w_k)²), cut at the ends of its step.
+
+    A pulse is (steps, 2 × controls): the amplitudes A_k, then the widths w_k in units of time.
+
+    Args:
+        min_width: the least w, in steps.
+        max_width: the greatest w, in steps.
+        max_amplitude: a bound on each |A_k|, or a list with one for each control. `PulseShape`
+            has the other limits.
+    """
 
     min_width: Annotated[Real, Field(ge=NARROWEST)] = 0.1
     max_width: Annotated[Real, Field(le=1000)] = 2.0
@@ -148,7 +171,14 @@ class Gaussian(PulseShape):
 
 @register("blackman")
 class Blackman(PulseShape):
-    """f = 0.42 − 0.5 cos 2πs + 0.08 cos 4πs: zero at both ends of a step, and 1 at its centre."""
+    """u_k(t) = A_k (0.42 − 0.5 cos 2πs + 0.08 cos 4πs), for s from 0 to 1 over a step.
+
+    It is zero at both ends of each step. A pulse is (steps, controls).
+
+    Args:
+        max_amplitude: a bound on each |A_k|, or a list with one for each control. `PulseShape`
+            has the other limits.
+    """
 
     def envelope(self, s: Array, width: Array) -> Array:
         return 0.42 - 0.5 * np.cos(2 * np.pi * s) + 0.08 * np.cos(4 * np.pi * s)

@@ -30,7 +30,10 @@ from qctrl.physics.timed_algebra import Sum
 
 
 class System(Settings):
-    """Base of all systems. A subclass declares its fields and spells itself out in `build`."""
+    """Base of all systems: H = H_drift + Σ_a θ_a G_a + Σ_k u_k(t) H_k, and a probe state.
+
+    A subclass declares its keys as annotated fields, and spells itself out in `build`.
+    """
 
     group = "system"
 

@@ -29,8 +29,11 @@ class Units(Settings):
     group = "units"
 
     time: UnitName | None = None
+    """The name of the unit of time. s, ms, us, ns or ps gives the sensitivity per √Hz."""
     control: UnitName | None = None
+    """The name of the unit of the controls."""
     parameter: UnitName | None = None
+    """The name of the unit of the parameter."""
     parameter_scale: Positive = 1.0
     """How many `parameter` units the value 1 is."""
 

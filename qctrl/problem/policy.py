@@ -20,14 +20,20 @@ TRIALS = 100
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Policy(ABC):
-    """A network that designs a pulse for any value of the parameter; see `qctrl.generate`."""
+    """A trained network, which designs a pulse (steps, columns) for any value of the parameter.
+
+    Get one from `Result.policy` or `load_policy`, and use it with `generate`.
+
+    Args:
+        problem: the problem that it was trained on.
+        design: with `tensors`, all that is needed to rebuild the network.
+        tensors: its weights, by name.
+    """
 
     kind: ClassVar[str]
 
     problem: Problem
-    """The problem that it was trained on."""
     design: Mapping[str, Any]
-    """With `tensors`, all that is needed to rebuild the network."""
     tensors: Mapping[str, Array]
 
     @abstractmethod

@@ -29,7 +29,12 @@ FORMAT_VERSION = 2
 
 
 def save_estimator(path: str | os.PathLike[str], estimator: Estimator) -> None:
-    """Write the estimator. Only an earlier save of the same experiment is replaced."""
+    """Write the estimator to one file, whole or not at all.
+
+    Args:
+        path: the file. Only an earlier save of the same experiment is replaced.
+        estimator: in any state, also while a proposal is waiting for its counts.
+    """
     proposals = [proposal for proposal, _ in estimator.rounds] + [estimator.pending] * bool(
         estimator.pending
     )
@@ -56,7 +61,11 @@ def save_estimator(path: str | os.PathLike[str], estimator: Estimator) -> None:
 
 
 def load_estimator(path: str | os.PathLike[str]) -> Estimator:
-    """The estimator as it was saved, still waiting for counts if it was then."""
+    """The estimator as it was saved, still waiting for counts if it was then.
+
+    Args:
+        path: a file from `save_estimator`.
+    """
     header, tensors = load_tensors(Path(path), "estimator", FORMAT_VERSION)
     policy = header.get("policy") and rebuild_policy(
         Path(path), header["policy"], without_prefix("policy.", tensors)

@@ -29,7 +29,11 @@ def save_policy(path: Path, policy: Policy) -> None:
 
 
 def load_policy(path: str | os.PathLike[str]) -> Policy:
-    """The network in a `policy.safetensors` file, or in the run folder that holds one."""
+    """A trained network, for `generate` or an `Estimator`.
+
+    Args:
+        path: a `policy.safetensors` file, or the run folder that holds one.
+    """
     file = Path(path) / POLICY_FILE if Path(path).is_dir() else Path(path)
     if Path(path).is_dir() and not file.exists():
         raise InputError(

@@ -41,7 +41,12 @@ def save_pulse(path: Path, problem: Problem, pulse: Array) -> None:
 
 
 def load_pulse(path: str | os.PathLike[str], problem: Problem) -> Array:
-    """The pulse for `problem` in a text table, a .npy, .npz or .mat file, or a run folder."""
+    """A pulse (steps, columns) from a file. One that could be read in two ways is refused.
+
+    Args:
+        path: a text table, a .npy, .npz or .mat file, or a run folder.
+        problem: gives the steps and the columns that the file must have.
+    """
     # Unlike Path.is_dir, this does not raise for a name that is too long.
     file = Path(path) / PULSE_FILE if os.path.isdir(path) else Path(path)  # noqa: PTH112
     numbers = problem.time.steps * (len(problem.columns) + 2)

@@ -40,11 +40,13 @@ class A3C(Algorithm):
     """Play episodes in pairs with opposite noise, in which most errors of the critic cancel."""
 
     observation: Observation = "sensitivity"
+    """`sensitivity`: the state, its derivative and the time. `density`: ρ, as in the paper."""
     reward: Literal["gain", "paper"] = "gain"
     """`gain`: the increase of F in the step. `paper`: (F − η F₀)/F₀, times C in the last step."""
     eta: Positive = 1.001
+    """η of the paper's reward."""
     final_weight: Positive = 10.0
-    """C."""
+    """C of the paper's reward."""
     action_unit: Literal["natural", "paper"] = "natural"
     """An action of 1 is the natural scale of the grid, or a quarter of the bound."""
     by_area: bool = True
@@ -57,6 +59,7 @@ class A3C(Algorithm):
     shrink: NonNegative = 0.0
     """λ of the SoftShrink on the mean."""
     initial_weights: Literal["scaled", "paper"] = "scaled"
+    """`scaled`: He's. `paper`: N(0, 0.01²), with biases of 1."""
     sigma: tuple[Positive, Positive] | None = (1.5, 0.4)
     """σ of the actions at the start and at the end. With null, the network learns it."""
     attempts: PositiveCount | None = None
@@ -67,15 +70,19 @@ class A3C(Algorithm):
     """The size of a bias that each generated trial adds to all of its actions."""
 
     learning_rate: Positive = 1e-3
+    """At the start of the first attempt. Later stages take three times as much."""
     final_rate_fraction: Fraction = 0.02
     """The learning rate falls linearly to this fraction."""
     discount: Fraction = 1.0
-    """α."""
+    """α, by which a reward counts less for each step that it lies ahead."""
     gae_lambda: Fraction = 1.0
     """λ of generalised advantage estimation. Below 1, the errors of the critic bias the policy."""
     normalize_advantages: bool = True
+    """Centre the advantages of each step, and divide them by their spread."""
     entropy_weight: NonNegative = 0.0
+    """Of the policy's entropy, which is added to what the actor maximises."""
     max_gradient_norm: Positive = 40.0
+    """A longer gradient is shortened to this."""
 
     def check(self, problem: Problem) -> None:
         Plan(self, problem, seed=0)
@@ -107,8 +114,9 @@ class A3CPPO(A3C):
     attempt_epochs = 200
 
     ppo_steps: PositiveCount = 4
+    """The most updates from one batch of episodes."""
     ppo_clip: Positive = 0.2
-    """ε."""
+    """ε: an action gains nothing by becoming more than this share likelier."""
     max_kl: Positive | None = 0.05
     """An epoch's steps end early once the policy is this far from the one that played."""
 

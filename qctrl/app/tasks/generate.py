@@ -17,6 +17,7 @@ class Generate(Task):
     run: Text
     """A run folder, a policy file or an MLflow run id."""
     trials: Trials = TRIALS
+    """The pulse is the best of so many from the network."""
 
     def inherited_settings(self, tracking_uri: str | None) -> Mapping[str, Any]:
         names = file_names_of(self.run, tracking_uri)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 class Objective(Settings):
-    """Base of all objectives.
+    """Base of all objectives. The score is `information` − penalties, and is maximised.
 
     Its methods get final states as (pulses, points, 1 + parameters, d² − 1): for each pulse and
     each of the `offsets`, the Bloch vector and its derivative by each parameter.

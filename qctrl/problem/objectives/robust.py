@@ -26,6 +26,7 @@ class Robust(Objective):
     takes_kets = True
 
     worst_case: bool = False
+    """Maximise the least F(T) of the window, and not its mean."""
 
     def check(self, problem: Problem) -> None:
         problem.require_one_unknown("objective=robust")
