@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+import gc
 import os
+import sys
 import warnings
 from collections.abc import Sequence
+from typing import NoReturn
 
 from threadpoolctl import threadpool_limits
 
+from qctrl.app.help import explained_keys
 from qctrl.app.main import main
 from qctrl.app.sweep import run_sweep, saved_arguments
 from qctrl.config.command import Command, parse_flags
+from qctrl.core.activity import activity
 from qctrl.core.errors import InputError, QctrlError
 from qctrl.core.processes import ONE_THREAD
 from qctrl.core.streams import forgiving_streams
 from qctrl.report import console
+from qctrl.report.waiting import watching
 
 
 @forgiving_streams()
@@ -43,10 +49,21 @@ def run(arguments: Sequence[str]) -> int:
 def _dispatch(arguments: list[str]) -> int:
     command = Command(saved_arguments(parse_flags(arguments)))
     with command.explained():
-        if command.inform():
+        if command.inform(explained_keys):
             return 0
-        config = command.compose()
-        if command.is_sweep(config):
-            return run_sweep(command, config)
-        command.run(main)
+        with watching(), activity("working"):
+            config = command.compose()
+            if command.is_sweep(config):
+                return run_sweep(command, config)
+            command.run(main)
     return 0
+
+
+def entry() -> NoReturn:
+    """The `qctrl` command."""
+    # Importing MLflow, numba and matplotlib makes a million objects that are never freed. Searching
+    # them for garbage, as they load and again at exit, would take a quarter of a short job.
+    gc.set_threshold(200_000)
+    status = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)

@@ -18,6 +18,7 @@ from qctrl.config.clusters import launching
 from qctrl.config.command import CONFIG_ERRORS, Command
 from qctrl.config.composition import key_of, plain
 from qctrl.config.optuna_search import is_optuna, searching
+from qctrl.core.activity import activity
 from qctrl.core.errors import InputError, QctrlError, brief
 from qctrl.store.mlflow_store import Store, redact
 
@@ -71,6 +72,7 @@ def run_sweep(command: Command, config: Any) -> int:
             with (
                 searching(config.hydra.sweeper, sweep),
                 launching(config.hydra.launcher, _note_lost),
+                activity("running the sweep"),
                 deferred_signals(sweep.request_stop),
             ):
                 command.sweep(main_for(config.hydra.launcher), [*overrides, _sweep_dir(sweep.path)])

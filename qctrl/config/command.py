@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import contextlib
 import io
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -14,14 +15,17 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from hydra.types import RunMode
+from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from qctrl.config.composition import config_loader, explained
 from qctrl.config.extras import check_extras, extras_explained
 from qctrl.config.optuna_search import maximise_by_default
 from qctrl.config.overrides import inherited_keys, keys_of_some_jobs, loosened, without_credentials
+from qctrl.config.sweep_check import checking_quickly
 from qctrl.core.errors import InputError, QctrlError
 from qctrl.core.plugins import load_plugins
+from qctrl.core.version import VERSION
 from qctrl.store.mlflow_store import redact
 
 JobFunction = Callable[[Any], float]
@@ -47,7 +51,8 @@ def current_job() -> Any:
 
 def _parser() -> argparse.ArgumentParser:
     parser = get_args_parser()
-    parser.prog = "python -m qctrl"
+    parser.prog = "qctrl"
+    parser._option_string_actions["--version"].version = f"qctrl {VERSION}"  # type: ignore[attr-defined]
     return parser
 
 
@@ -69,15 +74,21 @@ class Command:
         with explained(self._loader, self.overrides), extras_explained():
             yield
 
-    def inform(self) -> bool:
-        """Answer the flags that only print something. Returns whether there was one."""
+    def inform(self, explain: Callable[[Any], str]) -> bool:
+        """Answer the flags that only print something. Returns whether there was one.
+
+        `explain` gives the keys of a config for `--help`.
+        """
         hydra, flags = self._hydra, self.flags
         if flags.shell_completion:
+            # Hydra would complete whatever started this process, which may be `python`.
+            sys.argv[0] = "qctrl"
             hydra.shell_completion("config", flags.overrides)
             return True
         with contextlib.redirect_stdout(io.StringIO()) as text:
             if flags.help:
                 hydra.app_help("config", _parser(), flags)
+                print(explain(OmegaConf.to_container(self.compose())))
             elif flags.hydra_help:
                 hydra.hydra_help("config", _parser(), flags)
             elif flags.cfg:
@@ -120,4 +131,5 @@ class Command:
             raise outcome
 
     def sweep(self, job: JobFunction, overrides: list[str]) -> None:
-        self._hydra.multirun("config", job, overrides)
+        with checking_quickly():
+            self._hydra.multirun("config", job, overrides)

@@ -23,6 +23,8 @@ import numba
 import numpy as np
 from numba.core.caching import FunctionCache
 
+from qctrl.core.activity import announce_compiling
+
 
 def cached_njit(**options: Any) -> Callable[[Any], Any]:
     """`numba.njit(cache=True, **options)`."""
@@ -54,6 +56,11 @@ class _Cache(FunctionCache):
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         return signature, codegen.magic_tuple()
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        if (compiled := super().load_overload(signature, context)) is None:
+            announce_compiling()
+        return compiled
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with contextlib.suppress(OSError):  # On a full disk, the next run compiles again.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import re
 import shlex
 import sys
@@ -11,25 +12,27 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from rich import progress as bars
 from rich.console import Console
 from rich.table import Table
 
 from qctrl.algos.base import Progress
+from qctrl.core.activity import activity
 from qctrl.core.errors import StorageError
 from qctrl.problem.result import Result
+from qctrl.report import waiting
 from qctrl.report.closing import closing_rows, what_a_lab_can_reach
 from qctrl.store.comparison_view import save_view
 from qctrl.store.lookup import run_id_of
 from qctrl.store.mlflow_store import DEFAULT_STORE, UI_PORT, Store, redact
 
-_LINE_SECONDS = 5.0
+_SHARED_SECONDS, _BAR = 30.0, 16
 # The end of a job fits the UI's view to this many runs, so that a large store does not delay it.
 _NEWEST_RUNS = 300
 
 
 def output() -> Console:
     """Users' text is never read as markup, and a file gets no line breaks but ours."""
+    waiting.make_way()
     width = None if sys.stdout.isatty() else 400
     return Console(markup=False, highlight=False, emoji=False, width=width)
 
@@ -39,10 +42,12 @@ def say(text: str) -> None:
 
 
 def warn(text: str) -> None:
+    waiting.make_way()
     print(f"warning: {redact(text)}", file=sys.stderr, flush=True)
 
 
 def error(text: str) -> None:
+    waiting.make_way()
     print(f"error: {redact(text)}", file=sys.stderr, flush=True)
 
 
@@ -77,36 +82,33 @@ def argument(key: str, value: str, windows: bool = sys.platform == "win32") -> s
 
 
 @contextlib.contextmanager
-def progress(name: str, total_time: float, shared: bool) -> Iterator[Callable[[Progress], None]]:
-    """A bar on a terminal. Plain lines in a file, or if other jobs share the output."""
-    console = output()
-    on_terminal = console.is_terminal and not shared
-    interval = 0.1 if on_terminal else _LINE_SECONDS * (6 if shared else 1)
-    due = time.monotonic() + interval * shared
-    bar = bars.Progress(
-        bars.TextColumn("{task.description}", markup=False),
-        bars.BarColumn(),
-        bars.TaskProgressColumn(),
-        bars.TextColumn("{task.fields[scores]}"),
-        bars.TimeElapsedColumn(),
-        console=console,
-        transient=True,
-        refresh_per_second=4,
+def progress(
+    name: str, total_time: float, shared: bool = False
+) -> Iterator[Callable[[Progress], None]]:
+    """Makes the learning curve the current activity. A job whose output is `shared` with others
+    has no watcher, and prints a line now and then; so does any at first, if it writes to a file."""
+    due = (
+        time.monotonic() + _SHARED_SECONDS
+        if shared
+        else math.inf
+        if waiting.rewrites_lines()
+        else 0
     )
-    task = bar.add_task(name, total=None, scores="starting")
 
     def show(event: Progress) -> None:
         nonlocal due
-        if time.monotonic() < due:
-            return
-        due = time.monotonic() + interval
         scores = f"score/T {event.score / total_time:.5g}, best {event.best_score / total_time:.5g}"
-        if on_terminal:
-            bar.update(task, completed=event.step, total=event.steps, scores=scores)
+        line = f"{name}: step {event.step}/{event.steps}, {scores}"
+        if waiting.rewrites_lines():
+            share = min(event.step / max(event.steps, 1), 1)
+            tell(f"{'━' * round(_BAR * share):·<{_BAR}} {share:4.0%}  {scores}  {name}")
         else:
-            say(f"{name}: step {event.step}/{event.steps}, {scores}")
+            tell(line)
+        if time.monotonic() >= due:
+            due = time.monotonic() + _SHARED_SECONDS if shared else math.inf
+            say(line)
 
-    with bar if on_terminal else contextlib.nullcontext():
+    with activity(f"{name}: starting") as tell:
         yield show
 
 

@@ -15,6 +15,7 @@ from pydantic import Field
 from qctrl.app.job import Job, Task
 from qctrl.app.stopping import deferred_signals
 from qctrl.config.composition import key_of
+from qctrl.core.activity import activity
 from qctrl.core.errors import InputError, QctrlError, brief
 from qctrl.core.registry import register
 from qctrl.core.settings import Count
@@ -26,6 +27,7 @@ from qctrl.store.mlflow_store import QUIET_DEFAULTS, UI_HOST, UI_PORT, Store
 @register("ui")
 class UserInterface(Task):
     port: Annotated[Count, Field(ge=1, le=65_535)] = UI_PORT
+    """On which the UI is served, to this machine only."""
 
     def execute(self, job: Job) -> float:
         store = Store(job.options.tracking.uri)
@@ -74,9 +76,10 @@ def _serve(store: Store, link: str) -> None:
         tempfile.TemporaryFile("w+", errors="replace") as log,
         subprocess.Popen(command, env=environment, stdout=log, stderr=log) as server,
         deferred_signals(server.terminate) as stop,
+        activity(None),
     ):
         while server.poll() is None and not _answers(store.ui_address):
-            with contextlib.suppress(subprocess.TimeoutExpired):
+            with activity("starting the UI"), contextlib.suppress(subprocess.TimeoutExpired):
                 server.wait(0.2)
         if server.poll() is None:
             console.show_link(link)

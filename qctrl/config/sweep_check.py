@@ -1,0 +1,36 @@
+"""Hydra composes every job of a sweep before it starts one, at a sixth of a second each.
+
+Whether a job composes depends on the options that it chooses, and not on its values. So each
+option is tried once, and other combinations of them for as long as that is quick.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any
+
+from hydra.plugins.sweeper import Sweeper
+
+from qctrl.config.composition import key_of
+from qctrl.config.patching import wrapped
+from qctrl.core.activity import counted
+
+_SECONDS = 1.0
+
+
+def checking_quickly() -> AbstractContextManager[None]:
+    return wrapped(Sweeper, "validate_batch_is_legal", _check)
+
+
+def _check(original: Callable[..., None], sweeper: Any, batch: Sequence[Sequence[str]]) -> None:
+    is_group = cache(lambda key: bool(sweeper.hydra_context.config_loader.get_group_options(key)))
+    jobs = {frozenset(o if is_group(key_of(o)) else key_of(o) for o in job): job for job in batch}
+    tried: set[str] = set()
+    deadline = time.monotonic() + _SECONDS
+    for choices in counted("checking the sweep: combination", list(jobs)):
+        if not choices <= tried or time.monotonic() < deadline:
+            original(sweeper, [jobs[choices]])
+            tried |= choices

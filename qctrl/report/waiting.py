@@ -1,0 +1,81 @@
+"""No long wait is silent: a thread shows the current activity whenever nothing else is printed."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import shutil
+import sys
+import threading
+import time
+from collections.abc import Iterator
+
+from qctrl.core import activity
+
+_LOOK_SECONDS = 0.2
+# A line that rewrites itself waits this long after other output.
+_PAUSE_SECONDS = 0.6
+# In a file or a pipe, lines come this far apart: at first, and once the run is a minute old.
+_LINE_SECONDS, _LATER_LINE_SECONDS, _LATER = 1.5, 30.0, 60.0
+
+_lock = threading.RLock()
+_started = _last_output = time.monotonic()
+_shown = 0
+
+
+def rewrites_lines() -> bool:
+    """As a terminal and a notebook can."""
+    return sys.stdout.isatty() or type(sys.stdout).__module__.startswith("ipykernel")
+
+
+def make_way() -> None:
+    """To be called before printing."""
+    global _last_output, _shown
+    with _lock:
+        _last_output = time.monotonic()
+        if _shown:
+            print("\r" + " " * _shown, end="\r", flush=True)
+            _shown = 0
+
+
+def _show() -> None:
+    global _last_output, _shown
+    with _lock:
+        now, text = time.monotonic(), activity.current()
+        if text is None:
+            return
+        if rewrites_lines():
+            if now - _last_output > _PAUSE_SECONDS:
+                width = shutil.get_terminal_size().columns - 1 if sys.stdout.isatty() else 200
+                line = f"{now - _started:3.0f} s  {text}"[:width].ljust(_shown)
+                # The cursor goes back, so that the line of another process replaces this one.
+                print("\r" + line, end="\r" * sys.stdout.isatty(), flush=True)
+                _shown = len(line)
+        elif now - _last_output > (
+            _LINE_SECONDS if now - _started < _LATER else _LATER_LINE_SECONDS
+        ):
+            print(text, flush=True)
+            _last_output = now
+
+
+@contextlib.contextmanager
+def watching() -> Iterator[None]:
+    global _started, _last_output
+    _started = _last_output = time.monotonic()
+    done, before = threading.Event(), os.environ.get(activity.WATCHED_VARIABLE, "")
+
+    def watch() -> None:
+        with contextlib.suppress(OSError, ValueError):  # The output has been closed.
+            while not done.wait(_LOOK_SECONDS):
+                _show()
+
+    thread = threading.Thread(target=watch, daemon=True)
+    os.environ[activity.WATCHED_VARIABLE] = "1"
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+        make_way()
+        os.environ[activity.WATCHED_VARIABLE] = before
