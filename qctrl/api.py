@@ -17,12 +17,14 @@ from qctrl.algos.base import Algorithm, Progress
 from qctrl.algos.caveats import with_warnings
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief, missing_extra
-from qctrl.core.registry import REGISTRIES
+from qctrl.core.registry import REGISTRIES, name_of
 from qctrl.core.settings import PositiveCount, Real, Seed, Settings
 from qctrl.problem.policy import TRIALS, Policy
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.problem.simulator import EXACT
+from qctrl.report import console, notebook  # noqa: F401 (lends results their plots and tables)
+from qctrl.report.waiting import watching
 from qctrl.runner.optimization import Optimization
 
 Trials = Annotated[PositiveCount, Field(le=1_000_000)]
@@ -42,13 +44,21 @@ def _checked_tolerance(tolerance: float) -> float:
     return _Accuracy(tolerance=tolerance).tolerance
 
 
+def _check_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f'problem={brief(problem)} must be a qctrl.Problem, such as Problem(noise="emission") '
+            'or load_problem("experiment=nv_ac")'
+        )
+
+
 def optimize(
     problem: Problem,
     algo: str | Algorithm = "grape",
     *,
     seed: int = 0,
     guess: Any = None,
-    progress: Callable[[Progress], None] | None = None,
+    progress: Callable[[Progress], None] | bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     **settings: Any,
 ) -> Result:
@@ -59,7 +69,7 @@ def optimize(
         algo: a name such as "grape" or "a3c_ppo", or an `Algorithm`.
         seed: fixes every random choice.
         guess: a pulse (steps, columns) for GRAPE to start from.
-        progress: is called with each point of the learning curve.
+        progress: True shows a progress line. A function is called with each `Progress`.
         checkpoint: a file that is kept up to date, and is resumed from if it exists.
         settings: the keys of `algo`.
 
@@ -69,23 +79,31 @@ def optimize(
     >>> round(result.qfi_per_time, 3), result.stop_reason
     (4.303, 'converged')
     """
+    _check_problem(problem)
     if isinstance(algo, str):
         algorithm = REGISTRIES["algo"].build({"name": algo, **settings})
     else:
         algorithm = REGISTRIES["algo"].build(algo).replace(**settings)
     file = None if checkpoint is None else Path(checkpoint)
     run = Optimization(problem, algorithm, _Draws(seed=seed).seed, guess, resume_from=file)
-    return run.run(progress, checkpoint=file)
+    if progress is not True:
+        return run.run(progress or None, checkpoint=file)
+    with watching(), console.progress(name_of(algorithm), problem.time.total) as show:
+        return run.run(show, checkpoint=file)
 
 
 def evaluate(problem: Problem, pulse: Any = None, *, seed: int = 0) -> Result:
-    """Simulate a pulse of shape (steps, columns), or no control if there is none.
+    """Simulate a pulse.
 
-    `seed` fixes the draws of any classical noise.
+    Args:
+        problem: the sensor, and what its pulses are scored by.
+        pulse: an array (steps, columns). Default: no control.
+        seed: fixes the draws of any classical noise.
 
     >>> round(evaluate(Problem(noise="none", time={"total": 5})).qfi, 9)  # F = T²
     25.0
     """
+    _check_problem(problem)
     pulse = problem.no_control() if pulse is None else problem.checked_pulse(pulse).copy()
     return with_warnings(Result(problem, pulse, "evaluated", seed=_Draws(seed=seed).seed))
 
@@ -128,10 +146,15 @@ def generate(
     trials: int = TRIALS,
     seed: int = 0,
 ) -> Result:
-    """The best of `trials` pulses from a trained network, with no further training.
+    """The best of some pulses from a trained network, with no further training.
 
-    `omega` is a new value of the unknown parameter, whatever its name. `problem` replaces the one
-    that the policy was trained on; it must have the same controls, pulse shape and time grid.
+    Args:
+        policy: from `Result.policy` or `load_policy`.
+        omega: a new value of the unknown parameter, whatever its name.
+        problem: replaces the one that the policy was trained on. It must have the same controls,
+            pulse shape and time grid.
+        trials: how many pulses to choose from.
+        seed: fixes them.
     """
     if not isinstance(policy, Policy):
         raise InputError(
@@ -153,7 +176,11 @@ def generate(
 
 
 def load_problem(*overrides: str, config_dir: str | os.PathLike[str] | None = None) -> Problem:
-    """The problem that the command line would build from these arguments.
+    """The problem that the command line would build.
+
+    Args:
+        overrides: its arguments, such as "noise=emission" or "time.total=5".
+        config_dir: a folder of your own YAML files, as for `--config-dir`.
 
     >>> load_problem("experiment=emission_coarse", "noise.gamma_plus=0.2").time.steps
     20
@@ -164,10 +191,15 @@ def load_problem(*overrides: str, config_dir: str | os.PathLike[str] | None = No
 
 
 def gym_environment(problem: Problem, *, action_range: float = 4.0) -> Any:
-    """The problem as a Gymnasium environment, in which an episode builds one pulse.
+    """The problem as a Gymnasium environment, which needs the `gym` extra.
 
-    An action of ±1 is `action_range` times the natural size of a control, or its bound if that is
-    less; with `math.inf`, actions span the bounds.
+    An episode builds one pulse: an action (columns,) is one of its steps, and the rewards add up to
+    the score over a constant.
+
+    Args:
+        problem: the sensor, and what its pulses are scored by.
+        action_range: an action of ±1 is this many times the natural size of a control, or its
+            bound if that is less. With `math.inf`, actions span the bounds.
     """
     if importlib.util.find_spec("gymnasium") is None:
         raise InputError(missing_extra("qctrl.gym_environment", "gym"))

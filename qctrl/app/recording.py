@@ -5,12 +5,14 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from qctrl.algos.base import Progress
 from qctrl.app.folder_claim import check_folders, is_finished, locked
 from qctrl.app.job import Job
 from qctrl.app.naming import describe
 from qctrl.app.stopping import deferred_signals
+from qctrl.core.activity import activity
 from qctrl.core.errors import Interrupted, QctrlError, StorageError
 from qctrl.problem.result import Result
 from qctrl.report import console
@@ -20,6 +22,9 @@ from qctrl.store.files import write_atomically
 from qctrl.store.lookup import RUN_ID_FILE, folder_tag, run_id_of
 from qctrl.store.mlflow_store import Store
 from qctrl.store.tracking import TrackedRun, find_run
+
+if TYPE_CHECKING:
+    from qctrl.report.charts import Chart
 
 Work = Callable[[Callable[[Progress], None]], Result]
 
@@ -59,7 +64,8 @@ def record(job: Job, work: Work, curve: Sequence[Mapping[str, float]] = ()) -> f
         if isinstance(failure, Interrupted):
             status, result = "KILLED", result.retold(stop_reason="interrupted")
 
-        run_folder.write_result(job.folder, result, status, None if run is None else run.id)
+        with activity("working out the figures"):
+            run_folder.write_result(job.folder, result, status, None if run is None else run.id)
         if failure is None:
             (job.folder / run_folder.CHECKPOINT_FILE).unlink(missing_ok=True)
         _draw(job.folder, result, job.name)
@@ -91,9 +97,10 @@ def open_run(job: Job) -> Iterator[TrackedRun | None]:
         run = None
         if job.store is not None:
             experiment = job.options.tracking.experiment
-            run = TrackedRun.start(
-                job.store, experiment, job.name, _tags(job), run_id_of(job.folder)
-            )
+            with activity("opening the MLflow store"):
+                run = TrackedRun.start(
+                    job.store, experiment, job.name, _tags(job), run_id_of(job.folder)
+                )
         try:
             save_config(job.folder / run_folder.CONFIG_FILE, job.settings)
             if run is not None:
@@ -108,6 +115,7 @@ def open_run(job: Job) -> Iterator[TrackedRun | None]:
             raise
 
 
+@activity("saving to MLflow")
 def publish(job: Job, run: TrackedRun | None) -> None:
     """The files are whole by now, so a store that has gone away does not fail the job."""
     try:
@@ -127,6 +135,7 @@ def is_uploaded(folder: Path, store: Store) -> bool:
     )
 
 
+@activity("saving to MLflow")
 def upload(
     folder: Path, store: Store, experiment: str, name: str | None, tags: Mapping[str, str]
 ) -> None:
@@ -166,7 +175,17 @@ def _close_resumed_run(job: Job, run: TrackedRun) -> None:
             TrackedRun(run.store, known.info.run_id).end("KILLED")
 
 
-def _draw(folder: Path, result: Result, title: str) -> None:
-    from qctrl.report.summary import summary_png
+def save_plot(folder: Path, chart: Chart) -> None:
+    for name, content in zip(
+        (run_folder.VECTOR_FILE, run_folder.FIGURE_FILE),
+        chart.files("pdf", "png").values(),
+        strict=True,
+    ):
+        write_atomically(folder / name, content)
 
-    write_atomically(folder / run_folder.FIGURE_FILE, summary_png(result, title))
+
+@activity("drawing the summary")
+def _draw(folder: Path, result: Result, title: str) -> None:
+    from qctrl.report.summary import summary_chart
+
+    save_plot(folder, summary_chart(result, title))

@@ -49,8 +49,25 @@ Seed = Annotated[Count, Field(lt=2**63)]
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9_]+$")]
 
 
+class PositionalError(InputError, TypeError):
+    """Physical constants in a row are too easily swapped, so each must be named."""
+
+
+def _by_keyword(schema: Any, arguments: tuple[Any, ...]) -> str:
+    own = [key for kind in schema.__mro__ for key in vars(kind).get("__annotations__", {})]
+    keys = list(
+        dict.fromkeys([*(key for key in own if key in schema.model_fields), *schema.model_fields])
+    )
+    values = (repr(one) if isinstance(one, str | int | float) else "…" for one in arguments)
+    guess = ", ".join(f"{key}={value}" for key, value in zip(keys, values, strict=False))
+    name, known = schema.__name__, ", ".join(keys) or "none"
+    return f"{name} takes keywords only, as in {name}({guess}); its keys are {known}"
+
+
 class _ExplainsErrors(ModelMetaclass):
     def __call__(cls, /, *arguments: Any, **fields: Any) -> Any:
+        if arguments:
+            raise PositionalError(_by_keyword(cls, arguments))
         try:
             return super().__call__(*arguments, **fields)
         except ValidationError as error:

@@ -20,6 +20,7 @@ from qctrl.physics.operators import sized
 from qctrl.physics.pulses import PulseShape, Square
 from qctrl.physics.readout import Readout
 from qctrl.physics.systems import CustomSystem, Qubit, System
+from qctrl.problem.display import VIEWS
 from qctrl.problem.limits import check_limits, check_pulse, max_angle
 from qctrl.problem.objectives.base import QFI, Objective
 from qctrl.problem.options import Sampling, Units
@@ -33,10 +34,24 @@ AnyObjective = Annotated[Objective, PlainValidator(REGISTRIES["objective"].build
 
 
 class Problem(Settings):
-    """A sensor, its noise, the pulses allowed, and what they are scored by.
+    """A sensor, its noise, the pulses allowed, and what they are scored by:
 
-    The fields are the config groups of the command line, with the same defaults. Each part is an
-    object, a registered name, or a dict of its fields:
+        ρ̇ = −i[H_drift + Σ_a θ_a G_a + Σ_k u_k(t) H_k, ρ] + noise,    for 0 ≤ t ≤ T
+
+    A pulse u is an array (steps, columns). The arguments are the config groups of the command line,
+    with the same defaults. Each is an object, a registered name, or a dict of its keys.
+
+    Args:
+        system: H and the probe: a `Qubit` or a `CustomSystem`.
+        noise: such as `Dephasing`, `Emission`, `OrnsteinUhlenbeck`, a sum of them, or "none".
+        pulse: the shape and limits of the controls: `Square`, `Gaussian` or `Blackman`.
+        time: a `Time`, with ΔT and T.
+        objective: "qfi", "robust", "cfi" or "qfim".
+        window: `half_width` and `points` of the parameter's values that a pulse is judged over.
+        unknowns: the parameters and named noise rates to estimate. Default: those of the system.
+        readout: a `Readout`, if the detector is not perfect.
+        sampling: the `error` and `members` with which classical noise is sampled.
+        units: names of the units of `time`, `control` and `parameter`, and `parameter_scale`.
 
     >>> problem = Problem(noise="emission", time={"dt": 1, "total": 20})
     >>> problem.columns, problem.no_control().shape
@@ -52,7 +67,6 @@ class Problem(Settings):
     objective: AnyObjective = Field(default_factory=QFI)
     window: Window = Field(default_factory=Window)
     unknowns: Annotated[tuple[str, ...] | None, BeforeValidator(as_list)] = None
-    """The parameters and named noise rates to estimate. Default: the system's parameters."""
     readout: Readout = Field(default_factory=Readout)
     sampling: Sampling = Field(default_factory=Sampling)
     units: Units = Field(default_factory=Units)
@@ -234,3 +248,6 @@ class Problem(Settings):
     def spec(self) -> dict[str, Any]:
         """Plain data from which `Problem(**spec)` makes this problem again."""
         return self.model_dump(mode="json")
+
+    def _repr_html_(self) -> str:
+        return str(VIEWS["problem"](self))

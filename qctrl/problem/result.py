@@ -16,6 +16,7 @@ from qctrl.physics.joint_bounds import JointBounds, joint_bounds
 from qctrl.physics.measurement import Measurement, optimal_measurement
 from qctrl.physics.states import coordinates_of, matrices_of
 from qctrl.problem import replay
+from qctrl.problem.display import VIEWS
 from qctrl.problem.objectives.qfim import QFIM
 from qctrl.problem.objectives.weighted import Weighted
 from qctrl.problem.policy import Policy
@@ -28,7 +29,19 @@ from qctrl.problem.window import WindowScan, scan_policy, scan_pulse
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """What `optimize`, `evaluate` and `generate` return."""
+    """A pulse and its figures, as `optimize`, `evaluate` and `generate` return them.
+
+    The quantum Fisher information is F = Tr ρL², where ∂ρ/∂θ = (ρL + Lρ)/2. Over n shots, no
+    unbiased estimate of θ has a variance below 1/(nF). Each figure is worked out when first asked
+    for, from the pulse itself.
+
+    Args:
+        problem: what the pulse is for.
+        pulse: an array (steps, columns).
+        stop_reason: why the search ended.
+        policy: the trained network, if there is one.
+        guess: the pulse that the search began from.
+    """
 
     problem: Problem
     pulse: Array
@@ -86,12 +99,12 @@ class Result:
 
     @property
     def state(self) -> Array:
-        """The density matrix at T."""
+        """The density matrix (d, d) at T."""
         return matrices_of(self._final[:1])[0]
 
     @property
     def qfi_trajectory(self) -> Array:
-        """F(t) at the end of each step."""
+        """F(t) at the end of each step, as (steps,)."""
         return self._of_one_unknown(self._qfim_trajectory)
 
     @property
@@ -156,15 +169,17 @@ class Result:
 
     @property
     def qfi_per_time(self) -> float:
+        """F(T)/T, the information for each unit of sensing time."""
         return self.qfi / self.problem.time.total
 
     @property
     def qfi_no_control(self) -> float:
+        """F(T) with u = 0."""
         return self.baseline.qfi
 
     @property
     def qfim(self) -> Array:
-        """The quantum Fisher information matrix at T, over the problem's unknowns."""
+        """The quantum Fisher information matrix (unknowns, unknowns) at T."""
         return fisher.quantum_matrix(self._final)
 
     def qfim_trajectories(self) -> tuple[Array, Array]:
@@ -195,6 +210,7 @@ class Result:
 
     @property
     def qfi_bound(self) -> float | None:
+        """The most that F(T) can be under any control, where that is known."""
         return None if self.bound_trajectory is None else float(self.bound_trajectory[-1])
 
     @property
@@ -220,6 +236,7 @@ class Result:
 
     @cached_property
     def objective_value(self) -> float:
+        """F(T), or whatever else the objective reports, such as Tr W F⁻¹."""
         return self.problem.objective.value(self.problem, self._at_points)
 
     @cached_property
@@ -260,6 +277,22 @@ class Result:
     def to_qutip(self, dims: list[int] | None = None) -> replay.QutipModel:
         """The arguments with which `qutip.mesolve` replays this pulse. `dims` splits the levels."""
         return replay.to_qutip(self.problem, self.pulse, dims)
+
+    def plot(self, *panels: str, ax: Any = None) -> Any:
+        """Draw the result, at a journal's width.
+
+        Args:
+            panels: any of "pulse", "information", "window", "learning", "detuning", "drive_error"
+                and "filter". Default: all that say something of this result.
+            ax: your own Matplotlib axes, one for each of `panels`.
+
+        Returns:
+            A new Matplotlib figure, or `ax`.
+        """
+        return VIEWS["plot"](self, panels, ax)
+
+    def _repr_html_(self) -> str:
+        return str(VIEWS["result"](self))
 
     def _of_one_unknown(self, matrices: Array) -> Array:
         self.problem.require_one_unknown("Result.qfi")

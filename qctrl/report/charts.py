@@ -1,17 +1,26 @@
-"""Figures as data, so that the picture and its CSV file cannot disagree."""
+"""Plots as data, so that the picture and its CSV file cannot disagree."""
 
 from __future__ import annotations
 
+import io
 import math
-from collections.abc import Mapping, Sequence
+import string
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qctrl.core.arrays import Array
-from qctrl.report.style import literal, render, styled
+from qctrl.report.style import COLUMN, DPI, PAGE, literal, styled, typeset
 from qctrl.store.files import csv_text
+
+# In inches, around each panel: fitting them to the labels would take longer than a short job does.
+_LEFT, _RIGHT, _ABOVE, _BELOW = 0.57, 0.1, 0.24, 0.4
+# Of a line of the title or the legend, of a letter there, and of the handle before a label.
+_LINE, _LETTER, _HANDLE = 0.16, 0.062, 0.5
 
 
 @dataclass(frozen=True)
@@ -31,51 +40,96 @@ class Panel:
     series: Sequence[Series]
     options: Mapping[str, Any] = field(default_factory=dict)
     """Further arguments of `Axes.set`."""
+    backdrop: Series | None = None
+    """Shaded, over seven decades of a scale of its own."""
+    is_wide: bool = False
+    """It takes a whole row."""
+
+    def draw(self, axes: Axes) -> dict[str, Any]:
+        """All but its title. Returns what a legend shows, by label."""
+        drawn: dict[str, Any] = {}
+        if (shade := self.backdrop) is not None:
+            behind = axes.twinx()
+            drawn[shade.label] = behind.fill_between(shade.x, shade.y, **shade.style)
+            behind.set(yscale="log", ylim=(1e-7 * shade.y.max(), 3 * shade.y.max()))
+            behind.set_axis_off()
+        for series in self.series:
+            (line,) = axes.plot(series.x, series.y, label=typeset(series.label), **series.style)
+            drawn[series.label] = line
+            if series.band is not None:
+                axes.fill_between(
+                    series.x, *series.band, color=line.get_color(), alpha=0.2, linewidth=0
+                )
+        axes.set(xlabel=typeset(self.xlabel), ylabel=typeset(self.ylabel), **self.options)
+        return drawn
 
 
 @dataclass(frozen=True)
 class Chart:
-    """Panels in a grid, over one legend."""
+    """Lettered panels over one legend. It is a page wide, or a column if it has one panel."""
 
     name: str
     title: str
     panels: Sequence[Panel]
     columns: int = 2
-    panel_size: tuple[float, float] = (4.6, 3.0)
+    height: float = 1.5
+    """Of a panel, in inches."""
 
-    def files(self) -> dict[str, bytes]:
+    def files(self, *formats: str) -> dict[str, bytes]:
+        """By default PNG, PDF and CSV."""
+        files = {}
         with styled():
-            figure = self._figure()
-            png = render(figure, "png")
-            figure.set_layout_engine("none")  # Laid out once is enough.
-            return {"png": png, "pdf": render(figure, "pdf"), "csv": self._csv().encode()}
+            figure = self.figure()
+            for suffix in formats or ("png", "pdf", "csv"):
+                buffer = io.BytesIO(self._csv().encode() if suffix == "csv" else b"")
+                if suffix != "csv":
+                    figure.savefig(buffer, format=suffix, dpi=DPI)
+                files[suffix] = buffer.getvalue()
+        return files
 
-    def _figure(self) -> Figure:
-        columns = min(self.columns, len(self.panels))
-        rows, (width, height) = math.ceil(len(self.panels) / columns), self.panel_size
-        labels = {series.label for panel in self.panels for series in panel.series}
-        across = max(1, int(columns * width / (0.6 + 0.062 * max(map(len, labels)))))
-        size = (columns * width, rows * height + 0.4 + 0.2 * math.ceil(len(labels) / across))
-        figure = Figure(figsize=size, layout="constrained")
-        figure.suptitle(literal(self.title))
-        lines = {}
-        for index, panel in enumerate(self.panels, 1):
-            axes = figure.add_subplot(rows, columns, index)
-            for series in panel.series:
-                (lines[series.label],) = axes.plot(series.x, series.y, **series.style)
-                if series.band is not None:
-                    colour = lines[series.label].get_color()
-                    axes.fill_between(series.x, *series.band, color=colour, alpha=0.2, linewidth=0)
-            axes.set(
-                title=literal(panel.title),
-                xlabel=panel.xlabel,
-                ylabel=panel.ylabel,
-                **panel.options,
-            )
+    def figure(self, make: Callable[..., Figure] = Figure) -> Figure:
+        rows, width = self._rows(), PAGE if len(self.panels) > 1 else COLUMN
+        labels = {one.label for p in self.panels for one in (*p.series, p.backdrop) if one}
+        across = max(1, int(width / (_HANDLE + _LETTER * max(map(len, labels)))))
+        title = textwrap.wrap(self.title, int(width / _LETTER / 1.15))
+        legend, cell = (
+            _LINE * (0.4 + math.ceil(len(labels) / across)),
+            _ABOVE + self.height + _BELOW,
+        )
+        height = legend + len(rows) * cell + _LINE * (len(title) + 0.4) * bool(title)
+        figure = make(figsize=(width, height), layout="none")
+        figure.suptitle(literal("\n".join(title)), y=1 - 0.05 / height)
+        handles: dict[str, Any] = {}
+        letters = iter(string.ascii_lowercase)
+        for index, row in enumerate(rows):
+            share = width / (1 if row[0].is_wide else max(map(len, rows)))
+            bottom = legend + (len(rows) - 1 - index) * cell + _BELOW
+            for place, panel in enumerate(row):
+                left, inner = place * share + _LEFT, share - _LEFT - _RIGHT
+                axes = figure.add_axes(
+                    (left / width, bottom / height, inner / width, self.height / height)
+                )
+                for label, handle in panel.draw(axes).items():
+                    handles.setdefault(label, handle)
+                letter = f"({next(letters)}) " if len(self.panels) > 1 else ""
+                # From the edge of its labels on, and above any power of ten of the axis.
+                axes.set_title(letter + typeset(panel.title), x=-(_LEFT - 0.08) / inner, y=1, pad=7)
         figure.legend(
-            lines.values(), [*map(literal, lines)], loc="outside lower center", ncols=across
+            handles.values(),
+            [*map(typeset, handles)],
+            loc="lower center",
+            ncols=across,
+            borderaxespad=0.1,
         )
         return figure
+
+    def _rows(self) -> list[list[Panel]]:
+        rows: list[list[Panel]] = []
+        for panel in self.panels:
+            if not rows or panel.is_wide or rows[-1][0].is_wide or len(rows[-1]) == self.columns:
+                rows.append([])
+            rows[-1].append(panel)
+        return rows
 
     def _csv(self) -> str:
         table: list[list[Any]] = [["panel", "series", "x", "y", "low", "high"]]

@@ -25,6 +25,7 @@ PAPER_CROSSOVERS = {
 }
 _PPO_SOONER = ("dephasing_fine", "dephasing_coarse", "emission_fine", "emission_coarse")
 _BEATS_GRAPE = ("dephasing_coarse", "gaussian_dephasing", "transverse_coarse")
+_PAPER_SETTINGS = {*PAPER_CROSSOVERS, "gaussian_dephasing", "gaussian_emission"}
 _NETWORKS = ("a3c", "a3c_ppo", "a3c_paper", "a3c_ppo_paper")
 # A lead smaller than this fraction is a tie.
 _MARGIN = 1e-4
@@ -37,8 +38,12 @@ class Claim(NamedTuple):
     verdict: str
 
 
+def is_of_the_paper(setting: Setting) -> bool:
+    return setting.is_preset and setting.name in _PAPER_SETTINGS
+
+
 def check_claims(settings: Sequence[Setting], costs: Mapping[str, Array] | None) -> list[Claim]:
-    presets = [setting for setting in settings if setting.is_preset]
+    presets = list(filter(is_of_the_paper, settings))
     claims = [
         claim
         for check in (_crossover, _sooner, _beats_grape)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -15,21 +16,11 @@ from qctrl.problem.problem import Problem
 from qctrl.problem.window import WindowScan, scan_pulse
 from qctrl.report.charts import Chart, Panel, Series
 from qctrl.report.cost import STEPS, exponent
+from qctrl.report.panels import pulse_panel, time_label
 from qctrl.report.study import Method, Setting
-from qctrl.report.style import BOUND, COLOURS, NO_CONTROL, outline, symbol
+from qctrl.report.style import BOUND, METHODS, NO_CONTROL, REFERENCE, SPARE, unknown_symbol
 
-# So that an algorithm has the same colour in every figure.
-_USUAL_ORDER = [
-    "a3c",
-    "a3c_ppo",
-    "grape",
-    "grape_paper",
-    "conditioned",
-    "a3c_paper",
-    "a3c_ppo_paper",
-]
-_REFERENCE = {"color": "#000000", "linewidth": 0.9}
-_ANALYTIC = "analytic, for u_z = −ω/2"
+_ANALYTIC, _DASHED = "analytic, for u_z = −ω/2", REFERENCE | {"linestyle": (0, (5, 5))}
 MOST_METHODS = 12
 
 
@@ -43,34 +34,26 @@ def comparison_chart(name: str, setting: Setting, square_grape: float | None) ->
 
 
 def pulses_chart(name: str, setting: Setting) -> Chart:
-    panels = []
-    for method in _shown(setting):
-        problem = method.best.result.problem
-        times, controls = outline(problem, method.best.result.pulse)
-        series = [
-            Series(column, times, control, {"linewidth": 1})
-            for column, control in zip(problem.columns, controls.T, strict=False)
-        ]
-        panels.append(Panel(method.label, "t", "u(t)", series))
-    columns = 2 if len(panels) in (2, 4) else 3
-    return Chart(
-        name,
-        f"{setting.name}: the best pulse of each method",
-        panels,
-        columns,
-        (9.2 / columns, 2.0),
-    )
+    panels = [
+        pulse_panel(m.best.result.problem, m.best.result.pulse, m.label) for m in _shown(setting)
+    ]
+    return Chart(name, f"{setting.name}: the best pulse of each method", panels, height=0.9)
 
 
 def cost_chart(costs: Mapping[str, Array]) -> Chart:
     series = [
-        Series(f"{name}: ∝ N^{exponent(seconds):.2f}", STEPS, seconds, {"marker": "o"})
-        for name, seconds in costs.items()
+        Series(
+            f"{name}: ∝ N^{exponent(seconds):.2f}",
+            STEPS,
+            seconds,
+            {"marker": "o", "color": METHODS[algo]},
+        )
+        for (name, seconds), algo in zip(costs.items(), ("grape", "a3c"), strict=True)
     ]
     cubic = series[0].y[0] * (STEPS / STEPS[0]) ** 3
     series.append(Series("slope of the paper's GRAPE, N³ (not measured)", STEPS, cubic, NO_CONTROL))
     panel = Panel("", "time steps N", "seconds", series, {"xscale": "log", "yscale": "log"})
-    return Chart("cost", "Cost against N", [panel], panel_size=(5.5, 3.4))
+    return Chart("cost", "Cost against N", [panel], height=2.0)
 
 
 def transverse_optimum(problem: Problem, times: Array) -> Array | None:
@@ -95,18 +78,16 @@ def _shown(setting: Setting) -> list[Method]:
 def _styles(setting: Setting) -> list[tuple[Method, str, dict[str, Any]]]:
     """Each method with its label, which says what it is told, and its line."""
     methods, styles = _shown(setting), []
-    usual = {
-        m.label: COLOURS[_USUAL_ORDER.index(m.label)] for m in methods if m.label in _USUAL_ORDER
-    }
-    spare = [colour for colour in COLOURS[::-1] if colour not in usual.values()]
-    spare += ["#7B3294", "#A6D854", "#B2182B", "#01665E"]
+    spare = cycle(SPARE)
     for method in methods:
         label = method.label
         if setting.has_window:
             label += (
-                f" (told {symbol(setting.problem)})" if method.has_policy else " (one fixed pulse)"
+                f" (told {unknown_symbol(setting.problem)})"
+                if method.has_policy
+                else " (one fixed pulse)"
             )
-        colour = usual.get(method.label) or spare.pop(0)
+        colour = METHODS.get(method.label) or next(spare)
         styles.append(
             (method, label, {"color": colour, "linestyle": "-" if method.has_policy else "-."})
         )
@@ -135,7 +116,7 @@ def _learning(setting: Setting, styles: list[Any], square_grape: float | None) -
     free = setting.problem.simulator.score(setting.problem.no_control()[None])[0] / total
     series.append(Series("no control", span, np.full(2, free), NO_CONTROL))
     if square_grape is not None:
-        style = _REFERENCE | {"linestyle": ":"}
+        style = REFERENCE | {"linestyle": ":"}
         series.append(Series("grape with square pulses", span, np.full(2, square_grape), style))
     plain = all(method.plain_objective for method, *_ in styles)
     return Panel(
@@ -152,27 +133,25 @@ def _information(setting: Setting, styles: list[Any]) -> Panel:
     result = styles[0][0].best.result
     series.append(Series("no control", times, result.no_control_trajectory / times, NO_CONTROL))
     if result.bound_trajectory is not None:
-        series.append(Series(BOUND["label"], times, result.bound_trajectory / times, BOUND))
+        series.append(Series(BOUND, times, result.bound_trajectory / times, REFERENCE))
     if (analytic := transverse_optimum(setting.problem, times)) is not None:
-        series.append(Series(_ANALYTIC, times, analytic, _REFERENCE | {"linestyle": (0, (5, 5))}))
-    return Panel("The best pulse of each method", "t", "F(t)/t", series)
+        series.append(Series(_ANALYTIC, times, analytic, _DASHED))
+    return Panel("The best pulse of each method", time_label(setting.problem), "F(t)/t", series)
 
 
 def _generalisation(setting: Setting, styles: list[Any]) -> list[Panel]:
-    problem, name = setting.problem, symbol(setting.problem)
+    problem, name = setting.problem, unknown_symbol(setting.problem)
     scans = [(label, method.window, style) for method, label, style in styles]
     free = scan_pulse(problem, problem.no_control())
     scans.append(("no control", free, NO_CONTROL))
     if setting.shifted is not None:
         shift = "u_z − δω/2" if isinstance(problem.system, Qubit) else "shifted"
-        style = {"color": COLOURS[2], "linestyle": ":", "linewidth": 2.4}
+        style = {"color": METHODS["grape"], "linestyle": ":", "linewidth": 2}
         scans.append((f"GRAPE pulse, {shift} (told {name})", setting.shifted, style))
     if (
         analytic := transverse_optimum(problem, np.full(len(free.omega), problem.time.total))
     ) is not None:
-        scans.append(
-            (_ANALYTIC, WindowScan(free.omega, analytic), _REFERENCE | {"linestyle": (0, (5, 5))})
-        )
+        scans.append((_ANALYTIC, WindowScan(free.omega, analytic), _DASHED))
     each = [Series(label, scan.omega, scan.qfi_per_time, style) for label, scan, style in scans]
     means = []
     for label, scan, style in scans:

@@ -9,6 +9,7 @@ import numpy as np
 
 from qctrl.algos.rl.a3c import A3C
 from qctrl.algos.rl.training import Plan, Shared
+from qctrl.core.activity import counted
 from qctrl.core.arrays import Array
 from qctrl.core.processes import one_thread
 from qctrl.problem.problem import Problem
@@ -23,7 +24,7 @@ def measure_costs() -> dict[str, Array]:
 
     costs: dict[str, list[float]] = {GRAPE: [], LEARNING: []}
     with one_thread():
-        for steps in STEPS.tolist():
+        for steps in counted("measuring the cost: size", STEPS.tolist()):
             problem = Problem(time={"dt": 0.1, "total": steps / 10})
             plan = Plan(A3C(workers=1, episodes=16), problem, seed=0)
             shared = Shared(plan)

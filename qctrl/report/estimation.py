@@ -1,38 +1,60 @@
-"""The figure and the table of `task=estimate`."""
+"""The plot and the table of `task=estimate`."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from itertools import cycle
 
 import numpy as np
-from matplotlib.figure import Figure
 from rich.table import Table
 
+from qctrl.core.arrays import Array
 from qctrl.lab.experiment import Performance
-from qctrl.report.style import literal, render, styled
+from qctrl.problem.options import Units
+from qctrl.report.charts import Chart, Panel, Series
+from qctrl.report.style import METHODS, SPARE
 
 
-def estimation_png(performances: Mapping[str, Performance], title: str) -> bytes:
-    with styled():
-        figure = Figure(figsize=(9.5, 4.2), layout="constrained")
-        figure.suptitle(literal(title))
-        errors, scaled = figure.subplots(1, 2, sharex=True)
+def estimation_chart(performances: Mapping[str, Performance], title: str, units: Units) -> Chart:
+    spare, colours = cycle(SPARE), dict(METHODS)
+    colours = {
+        name: colours.pop(name.partition(" from ")[0], None) or next(spare) for name in performances
+    }
+
+    def panel(heading: str, ylabel: str, power: int) -> Panel:
+        series = []
         for name, run in performances.items():
-            style = {"marker": "o", "markersize": 3, "linewidth": 1, "capsize": 1.5}
-            bars = np.array([np.minimum(run.mse_error, 0.9 * run.mse), run.mse_error])
-            colour = errors.errorbar(run.time, run.mse, bars, label=name, **style)[0].get_color()
-            scaled.errorbar(run.time, run.time * run.mse, run.time * bars, color=colour, **style)
+            scale: Array = run.time**power
+            band = (
+                scale * np.maximum(run.mse - run.mse_error, run.mse / 10),
+                scale * (run.mse + run.mse_error),
+            )
+            series.append(
+                Series(
+                    name,
+                    run.time,
+                    scale * run.mse,
+                    {"color": colours[name], "marker": "o", "markersize": 2},
+                    band,
+                )
+            )
             # A pulse that is blind somewhere in the window has no bound worth drawing.
             if run.cramer_rao[-1] < 1e3 * run.mse[0]:
-                errors.plot(run.time, run.cramer_rao, "--", color=colour, linewidth=0.9)
-                scaled.plot(run.time, run.time * run.cramer_rao, "--", color=colour, linewidth=0.9)
-        logarithmic = {"xlabel": "time spent", "xscale": "log", "yscale": "log"}
-        errors.set(title="Dashed: the Cramér–Rao bound", ylabel="mean squared error", **logarithmic)
-        scaled.set(
-            title="The same, times the time", ylabel="time × mean squared error", **logarithmic
+                dotted = {"color": colours[name], "linestyle": ":", "linewidth": 0.9}
+                series.append(Series(f"{name}: bound", run.time, scale * run.cramer_rao, dotted))
+        return Panel(
+            heading,
+            units.of("time spent", units.time),
+            ylabel,
+            series,
+            {"xscale": "log", "yscale": "log"},
         )
-        errors.legend()
-        return render(figure, "png")
+
+    panels = [
+        panel("Error against time", "mean squared error", 0),
+        panel("The same, times the time", "error × time", 1),
+    ]
+    return Chart("estimation", title, panels, height=2.0)
 
 
 def estimation_table(performances: Mapping[str, Performance]) -> Table:

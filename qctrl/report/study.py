@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from qctrl.core.activity import counted
 from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import REGISTRIES
 from qctrl.problem.problem import Problem
@@ -120,7 +121,7 @@ def load_study(
     """The settings, named after the `presets` that they equal, and why any run was left out."""
     by_setting: dict[str, list[Run]] = defaultdict(list)
     left_out = []
-    for folder in folders:
+    for folder in counted("reading run", folders):
         try:
             run = _load_run(folder)
             by_setting[_key(run.config, _SETTING_KEYS)].append(run)

@@ -1,48 +1,74 @@
-"""The look that all figures share, and the parts that several of them draw."""
+"""The look that all plots share: journal sizes, mathematical labels, one colour for one thing."""
 
 from __future__ import annotations
 
-import io
+import re
+import unicodedata
 from typing import Any
 
 import matplotlib
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from qctrl.core.arrays import Array
 from qctrl.problem.problem import Problem
 
-# The Okabe-Ito palette, which stays distinct in print and for colour-blind readers.
-COLOURS = ["#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000", "#8C6D31"]
-NO_CONTROL: dict[str, Any] = {"color": "#777777", "linestyle": "--", "label": "no control"}
-BOUND: dict[str, Any] = {"color": "#000000", "linewidth": 0.9, "label": "bound for any control"}
+# The widths in inches of one column and of the page, as in Physical Review.
+COLUMN, PAGE = 3.375, 7.0
+DPI = 300
+
+# From the palettes of Okabe and Ito and of Tol, which stay distinct for colour-blind readers.
+THIS_PULSE: dict[str, Any] = {"color": "#0072B2"}
+SEARCHING: dict[str, Any] = {"color": "#A6C8E0", "linewidth": 0.7}
+NETWORK: dict[str, Any] = {"color": "#AA4499"}
+SEQUENCE: dict[str, Any] = {"color": "#009E73", "linestyle": "--", "linewidth": 0.9}
+NO_CONTROL: dict[str, Any] = {"color": "#777777", "linestyle": "--", "linewidth": 0.9}
+REFERENCE: dict[str, Any] = {"color": "#000000", "linewidth": 0.7}
+BOUND = "bound for any control"
+METHODS = {
+    "grape": THIS_PULSE["color"],
+    "grape_paper": "#88CCEE",
+    "a3c": "#D55E00",
+    "a3c_ppo": "#E69F00",
+    "conditioned": NETWORK["color"],
+    "sequence": SEQUENCE["color"],
+    "cma": "#999933",
+    "robust": "#44AA99",
+    "a3c_paper": "#882255",
+    "a3c_ppo_paper": "#DDCC77",
+    "no control": NO_CONTROL["color"],
+}
+CONTROLS = ["#CC3311", "#332288", "#C9A800", "#EE99AA", "#9988DD", "#117733"]
+# For whatever has no colour of its own.
+SPARE = ["#661100", "#01665E", "#7B3294", "#CC6677", "#8C6D31", "#6699CC", "#444444", "#F781BF"]
 
 _SETTINGS: dict[Any, Any] = {
-    "font.size": 9,
-    "axes.titlesize": 9.5,
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "axes.titlelocation": "left",
+    "axes.labelpad": 2,
+    "axes.linewidth": 0.6,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
     "axes.formatter.limits": (-3, 5),
-    "axes.prop_cycle": f"cycler(color={[colour.lstrip('#') for colour in COLOURS]})",
-    "lines.linewidth": 1.4,
-    "legend.fontsize": 8,
-    "legend.framealpha": 0.8,
-    "legend.edgecolor": "none",
+    "axes.formatter.use_mathtext": False,
+    "xtick.labelsize": 7,
+    "ytick.labelsize": 7,
+    "lines.linewidth": 1.2,
+    "lines.markersize": 3,
+    "legend.fontsize": 7.5,
+    "legend.frameon": False,
+    "figure.titlesize": 8.5,
     "pdf.fonttype": 42,
 }
+_SYMBOLS = re.compile(
+    r"⟨F\(T\)/T⟩|F\([Tt]\)/[Tt]|F_aa\(t\)/t|u\(t\)|\|Y\(ω\)\|²|(?<!\w)(?:u_[A-Za-z0-9]+|[tN]|[Δδ]?[α-ω])(?![\w'])"
+)
 
 
 def styled() -> Any:
-    """A context in which to make and render figures, leaving the user's own settings alone."""
+    """A context in which to make and render plots, leaving the user's own settings alone."""
     return matplotlib.rc_context(_SETTINGS)
-
-
-def render(figure: Figure, file_format: str, dpi: int = 110) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format=file_format, dpi=dpi)
-    return buffer.getvalue()
 
 
 def literal(text: str) -> str:
@@ -50,10 +76,25 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def symbol(problem: Problem) -> str:
-    """The axis label for the one unknown."""
-    name = next(iter(problem.unknown_values))
-    return {"omega": "ω", "gamma": "γ"}.get(name, name)
+def typeset(text: str) -> str:
+    """Labels are plain text, as the CSV files have them. This sets their symbols as mathematics."""
+
+    def mathematics(found: re.Match[str]) -> str:
+        return "$" + re.sub(r"_([A-Za-z0-9]+)", r"_{\1}", found[0]).replace("²", "^2") + "$"
+
+    return _SYMBOLS.sub(mathematics, literal(text))
+
+
+def symbol(name: str) -> str:
+    """The Greek letter that a parameter is named after, if any."""
+    try:
+        return unicodedata.lookup(f"GREEK SMALL LETTER {name}") if name.islower() else name
+    except KeyError:
+        return name
+
+
+def unknown_symbol(problem: Problem) -> str:
+    return symbol(next(iter(problem.unknown_values)))
 
 
 def outline(problem: Problem, pulse: Array) -> tuple[Array, Array]:
@@ -62,8 +103,3 @@ def outline(problem: Problem, pulse: Array) -> tuple[Array, Array]:
     steps = np.arange(problem.time.steps).repeat(samples)
     within = np.tile(np.linspace(0, 1, samples), problem.time.steps)
     return (steps + within) * problem.time.dt, problem.controls_at(pulse, steps, within)
-
-
-def legend(axes: Axes) -> None:
-    if 0 < len(axes.get_legend_handles_labels()[1]) <= 12:
-        axes.legend()

@@ -36,6 +36,7 @@ HISTORY_FILE = "history.csv"
 GUESS_FILE = "guess.csv"
 CHECKPOINT_FILE = "checkpoint.safetensors"
 FIGURE_FILE = "summary.png"
+VECTOR_FILE = "summary.pdf"
 ESTIMATES_FILE = "estimates.csv"
 # A learning curve is thinned to about 500 rows, which take less than a hundredth of this.
 MAX_HISTORY_BYTES = 16 * MEGABYTE
@@ -48,13 +49,19 @@ RUN_FILES = (
     GUESS_FILE,
     ESTIMATES_FILE,
     FIGURE_FILE,
+    VECTOR_FILE,
     MATRICES_FILE,
     CONFIG_FILE,
 )
 
 
 def save_result(folder: str | os.PathLike[str], result: Result) -> None:
-    """Write `result` as a run folder, which must not hold a result already."""
+    """Write a result as a run folder: its figures as JSON, its pulse as CSV, and any network.
+
+    Args:
+        folder: is made if need be, and must not hold a result already.
+        result: what to write.
+    """
     for name in RUN_FILES:
         if (Path(folder) / name).exists():
             raise InputError(f"{folder} already holds a result ({name}); choose another folder")
@@ -104,7 +111,11 @@ def read_history(folder: Path) -> dict[str, Array]:
 
 
 def load_result(folder: str | os.PathLike[str]) -> Result:
-    """The result in a run folder, with its problem, pulse, learning curve and any policy."""
+    """The result of a run, with its problem, pulse, learning curve and any policy.
+
+    Args:
+        folder: from the command line or from `save_result`, of this or any earlier version.
+    """
     folder = Path(folder)
     summary = read_summary(folder)
     if (

@@ -12,11 +12,19 @@ from qctrl.lab.device import counts_from, tuning
 from qctrl.lab.slopes import frequencies
 from qctrl.lab.tuner import Batch
 from qctrl.report.charts import Chart, Panel, Series
+from qctrl.report.style import METHODS, REFERENCE, SPARE, THIS_PULSE
 from tests.devices import BEST, model_and_device
 
 SHOTS, SEEDS = np.array([10**4, 10**5, 10**6, 10**7]), range(5)
 # CMA-ES gets whichever of these first spreads serves it best, for each device and budget.
 SIGMAS, POPULATION, GENERATIONS = (0.25, 0.5, 1.0), 32, 100
+
+STYLES = {
+    "Tuner": THIS_PULSE | {"marker": "o"},
+    "its policy gradient alone": {"color": SPARE[3], "marker": "o"},
+    "CMA-ES": {"color": METHODS["cma"], "marker": "o"},
+    "the model's pulse": REFERENCE | {"linestyle": ":"},
+}
 
 
 def by_tuner(model, device, guess, shots, seed):
@@ -68,7 +76,7 @@ def panel(name):
         print(
             name, label, np.median(table, axis=1).round(3), "at 10⁶:", table[2].round(3), flush=True
         )
-        style = {"marker": "o"} if table.shape[1] > 1 else {"color": "#777777", "linestyle": "--"}
+        style = STYLES[label]
         series.append(
             Series(label, SHOTS, np.median(table, axis=1), style, (table.min(1), table.max(1)))
         )
@@ -79,4 +87,4 @@ def panel(name):
 
 if __name__ == "__main__":
     chart = Chart("tuning", "", [panel(name) for name in BEST], columns=3)
-    Path("docs/figures/tuning.png").write_bytes(chart.files()["png"])
+    Path("docs/figures/tuning.png").write_bytes(chart.files("png")["png"])

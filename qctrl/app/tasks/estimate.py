@@ -13,8 +13,9 @@ from qctrl.api import optimize
 from qctrl.app.folder_claim import check_folders, is_finished
 from qctrl.app.job import Job, Task, Text
 from qctrl.app.naming import problem_of_run
-from qctrl.app.recording import already_done, open_run, publish
+from qctrl.app.recording import already_done, open_run, publish, save_plot
 from qctrl.app.stopping import deferred_signals
+from qctrl.core.activity import activity
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.core.registry import register
@@ -29,7 +30,7 @@ from qctrl.problem.problem import Problem
 from qctrl.report import console
 from qctrl.store import run_folder
 from qctrl.store.config_file import load_config
-from qctrl.store.files import write_atomically, write_csv
+from qctrl.store.files import write_csv
 from qctrl.store.lookup import find_folder
 from qctrl.store.pulse_file import load_pulse
 
@@ -65,7 +66,11 @@ class Estimate(Task):
         check_folders(job)
         if is_finished(job.folder):
             return already_done(job)
-        with open_run(job) as run, deferred_signals() as stop:
+        with (
+            open_run(job) as run,
+            deferred_signals() as stop,
+            activity("designing pulses and simulating experiments"),
+        ):
 
             def tick(*_: object) -> None:
                 job.stop_if_asked(stop)
@@ -140,7 +145,7 @@ def _sources(job: Job, given: Mapping[str, Policy | Array], tick: Any) -> Iterat
 def _save(
     job: Job, performances: Mapping[str, Performance], score: float, seconds: float, run_id: Any
 ) -> None:
-    from qctrl.report.estimation import estimation_png
+    from qctrl.report.estimation import estimation_chart
 
     curves = {
         name: {key: np.asarray(value).tolist() for key, value in dataclasses.asdict(one).items()}
@@ -154,7 +159,7 @@ def _save(
     }
     columns["time"] = next(iter(curves.values()))["time"]
     write_csv(job.folder / run_folder.ESTIMATES_FILE, columns)
-    write_atomically(job.folder / run_folder.FIGURE_FILE, estimation_png(performances, job.name))
+    save_plot(job.folder, estimation_chart(performances, job.name, job.problem.units))
     figures = {
         "estimation": curves,
         "score": float(score),

@@ -4,6 +4,7 @@ import math
 
 from qctrl.app.job import Job, Task, Text
 from qctrl.config.composition import compose_problem, config_loader
+from qctrl.core.activity import counted
 from qctrl.core.errors import InputError
 from qctrl.core.registry import register
 from qctrl.report import console
@@ -15,13 +16,14 @@ class Report(Task):
     run: Text | None = None
     """A folder of runs, an MLflow experiment or the run id of a sweep."""
     cost: bool = True
-    """Also measure the cost against N, which takes a few seconds."""
+    """For the paper's settings, also measure the cost against N, which takes seconds."""
 
     def execute(self, job: Job) -> float:
         tracking = job.options.tracking
         source = self.run or tracking.experiment
         folders = find_folders("task.run", source, tracking.uri)
 
+        from qctrl.report.claims import is_of_the_paper
         from qctrl.report.cost import measure_costs
         from qctrl.report.page import PAGE_FILE, write_report
         from qctrl.report.study import load_study
@@ -31,14 +33,18 @@ class Report(Task):
         names = [
             name for name in config_loader(None).get_group_options("experiment") if name != "none"
         ]
-        presets = {name: compose_problem([f"experiment={name}"], None) for name in names}
+        presets = {
+            name: compose_problem([f"experiment={name}"], None)
+            for name in counted("reading preset", names)
+        }
         settings, left_out = load_study(folders, presets)
         if not settings:
             raise InputError("; ".join([f"task.run={source} holds no finished run", *left_out[:1]]))
         for reason in left_out:
             console.warn(f"left out: {reason}")
+        measures = self.cost and any(map(is_of_the_paper, settings))
         page = write_report(
-            job.folder, source, settings, left_out, measure_costs() if self.cost else None
+            job.folder, source, settings, left_out, measure_costs() if measures else None
         )
         console.say(f"Report of {len(folders) - len(left_out)} runs: {console.shown(page)}")
         return math.nan

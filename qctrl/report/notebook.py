@@ -1,0 +1,80 @@
+"""How results and problems show themselves. Importing this lends them the means."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from qctrl.core.errors import InputError
+from qctrl.problem import display
+from qctrl.problem.problem import Problem
+from qctrl.problem.result import Result
+from qctrl.report.closing import closing_rows, what_a_lab_can_reach
+from qctrl.store.config_file import flatten
+from qctrl.store.labels import as_params
+
+
+def plot(result: Result, names: Sequence[str], ax: Any) -> Any:
+    from qctrl.report.pyplot_figure import pyplot_figure  # Matplotlib is slow to load.
+    from qctrl.report.style import styled, typeset
+    from qctrl.report.summary import panels_of, summary_chart
+
+    if ax is None:
+        with styled():
+            return summary_chart(result, "", names).figure(pyplot_figure)
+    every = np.ravel(ax)
+    if len(every) != len(names) or not all(hasattr(axes, "plot") for axes in every):
+        raise InputError(
+            f"ax must be one Matplotlib Axes for each of the {len(names)} panels that are named, "
+            'as in plot("pulse", ax=ax)'
+        )
+    for panel, axes in zip(panels_of(result, names), every, strict=True):
+        drawn = panel.draw(axes)
+        above = {
+            "loc": "lower left",
+            "bbox_to_anchor": (0, 1),
+            "borderaxespad": 0,
+            "frameon": False,
+        }
+        columns = 3 if max(map(len, drawn)) < 8 else 2
+        axes.legend(
+            drawn.values(), [*map(typeset, drawn)], ncols=columns, fontsize="small", **above
+        )
+    return ax
+
+
+def result_table(result: Result) -> str:
+    advice = what_a_lab_can_reach(result)
+    return _table(closing_rows(result)) + (f"<p>{html.escape(advice)}</p>" if advice else "")
+
+
+def problem_table(problem: Problem) -> str:
+    rows = {}
+    for group, content in problem.spec().items():
+        stated = as_params({k: v for k, v in flatten({group: content}).items() if v is not None})
+        words = [
+            text if key == group else f"{key.removeprefix(f'{group}.')}={text[:200]}"
+            for key, text in stated.items()
+        ]
+        rows[group] = ", ".join(words)
+    unknowns = ", ".join(f"{name}={value:g}" for name, value in problem.unknown_values.items())
+    pulses = f"{problem.time.steps} steps of {', '.join(problem.columns)}"
+    return _table(
+        [rows | {"unknowns": unknowns}, {"levels": str(problem.dynamics.levels), "a pulse": pulses}]
+    )
+
+
+def _table(sections: Iterable[Mapping[str, str]]) -> str:
+    left = 'style="text-align: left"'
+    rows = (
+        f"<tr><th {left}>{html.escape(label)}</th><td {left}>{html.escape(text)}</td></tr>"
+        for section in sections
+        for label, text in section.items()
+    )
+    return f"<table>{''.join(rows)}</table>"
+
+
+display.VIEWS.update(plot=plot, result=result_table, problem=problem_table)
