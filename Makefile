@@ -16,7 +16,7 @@ SETTINGS ?= 'glob([*_fine,*_coarse,gaussian_*])'
 ALGOS ?= grape,grape_paper,a3c,a3c_ppo
 SEEDS ?= 0,1,2
 
-.PHONY: run test test-processes lint ui paper test-cluster test-oldest bench
+.PHONY: run test test-processes lint docs ui paper test-cluster test-oldest bench
 
 run: .venv/.installed
 	$(QCTRL) algo=a3c_ppo noise=emission $(ARGS)
@@ -24,7 +24,7 @@ run: .venv/.installed
 test: .venv/.installed
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not processes" $(ARGS)
 
-# Signals, outages and races, which spend most of their time starting processes.
+# Signals, outages, races and notebooks, which spend most of their time starting processes.
 test-processes: .venv/.installed
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m processes $(ARGS)
 
@@ -33,6 +33,9 @@ lint: .venv/.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: .venv/.installed
+	$(BIN)/mkdocs build --strict
 
 ui: .venv/.installed
 	$(QCTRL) task=ui $(ARGS)

@@ -114,9 +114,9 @@ def follow_page(workdir):
             elif language == "python":
                 (workdir / "block.py").write_text(block)
                 variables = runpy.run_path("block.py", variables)
-            elif language == "sh":
+            elif language == "sh" and name != "../README.md":
                 for command in block.replace("\\\n", "").splitlines():
-                    assert cli.run(shlex.split(command.removeprefix("python -m qctrl"))) == 0
+                    assert cli.run(shlex.split(command.removeprefix("qctrl"))) == 0
         return variables
 
     return follow

@@ -64,3 +64,8 @@ def test_the_loop_that_tunes_a_device(follow_page, store):
     tuner = follow_page("tuning.md")["tuner"]
     assert tuner.gain > 1 + 3 * tuner.gain_error
     assert read_result("tuned")["objective"]["value"] > 0.97 * read_result("model")["score"]
+
+
+def test_the_readme_prints_what_it_shows(follow_page, capsys):
+    follow_page("../README.md")
+    assert f"```text\n{capsys.readouterr().out}```" in (ROOT / "README.md").read_text()

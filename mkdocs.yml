@@ -1,0 +1,39 @@
+site_name: qctrl
+site_dir: build/site
+use_directory_urls: false
+strict: true
+validation: {anchors: warn, omitted_files: warn, unrecognized_links: warn}
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+
+markdown_extensions:
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 2}
+
+plugins:
+  - search
+  - mkdocs-jupyter: {include_source: true, include: ["*.ipynb"], custom_mathjax_url: ""}
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_options: {warnings: false}
+            docstring_section_style: list
+            filters: ["!^_", "!^model_", "!^group$", "!^unstated$"]
+            heading_level: 1
+            members_order: alphabetical
+            show_bases: false
+            show_source: false
+
+nav:
+  - Start: index.md
+  - Notebooks: [notebooks/paper.ipynb, notebooks/nv_sensor.ipynb, notebooks/lab_loop.ipynb]
+  - Your sensor: [own-sensor.md, nv-centre.md, real-sensors.md, measurement.md]
+  - In the lab: [tuning.md, estimation.md]
+  - Many runs: [tracking.md, sweeps.md]
+  - Results: [paper.md, benchmarks.md]
+  - Reference: [python.md, api.md, configuration.md, algorithms.md, physics.md, files.md]
+  - Extending: [plugins.md, architecture.md]
