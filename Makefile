@@ -35,7 +35,7 @@ lint: .venv/.installed
 	$(BIN)/lint-imports --no-cache
 
 docs: .venv/.installed
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 ui: .venv/.installed
 	$(QCTRL) task=ui $(ARGS)

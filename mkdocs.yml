@@ -15,7 +15,7 @@ markdown_extensions:
 
 plugins:
   - search
-  - mkdocs-jupyter: {include_source: true, include: ["*.ipynb"], custom_mathjax_url: ""}
+  - mkdocs-jupyter: {include_source: true, include: ["*.ipynb"], cache: false, custom_mathjax_url: ""}
   - mkdocstrings:
       handlers:
         python:

@@ -16,8 +16,9 @@ _PIXELS_IN_AN_INCH = 105
 
 class _ShownOnce(Figure):
     def savefig(self, *arguments: Any, **options: Any) -> None:
+        options.setdefault("dpi", DPI)
         with styled():
-            super().savefig(*arguments, **{"dpi": DPI} | options)
+            super().savefig(*arguments, **options)
 
     def _ipython_display_(self) -> None:
         """A cell shows its value, and then each figure that is still open."""
