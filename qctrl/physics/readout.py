@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -67,6 +67,15 @@ def _photons(source: Any) -> Any:
     if not np.ptp(means):
         raise ValueError("must tell the outcomes apart, but they are all equally bright")
     return plain(means.ravel())
+
+
+@cache
+def _swaps(count: int) -> Array:
+    """Orders of so many things: as they are, reversed, and with each two swapped."""
+    first, second = np.triu_indices(count, 1)
+    orders, rows = np.tile(np.arange(count), (len(first), 1)), np.arange(len(first))
+    orders[rows, first], orders[rows, second] = second, first
+    return np.vstack([np.arange(count), np.arange(count)[::-1], orders])
 
 
 class Readout(Settings):
@@ -136,15 +145,11 @@ class Readout(Settings):
 
     def best_observables(self, states: Array) -> tuple[Array, Array]:
         """The most information that it gets from each of the `states` (n, 2, d² − 1), and the
-        operators in whose eigenbases it does. Past a qubit, those are ± the SLD."""
-        if self.is_perfect or states.shape[-1] > 3:
-            slds = fisher.logarithmic_derivatives(states)[:, 0]
-            if self.is_perfect:
-                return fisher.qfi(states), slds
-            kets = np.linalg.eigh(slds)[1][:, None]
-            ideal = (kets.conj() * (bloch.matrices(states) @ kets)).real.sum(axis=2)
-            values = self._information(np.stack([ideal[..., ::-1], ideal], axis=1))
-            return values.max(axis=1), slds * (1 - 2 * values.argmax(axis=1))[:, None, None]
+        operators in whose eigenbases it does. Past a qubit, those have the SLD's kets."""
+        if self.is_perfect:
+            return fisher.qfi(states), fisher.logarithmic_derivatives(states)[:, 0]
+        if states.shape[-1] > 3:
+            return self._best_order(states)
         # The best axis lies in the plane of the Bloch vector and its slope.
         plane, rows = np.linalg.svd(states)[2][:, :2], np.arange(len(states))
         best, span = np.zeros(len(states)), np.pi
@@ -156,6 +161,23 @@ class Readout(Settings):
             chosen, span = values.argmax(axis=1), 2 * span / _AXES
             best = angles[rows, chosen]
         return values[rows, chosen], bloch.matrices(axes[rows, chosen, None], trace=0)[:, 0]
+
+    def _best_order(self, states: Array) -> tuple[Array, Array]:
+        """Which ket goes to which outcome matters: two outcomes may look alike to the detector."""
+        kets = np.linalg.eigh(fisher.logarithmic_derivatives(states)[:, 0])[1]
+        ideal = (kets[:, None].conj() * (bloch.matrices(states) @ kets[:, None])).real.sum(axis=2)
+        levels = kets.shape[-1]
+        values, orders = np.zeros(len(states)), np.tile(np.arange(levels), (len(states), 1))
+        for index, own in enumerate(ideal):
+            # Swap the two that gain the most, until none do.
+            while True:
+                tried = orders[index][_swaps(levels)]
+                found = self._information(own[:, tried].swapaxes(0, 1))
+                if found.max() <= values[index] * (1 + 1e-9):
+                    break
+                values[index], orders[index] = found.max(), tried[found.argmax()]
+        kets = np.take_along_axis(kets, orders[:, None], axis=2)
+        return values, (kets * -np.arange(levels)) @ kets.conj().swapaxes(1, 2)
 
     def best_measurement(self, state: Array) -> tuple[float, Measurement]:
         values, observables = self.best_observables(state[None])

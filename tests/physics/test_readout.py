@@ -65,3 +65,19 @@ def test_the_cfi_and_the_sensitivity_go_through_it(readout, rows):
 def test_an_invalid_readout_is_refused_by_name(readout, message):
     with pytest.raises(qctrl.InputError, match=message):
         PROBLEM.replace(readout=readout)
+
+
+@pytest.mark.parametrize("photons", [[0.03, 0.02, 0.02], [0.02, 0.03, 0.02], [0.02, 0.02, 0.03]])
+def test_it_does_not_matter_which_of_three_levels_is_the_bright_one(photons):
+    system = qctrl.CustomSystem(
+        parameters={"b": {"value": 1, "generator": "Jz(1)"}},
+        controls={"x": "Jx(1)"},
+        probe=[1, 1, 0],
+    )
+    problem = qctrl.Problem(
+        system=system, noise="none", time={"dt": 4, "total": 4}, readout={"photons": photons}
+    )
+    # Half a fringe between two brightnesses: I = T² (Δμ/2)²/μ̄.
+    assert qctrl.evaluate(problem).readable_information == pytest.approx(
+        16 * 0.005**2 / 0.025, rel=2e-3
+    )
