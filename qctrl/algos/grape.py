@@ -74,7 +74,9 @@ class Grape(FromGuess):
         guess = problem.no_control() if context.guess is None else context.guess
         if self.iterations == 0:
             return Result(problem, guess, "no iterations", guess=guess)
-        posed, problem = problem, quantum_problem(problem) if self.optimize_measurement else problem
+        designer = MeasurementSearch(self, problem, context) if self.optimize_measurement else None
+        if designer is not None:
+            problem, context = quantum_problem(problem), designer.context_of_first_search()
         variables = Variables(problem, self.optimize_probe)
         kind = Search if problem.dynamics.ensemble is None else SampledSearch
         search = kind(self, variables, context, guess)
@@ -82,8 +84,7 @@ class Grape(FromGuess):
             search.run_round()
             search.end_round()
         result = search.result("converged" if search.finish() else "iteration limit")
-        if self.optimize_measurement:
-            designer = MeasurementSearch(self, posed, context.seed, search.follower())
-            return designer.run(result, context.random(search.rounds))
+        if designer is not None:
+            return designer.run(result, search.follower())
         same_probe = np.allclose(result.problem.dynamics.probe, problem.dynamics.probe)
         return noting_a_standstill(result) if search.starts == 1 and same_probe else result

@@ -8,11 +8,13 @@ the best few are refined together with the pulse.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qctrl.algos.ascent import ascend
+from qctrl.algos.ascent import Summit, ascend
+from qctrl.algos.base import Context, Progress
 from qctrl.algos.variables import Variables
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
@@ -35,6 +37,8 @@ _STARTS, _FINALISTS, _START_ITERATIONS = 16, 3, 150
 _LONGER = 3
 # The kets are stored with about this norm, so that a step of order one turns them gently.
 _KET_NORM = 3.0
+# Of random numbers, apart from those of the first search's rounds.
+_STREAM = 2**30
 
 
 def measured_objective(problem: Problem) -> CFI:
@@ -80,24 +84,28 @@ def outcomes_and_kets(settings: Grape, problem: Problem) -> tuple[int, int]:
 class MeasurementSearch:
     """A point is one of `Variables`, and then a matrix A. The kets are the rows of A (A†A)^(−½)."""
 
-    def __init__(
-        self, settings: Grape, problem: Problem, seed: int, report: Callable[[float], None]
-    ) -> None:
-        self.settings, self.problem, self.seed, self.report = settings, problem, seed, report
+    def __init__(self, settings: Grape, problem: Problem, context: Context) -> None:
+        self.settings, self.problem, self.context = settings, problem, context
         self.objective = measured_objective(problem)
         outcomes, kets = outcomes_and_kets(settings, problem)
         self.shape = kets, problem.dynamics.levels
         self.shares = np.equal.outer(np.arange(outcomes), np.arange(kets) % outcomes).astype(float)
 
-    def run(self, start: Result, random: np.random.Generator) -> Result:
+    def context_of_first_search(self) -> Context:
+        """Should that be cut short, its best pulse still gets a measurement."""
+
+        def measured(start: Result) -> Result:
+            return self._result(start.problem, start.pulse, self._fitted(start)[0].point, start)
+
+        def progress(event: Progress) -> None:
+            self.context.progress(replace(event, best=lambda: measured(event.best())))
+
+        return replace(self.context, progress=progress)
+
+    def run(self, start: Result, report: Callable[[float], None]) -> Result:
         """From the best pulse, and probe, for the quantum information."""
         variables = Variables(start.problem, self.settings.optimize_probe)
         point = variables.pack(start.pulse[None])[0]
-        states = start.problem.simulator.final(start.pulse[None])[:, None]
-
-        def alone(numbers: Array) -> tuple[float, Array]:
-            information, _, gradient = self._figure(numbers, states)
-            return information[0], gradient
 
         def together(both: Array) -> tuple[float, Array]:
             by_kets = []
@@ -109,28 +117,44 @@ class MeasurementSearch:
 
             simulator = start.problem.simulator.with_figure(figure)
             scores, gradient = variables.gradient(simulator, both[None, : len(point)])
-            self.report(float(scores[0]))
+            report(float(scores[0]))
             return scores[0], np.append(gradient, by_kets[-1])
 
-        size = 2 * self.shape[0] * self.shape[1]
-        free, iterations = np.full(size, np.inf), _LONGER * self.settings.iterations
-        if start.problem.dynamics.ensemble is not None:  # Each gradient costs a whole ensemble.
-            iterations //= _LONGER * _FINALISTS
-        draws = random.normal(size=(_STARTS, size)) * _KET_NORM / np.sqrt(2 * self.shape[0])
-        fitted = sorted(
-            (ascend(alone, one, (-free, free), _START_ITERATIONS) for one in draws),
-            key=lambda one: -one.value,
-        )
+        free = np.full(2 * self.shape[0] * self.shape[1], np.inf)
         bounds = np.append(variables.lower, -free), np.append(variables.upper, free)
-        results = []
-        for _, numbers, _ in fitted[:_FINALISTS]:
-            _, both, converged = ascend(together, np.append(point, numbers), bounds, iterations)
-            probed, pulse = variables.unpack(both[: len(point)])
-            objective = self.objective.replace(povm=self._povm(both[len(point) :]))
-            problem = self.problem.replace(system=probed.system, objective=objective)
-            reason = "converged" if converged else "iteration limit"
-            results.append(Result(problem, pulse, reason, guess=start.guess))
-        return max(results, key=lambda one: judge(one.problem, self.seed).score(one.pulse[None])[0])
+        iterations, results = _LONGER * self.settings.iterations, []
+        if start.problem.dynamics.ensemble is not None:  # Each gradient costs a whole ensemble.
+            iterations = -(-iterations // (_LONGER * _FINALISTS))
+        for fitted in self._fitted(start)[:_FINALISTS]:
+            _, both, converged = ascend(
+                together, np.append(point, fitted.point), bounds, iterations
+            )
+            result = self._result(*variables.unpack(both[: len(point)]), both[len(point) :], start)
+            results.append(
+                replace(result, stop_reason="converged" if converged else "iteration limit")
+            )
+        seed = self.context.seed
+        return max(results, key=lambda one: judge(one.problem, seed).score(one.pulse[None])[0])
+
+    def _fitted(self, start: Result) -> list[Summit]:
+        """Measurements for the final state of a pulse, best first."""
+        states = start.problem.simulator.final(start.pulse[None])[:, None]
+
+        def alone(numbers: Array) -> tuple[float, Array]:
+            information, _, gradient = self._figure(numbers, states)
+            return information[0], gradient
+
+        draws = self.context.random(_STREAM).normal(
+            size=(_STARTS, 2 * self.shape[0] * self.shape[1])
+        )
+        draws *= _KET_NORM / np.sqrt(2 * self.shape[0])
+        summits = (ascend(alone, one, (-np.inf, np.inf), _START_ITERATIONS) for one in draws)
+        return sorted(summits, key=lambda summit: -summit.value)
+
+    def _result(self, probed: Problem, pulse: Array, numbers: Array, start: Result) -> Result:
+        objective = self.objective.replace(povm=self._povm(numbers))
+        problem = self.problem.replace(system=probed.system, objective=objective)
+        return Result(problem, pulse, start.stop_reason, guess=start.guess)
 
     def _kets(self, numbers: Array) -> tuple[Array, Callable[[Array], Array]]:
         """The kets, and what turns a gradient by them into one by the `numbers`."""

@@ -9,6 +9,7 @@ QUICK = {"optimize_measurement": True, "starts": 16, "rounds": 1}
 TWO_SPINS = qctrl.load_problem("experiment=two_spin_coupling", "objective=cfi")
 
 
+@pytest.mark.slow
 def test_the_documented_povm_reaches_the_bound_and_is_stored(follow_page, store):
     result = follow_page("measurement.md")["result"]
     assert result.objective_value == pytest.approx(0.053416, rel=5e-3)
@@ -49,3 +50,15 @@ def test_one_parameter_gets_all_that_the_readout_leaves(errors, share):
 def test_refusals(problem, settings, message):
     with pytest.raises(qctrl.InputError, match=message):
         qctrl.optimize(problem, **settings)
+
+
+def test_an_interrupted_design_keeps_its_readout():
+    def interrupt(event):
+        raise KeyboardInterrupt
+
+    problem = qctrl.Problem(time=COARSE, objective="cfi", readout={"photons": [0.03, 0.02]})
+    with pytest.raises(KeyboardInterrupt) as caught:
+        qctrl.optimize(problem, progress=interrupt, **QUICK)
+    result = caught.value.result
+    best = qctrl.evaluate(problem.replace(objective="qfi"), result.pulse)
+    assert result.sensitivity == pytest.approx(best.sensitivity, rel=1e-3)
