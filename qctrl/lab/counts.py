@@ -37,12 +37,12 @@ def histogram_of_photons(counts: Any, shots: int, readout: Readout) -> Any:
     outcomes = len(readout.confusion)
     if isinstance(counts, list | tuple) or np.ndim(counts):
         given = checked_counts(counts, (len(counts),))
-        if given.sum() != shots and len(given) < outcomes:
+        if given.sum() != shots and len(given) != outcomes:
             raise InputError(
                 f"counts={brief(counts)} must be how many of the {shots:,} shots gave 0, 1, 2, … "
                 "photons, or else the total of all photons"
             )
-        return np.bincount(np.minimum(np.arange(len(given)), outcomes - 1), given, outcomes)
+        return folded(given, outcomes)
     means = np.array(readout.photons)
     if np.ptp(means) ** 2 / 4 > _DIM * means.mean():
         raise InputError(
@@ -56,3 +56,9 @@ def histogram_of_photons(counts: Any, shots: int, readout: Readout) -> Any:
     more = np.round(shots * binom.sf(np.arange(outcomes - 1), total, 1 / shots))
     more[0] = np.clip(total - more[1:].sum(), more[1:].max(initial=0), shots)
     return -np.diff(more, prepend=shots, append=0)
+
+
+def folded(histograms: Array, outcomes: int) -> Array:
+    """With as many `outcomes` along the last axis: the last stands for all from there on."""
+    places = np.minimum(np.arange(histograms.shape[-1]), outcomes - 1)
+    return histograms @ np.equal.outer(places, np.arange(outcomes))

@@ -8,6 +8,7 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
+from qctrl.lab.counts import folded
 from qctrl.lab.slopes import frequencies
 from qctrl.lab.tuner import Batch, Tuner, readout_of
 from qctrl.problem.problem import Problem
@@ -22,7 +23,7 @@ def check_same_interface(model: Problem, device: Problem) -> None:
             "unknowns": list(problem.unknown_values),
             "time.dt": problem.time.dt,
             "time.total": problem.time.total,
-            "the number of outcomes": readout_of(problem).outcomes,
+            "the outcomes": "photons" if problem.readout.photons else readout_of(problem).outcomes,
         }
 
     for (key, own), expected in zip(
@@ -44,5 +45,7 @@ def tuning(tuner: Tuner, device: Problem) -> Iterator[float]:
     """Runs the loop, and gives the pulse's true score on the device after each round."""
     random = np.random.default_rng([tuner.seed, 2**31])
     while not tuner.done:
-        tuner.update(counts_from(device, tuner.propose(), random))
+        # How many numbers of photons are told apart depends on the brightness.
+        counts = counts_from(device, tuner.propose(), random)
+        tuner.update(folded(counts, readout_of(tuner.problem).outcomes))
         yield float(device.simulator.score(tuner.pulse[None])[0])

@@ -14,7 +14,7 @@ from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import name_of
 from qctrl.core.settings import Count, Seed, Settings
 from qctrl.lab.calibration import advise
-from qctrl.lab.counts import checked_counts
+from qctrl.lab.counts import checked_counts, histogram_of_photons
 from qctrl.lab.policy_gradient import PAIRS, Ascent, noise
 from qctrl.lab.slopes import STENCIL, measured_information
 from qctrl.physics.measurement import Measurement
@@ -145,9 +145,20 @@ class Tuner:
         return Batch(self.pending.pulses.copy(), self.pending.offsets.copy(), self.pending.shots)
 
     def update(self, counts: Any) -> None:
-        """Take how often each outcome was seen, as (n, outcomes), for the last batch."""
+        """Take how often each outcome was seen, as (n, outcomes), for the last batch.
+
+        With `readout.photons`, a row holds the shots that gave 0, 1, 2, … photons. For a dim
+        readout, the total of its photons will do.
+        """
         if (batch := self.pending) is None:
             raise InputError("update() needs a batch that has no counts yet; call propose() first")
+        readout = self.problem.readout
+        if (
+            readout.photons is not None
+            and isinstance(counts, list | tuple | np.ndarray)
+            and getattr(counts, "ndim", 1)
+        ):
+            counts = [histogram_of_photons(row, batch.shots, readout) for row in counts]
         counts = checked_counts(counts, (len(batch.offsets), self._measurement.outcomes))
         if not counts.sum(axis=1).all():
             raise InputError(f"counts={brief(counts)} must have at least one shot of each pulse")

@@ -5,6 +5,7 @@ import pytest
 
 import qctrl
 from qctrl.lab.design import Designer
+from qctrl.lab.device import check_same_interface, tuning
 from qctrl.lab.experiment import simulate
 from tests.reference import COARSE
 
@@ -14,6 +15,7 @@ NV = qctrl.Problem(time=COARSE, readout={"photons": [0.03, 0.02]})
 @pytest.mark.parametrize(
     ("readout", "shots"), [({"errors": [0.02, 0.25]}, 20_000), ({"photons": [0.03, 0.02]}, 10**7)]
 )
+@pytest.mark.slow
 def test_it_reaches_the_bound_of_that_readout(readout, shots):
     problem = NV.replace(readout=readout)
     run = simulate(Designer(problem, problem.no_control()), shots, 600, 0.8, seed=0)
@@ -52,8 +54,20 @@ def test_a_total_is_refused_if_the_histogram_says_more():
         estimator.update(170)
 
 
-def test_the_tuner_takes_its_counts_through_it():
-    tuner = qctrl.Tuner(NV.replace(objective="cfi"), NV.no_control())
-    tuner.propose()
-    with pytest.raises(qctrl.InputError, match="of 6 whole numbers"):
-        tuner.update(np.ones((64, 2)))
+def test_photons_shot_by_shot_are_not_taken_for_a_histogram():
+    estimator = qctrl.Estimator(NV)
+    estimator.propose(2000)
+    with pytest.raises(qctrl.InputError, match="how many of the 2,000 shots gave"):
+        estimator.update(np.random.default_rng(0).poisson(0.025, 2000))
+
+
+def test_the_tuner_takes_totals_too_and_a_dimmer_device():
+    model = NV.replace(objective="cfi")
+    tuner = qctrl.Tuner(model, NV.no_control())
+    shots = tuner.propose().shots
+    tuner.update(np.arange(64))
+    ((_, counts),) = tuner.rounds
+    assert counts.sum(axis=1).tolist() == [shots] * 64
+    assert counts @ np.arange(counts.shape[1]) == pytest.approx(np.arange(64))
+    check_same_interface(model, device := model.replace(readout={"photons": [0.02, 0.01]}))
+    assert next(tuning(tuner, device)) > 0

@@ -158,6 +158,9 @@ def _save(
         for key in ("mse", "mse_error", "cramer_rao")
     }
     columns["time"] = next(iter(curves.values()))["time"]
+    if any(curve["shots"] != columns["shots"] for curve in curves.values()):
+        del columns["shots"]
+        columns |= {f"{name} shots": curve["shots"] for name, curve in curves.items()}
     write_csv(job.folder / run_folder.ESTIMATES_FILE, columns)
     save_plot(job.folder, estimation_chart(performances, job.name, job.problem.units))
     figures = {
