@@ -21,6 +21,8 @@ from qctrl.store.files import csv_text
 _LEFT, _RIGHT, _ABOVE, _BELOW = 0.57, 0.1, 0.24, 0.4
 # Of a line of the title or the legend, of a letter there, and of the handle before a label.
 _LINE, _LETTER, _HANDLE = 0.16, 0.062, 0.5
+# Packing a picture harder takes as long as drawing it.
+_SAVING: dict[str, dict[str, Any]] = {"png": {"pil_kwargs": {"compress_level": 3}}}
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ class Chart:
             for suffix in formats or ("png", "pdf", "csv"):
                 buffer = io.BytesIO(self._csv().encode() if suffix == "csv" else b"")
                 if suffix != "csv":
-                    figure.savefig(buffer, format=suffix, dpi=DPI)
+                    figure.savefig(buffer, format=suffix, dpi=DPI, **_SAVING.get(suffix, {}))
                 files[suffix] = buffer.getvalue()
         return files
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-import math
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -18,13 +17,13 @@ from qctrl.core.errors import brief
 from qctrl.physics.pulses import Square
 from qctrl.report.charts import Chart
 from qctrl.report.claims import Claim, check_claims, is_of_the_paper
-from qctrl.report.closing import gain
 from qctrl.report.comparison import MOST_METHODS, comparison_chart, cost_chart, pulses_chart
-from qctrl.report.study import Method, Run, Setting
+from qctrl.report.findings import finding, value_of
+from qctrl.report.study import Method, Setting
 from qctrl.runner.optimization import Optimization
 from qctrl.store.config_file import flatten
 from qctrl.store.files import csv_text, write_atomically
-from qctrl.store.run_folder import qfi_baseline, versions
+from qctrl.store.run_folder import versions
 
 PAGE_FILE = "report.html"
 # Past this many settings, the rest are only in the table.
@@ -98,7 +97,7 @@ def write_report(
         versions=versions(),
         columns=_COLUMNS,
         results=results,
-        findings=list(map(_finding, settings)),
+        findings=[(setting.name, finding(setting)) for setting in settings],
         has_networks=any(s.has_window and m.has_policy for s in settings for m in s.methods),
         claims=claims,
         sections=sections,
@@ -122,56 +121,18 @@ def _square_grape(setting: Setting) -> float | None:
     return Optimization(square, Grape(), seed=0).run().qfi_per_time
 
 
-def _headline(run: Run) -> tuple[float, float]:
-    """F(T)/T, or for several unknowns the objective's value: of the pulse, and with no control."""
-    summary = run.summary
-    if "qfi" in summary:
-        return summary["qfi_per_time"], summary["qfi_no_control"] / run.result.problem.time.total
-    value, free = (summary["objective"][key] for key in ("value", "no_control"))
-    return math.inf if value is None else value, math.inf if free is None else free
-
-
-def _finding(setting: Setting) -> tuple[str, str]:
-    """A sentence on its best method."""
-    medians = {
-        m.label: float(np.median([_headline(run)[0] for run in m.runs])) for m in setting.methods
-    }
-    run = setting.methods[0].runs[0]
-    if not setting.has_window:
-        best, free = min(medians, key=medians.__getitem__), _headline(run)[1]
-        return (
-            setting.name,
-            f"{best} brings the bound on the variances to {medians[best]:.4g}, "
-            f"from {free:.4g} with no control.",
-        )
-    best, baseline = (
-        max(medians, key=medians.__getitem__),
-        qfi_baseline(run.summary) / setting.problem.time.total,
-    )
-    whose = (
-        f"of {run.summary['sequence']}"
-        if run.summary.get("qfi_sequence", 0) > run.summary["qfi_no_control"]
-        else "with no control"
-    )
-    factor = gain(medians[best], baseline)
-    beside = (
-        f"{factor:.3g} times the {baseline:.4g} {whose}"
-        if factor
-        else "where no control gives nothing"
-    )
-    return setting.name, f"{best} reaches F(T)/T = {medians[best]:.4g}, {beside}."
-
-
 def _result_row(setting: Setting, method: Method) -> list[str]:
     runs = method.runs
-    (median, each), free = (
-        _spread([_headline(run)[0] for run in runs]),
-        f"{_headline(runs[0])[1]:#.5g}",
-    )
+    first = runs[0].summary
     if setting.has_window:
+        median, each = _spread([run.summary["qfi_per_time"] for run in runs])
+        free = f"{first['qfi_no_control'] / setting.problem.time.total:#.5g}"
         figures = [median, free, each, *_spread([run.window.mean for run in runs])]
     else:
-        figures = [f"{runs[0].summary['objective']['name']}: {median}", free, each, "", ""]
+        median, each = _spread([value_of(run.summary) for run in runs])
+        # A measurement that was made for a pulse is no fair one without it.
+        free = "" if runs[0].result.has_own_measurement else f"{value_of(first, 'no_control'):#.5g}"
+        figures = [f"{first['objective']['name']}: {median}", free, each, "", ""]
     seeds = " ".join(str(run.result.seed) for run in runs)
     seconds = f"{method.median('seconds'):.1f}"
     return [setting.name, method.label, seeds, *figures, seconds, _changes(method)]

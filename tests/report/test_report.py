@@ -16,6 +16,7 @@ from tests.processes import read_result
 from tests.reference import COARSE, FIXED_PULSE
 
 
+@pytest.mark.slow
 def test_a_sweep_and_its_experiment_become_the_same_page(qctrl_cli, store):
     tracked = "experiment=transverse_coarse tracking.experiment='<b>x</b>'"
     qctrl_cli(
@@ -121,3 +122,15 @@ def test_the_analytic_transverse_reference_is_the_limit_at_its_pulse():
         result.qfi_trajectory / times, rel=1e-4
     )
     assert transverse_optimum(qctrl.Problem(), times) is None
+
+
+def test_a_report_of_ones_own_sensor_leads_with_what_can_be_read_and_has_no_claims(qctrl_cli):
+    dim = qctrl.Problem(time=COARSE, readout={"errors": 0.1}, noise="none")
+    qctrl.save_result("runs/dim", qctrl.evaluate(dim))
+    qctrl.save_result(
+        "runs/two", qctrl.evaluate(qctrl.load_problem("experiment=two_spin_coupling"))
+    )
+    qctrl_cli("task=report task.run=runs hydra.run.dir=page")
+    page = Path("page/report.html").read_text()
+    assert "gives CFI/T = 6.4." in page and "sum of variances of 7.171" in page
+    assert "claims" not in page and "Cost against" not in page
