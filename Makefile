@@ -22,11 +22,11 @@ run: .venv/.installed
 	$(QCTRL) algo=a3c_ppo noise=emission $(ARGS)
 
 test: .venv/.installed
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not processes" $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not processes and not slow" $(ARGS)
 
-# Signals, outages, races and notebooks, which spend most of their time starting processes.
+# Signals, outages, races and notebooks, which start processes; and whole studies.
 test-processes: .venv/.installed
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m processes $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "processes or slow" $(ARGS)
 
 lint: .venv/.installed
 	$(BIN)/ruff check .

@@ -60,6 +60,7 @@ def test_from_a_measured_spectrum_to_a_waveform_that_beats_xy8(follow_page, stor
     assert len(Path("waveform/waveform.csv").read_text().splitlines()) == 4001
 
 
+@pytest.mark.slow
 def test_the_loop_that_tunes_a_device(follow_page, store):
     tuner = follow_page("tuning.md")["tuner"]
     assert tuner.gain > 1 + 3 * tuner.gain_error

@@ -196,6 +196,7 @@ def test_a_nan_loss_fails_clearly_and_keeps_the_best_pulse():
     ("algo", "name", "best"),
     [("a3c", "transverse_coarse", 7.35759), ("a3c_ppo", "gaussian_dephasing", 4.3019)],
 )
+@pytest.mark.slow
 def test_the_defaults_find_a_sharp_optimum_and_one_among_poor_ones(algo, name, best):
     result = qctrl.optimize(qctrl.load_problem(f"experiment={name}"), algo, seed=7, workers=1)
     assert result.qfi_per_time > 0.99 * best

@@ -58,6 +58,7 @@ def test_asking_to_minimise_is_obeyed_with_a_warning(qctrl_cli):
 
 
 @pytest.mark.parametrize("sampler", ["tpe", "cmaes"])
+@pytest.mark.slow
 def test_a_resumed_search_keeps_its_values_and_adds_new_ones(qctrl_cli, sampler):
     space = "noise.gamma=interval(0.01,0.5) system.omega=tag(log,interval(0.5,2))"
     space += " seed=range(100) time.total=4,5"
@@ -71,6 +72,7 @@ def test_a_resumed_search_keeps_its_values_and_adds_new_ones(qctrl_cli, sampler)
     check_the_best_is_reported()
 
 
+@pytest.mark.slow
 def test_a_seeded_search_ends_where_an_unbroken_one_does(qctrl_cli):
     search = "noise.gamma=interval(0.01,0.5) hydra.sweeper.sampler.seed=1"
     search += " hydra.sweeper.sampler.n_startup_trials=2"
@@ -81,6 +83,7 @@ def test_a_seeded_search_ends_where_an_unbroken_one_does(qctrl_cli):
     assert rates() == rates("unbroken")
 
 
+@pytest.mark.slow
 def test_a_resumed_grid_visits_each_point_once(qctrl_cli):
     grid = "hydra/sweeper/sampler=grid hydra.sweeper.n_jobs=1 noise.gamma=0.1,0.2,0.3,0.4,0.5"
     qctrl_cli(SEARCH, grid, "hydra.sweeper.n_trials=3")

@@ -172,12 +172,14 @@ def test_the_probe_of_a_large_ket_is_optimised():
 
 
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.slow
 def test_grape_squeezes_forty_spins(seed):
     result = qctrl.optimize(qctrl.load_problem("experiment=spin_squeezing"), seed=seed)
     assert (result.qfi_no_control, result.qfi_bound) == pytest.approx((4000, 160_000))
     assert result.qfi > 0.99 * 96_018
 
 
+@pytest.mark.slow
 def test_ppo_squeezes_them_too():
     problem = qctrl.load_problem("experiment=spin_squeezing")
     assert qctrl.optimize(problem, "a3c_ppo", epochs=100, episodes=32, workers=1).qfi > 4 * 4000

@@ -40,6 +40,7 @@ def test_a_thousand_fringes():
     assert estimator.rounds[0][0].time < 5 and estimator.propose().time > 1000
 
 
+@pytest.mark.slow
 def test_it_comes_to_the_bound_for_the_time_spent():
     table = StateTable(RAMSEY, RAMSEY.no_control()[None])
     performance = simulate_timed(RAMSEY, table, 2475, 100, 1, seed=0)

@@ -26,6 +26,7 @@ def policy():
     return qctrl.optimize(PROBLEM, "conditioned", iterations=300).policy
 
 
+@pytest.mark.slow
 def test_the_documented_way_reaches_the_cramer_rao_bound(follow_page, store):
     estimate = follow_page("estimation.md")["estimate"]
     assert abs(estimate.value - 1.13) < 3 * estimate.std < 0.006
@@ -44,6 +45,7 @@ def test_the_documented_way_reaches_the_cramer_rao_bound(follow_page, store):
     )
 
 
+@pytest.mark.slow
 def test_without_a_run_a_policy_is_trained_on_the_spot(summary):
     saved = summary(
         "task=estimate task.shots=50 task.trials=10 time.dt=1 time.total=1 window.points=3"

@@ -37,6 +37,7 @@ def play(tuner, rounds):
     ("name", "share"),
     [("dephasing_coarse", 0.85), ("emission_fine", 0.97), ("emission_coarse", 0.95)],
 )
+@pytest.mark.slow
 def test_it_recovers_what_the_device_can_give(name, share):
     tuner, score = tuned(name)
     assert score / tuner.problem.time.total > share * BEST[name]
