@@ -22,7 +22,12 @@ plugins:
           options:
             docstring_options: {warnings: false}
             docstring_section_style: list
-            filters: ["!^_", "!^model_", "!^group$", "!^unstated$"]
+            filters:
+              - "!^(_|model_)"
+              - "!^(group|unstated|in_norm|safe_amplitude|simulator|simulator_at|confined)$"
+              - "!^(checked_pulse|within_bounds|outside_bounds|controls_at|check_measurement)$"
+              - "!^(awaits_povm|bound_left_out|retold|storable|sums|line|limits|efficiency)$"
+              - "!^(confusion|best_observables|best_measurement|check_outcomes)$"
             heading_level: 1
             members_order: alphabetical
             show_bases: false

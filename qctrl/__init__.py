@@ -1,9 +1,10 @@
 """Control pulses that maximise the Fisher information of noisy quantum sensors.
 
->>> import qctrl
->>> problem = qctrl.Problem(noise=qctrl.Emission(), time=qctrl.Time(dt=1, total=20))
->>> round(qctrl.optimize(problem, "grape").qfi_per_time, 2)
-5.12
+Examples:
+    >>> import qctrl
+    >>> problem = qctrl.Problem(noise=qctrl.Emission(), time=qctrl.Time(dt=1, total=20))
+    >>> round(qctrl.optimize(problem, "grape").qfi_per_time, 2)
+    5.12
 
 The names in `__all__` are the public interface; everything else is private.
 """

@@ -75,9 +75,10 @@ def optimize(
 
     A `TrainingError` or `KeyboardInterrupt` carries the best result so far as `.result`.
 
-    >>> result = optimize(Problem(time={"dt": 1, "total": 10}), "grape", starts=64)
-    >>> round(result.qfi_per_time, 3), result.stop_reason
-    (4.303, 'converged')
+    Examples:
+        >>> result = optimize(Problem(time={"dt": 1, "total": 10}), "grape", starts=64)
+        >>> round(result.qfi_per_time, 3), result.stop_reason
+        (4.303, 'converged')
     """
     _check_problem(problem)
     if isinstance(algo, str):
@@ -100,8 +101,9 @@ def evaluate(problem: Problem, pulse: Any = None, *, seed: int = 0) -> Result:
         pulse: an array (steps, columns). Default: no control.
         seed: fixes the draws of any classical noise.
 
-    >>> round(evaluate(Problem(noise="none", time={"total": 5})).qfi, 9)  # F = T²
-    25.0
+    Examples:
+        >>> round(evaluate(Problem(noise="none", time={"total": 5})).qfi, 9)  # F = T²
+        25.0
     """
     _check_problem(problem)
     pulse = problem.no_control() if pulse is None else problem.checked_pulse(pulse).copy()
@@ -122,9 +124,10 @@ def score_and_gradient(
     Under classical noise it is that of one fixed draw of `sampling.members`, which an optimiser can
     learn. So judge its pulse by `evaluate`, which takes others.
 
-    >>> score, gradient = score_and_gradient(Problem(), np.full((100, 3), 0.1))
-    >>> gradient.shape
-    (100, 3)
+    Examples:
+        >>> score, gradient = score_and_gradient(Problem(), np.full((100, 3), 0.1))
+        >>> gradient.shape
+        (100, 3)
     """
     simulator = (
         problem.simulator
@@ -182,8 +185,9 @@ def load_problem(*overrides: str, config_dir: str | os.PathLike[str] | None = No
         overrides: its arguments, such as "noise=emission" or "time.total=5".
         config_dir: a folder of your own YAML files, as for `--config-dir`.
 
-    >>> load_problem("experiment=emission_coarse", "noise.gamma_plus=0.2").time.steps
-    20
+    Examples:
+        >>> load_problem("experiment=emission_coarse", "noise.gamma_plus=0.2").time.steps
+        20
     """
     from qctrl.config.composition import compose_problem
 

@@ -59,10 +59,11 @@ class Estimator:
         adapt_time: also choose how long each round senses, up to T, for the least error in the time
             spent. The window may then span thousands of fringes.
 
-    >>> estimator = Estimator(Problem(time={"dt": 1, "total": 10}))
-    >>> proposal = estimator.propose(shots=20)
-    >>> estimator.update([12, 8]).shots
-    20
+    Examples:
+        >>> estimator = Estimator(Problem(time={"dt": 1, "total": 10}))
+        >>> proposal = estimator.propose(shots=20)
+        >>> estimator.update([12, 8]).shots
+        20
     """
 
     def __init__(self, problem: Problem, source: Any = None, *, adapt_time: bool = False) -> None:

@@ -88,10 +88,11 @@ class Tuner:
         shots: the most that all rounds take together, at least 10,000.
         seed: fixes the pulses that are tried.
 
-    >>> problem = Problem(time={"dt": 1, "total": 10}, objective="cfi")
-    >>> batch = Tuner(problem, guess=problem.no_control()).propose()
-    >>> batch.pulses.shape, batch.offsets.shape, batch.shots
-    ((64, 10, 3), (64,), 158)
+    Examples:
+        >>> problem = Problem(time={"dt": 1, "total": 10}, objective="cfi")
+        >>> batch = Tuner(problem, guess=problem.no_control()).propose()
+        >>> batch.pulses.shape, batch.offsets.shape, batch.shots
+        ((64, 10, 3), (64,), 158)
     """
 
     def __init__(
@@ -153,11 +154,7 @@ class Tuner:
         if (batch := self.pending) is None:
             raise InputError("update() needs a batch that has no counts yet; call propose() first")
         readout = self.problem.readout
-        if (
-            readout.photons is not None
-            and isinstance(counts, list | tuple | np.ndarray)
-            and getattr(counts, "ndim", 1)
-        ):
+        if readout.photons is not None and np.iterable(counts):
             counts = [histogram_of_photons(row, batch.shots, readout) for row in counts]
         counts = checked_counts(counts, (len(batch.offsets), self._measurement.outcomes))
         if not counts.sum(axis=1).all():

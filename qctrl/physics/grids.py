@@ -26,8 +26,9 @@ class Time(Settings):
         total: T, the sensing time. It must be a whole number of steps.
         overhead: the dead time of each shot, for preparation and readout.
 
-    >>> Time(dt=0.5, total=10).steps
-    20
+    Examples:
+        >>> Time(dt=0.5, total=10).steps
+        20
     """
 
     group = "time"

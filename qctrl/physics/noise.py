@@ -42,8 +42,9 @@ class Noise(Settings):
 
     A subclass declares its keys as annotated fields, and lists its `operators`. Models add up:
 
-    >>> len((Dephasing() + Emission()).operators(levels=2))
-    3
+    Examples:
+        >>> len((Dephasing() + Emission()).operators(levels=2))
+        3
     """
 
     group = "noise"
@@ -85,8 +86,9 @@ class CustomNoise(Noise):
     Args:
         jumps: a list of `Jump`s, or of their keys `operator` (d, d), `rate` and `name`.
 
-    >>> CustomNoise(jumps=[{"operator": "ZI", "rate": 0.05}]).jumps[0].rate
-    0.05
+    Examples:
+        >>> CustomNoise(jumps=[{"operator": "ZI", "rate": 0.05}]).jumps[0].rate
+        0.05
     """
 
     jumps: tuple[Jump, ...] = ()
@@ -145,8 +147,9 @@ class Dephasing(_QubitNoise):
         phi: φ, its angle about z, from x.
         qubits: which qubits dephase, counted from 0. Default: all.
 
-    >>> Dephasing(gamma=0.05, theta="pi/2").theta
-    1.5707963267948966
+    Examples:
+        >>> Dephasing(gamma=0.05, theta="pi/2").theta
+        1.5707963267948966
     """
 
     gamma: NonNegative = 0.1
@@ -168,8 +171,9 @@ class Emission(_QubitNoise):
         gamma_minus: γ₋, the rate from |0⟩ to |1⟩.
         qubits: which qubits emit, counted from 0. Default: all.
 
-    >>> len(Emission(gamma_plus=0.02, qubits=[0]).operators(levels=4))
-    2
+    Examples:
+        >>> len(Emission(gamma_plus=0.02, qubits=[0]).operators(levels=4))
+        2
     """
 
     gamma_plus: NonNegative = 0.1

@@ -124,8 +124,9 @@ class Square(PulseShape):
         max_amplitude: a bound on each |A_k|, or a list with one for each control. `PulseShape`
             has the other limits.
 
-    >>> Square(max_amplitude=[1, 0.5], bandwidth=20).max_amplitude
-    (1.0, 0.5)
+    Examples:
+        >>> Square(max_amplitude=[1, 0.5], bandwidth=20).max_amplitude
+        (1.0, 0.5)
     """
 
     constant = True

@@ -89,13 +89,14 @@ class CustomSystem(System):
         controls: for each name, a Hermitian operator.
         probe: a ket (d,), which is normalised, or a density matrix (d, d).
 
-    >>> spin = CustomSystem(
-    ...     parameters={"omega": {"value": 1, "generator": "Jz(5)"}},
-    ...     controls={"x": "Jx(5)"},
-    ...     probe="spin_coherent(5, pi/2, 0)",
-    ... )
-    >>> spin.levels
-    11
+    Examples:
+        >>> spin = CustomSystem(
+        ...     parameters={"omega": {"value": 1, "generator": "Jz(5)"}},
+        ...     controls={"x": "Jx(5)"},
+        ...     probe="spin_coherent(5, pi/2, 0)",
+        ... )
+        >>> spin.levels
+        11
     """
 
     drift: Annotated[Hamiltonian | None, BeforeValidator(_none_if_zero)] = None
@@ -184,8 +185,9 @@ class Qubit(System):
         controls: the axes k that can be driven.
         probe: a ket (2,) or a density matrix (2, 2). Default: |+⟩.
 
-    >>> list(Qubit(omega=0.8, controls=["x", "y"]).build().controls)
-    ['x', 'y']
+    Examples:
+        >>> list(Qubit(omega=0.8, controls=["x", "y"]).build().controls)
+        ['x', 'y']
     """
 
     omega: Real = 1.0

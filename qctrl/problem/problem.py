@@ -53,9 +53,10 @@ class Problem(Settings):
         sampling: the `error` and `members` with which classical noise is sampled.
         units: names of the units of `time`, `control` and `parameter`, and `parameter_scale`.
 
-    >>> problem = Problem(noise="emission", time={"dt": 1, "total": 20})
-    >>> problem.columns, problem.no_control().shape
-    (('u_x', 'u_y', 'u_z'), (20, 3))
+    Examples:
+        >>> problem = Problem(noise="emission", time={"dt": 1, "total": 20})
+        >>> problem.columns, problem.no_control().shape
+        (('u_x', 'u_y', 'u_z'), (20, 3))
     """
 
     unstated = ("readout", "sampling", "units")
