@@ -41,7 +41,7 @@ def _of_one_unknown(setting: Setting) -> str:
         whose = f"of {summary['sequence']}"
     factor = gain(value, baseline)
     beside = (
-        f"{factor:.3g} times the {baseline:.4g} {whose}"
+        f"which is {factor:.3g} times the {baseline:.4g} {whose}"
         if factor
         else "where no control gives nothing"
     )

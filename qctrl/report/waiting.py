@@ -61,7 +61,8 @@ def _show() -> None:
 @contextlib.contextmanager
 def watching() -> Iterator[None]:
     global _started, _last_output
-    _started = _last_output = time.monotonic()
+    _started = time.monotonic()
+    _last_output = _started - _LINE_SECONDS / 2  # Loading qctrl has been silent already.
     done, before = threading.Event(), os.environ.get(activity.WATCHED_VARIABLE, "")
 
     def watch() -> None:
