@@ -101,7 +101,13 @@ def workers():
     problem, rates = qctrl.load_problem("experiment=emission_fine"), {1: [], 2: []}
     for _ in range(3):
         for count, measured in rates.items():
-            history = qctrl.optimize(problem, "a3c", workers=count, epochs=400 * count).history
+            settings = {
+                "workers": count,
+                "epochs": 800 * count,
+                "attempts": 1,
+                "finest_sigma": None,
+            }
+            history = qctrl.optimize(problem, "a3c", **settings).history
             half = len(history["step"]) // 3
             measured.append(
                 np.ptp(history["evaluations"][half:]) / np.ptp(history["seconds"][half:])
