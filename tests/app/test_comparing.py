@@ -139,7 +139,7 @@ def test_a_released_store_gives_its_runs_and_its_model(qctrl_cli, released_store
 @pytest.mark.processes
 def test_the_model_loads_in_a_new_process_as_the_docs_say(qctrl_cli, store):
     blocks = dict(re.findall(r"```(\w+)\n(.*?)```", (DOCS / "tracking.md").read_text(), re.S))
-    qctrl_cli(blocks["sh"].removeprefix("python -m qctrl"))
+    qctrl_cli(blocks["sh"].removeprefix("qctrl"))
     script = blocks["python"] + "import numpy; numpy.save('pulses.npy', pulses)"
     subprocess.run(
         [sys.executable, "-c", script], check=True, env=QUIET_DEFAULTS | dict(os.environ)

@@ -146,7 +146,7 @@ def test_the_help_and_errors_of_a_sweep_load_no_heavy_library(workdir, arguments
 def test_one_thread_holds_for_a_blas_that_is_first_used_inside_it(workdir):
     Path("script.py").write_text(
         "from threadpoolctl import threadpool_info\n"
-        "from qctrl.processes import one_thread\n"
+        "from qctrl.core.processes import one_thread\n"
         "with one_thread():\n"
         "    import scipy.linalg\n"
         "    print({pool['num_threads'] for pool in threadpool_info()})\n"
