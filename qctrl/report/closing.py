@@ -119,9 +119,13 @@ def _beside_the_sequence(result: Result) -> dict[str, str]:
     if result.sequence is not None and result.sequence.pulse.any():
         baselines[f"of {result.sequence.stop_reason}"] = result.sequence
     factor = gain(result.qfi, max(one.qfi for one in baselines.values()))
-    own = _with_error(result) + (f" (gain {factor:.3g}×)" if factor else "")
+    own = _with_error(result) + _as_gain(factor)
     rows = {f"F(T)/T {whose}": _with_error(one) for whose, one in reversed(baselines.items())}
     return {"F(T)/T of this pulse": own} | rows
+
+
+def _as_gain(factor: float | None) -> str:
+    return f" (gain {factor:{'.3g' if factor < 100 else ',.0f'}}×)" if factor else ""
 
 
 def _with_error(result: Result) -> str:
@@ -154,6 +158,6 @@ def _window(result: Result) -> dict[str, str]:
 def _beside_no_control(symbol: str, value: float, baseline: float) -> dict[str, str]:
     factor = gain(value, baseline)
     return {
-        f"{symbol} of this pulse": f"{value:.7g}" + (f" (gain {factor:.3g}×)" if factor else ""),
+        f"{symbol} of this pulse": f"{value:.7g}" + _as_gain(factor),
         f"{symbol} with no control": f"{baseline:.7g}",
     }
