@@ -20,12 +20,31 @@ ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "MKL", "OPENB
 
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
-    """For learning in the caller's own process, whose settings are put back afterwards."""
+    """For work in the caller's own process, whose settings are put back afterwards."""
     # Only libraries that are loaded can be limited, and numba's kernels call SciPy's own BLAS.
     import scipy.linalg  # noqa: F401
 
     with threadpool_limits(1):
         yield
+
+
+@contextlib.contextmanager
+def repeating(work: Callable[[], None], seconds: float, *until: type[Exception]) -> Iterator[None]:
+    """A thread does `work` every so many `seconds`, until the block ends or it raises `until`."""
+    done = threading.Event()
+
+    def repeat() -> None:
+        with contextlib.suppress(*until):
+            while not done.wait(seconds):
+                work()
+
+    thread = threading.Thread(target=repeat, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
 
 
 def machine_cores() -> int:

@@ -11,6 +11,7 @@ import time
 from collections.abc import Iterator
 
 from qctrl.core import activity
+from qctrl.core.processes import repeating
 
 _LOOK_SECONDS = 0.2
 # A line that rewrites itself waits this long after other output.
@@ -63,20 +64,11 @@ def watching() -> Iterator[None]:
     global _started, _last_output
     _started = time.monotonic()
     _last_output = _started - _LINE_SECONDS / 2  # Loading qctrl has been silent already.
-    done, before = threading.Event(), os.environ.get(activity.WATCHED_VARIABLE, "")
-
-    def watch() -> None:
-        with contextlib.suppress(OSError, ValueError):  # The output has been closed.
-            while not done.wait(_LOOK_SECONDS):
-                _show()
-
-    thread = threading.Thread(target=watch, daemon=True)
+    before = os.environ.get(activity.WATCHED_VARIABLE, "")
     os.environ[activity.WATCHED_VARIABLE] = "1"
-    thread.start()
     try:
-        yield
+        with repeating(_show, _LOOK_SECONDS, OSError, ValueError):  # The output may be closed.
+            yield
     finally:
-        done.set()
-        thread.join()
         make_way()
         os.environ[activity.WATCHED_VARIABLE] = before

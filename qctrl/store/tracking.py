@@ -8,7 +8,6 @@ import os
 import re
 import shutil
 import tempfile
-import threading
 import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from qctrl.core.errors import StorageError
+from qctrl.core.processes import repeating
 from qctrl.store.config_file import load_config
 from qctrl.store.labels import as_params, problem_label
 from qctrl.store.mlflow_store import Store, import_mlflow
@@ -80,23 +80,14 @@ class TrackedRun:
                 self.store.client.log_batch(self.id, params=params[first : first + 100])
             self.store.client.set_tag(self.id, PROBLEM_TAG, problem_label(settings | logged))
 
-    @contextlib.contextmanager
-    def live(self, rows: Sequence[Mapping[str, float]], total_time: float) -> Iterator[None]:
+    def live(
+        self, rows: Sequence[Mapping[str, float]], total_time: float
+    ) -> contextlib.AbstractContextManager[None]:
         """Send the growing curve from a thread: a slow or dead store must not delay training."""
-        done = threading.Event()
-
-        def send() -> None:
-            with contextlib.suppress(StorageError):  # `publish` tries again, and reports.
-                while not done.wait(_LIVE_SECONDS):
-                    self._log_curve(list(rows), total_time)
-
-        thread = threading.Thread(target=send, daemon=True)
-        thread.start()
-        try:
-            yield
-        finally:
-            done.set()
-            thread.join()
+        # After a failure, `publish` tries again, and reports.
+        return repeating(
+            lambda: self._log_curve(list(rows), total_time), _LIVE_SECONDS, StorageError
+        )
 
     def publish(self, folder: Path, model_code: Path) -> None:
         """Log everything in `folder`, and end the run with the status of its result.
