@@ -7,7 +7,6 @@ from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
-from threadpoolctl import threadpool_limits
 
 from qctrl.algos.base import (
     Context,
@@ -20,6 +19,7 @@ from qctrl.algos.grape import FromGuess
 from qctrl.algos.variables import Variables
 from qctrl.algos.work import estimate_work
 from qctrl.core.arrays import Array
+from qctrl.core.processes import one_thread
 from qctrl.core.registry import register
 from qctrl.core.settings import Count, Positive, PositiveCount
 from qctrl.problem.problem import Problem
@@ -70,7 +70,7 @@ class CMA(FromGuess):
 
     def run(self, problem: Problem, context: Context) -> Result:
         guess = problem.no_control() if context.guess is None else context.guess
-        with threadpool_limits(1):
+        with one_thread():
             return _Evolution(self, problem, context, guess).run()
 
 

@@ -7,10 +7,10 @@ from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
-from threadpoolctl import threadpool_limits
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
+from qctrl.core.processes import one_thread
 from qctrl.core.registry import name_of
 from qctrl.core.settings import Count, Seed, Settings
 from qctrl.lab.calibration import advise
@@ -191,7 +191,7 @@ class Tuner:
         state = self._state
         parts = [(batch.pulses, batch.offsets, counts) for batch, counts in self.rounds]
         pulses, offsets, counts = map(np.concatenate, zip(*parts, strict=True))
-        with threadpool_limits(1):
+        with one_thread():
             advice = advise(
                 self.problem, self.guess, state.ascent.pulse, (pulses, offsets, counts), random
             )
