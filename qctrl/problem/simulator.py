@@ -50,15 +50,17 @@ class Simulator:
         """With a new draw of the classical noise, if there is any; see `Ensemble.draw`."""
         if (ensemble := self.problem.dynamics.ensemble) is None:
             return self
-        other, random = object.__new__(Simulator), np.random.default_rng([seed, _NOISE, *stream])
-        vars(other).update(vars(self))
-        other.engine = self.engine.with_members(ensemble.draw(members, random, matched))
-        return other
+        random = np.random.default_rng([seed, _NOISE, *stream])
+        return self._with(engine=self.engine.with_members(ensemble.draw(members, random, matched)))
 
     def with_figure(self, figure: Figure) -> Simulator:
         """Its `gradient` is of this figure of the engine's own states, and not the objective's."""
+        return self._with(_figure=figure)
+
+    def _with(self, **changes: Any) -> Simulator:
+        """`copy.copy` would go through `__reduce__`, and give the problem's own simulator."""
         other = object.__new__(Simulator)
-        vars(other).update(vars(self), _figure=figure)
+        vars(other).update(vars(self), **changes)
         return other
 
     def final(
