@@ -16,7 +16,7 @@ SETTINGS ?= 'glob([*_fine,*_coarse,gaussian_*])'
 ALGOS ?= grape,grape_paper,a3c,a3c_ppo
 SEEDS ?= 0,1,2
 
-.PHONY: run test test-processes lint docs ui paper test-cluster test-oldest bench
+.PHONY: run test test-processes test-thorough lint docs ui paper test-cluster test-oldest bench
 
 run: .venv/.installed
 	$(QCTRL) algo=a3c_ppo noise=emission $(ARGS)
@@ -27,6 +27,11 @@ test: .venv/.installed
 # Signals, outages, races and notebooks, which start processes; and whole studies.
 test-processes: .venv/.installed
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m "processes or slow" $(ARGS)
+
+# The long forms of the random combinations and of the calibration, which print their counts.
+test-thorough: .venv/.installed
+	QCTRL_THOROUGH=1 $(BIN)/python -m pytest -n 2 --dist worksteal -rP \
+	    tests/combinations tests/calibration $(ARGS)
 
 lint: .venv/.installed
 	$(BIN)/ruff check .
