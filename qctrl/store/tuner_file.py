@@ -7,8 +7,8 @@ from dataclasses import asdict
 from pathlib import Path
 
 from qctrl.core.reading import naming, parsing
-from qctrl.lab.policy_gradient import Ascent
-from qctrl.lab.tuner import Batch, State, Tuner
+from qctrl.lab.tuning.policy_gradient import Ascent
+from qctrl.lab.tuning.tuner import Batch, State, Tuner
 from qctrl.problem.problem import Problem
 from qctrl.store.tensor_file import (
     check_keeps_counts,

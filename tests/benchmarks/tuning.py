@@ -8,9 +8,9 @@ import numpy as np
 import qctrl
 from qctrl.algos.base import natural_scale
 from qctrl.algos.cma_es import evolution_strategy
-from qctrl.lab.device import counts_from, tuning
-from qctrl.lab.slopes import frequencies
-from qctrl.lab.tuner import Batch
+from qctrl.lab.tuning.device import counts_from, tuning
+from qctrl.lab.tuning.slopes import frequencies
+from qctrl.lab.tuning.tuner import Batch
 from qctrl.report.charts import Chart, Panel, Series
 from qctrl.report.style import METHODS, REFERENCE, SPARE, THIS_PULSE
 from tests.devices import BEST, model_and_device
@@ -32,7 +32,7 @@ def by_tuner(model, device, guess, shots, seed):
 
 
 def by_gradient_alone(*arguments):
-    with mock.patch("qctrl.lab.tuner.advise", return_value=None):
+    with mock.patch("qctrl.lab.tuning.tuner.advise", return_value=None):
         return by_tuner(*arguments)
 
 

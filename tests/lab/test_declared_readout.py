@@ -5,8 +5,8 @@ import pytest
 
 import qctrl
 from qctrl.lab.design import Designer
-from qctrl.lab.device import check_same_interface, tuning
 from qctrl.lab.experiment import simulate
+from qctrl.lab.tuning.device import check_same_interface, tuning
 from tests.reference import COARSE
 
 NV = qctrl.Problem(time=COARSE, readout={"photons": [0.03, 0.02]})

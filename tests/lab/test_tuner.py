@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import qctrl
-from qctrl.lab import slopes
-from qctrl.lab import tuner as tuner_module
-from qctrl.lab.device import counts_from, tuning
+from qctrl.lab.tuning import slopes
+from qctrl.lab.tuning import tuner as tuner_module
+from qctrl.lab.tuning.device import counts_from, tuning
 from tests import reference
 from tests.devices import BEST, READOUT, model_and_device
 

@@ -9,8 +9,8 @@ from qctrl.app.job import Job, Task, Text
 from qctrl.app.naming import problem_of_run
 from qctrl.app.recording import record
 from qctrl.core.registry import register
-from qctrl.lab.device import check_same_interface, tuning
-from qctrl.lab.tuner import ROUNDS, Shots, Tuner
+from qctrl.lab.tuning.device import check_same_interface, tuning
+from qctrl.lab.tuning.tuner import ROUNDS, Shots, Tuner
 from qctrl.problem.result import Result
 from qctrl.runner.history import History
 from qctrl.store.lookup import find_folder

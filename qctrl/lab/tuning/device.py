@@ -9,8 +9,8 @@ import numpy as np
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
 from qctrl.lab.counts import folded
-from qctrl.lab.slopes import frequencies
-from qctrl.lab.tuner import Batch, Tuner, readout_of
+from qctrl.lab.tuning.slopes import frequencies
+from qctrl.lab.tuning.tuner import Batch, Tuner, readout_of
 from qctrl.problem.problem import Problem
 
 

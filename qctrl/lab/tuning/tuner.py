@@ -13,10 +13,10 @@ from qctrl.core.errors import InputError, brief
 from qctrl.core.processes import one_thread
 from qctrl.core.registry import name_of
 from qctrl.core.settings import Count, Seed, Settings
-from qctrl.lab.calibration import advise
 from qctrl.lab.counts import checked_counts, histogram_of_photons
-from qctrl.lab.policy_gradient import PAIRS, Ascent, noise
-from qctrl.lab.slopes import STENCIL, measured_information
+from qctrl.lab.tuning.calibration import advise
+from qctrl.lab.tuning.policy_gradient import PAIRS, Ascent, noise
+from qctrl.lab.tuning.slopes import STENCIL, measured_information
 from qctrl.physics.measurement import Measurement
 from qctrl.problem.problem import Problem
 from qctrl.problem.sampling import for_scans

@@ -1,0 +1,1 @@
+"""Tuning a pulse on a device, from its counts alone."""
