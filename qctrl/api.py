@@ -135,6 +135,8 @@ def score_and_gradient(
         else problem.simulator_at(_checked_tolerance(tolerance))
     )
     pulses = problem.checked_pulse(pulse, batch=True)
+    if problem.dynamics.sources:
+        simulator = simulator.resolving(pulses)
     if pulses.ndim == 3:
         return simulator.gradient(pulses)[:2]
     scores, gradients, _ = simulator.gradient(pulses[None])

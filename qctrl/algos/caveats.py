@@ -10,9 +10,11 @@ import numpy as np
 from qctrl.algos.base import natural_scale
 from qctrl.core.arrays import Array
 from qctrl.core.errors import brief
+from qctrl.core.registry import name_of
 from qctrl.problem.cut_off import warn_if_cut_off
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
+from qctrl.problem.sampling import information
 
 # A control that turns the state by less than this, in radians over the whole pulse, does nothing.
 _LEAST_ANGLE = 0.1
@@ -20,8 +22,6 @@ _LEAST_ANGLE = 0.1
 _SLIGHT = 1e-3
 # A pulse that changed by less than this, in units of the natural scale, has not moved.
 _LEAST_MOVE = 1e-6
-# An error of sampling is worth a word at this many times the one that was asked for.
-_MISSED_BY = 2.5
 
 
 class SearchWarning(UserWarning):
@@ -64,15 +64,28 @@ def with_warnings(result: Result) -> Result:
     problem = result.problem
     problem.check_measurement()
     warn_if_cut_off(problem, result.pulse)
-    if problem.dynamics.ensemble is not None and len(problem.unknown_values) == 1:
-        wanted = problem.sampling.error
-        if result.qfi_error > _MISSED_BY * wanted * result.qfi:
-            _warn(
-                f"F = {result.qfi:.3g} ± {result.qfi_error:.2g} is short of sampling.error="
-                f"{wanted:g}: so little is left of the signal, or each member costs so much, that "
-                "more would take too long"
-            )
+    if problem.dynamics.ensemble is not None:
+        _warn_if_imprecise(result)
     return result
+
+
+def _warn_if_imprecise(result: Result) -> None:
+    """Warn if F or the objective has a larger error than `sampling.error` asks for."""
+    problem = result.problem
+    wanted = problem.sampling.error
+    rounding = 1e-14 * information(problem, None)
+    figures = {
+        "F" if len(problem.unknown_values) == 1 else "1/Tr F⁻¹": result.estimates.qfi,
+        f"objective={name_of(problem.objective)}": result.estimates.objective_information,
+    }
+    for name, estimate in figures.items():
+        if estimate.error > max(wanted * estimate.value, rounding):
+            _warn(
+                f"{name} is {estimate.value:.4g} ± {estimate.error:.2g}, which is short of "
+                f"sampling.error={wanted:g}. Little is left of the signal, or the noise is costly "
+                "to simulate, so a smaller error would take too long"
+            )
+            return
 
 
 def noting_a_standstill(result: Result) -> Result:

@@ -20,7 +20,7 @@ from qctrl.engine.methods.base import Figure, Method
 from qctrl.engine.model import Segments, Spread
 from qctrl.engine.threads import side_by_side
 from qctrl.physics.dynamics import Dynamics
-from qctrl.physics.ensemble import ALONE, Members
+from qctrl.physics.ensemble import ALONE, Ensemble, Members
 from qctrl.physics.grids import Time
 from qctrl.physics.pulses import PulseShape
 from qctrl.physics.states import cotangent_of_members, mean_of_members
@@ -40,11 +40,18 @@ class Path(NamedTuple):
 
 
 class DrivenEngine(Engine):
-    def __init__(self, dynamics: Dynamics, shape: PulseShape, time: Time, tolerance: float) -> None:
-        super().__init__(dynamics, shape, time, tolerance)
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        shape: PulseShape,
+        time: Time,
+        tolerance: float,
+        ensemble: Ensemble | None = None,
+    ) -> None:
+        super().__init__(dynamics, shape, time, tolerance, ensemble)
         self._signals, self._time, self._members = dynamics.signals, time, ALONE
-        self._is_sampled = dynamics.ensemble is not None
-        self._cells = 1 if dynamics.ensemble is None else dynamics.ensemble.cells_in_a_step
+        self._is_sampled = ensemble is not None
+        self._cells = 1 if ensemble is None else ensemble.resolution.cells_in_a_step
         self._filter = None if shape.line is None else Filter(shape.line, time.dt)
         self._remembered: dict[bytes, tuple[Array, ...]] = {}
 
@@ -265,6 +272,8 @@ def _of(array: Array, rows: slice) -> Any:
     return array if len(array) == 1 else array[rows]
 
 
-def engine_for(dynamics: Dynamics, shape: PulseShape, time: Time, tolerance: float) -> Engine:
-    is_plain = not dynamics.signals.terms and dynamics.ensemble is None and shape.line is None
-    return (Engine if is_plain else DrivenEngine)(dynamics, shape, time, tolerance)
+def engine_for(
+    dynamics: Dynamics, shape: PulseShape, time: Time, tolerance: float, ensemble: Ensemble | None
+) -> Engine:
+    is_plain = not dynamics.signals.terms and ensemble is None and shape.line is None
+    return (Engine if is_plain else DrivenEngine)(dynamics, shape, time, tolerance, ensemble)

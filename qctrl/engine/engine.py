@@ -22,7 +22,7 @@ from qctrl.engine.model import Model, Segments
 from qctrl.engine.shaping import shaper_for
 from qctrl.engine.threads import side_by_side
 from qctrl.physics.dynamics import Dynamics
-from qctrl.physics.ensemble import ALONE, Members
+from qctrl.physics.ensemble import ALONE, Ensemble, Members
 from qctrl.physics.grids import Time
 from qctrl.physics.pulses import PulseShape
 from qctrl.physics.states import coordinates_of
@@ -41,7 +41,14 @@ EVERY, LAST = slice(None), slice(-1, None)
 
 
 class Engine:
-    def __init__(self, dynamics: Dynamics, shape: PulseShape, time: Time, tolerance: float) -> None:
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        shape: PulseShape,
+        time: Time,
+        tolerance: float,
+        ensemble: Ensemble | None = None,
+    ) -> None:
         """`tolerance` is the error allowed in the state, if the pulses are not square."""
         parameters, controls = len(dynamics.unknowns), len(dynamics.control_terms)
         # A qubit is quickest as a Bloch vector, even if it is pure.
@@ -51,13 +58,18 @@ class Engine:
         varying = (*dynamics.control_terms.values(), *signals.terms)
         sloped = tuple(controls + m for m in signals.sloped)
         self.model = Model(dynamics.drift, steady, varying, sloped, pure)
-        self._shaper = shaper_for(dynamics, shape, time, tolerance)
+        self._shaper = shaper_for(dynamics, shape, time, tolerance, ensemble)
         self._angles = time.dt * float(dynamics.rates[0]), time.dt * dynamics.control_rates
         # Each parameter is the coefficient of its own term.
         slopes = np.eye(parameters)[None], np.zeros((1, parameters, 0, controls))
         self._slopes = slopes if parameters > 1 else tuple(array[:, 0] for array in slopes)
         self.start = self._unmoved(dynamics.start(pure)[None])
         """The probe, as a batch of one state."""
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether each step is solved exactly, so that the tolerance plays no part."""
+        return self._shaper.keeps_steps
 
     # Without classical noise, the ensemble has one member.
 

@@ -13,6 +13,7 @@ import numpy as np
 from qctrl.core.arrays import Array
 from qctrl.physics.coefficients import TIME
 from qctrl.physics.dynamics import Dynamics
+from qctrl.physics.ensemble import Ensemble
 from qctrl.physics.grids import Time
 from qctrl.physics.pulses import PulseShape
 
@@ -43,7 +44,14 @@ class Substeps:
 
     keeps_steps = False
 
-    def __init__(self, dynamics: Dynamics, shape: PulseShape, time: Time, tolerance: float) -> None:
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        shape: PulseShape,
+        time: Time,
+        tolerance: float,
+        ensemble: Ensemble | None,
+    ) -> None:
         self._shape, self._dt = shape, time.dt
         self._drift, *steady = (time.dt * dynamics.rates[: 1 + len(dynamics.unknowns)]).tolist()
         self._steady, self._angles = steady, time.dt * dynamics.control_rates
@@ -62,9 +70,9 @@ class Substeps:
         angle = self._drift - time.dt * dynamics.drift.rate + 2 / time.steps
         self._wobble, self._wobble_turn = angle, dynamics.signals.frequency * time.dt
         self._multiple, self._tilt = 1, 0.0
-        if (ensemble := dynamics.ensemble) is not None:
+        if ensemble is not None:
             self._drift += time.dt * ensemble.rate
-            self._multiple = ensemble.cells_in_a_step
+            self._multiple = ensemble.resolution.cells_in_a_step
             self._tilt = 2 * time.dt * ensemble.tilt * self._multiple
 
     def ends(self, pulses: Array, offsets: Array) -> Array:
@@ -101,19 +109,13 @@ class Substeps:
 
 
 def shaper_for(
-    dynamics: Dynamics, shape: PulseShape, time: Time, tolerance: float
+    dynamics: Dynamics, shape: PulseShape, time: Time, tolerance: float, ensemble: Ensemble | None
 ) -> Steps | Substeps:
-    return (
-        Steps(time) if is_stepwise(dynamics, shape) else Substeps(dynamics, shape, time, tolerance)
-    )
-
-
-def is_stepwise(dynamics: Dynamics, shape: PulseShape) -> bool:
-    """Whether every coefficient is constant within each step."""
-    is_still = TIME not in dynamics.signals.names and (
-        dynamics.ensemble is None or dynamics.ensemble.is_static
-    )
-    return is_still and shape.constant and shape.line is None
+    """Return `Steps` if every coefficient is constant within each step, and else `Substeps`."""
+    is_still = TIME not in dynamics.signals.names and (ensemble is None or ensemble.is_static)
+    if is_still and shape.constant and shape.line is None:
+        return Steps(time)
+    return Substeps(dynamics, shape, time, tolerance, ensemble)
 
 
 def _reach(rows: Array) -> list[float]:

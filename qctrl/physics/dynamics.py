@@ -13,7 +13,7 @@ from qctrl.core.errors import InputError, brief
 from qctrl.physics import bloch
 from qctrl.physics.classical_noise import DEFAULT_OPERATOR, ClassicalNoise
 from qctrl.physics.coefficients import Coefficient
-from qctrl.physics.ensemble import Ensemble, Source
+from qctrl.physics.ensemble import Ensemble, NoiseGrids, Resolution, Source
 from qctrl.physics.grids import Time
 from qctrl.physics.matrices import MAX_LEVELS, MAX_LEVELS_WITH_JUMPS, as_sparse, identity
 from qctrl.physics.noise import Noise
@@ -104,22 +104,44 @@ class Dynamics:
             place = self.signals.place_of(
                 sized(f"noise.operator={brief(given)}", operator(given), self.levels)
             )
-            return Source(noise, False, [place], self.signals.terms[place].spread)
+            return Source(noise, False, [place])
         if not set(noise.controls) <= set(names):
             raise InputError(
                 f"noise.controls={brief(noise.controls)} must be among the controls "
                 f"{', '.join(names)}"
             )
-        places = sorted({names.index(name) for name in noise.controls})
-        return Source(noise, True, places, float((self._limits * self.control_rates)[places].max()))
+        return Source(noise, True, sorted({names.index(name) for name in noise.controls}))
+
+    @cached_property
+    def noise_grids(self) -> NoiseGrids:
+        widths = len(self.signals.terms), len(self.control_terms)
+        return NoiseGrids(self.sources, widths, self._time)
 
     @cached_property
     def ensemble(self) -> Ensemble | None:
+        """The classical noise, resolved for any pulse within the bounds."""
         if not self.sources:
             return None
-        speed = self.rates[0] + (self._limits * self.control_rates).max() + self.signals.frequency
-        widths = len(self.signals.terms), len(self.control_terms)
-        return Ensemble(self.sources, widths, self._time, speed)
+        return self.noise_grids.ensemble(self.resolution_for(self._limits))
+
+    def resolution_for(self, amplitudes: Array, detuning: float = 0.0) -> Resolution:
+        """Return the resolution of the classical noise for controls of up to these `amplitudes`.
+
+        `detuning` is the rate at which offsets of the parameters turn the state.
+        """
+        # Amplitudes beyond the bounds are rounded up, so that similar pulses share an ensemble.
+        is_beyond = amplitudes > self._limits * (1 + 1e-5)
+        drives = self.control_rates * np.where(
+            is_beyond, np.ldexp(1.0, np.frexp(amplitudes)[1]), self._limits
+        )
+        rates = tuple(
+            float(drives[source.places].max())
+            if source.on_controls
+            else self.signals.terms[source.places[0]].spread
+            for source in self.sources
+        )
+        speed = self.rates[0] + drives.max() + self.signals.frequency
+        return self.noise_grids.resolution_for(max(speed, detuning), rates)
 
     @cached_property
     def is_pure(self) -> bool:

@@ -1,8 +1,7 @@
-"""Draws of all the classical noise of a problem. F is that of their mean state."""
+"""Realisations of all the classical noise of a problem. F is that of their mean state."""
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,13 +12,22 @@ from qctrl.core.errors import InputError
 from qctrl.physics.classical_noise import ClassicalNoise
 from qctrl.physics.grids import Time
 from qctrl.physics.noise_modes import covariances, is_static, modes
+from qctrl.physics.quasi_random import normal_samples
 
-# Cells are fine enough once the sensor turns by less than this in one, or once what they miss
-# could add no more than the second number to the variance of a phase.
-_CELL_ANGLE, _MISSED = 1.0, 2e-3
-_MOST_CELLS = 200_000
-# The strongest modes get evenly spread weights, from a Sobol sequence.
-_SOBOL_MODES = 32
+# A noise time step is short enough if the sensor turns by less than this angle in it.
+_MAX_ANGLE = 1.0
+# It is also short enough if the noise that it leaves out adds less than this to a phase's variance.
+_MAX_MISSED_VARIANCE = 2e-3
+# The noise's own rotations do not commute with the rest, so their order within a step matters.
+# The variance of the phase that is misplaced within one step must stay below this. White noise
+# then changes F by about half a percent.
+_MAX_VARIANCE_IN_A_STEP = 0.15
+# That rule gives way at this many steps, since a search would take too long with more.
+_MAX_CELLS_FOR_STRONG_NOISE = 512
+# Two halvings of the grid must be possible, to see what they change.
+_MIN_CELLS = 4
+_MAX_CELLS = 200_000
+DEFAULT_TOLERANCE = 1e-4
 
 
 class Source(NamedTuple):
@@ -27,8 +35,21 @@ class Source(NamedTuple):
     on_controls: bool
     places: list[int]
     """Which controls it multiplies, or else which of the signals' terms."""
-    rate: float
-    """How fast β = 1 can turn the state."""
+
+
+class Resolution(NamedTuple):
+    """How finely the classical noise is represented."""
+
+    cells_in_a_step: int
+    """The number of noise time steps in each step of the pulse."""
+    rates: tuple[float, ...]
+    """For each source, how fast β = 1 can turn the state."""
+    tolerance: float = DEFAULT_TOLERANCE
+    """The variance of a phase that the modes which are left out may add."""
+
+    def halved(self) -> Resolution:
+        """Return this resolution with half the noise time step."""
+        return self._replace(cells_in_a_step=2 * self.cells_in_a_step)
 
 
 class Members(NamedTuple):
@@ -42,42 +63,98 @@ class Members(NamedTuple):
     def __len__(self) -> int:
         return len(self.added)
 
+    def coarsened(self) -> Members:
+        """Return the same realisations, as noise time steps of twice the length would hold them."""
+        return Members(_straight_over_pairs(self.added), _straight_over_pairs(self.gains))
+
 
 ALONE = Members(np.zeros((1, 1, 2, 0)), np.zeros((1, 1, 2, 0)))
 
 
-class Ensemble:
-    def __init__(
-        self, sources: Sequence[Source], widths: tuple[int, int], time: Time, speed: float
-    ) -> None:
-        """`widths` counts the signals' terms and the controls. `speed` bounds any rotation."""
-        self._sources, self._widths, self.cells_in_a_step = sources, widths, 1
-        while True:
-            cell, count = time.dt / self.cells_in_a_step, time.steps * self.cells_in_a_step
-            found = [covariances(source.noise, cell, count) for source in sources]
-            missed = sum(
-                s.rate**2 * variance for s, (_, variance) in zip(sources, found, strict=True)
-            )
-            if speed * cell <= _CELL_ANGLE or missed * cell * time.total <= _MISSED:
-                break
-            if 2 * count > _MOST_CELLS:
+class NoiseGrids:
+    """Chooses the noise time step for a pulse, and builds the ensemble of each resolution once."""
+
+    def __init__(self, sources: Sequence[Source], widths: tuple[int, int], time: Time) -> None:
+        """`widths` counts the signals' terms and the controls."""
+        self.sources = sources
+        self.widths = widths
+        self.time = time
+        self._covariances: dict[int, list[tuple[Array, float]]] = {}
+        self._ensembles: dict[Resolution, Ensemble] = {}
+
+    def resolution_for(self, speed: float, rates: tuple[float, ...]) -> Resolution:
+        """Return the coarsest resolution that suits a sensor which turns at up to `speed`."""
+        resolution = Resolution(1, rates)
+        while not self._resolves(resolution, speed):
+            resolution = resolution.halved()
+        return resolution
+
+    def ensemble(self, resolution: Resolution) -> Ensemble:
+        """Return the ensemble of this resolution. Raises InputError if it would be too large."""
+        if resolution not in self._ensembles:
+            self._ensembles[resolution] = Ensemble(self, resolution)
+        return self._ensembles[resolution]
+
+    def covariances(self, cells_in_a_step: int) -> list[tuple[Array, float]]:
+        """Return the covariances of each source on this grid, and the variance that they miss."""
+        if cells_in_a_step not in self._covariances:
+            count = self.time.steps * cells_in_a_step
+            if count > _MAX_CELLS:
                 raise InputError(
-                    f"noise is too fast to follow over time.total={time.total:g}, if the sensor "
-                    f"turns at a rate of {speed:.3g}; move to a rotating frame, or make it a jump"
+                    f"noise is too fast to follow over time.total={self.time.total:g}: it needs "
+                    f"more than {_MAX_CELLS:,} time steps; move to a rotating frame, or make it a "
+                    "jump"
                 )
-            self.cells_in_a_step *= 2
+            self._covariances[cells_in_a_step] = [
+                covariances(source.noise, self.time.dt / cells_in_a_step, count)
+                for source in self.sources
+            ]
+        return self._covariances[cells_in_a_step]
+
+    def _resolves(self, resolution: Resolution, speed: float) -> bool:
+        """Return whether the noise time step is short beside every rotation of the sensor."""
+        found = self.covariances(resolution.cells_in_a_step)
+        if all(is_static(blocks) for blocks, _ in found):
+            return True
+        cell = self.time.dt / resolution.cells_in_a_step
+        count = self.time.steps * resolution.cells_in_a_step
+        weights = np.square(resolution.rates)
+        kept = weights * [blocks[0, 0, 0] + blocks[0, 1, 1] / 3 for blocks, _ in found]
+        missed = weights * [variance for _, variance in found]
+        # Noise that is far faster than the grid averages out, and only its kept part matters.
+        misplaced = np.minimum(kept, missed).sum() * cell**2
+        if count < _MIN_CELLS:
+            return False
+        if misplaced > _MAX_VARIANCE_IN_A_STEP and 2 * count <= _MAX_CELLS_FOR_STRONG_NOISE:
+            return False
+        # Strong slow noise turns the sensor too, which then feels fast noise of that frequency.
+        angle = cell * np.hypot(speed, np.sqrt(kept.sum()))
+        missed_variance = missed.sum() * cell * self.time.total
+        return bool(angle <= _MAX_ANGLE or missed_variance <= _MAX_MISSED_VARIANCE)
+
+
+class Ensemble:
+    """The distribution of the noise realisations at one resolution."""
+
+    def __init__(self, grids: NoiseGrids, resolution: Resolution) -> None:
+        self.resolution = resolution
+        self._sources = grids.sources
+        self._widths = grids.widths
+        found = grids.covariances(resolution.cells_in_a_step)
         self._modes = [
             np.sqrt(blocks[:1, :1, :1]) * [1, 0]
             if is_static(blocks)
-            else modes(source.noise, blocks, source.rate * time.total)
-            for source, (blocks, _) in zip(sources, found, strict=True)
+            else modes(source.noise, blocks, rate * grids.time.total, resolution.tolerance)
+            for source, rate, (blocks, _) in zip(
+                grids.sources, resolution.rates, found, strict=True
+            )
         ]
-        pairs = list(zip(sources, self._modes, strict=True))
-        strengths = [s.rate**2 * np.mean(one[..., 0] ** 2, axis=1) for s, one in pairs]
+        pairs = list(zip(resolution.rates, self._modes, strict=True))
+        strengths = [rate**2 * np.mean(one[..., 0] ** 2, axis=1) for rate, one in pairs]
         self._ranks = np.argsort(np.argsort(-np.concatenate(strengths), kind="stable"))
         self.rate = float(np.sqrt(sum(map(np.sum, strengths))))
         """How fast the noise typically turns the state."""
-        self.tilt = float(np.sqrt(sum(s.rate**2 * np.sum(m[:, 0, 1] ** 2) for s, m in pairs)))
+        self.tilt = float(np.sqrt(sum(rate**2 * np.sum(one[:, 0, 1] ** 2) for rate, one in pairs)))
         """The same for its change from the middle of a cell to an end."""
         self.is_static = all(one.shape[1] == 1 and not one[..., 1].any() for one in self._modes)
 
@@ -86,13 +163,18 @@ class Ensemble:
         """The numbers in each member."""
         return 2 * sum(self._widths) * max(one.shape[1] for one in self._modes) + len(self._ranks)
 
+    @property
+    def cost(self) -> float:
+        """About the nanoseconds that it takes to draw one member."""
+        return 0.02 * sum(one.size for one in self._modes) + 5 * self.size
+
     def draw(self, count: int, random: np.random.Generator, matched: bool = False) -> Members:
-        """An even `count` of members, in pairs of opposite noise.
+        """Return an even `count` of members, in pairs of opposite noise.
 
         If they are `matched`, the strongest modes have exactly the right covariance. That leaves
         a search less to learn from its samples, but is slightly biased, so it is not for results.
         """
-        weights = _normals(count // 2, len(self._ranks), random)
+        weights = normal_samples(count // 2, len(self._ranks), random)
         if matched:
             leading = weights[:, : max(1, len(weights) * 3 // 4)]
             left, _, right = np.linalg.svd(leading, full_matrices=False)
@@ -112,12 +194,15 @@ class Ensemble:
         return Members(*parts)
 
 
-def _normals(count: int, dimensions: int, random: np.random.Generator) -> Array:
-    from scipy.special import ndtri
-    from scipy.stats import qmc
-
-    weights = random.standard_normal((count, dimensions))
-    with warnings.catch_warnings(action="ignore"):  # It prefers a power of two.
-        points = qmc.Sobol(min(dimensions, _SOBOL_MODES), seed=random).random(count)
-    weights[:, : points.shape[1]] = ndtri(np.clip(points, 1e-12, 1 - 1e-12))
-    return weights
+def _straight_over_pairs(noise: Array) -> Array:
+    """Return `noise` (members, cells, 2, terms), projected onto one line in each pair of cells."""
+    paired = noise.shape[1] // 2 * 2
+    left = noise[:, 0:paired:2]
+    right = noise[:, 1:paired:2]
+    mean = (left[:, :, 0] + right[:, :, 0]) / 2
+    # The line's change from the middle of the pair to the middle of a cell.
+    tilt = 3 * (right[:, :, 0] - left[:, :, 0]) / 8 + (left[:, :, 1] + right[:, :, 1]) / 8
+    projected = noise.copy()
+    projected[:, 0:paired:2] = np.stack([mean - tilt, tilt], axis=2)
+    projected[:, 1:paired:2] = np.stack([mean + tilt, tilt], axis=2)
+    return projected

@@ -15,8 +15,6 @@ from qctrl.core.registry import name_of
 from qctrl.physics.classical_noise import ClassicalNoise
 
 MAX_MODES, _MOST_ENTRIES = 2048, 4e7
-# Modes are left out while they would add less than this to the variance of a phase.
-_NEGLIGIBLE = 1e-4
 # A cell averages away all that is this many times faster than itself.
 _TOP_FREQUENCY = 100.0
 _MOST_PANELS = 256
@@ -37,8 +35,11 @@ def is_static(blocks: Array) -> bool:
     return bool(np.abs(blocks - blocks[0, 0, 0] * np.diag([1, 0])).max() <= 1e-13 * blocks[0, 0, 0])
 
 
-def modes(noise: ClassicalNoise, blocks: Array, reach: float) -> Array:
-    """(modes, cells, 2), strongest first. `reach` is the phase that β = 1 gives over the pulse.
+def modes(noise: ClassicalNoise, blocks: Array, reach: float, tolerance: float) -> Array:
+    """Return the modes (modes, cells, 2), strongest first.
+
+    `reach` is the phase that β = 1 gives over the pulse. Modes are left out while they would add
+    less than `tolerance` to the variance of a phase.
 
     A Cholesky factor, pivoted and cut short, takes only as many columns as there are modes.
     """
@@ -48,7 +49,7 @@ def modes(noise: ClassicalNoise, blocks: Array, reach: float) -> Array:
     most = int(min(2 * count, MAX_MODES, _MOST_ENTRIES / count / 2))
     factor, rank, floor = np.empty((most, 2 * count)), 0, 1e-13 * left.max()
     # What is left has a correlation time of about the pulse over the rank.
-    while left.max() > floor and (not rank or left.sum() / count * reach**2 > _NEGLIGIBLE * rank):
+    while left.max() > floor and (not rank or left.sum() / count * reach**2 > tolerance * rank):
         if rank == most:
             raise InputError(
                 f"noise={name_of(noise)} changes too fast to be sampled: it needs more than "

@@ -13,6 +13,7 @@ from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import REGISTRIES, spec_of
 from qctrl.core.settings import Settings, as_list
 from qctrl.physics.dynamics import Dynamics, Unknown
+from qctrl.physics.ensemble import Resolution
 from qctrl.physics.grids import Time, Window
 from qctrl.physics.measurement import Measurement
 from qctrl.physics.noise import AnyNoise, Dephasing
@@ -110,15 +111,22 @@ class Problem(Settings):
         """The engine for this problem at full accuracy."""
         return self.simulator_at(EXACT)
 
-    def simulator_at(self, tolerance: float) -> Simulator:
+    def simulator_at(self, tolerance: float, resolution: Resolution | None = None) -> Simulator:
         """The engine at this tolerance for shaped pulses, built on first use."""
-        if tolerance not in self._simulators:
-            self._simulators[tolerance] = Simulator(self, tolerance)
-        return self._simulators[tolerance]
+        if (tolerance, resolution) not in self._simulators:
+            self._simulators[tolerance, resolution] = Simulator(self, tolerance, resolution)
+        return self._simulators[tolerance, resolution]
 
     @cached_property
-    def _simulators(self) -> dict[float, Simulator]:
+    def _simulators(self) -> dict[tuple[float, Resolution | None], Simulator]:
         return {}
+
+    def resolution_for(self, pulses: Array, offsets: Array) -> Resolution:
+        """Return the resolution of the classical noise for these pulses and parameter offsets."""
+        count = self.control_count
+        amplitudes = np.abs(pulses[..., :count]).reshape(-1, count).max(axis=0)
+        detuning = np.abs(offsets).max(axis=0) @ self.dynamics.rates[1 : 1 + offsets.shape[1]]
+        return self.dynamics.resolution_for(amplitudes, detuning)
 
     @cached_property
     def columns(self) -> tuple[str, ...]:

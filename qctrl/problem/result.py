@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -12,18 +11,16 @@ from qctrl.core.arrays import Array
 from qctrl.core.registry import spec_of
 from qctrl.physics import fisher
 from qctrl.physics.bound import MOST_NOISY_LEVELS, driven_qfi_bound, qfi_bound
-from qctrl.physics.joint_bounds import JointBounds, joint_bounds
+from qctrl.physics.joint_bounds import JointBounds
 from qctrl.physics.measurement import Measurement, optimal_measurement
 from qctrl.physics.states import coordinates_of, matrices_of
 from qctrl.problem import replay
 from qctrl.problem.display import VIEWS
-from qctrl.problem.objectives.qfim import QFIM
-from qctrl.problem.objectives.weighted import Weighted
+from qctrl.problem.estimates import PulseEstimates, gain
+from qctrl.problem.monte_carlo import MonteCarloEstimate
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
-from qctrl.problem.sampling import measured
 from qctrl.problem.sequences import baselines
-from qctrl.problem.simulator import Simulator
 from qctrl.problem.window import WindowScan, scan_policy, scan_pulse
 
 
@@ -62,24 +59,17 @@ class Result:
     """From `task=tune`: shots, measured_gain, measured_gain_error and objective_of_guess."""
 
     @cached_property
-    def _measured(self) -> tuple[Simulator, Array, float]:
-        return measured(self.problem, self.pulse, self.seed)
+    def estimates(self) -> PulseEstimates:
+        """The figures of merit, each with its `value` and its standard `error`."""
+        return PulseEstimates(self.problem, self.pulse, self.seed)
 
     @property
     def _final(self) -> Array:
-        return self._measured[1]
-
-    @cached_property
-    def _at_points(self) -> Array:
-        """The final states as the objective takes them."""
-        simulator = self._measured[0]
-        if len(simulator.points) == 1 and not simulator.points.any():
-            return simulator.for_objective(self._final.copy())
-        return simulator.final_at_points(self.pulse[None])
+        return self.estimates.final_state
 
     @cached_property
     def _qfim_trajectory(self) -> Array:
-        return self._measured[0].along(self.pulse[None], fisher.quantum_matrix)[0]
+        return self.estimates.along(fisher.quantum_matrix)
 
     @cached_property
     def _with_given_probe(self) -> Problem:
@@ -119,7 +109,26 @@ class Result:
     @property
     def qfi_error(self) -> float:
         """One standard error of F(T), or of 1/Tr F⁻¹ for several unknowns; 0 if not sampled."""
-        return self._measured[2]
+        return float(self.estimates.qfi.error)
+
+    @property
+    def gain(self) -> float | None:
+        """F(T) over that of the best standard sequence, or of no control if that is better.
+
+        It is None if that baseline has no information, or too little to be told from its error.
+        """
+        return None if self._gain is None else float(self._gain.value)
+
+    @property
+    def gain_error(self) -> float | None:
+        """One standard error of `gain`."""
+        return None if self._gain is None else float(self._gain.error)
+
+    @cached_property
+    def _gain(self) -> MonteCarloEstimate | None:
+        self.problem.require_one_unknown("Result.gain")
+        best = max(filter(None, [self.baseline, self.sequence]), key=lambda one: one.qfi)
+        return gain(self.estimates.qfi, best.estimates.qfi)
 
     @property
     def sensitivity(self) -> float:
@@ -128,34 +137,21 @@ class Result:
         F is the classical information of a fixed measurement or an imperfect readout, if there is
         one. For several parameters, the objective's Tr W F⁻¹ stands in for 1/F.
         """
-        time, information = self.problem.time, self.readable_information
-        return (
-            math.sqrt((time.total + time.overhead) / information) if information > 0 else math.inf
-        )
+        return float(self.estimates.sensitivity.value)
 
-    @cached_property
+    @property
+    def sensitivity_error(self) -> float:
+        """One standard error of `sensitivity`; 0 if not sampled."""
+        return float(self.estimates.sensitivity.error)
+
+    @property
     def readable_information(self) -> float:
         """The F of the `sensitivity`."""
-        problem = self.problem
-        if len(problem.unknown_values) > 1 or problem.fixed_measurement is not None:
-            return self._information
-        if problem.readout.is_perfect:
-            return self.qfi
-        return problem.readout.best_measurement(coordinates_of(self._final))[0]
+        return float(self.estimates.readable_information.value)
 
-    @cached_property
+    @property
     def joint_bounds(self) -> JointBounds:
-        problem, objective, count = (
-            self.problem,
-            self.problem.objective,
-            len(self.problem.unknown_values),
-        )
-        if count == 1:
-            return JointBounds()
-        quantum = QFIM(weights=objective.weights if isinstance(objective, Weighted) else None)
-        if quantum.blind_spot(problem, self._final[None, None]):
-            return JointBounds(left_out="F is singular")
-        return joint_bounds(self._final, quantum.weight_matrix(problem))
+        return self.estimates.joint_bounds
 
     @property
     def holevo_bound(self) -> float | None:
@@ -234,14 +230,15 @@ class Result:
             return problem.readout.best_measurement(coordinates_of(self._final))[1]
         return optimal_measurement(self._final)
 
-    @cached_property
+    @property
     def objective_value(self) -> float:
         """F(T), or whatever else the objective reports, such as Tr W F⁻¹."""
-        return self.problem.objective.value(self.problem, self._at_points)
+        return float(self.estimates.objective_value.value)
 
-    @cached_property
-    def _information(self) -> float:
-        return float(self.problem.objective.information(self.problem, self._at_points)[0])
+    @property
+    def objective_error(self) -> float:
+        """One standard error of `objective_value`; 0 if not sampled."""
+        return float(self.estimates.objective_value.error)
 
     @property
     def objective_no_control(self) -> float:
@@ -250,19 +247,26 @@ class Result:
     @cached_property
     def score(self) -> float:
         """What algorithms maximise: the objective's information minus its penalties."""
-        return self._information - float(self.problem.simulator.penalty(self.pulse[None])[0])
+        penalty = self.problem.simulator.penalty(self.pulse[None])[0]
+        return float(self.estimates.objective_information.value - penalty)
+
+    @cached_property
+    def fixed_pulse_window(self) -> WindowScan:
+        """F(T)/T over the window, with this pulse held fixed."""
+        return scan_pulse(self.problem, self.pulse, self.seed)
 
     @cached_property
     def window(self) -> WindowScan:
         """F(T)/T over the window: of this pulse or, with a policy, of its pulse for each value."""
         if self.policy is None:
-            return scan_pulse(self.problem, self.pulse, self.seed)
+            return self.fixed_pulse_window
         return scan_policy(self.problem, self.policy, self.seed)
 
     @property
     def blind_spot(self) -> str | None:
         """Names any combination of the parameters that this pulse cannot estimate."""
-        return self.problem.objective.blind_spot(self.problem, self._at_points)
+        states = self.estimates.objective_states.value[None]
+        return self.problem.objective.blind_spot(self.problem, states)
 
     def retold(self, **story: Any) -> Result:
         """With another `stop_reason` or `seconds`, and without working out its figures again."""

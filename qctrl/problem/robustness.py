@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.engine.engine import LAST
-from qctrl.physics import fisher
 from qctrl.physics.classical_noise import Static
 from qctrl.physics.ensemble import Members
+from qctrl.problem.monte_carlo import MonteCarloEstimate
 from qctrl.problem.problem import Problem
-from qctrl.problem.sampling import for_scans
+from qctrl.problem.sampling import Simulation, sample_scan
 from qctrl.problem.sequences import signal_of
+from qctrl.problem.simulator import Simulator
 
 # The filter function looks at the pulse about once in this angle, and at most so many times.
 _ANGLE, _MOST_LOOKS = 0.25, 2**15
@@ -63,27 +65,45 @@ def filter_function(problem: Problem, pulse: Array) -> tuple[Array, Array]:
     return 2 * np.pi * np.fft.rfftfreq(size, length), 2 * length**2 * np.asarray(power)
 
 
-def against_detuning(problem: Problem, pulses: Array, detunings: Array, seed: int) -> Array:
-    """F (detunings, pulses), when H gets each of `detunings` × the `noisy_operator`."""
+@dataclass(frozen=True, eq=False)
+class _DetunedSimulation(Simulation):
+    """Its rows come in equal groups, and each group adds its detuning to the last noise."""
+
+    detunings: Array
+
+    def final_states(self, simulator: Simulator) -> Array:
+        (place,) = simulator.problem.dynamics.sources[-1].places
+        added, gains = simulator.engine.drawn
+        states = []
+        for detuning, pulses in zip(
+            self.detunings, np.split(self.pulses, len(self.detunings)), strict=True
+        ):
+            moved = added.copy()
+            moved[:, :, 0, place] += detuning
+            states.append(simulator.with_members(Members(moved, gains)).final(pulses))
+        return np.concatenate(states)
+
+
+def against_detuning(
+    problem: Problem, pulses: Array, detunings: Array, seed: int
+) -> MonteCarloEstimate:
+    """Return F (detunings, pulses), when H gets each of `detunings` × the `noisy_operator`."""
     marked = problem.replace(
         noise=problem.noise + Static(sigma=0, operator=noisy_operator(problem))
     )
-    simulator, (place,) = for_scans(marked, seed), marked.dynamics.sources[-1].places
-    added, gains = simulator.engine.drawn
-    found = []
-    for detuning in detunings:
-        moved = added.copy()
-        moved[:, :, 0, place] += detuning
-        engine = simulator.engine.with_members(Members(moved, gains))
-        found.append(
-            fisher.qfi(engine.evolve(pulses, simulator.no_offset, engine.start, LAST)[:, 0])
-        )
-    return np.array(found)
+    rows = np.tile(pulses, (len(detunings), 1, 1))
+    qfi = sample_scan(
+        marked, _DetunedSimulation(rows, problem.simulator.no_offset, detunings), seed
+    )
+    return qfi.map(lambda values: values.reshape(-1, len(detunings), len(pulses)))
 
 
-def against_drive_error(problem: Problem, pulses: Array, errors: Array, seed: int) -> Array:
-    """F (errors, pulses), when all the controls are 1 + each of `errors` times as strong."""
+def against_drive_error(
+    problem: Problem, pulses: Array, errors: Array, seed: int
+) -> MonteCarloEstimate:
+    """Return F (errors, pulses), when all the controls are 1 + each of `errors` times as strong."""
     scaled = np.repeat(pulses[None], len(errors), axis=0)
     scaled[..., : problem.control_count] *= 1 + errors[:, None, None, None]
-    states = for_scans(problem, seed).final(scaled.reshape(-1, *pulses.shape[1:]))
-    return fisher.qfi(states).reshape(len(errors), -1)
+    rows = scaled.reshape(-1, *pulses.shape[1:])
+    qfi = sample_scan(problem, Simulation(rows, problem.simulator.no_offset), seed)
+    return qfi.map(lambda values: values.reshape(-1, len(errors), len(pulses)))

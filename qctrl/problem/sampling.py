@@ -1,89 +1,108 @@
-"""Figures under classical noise and their errors, from members that no search has seen."""
+"""Mean states under classical noise, sampled until a figure of merit is precise enough.
+
+Results are evaluated on new noise realisations, independent of those used in the optimisation.
+"""
 
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 import numpy as np
 
 from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError
 from qctrl.physics import fisher
+from qctrl.physics.ensemble import Resolution
+from qctrl.physics.matrices import FEW_LEVELS
+from qctrl.problem.monte_carlo import MonteCarloEstimate
+from qctrl.problem.problem import Problem
 from qctrl.problem.simulator import EXACT, JUDGE, REPORT, SCAN, Simulator
 
-if TYPE_CHECKING:
-    from qctrl.problem.problem import Problem
-
-# The error comes from the scatter of at least this many independent draws.
-_DRAWS = 16
-_FIRST_MEMBERS, _MOST_MEMBERS, _MOST_DRAWS = 64, 4096, 128
-# Of all the members of one draw, and of all draws: about a quarter of a minute of one core.
-_MOST_NUMBERS, _MOST_NANOSECONDS = 2**23, 5e10
-# A figure below this share of the most that the signal could give counts as that share, since no
-# number of members finds zero to a relative error.
-_NEXT_TO_NOTHING = 1e-3
-# A curve over some setting takes this many, the same at each point.
+# The error comes from the scatter of independent replicates. Large states get fewer, for memory.
+_REPLICATES = 32
+_REPLICATES_OF_LARGE_STATES = 8
+# This many replicates are also simulated at twice the noise time step.
+_COARSE_REPLICATES = 8
+# A replicate consists of batches of realisations. Each batch is spread evenly by itself.
+_FIRST_BATCH = 16
+_MAX_BATCH = 4096
+_MAX_NUMBERS_IN_A_BATCH = 2**23
+# The realisations grow by at most this factor before the error is looked at again.
+_MAX_GROWTH = 16
+# The work that sampling may take, in nanoseconds of `Engine.cost`: about twenty seconds of one
+# core for a result, and two for a curve.
+_RESULT_BUDGET = 6e10
+_SCAN_BUDGET = 6e9
+# No sample finds zero to a relative error. A figure counts as at least this share of its maximum.
+_SMALLEST_SHARE = 1e-3
+# The shares of the sampling error that the noise time step, and the tolerance, may each reach.
+_TIME_STEP_SHARE = 0.5
+_TOLERANCE_SHARE = 0.25
+_MIN_TOLERANCE = 1e-8
+# The solver's tolerance is this share of that of the noise's modes.
+_SOLVER_SHARE = 0.4
+# The realisations of `for_scans`.
 _SCAN_MEMBERS = 256
 
-
-class Pooled(Simulator):
-    """Averages its states over several draws, which are made again whenever they are needed."""
-
-    def __init__(self, problem: Problem, seed: int, members: int, draws: int) -> None:
-        vars(self).update(vars(problem.simulator))
-        self._seed, self._members, self._draws = seed, members, draws
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return Pooled, (self.problem, self._seed, self._members, self._draws)
-
-    def each(self) -> Iterator[Simulator]:
-        for index in range(self._draws):
-            yield self.problem.simulator.drawn(
-                self._members, self._seed, REPORT, self._members, index
-            )
-
-    def final(
-        self, pulses: Array, offsets: Array | None = None, start: Array | None = None
-    ) -> Array:
-        return np.mean([one.final(pulses, offsets, start) for one in self.each()], axis=0)
-
-    def along(
-        self, pulses: Array, figure: Callable[[Array], Array], offsets: Array | None = None
-    ) -> Array:
-        paths = (one.along(pulses, lambda states: states, offsets) for one in self.each())
-        return figure(sum(paths, np.zeros(1)) / self._draws)
+Figure = Callable[[MonteCarloEstimate], MonteCarloEstimate]
 
 
-def measured(problem: Problem, pulse: Array, seed: int) -> tuple[Simulator, Array, float]:
-    """A simulator for the figures of `pulse`, its final state, and the standard error of its F.
+class SamplingWarning(UserWarning):
+    """A sampled result is less precise than was asked for."""
 
-    Members are added until that error is within `sampling.error`, or until they cost too much.
-    """
-    simulator, ensemble = problem.simulator, problem.dynamics.ensemble
-    if ensemble is None:
-        return simulator, simulator.final(pulse[None])[0], 0.0
-    cost = simulator.engine.cost(pulse[None], simulator.no_offset)[1] / simulator.engine.members
-    floor = _NEXT_TO_NOTHING * float(information(problem, None))
-    members, draws = _FIRST_MEMBERS, _DRAWS
-    while True:
-        pooled = Pooled(problem, seed, members, draws)
-        finals = np.array([one.final(pulse[None])[0] for one in pooled.each()])
-        value, error = _jackknife(problem, finals)
-        needed = (error / problem.sampling.error / max(value, floor)) ** 2
-        # Evenly spread members do better than the usual root, so this may well be enough.
-        growth = 2 ** int(np.clip(math.ceil(math.log2(max(needed, 1))), 1, 4))
-        room = _MOST_NANOSECONDS / (cost * members * draws)
-        growth = min(growth, 2 ** int(math.log2(max(room, 1))))
-        larger = members
-        while larger < growth * members and 2 * larger <= min(
-            _MOST_MEMBERS, _MOST_NUMBERS / ensemble.size
-        ):
-            larger *= 2
-        more = min(_MOST_DRAWS, draws * growth * members // larger)
-        if needed <= 1 or (larger, more) == (members, draws):
-            return pooled, finals.mean(axis=0), error
-        members, draws = larger, more
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """Pulses (rows, steps, columns), each with its offsets (rows, unknowns) of the parameters."""
+
+    pulses: Array
+    offsets: Array
+
+    def final_states(self, simulator: Simulator) -> Array:
+        """Return the mean state (rows, 1 + unknowns, size) after each pulse."""
+        return simulator.final(self.pulses, self.offsets)
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The final states of a simulation, and what is needed to draw its realisations again."""
+
+    problem: Problem
+    states: MonteCarloEstimate
+    """Its value has the shape (rows, 1 + unknowns, size)."""
+    seed: int = 0
+    stream: int = REPORT
+    resolution: Resolution | None = None
+    batches: tuple[int, ...] = ()
+
+    def along(self, pulse: Array, function: Callable[[Array], Array]) -> Array:
+        """Return `function` of the mean states after each step, from the same realisations."""
+        if self.resolution is None:
+            return self.problem.simulator.along(pulse[None], function)[0]
+        simulator = _simulator_at(self.problem, self.resolution)
+        total = np.zeros(1)
+        for batch, size in enumerate(self.batches):
+            for drawn in _replicates(simulator, self.seed, self.stream, batch, size):
+                total = total + size * drawn.along(pulse[None], lambda states: states)
+        return function(total / (sum(self.batches) * self.states.replicates))[0]
+
+
+def sample_result(problem: Problem, simulation: Simulation, figure: Figure, seed: int) -> Sample:
+    """Return the final states, sampled until each value of `figure` meets `sampling.error`."""
+    return _sample(problem, simulation, figure, seed, REPORT, _RESULT_BUDGET)
+
+
+def sample_scan(problem: Problem, simulation: Simulation, seed: int) -> MonteCarloEstimate:
+    """Return F (rows,) for a curve. Its mean meets `sampling.error` if that takes little time."""
+
+    def mean_qfi(states: MonteCarloEstimate) -> MonteCarloEstimate:
+        return states.map(lambda variants: fisher.qfi(variants).mean(axis=1))
+
+    sample = _sample(problem, simulation, mean_qfi, seed, SCAN, _SCAN_BUDGET)
+    return sample.states.map(fisher.qfi)
 
 
 def judge(problem: Problem, seed: int, tolerance: float = EXACT) -> Simulator:
@@ -92,23 +111,166 @@ def judge(problem: Problem, seed: int, tolerance: float = EXACT) -> Simulator:
 
 
 def for_scans(problem: Problem, seed: int) -> Simulator:
+    """Return a simulator with a few fixed realisations, for rough values that are not reported."""
     return problem.simulator.drawn(_SCAN_MEMBERS, seed, SCAN)
 
 
 def information(problem: Problem, states: Array | None) -> Array:
-    """F, or 1/Tr F⁻¹ for several parameters. With no `states`, the most that it could be."""
+    """Return F, or 1/Tr F⁻¹ for several parameters. With no `states`, return its maximum."""
     most = (problem.dynamics.rates[1 : 1 + len(problem.unknown_values)] * problem.time.total) ** 2
     matrices = np.diag(most) if states is None else fisher.quantum_matrix(states)
+    if len(most) == 1:
+        return matrices[..., 0, 0]
     ridge = 1e-14 * np.diag(most)
     return 1 / np.einsum("...aa", np.linalg.inv(matrices + ridge))
 
 
-def _jackknife(problem: Problem, finals: Array) -> tuple[float, float]:
-    """F is not linear in the state, so its error has a bias in it beside the scatter."""
-    count, mean = len(finals), finals.mean(axis=0)
-    value, others = (
-        information(problem, mean),
-        information(problem, (count * mean - finals) / (count - 1)),
-    )
-    bias = (count - 1) * (others.mean() - value)
-    return float(value), float(np.hypot(np.sqrt((count - 1) * others.var()), bias))
+def _sample(
+    problem: Problem, simulation: Simulation, figure: Figure, seed: int, stream: int, budget: float
+) -> Sample:
+    """Add realisations, and refine the noise's resolution, until neither is needed or possible."""
+    if problem.dynamics.ensemble is None:
+        return Sample(problem, MonteCarloEstimate(simulation.final_states(problem.simulator)[None]))
+    sampler = _Sampler(problem, simulation, seed, stream, _first_resolution(problem, simulation))
+    smallest = _SMALLEST_SHARE * information(problem, None)
+    can_refine = True
+    while True:
+        states = sampler.states()
+        estimate = figure(states)
+        size = np.maximum(estimate.value, smallest)
+        wanted = problem.sampling.error * size
+        affordable = budget / sampler.cost
+        # The sampling error that is expected at the end.
+        reachable = np.maximum(wanted, estimate.sampling_error / math.sqrt(max(affordable, 1)))
+        expected = np.minimum(estimate.sampling_error, reachable)
+        finer = _finer_resolution(sampler.resolution, estimate, expected, size)
+        if can_refine and finer != sampler.resolution:
+            can_refine = _is_possible(problem, finer)
+            if can_refine:
+                sampler = _Sampler(problem, simulation, seed, stream, finer)
+                continue
+        # More realisations lower only the sampling error, which must leave room for the others.
+        other_variance = estimate.error**2 - estimate.sampling_error**2
+        allowed_variance = np.maximum(wanted**2 - other_variance, other_variance / 4)
+        needed = np.max(estimate.sampling_error**2 / allowed_variance)
+        if needed <= 1 or affordable < 1.25:
+            return Sample(problem, states, seed, stream, sampler.resolution, tuple(sampler.batches))
+        sampler.grow(min(1.2 * needed, affordable, _MAX_GROWTH))
+
+
+class _Sampler:
+    """Sums the final states of each replicate over its batches, at one resolution."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        simulation: Simulation,
+        seed: int,
+        stream: int,
+        resolution: Resolution,
+    ) -> None:
+        self.resolution = resolution
+        self.batches: list[int] = []
+        self._simulation = simulation
+        self._seed = seed
+        self._stream = stream
+        self._simulator = _simulator_at(problem, resolution)
+        self._ensemble = problem.dynamics.noise_grids.ensemble(resolution)
+        self._sums = self._coarse_sums = np.zeros(1)
+        self._add_batch(_FIRST_BATCH if self._ensemble.rate else 2)
+
+    @property
+    def cost(self) -> float:
+        """The work of all the batches so far."""
+        engine = self._simulator.engine
+        pulses = self._simulation.pulses
+        of_a_pulse = engine.cost(pulses, self._simulation.offsets)[1] / engine.members
+        # `Engine.cost` is that of a gradient, which takes about three times as long as a state.
+        of_a_member = len(pulses) * of_a_pulse + 3 * self._ensemble.cost
+        return of_a_member * sum(self.batches) * len(self._sums)
+
+    def states(self) -> MonteCarloEstimate:
+        """Return the mean of the final states."""
+        members = sum(self.batches)
+        is_exact = self._ensemble.is_static and self._simulator.engine.is_exact
+        return MonteCarloEstimate.of_replicates(
+            self._sums / members,
+            self._coarse_sums / members,
+            0.0 if is_exact else self.resolution.tolerance,
+        )
+
+    def grow(self, factor: float) -> None:
+        """Add batches until there are about `factor` times as many realisations."""
+        more = (factor - 1) * sum(self.batches)
+        largest = min(_MAX_BATCH, max(_FIRST_BATCH, _MAX_NUMBERS_IN_A_BATCH / self._ensemble.size))
+        # Sobol points are spread evenly only in powers of two.
+        size = 2 ** int(math.log2(np.clip(more, _FIRST_BATCH, largest)))
+        for _ in range(max(1, round(more / size))):
+            self._add_batch(size)
+
+    def _add_batch(self, size: int) -> None:
+        fine = []
+        coarse: list[Array] = []
+        for drawn in _replicates(
+            self._simulator, self._seed, self._stream, len(self.batches), size
+        ):
+            fine.append(self._simulation.final_states(drawn))
+            if not self._ensemble.is_static and len(coarse) < _COARSE_REPLICATES:
+                coarsened = drawn.with_members(drawn.engine.drawn.coarsened())
+                coarse.append(self._simulation.final_states(coarsened))
+        self._sums = self._sums + size * np.array(fine)
+        self._coarse_sums = self._coarse_sums + size * np.reshape(coarse, (-1, *fine[0].shape))
+        self.batches.append(size)
+
+
+def _replicates(
+    simulator: Simulator, seed: int, stream: int, batch: int, size: int
+) -> Iterator[Simulator]:
+    """Yield a simulator for each replicate, with the `size` realisations of this batch."""
+    is_small = simulator.problem.dynamics.levels <= FEW_LEVELS
+    for replicate in range(_REPLICATES if is_small else _REPLICATES_OF_LARGE_STATES):
+        yield simulator.drawn(size, seed, stream, replicate, batch)
+
+
+def _simulator_at(problem: Problem, resolution: Resolution) -> Simulator:
+    return problem.simulator_at(_SOLVER_SHARE * resolution.tolerance, resolution)
+
+
+def _first_resolution(problem: Problem, simulation: Simulation) -> Resolution:
+    """Return the resolution that these pulses call for, or warn and return the problem's own."""
+    try:
+        resolution = problem.resolution_for(simulation.pulses, simulation.offsets)
+        problem.dynamics.noise_grids.ensemble(resolution)
+    except InputError as error:
+        warnings.warn(
+            "the sensor turns too fast, under this pulse or in this window, for the noise to be "
+            f"resolved, so results may be wrong by more than their errors: {error}",
+            SamplingWarning,
+            stacklevel=2,
+        )
+        return problem.resolution_for(problem.no_control(), problem.simulator.no_offset)
+    return resolution
+
+
+def _finer_resolution(
+    resolution: Resolution, estimate: MonteCarloEstimate, sampling_error: Array, size: Array
+) -> Resolution:
+    """Return `resolution`, refined wherever its error is not well below the `sampling_error`."""
+    shift, shift_error = estimate.time_step_shift
+    allowed = np.maximum(_TIME_STEP_SHARE * sampling_error, _MIN_TOLERANCE * size)
+    if np.any(shift - 2 * shift_error > allowed):
+        resolution = resolution.halved()
+    relative_error = np.min((sampling_error + 1e-300) / (np.abs(estimate.value) + 1e-300))
+    tolerance = max(_TOLERANCE_SHARE * relative_error, _MIN_TOLERANCE)
+    if estimate.tolerance > tolerance:
+        resolution = resolution._replace(tolerance=10.0 ** math.floor(math.log10(tolerance)))
+    return resolution
+
+
+def _is_possible(problem: Problem, resolution: Resolution) -> bool:
+    """Return whether the ensemble of this resolution is within the limits on its size."""
+    try:
+        problem.dynamics.noise_grids.ensemble(resolution)
+    except InputError:
+        return False
+    return True

@@ -11,6 +11,7 @@ from qctrl.core.arrays import Array
 from qctrl.engine.driven import engine_for
 from qctrl.engine.engine import LAST
 from qctrl.engine.methods.base import Figure
+from qctrl.physics.ensemble import Members, Resolution
 from qctrl.physics.states import are_kets, coordinates_of, cotangent_of_kets
 
 if TYPE_CHECKING:
@@ -26,12 +27,20 @@ _NOISE = 2**31  # Sets them apart from the streams of algorithms.
 
 
 class Simulator:
-    def __init__(self, problem: Problem, tolerance: float = EXACT) -> None:
-        self.problem, self.objective, self._tolerance = problem, problem.objective, tolerance
+    def __init__(
+        self, problem: Problem, tolerance: float = EXACT, resolution: Resolution | None = None
+    ) -> None:
+        """By default, classical noise is resolved for any pulse within the bounds."""
+        self.problem, self.objective = problem, problem.objective
+        self._accuracy = tolerance, resolution
         ensemble = problem.dynamics.ensemble
-        if ensemble is not None:
+        if resolution is not None:
+            ensemble = problem.dynamics.noise_grids.ensemble(resolution)
+        elif ensemble is not None:
             tolerance = max(tolerance, _BELOW_SAMPLING * problem.sampling.error)
-        self.engine = engine_for(problem.dynamics, problem.pulse, problem.time, tolerance)
+        self._ensemble = ensemble
+        self._tolerance = tolerance
+        self.engine = engine_for(problem.dynamics, problem.pulse, problem.time, tolerance, ensemble)
         self.engine = self.drawn(problem.sampling.members, 0, GRADIENT, matched=True).engine
         self.start = self.engine.start
         self.no_offset = np.zeros((1, len(problem.dynamics.unknowns)))
@@ -44,14 +53,25 @@ class Simulator:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy builds its own kernels' arguments.
-        return type(self.problem).simulator_at, (self.problem, self._tolerance)
+        return type(self.problem).simulator_at, (self.problem, *self._accuracy)
 
     def drawn(self, members: int, seed: int, *stream: int, matched: bool = False) -> Simulator:
         """With a new draw of the classical noise, if there is any; see `Ensemble.draw`."""
-        if (ensemble := self.problem.dynamics.ensemble) is None:
+        if self._ensemble is None:
             return self
         random = np.random.default_rng([seed, _NOISE, *stream])
-        return self._with(engine=self.engine.with_members(ensemble.draw(members, random, matched)))
+        return self.with_members(self._ensemble.draw(members, random, matched))
+
+    def resolving(self, pulses: Array) -> Simulator:
+        """Return this simulator or, if `pulses` need a finer noise time step, one that has it."""
+        resolution = self.problem.resolution_for(pulses, self.points)
+        if self._ensemble is None or resolution == self._ensemble.resolution:
+            return self
+        return self.problem.simulator_at(self._tolerance, resolution)
+
+    def with_members(self, members: Members) -> Simulator:
+        """Return a copy that averages over these noise realisations."""
+        return self._with(engine=self.engine.with_members(members))
 
     def with_figure(self, figure: Figure) -> Simulator:
         """Its `gradient` is of this figure of the engine's own states, and not the objective's."""

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.physics import fisher
 from qctrl.physics.grids import trapezoid_weights
 from qctrl.problem.policy import TRIALS, Policy
 from qctrl.problem.problem import Problem
-from qctrl.problem.sampling import for_scans
+from qctrl.problem.sampling import Simulation, sample_scan
+
+_MAX_ENTRIES = 2**19
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +21,10 @@ class WindowScan:
 
     omega: Array
     qfi_per_time: Array
+    qfi_per_time_error: Array | None = None
+    """One standard error of each value, if they are sampled."""
+    mean_error: float = 0.0
+    """One standard error of `mean`; 0 if not sampled."""
 
     @property
     def mean(self) -> float:
@@ -39,9 +44,20 @@ class WindowScan:
 def scan_pulses(problem: Problem, pulses: Array, seed: int = 0) -> WindowScan:
     """One pulse for each point of the window."""
     offsets = problem.window_offsets
-    states = for_scans(problem, seed).final(pulses, offsets[:, None])
     omega = problem.dynamics.unknowns[0].value + offsets
-    return WindowScan(omega, fisher.qfi(states) / problem.time.total)
+    # Sampling keeps dozens of density matrices for each point, so large ones go in parts.
+    parts = 1 + len(omega) * problem.dynamics.levels**2 // _MAX_ENTRIES * bool(
+        problem.dynamics.sources
+    )
+    first, *others = (
+        sample_scan(problem, Simulation(pulses[rows], offsets[rows, None]), seed)
+        for rows in np.array_split(np.arange(len(omega)), min(parts, len(omega)))
+    )
+    per_time = first.map(lambda *values: np.hstack(values) / problem.time.total, *others)
+    if not per_time.replicates:
+        return WindowScan(omega, per_time.value)
+    mean = per_time.map(lambda values: values @ trapezoid_weights(len(omega)))
+    return WindowScan(omega, per_time.value, per_time.error, float(mean.error))
 
 
 def scan_pulse(problem: Problem, pulse: Array, seed: int = 0) -> WindowScan:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import math
+
 from qctrl.core.registry import name_of
+from qctrl.problem import estimates
+from qctrl.problem.early_stop import best_early_stop
+from qctrl.problem.monte_carlo import MonteCarloEstimate
 from qctrl.problem.objectives.base import Objective
 from qctrl.problem.result import Result
-from qctrl.problem.sampling import information
-from qctrl.problem.window import scan_pulse
 
 # What the value of an objective is, where its name does not say. These two are variances.
 _VARIANCES = {"cfi": "Tr W I⁻¹", "qfim": "Tr W F⁻¹"}
@@ -30,22 +33,45 @@ def gain(value: float, baseline: float) -> float | None:
     return value / baseline if baseline > 1e-12 * value else None
 
 
+def with_error(value: float, error: float, digits: int = 7) -> str:
+    """Return `value` to so many `digits` or, if it is sampled, with its standard error."""
+    if not error or not math.isfinite(value):
+        return f"{value:.{digits}g}"
+    # The error must not vanish in the rounding of the value.
+    needed = 2 + math.floor(math.log10(abs(value) / error)) if 0 < error < abs(value) else 2
+    return f"{value:.{min(max(needed + 1, 3), 9)}g} ± {error:.2g}"
+
+
+def _over(estimate: MonteCarloEstimate, divisor: float) -> str:
+    return with_error(float(estimate.value) / divisor, float(estimate.error) / divisor)
+
+
 def _objective(result: Result) -> dict[str, str]:
-    objective, total, rows = result.problem.objective, result.problem.time.total, {}
+    objective = result.problem.objective
+    total = result.problem.time.total
+    rows = {}
     if (name := name_of(objective)) != "qfi":
-        value, baseline = result.objective_value, result.objective_no_control
+        value = result.estimates.objective_value
         is_cfi = name == "cfi" and len(result.problem.unknown_values) == 1
-        if is_cfi or type(objective).value is Objective.value:  # It reports its information.
+        is_information = is_cfi or type(objective).value is Objective.value
+        symbol = _VARIANCES.get(name, f"objective={name}")
+        if is_information:
             symbol = "CFI/T" if is_cfi else f"objective={name} over T"
-            rows = _beside_no_control(symbol, value / total, baseline / total)
-        else:
-            symbol = _VARIANCES.get(name, f"objective={name}")
-            rows[f"{symbol} of this pulse"] = f"{value:.7g}"
-            rows[f"{symbol} with no control"] = f"{baseline:.7g}"
+        divisor = total if is_information else 1
         if result.has_own_measurement:  # It was made for this pulse, and is no fair baseline.
-            rows = {f"{symbol} of this pulse and measurement": f"{value / total**is_cfi:.7g}"}
+            rows[f"{symbol} of this pulse and measurement"] = _over(value, divisor)
+        else:
+            baseline = result.baseline.estimates.objective_value
+            factor = estimates.gain(value, baseline) if is_information else None
+            rows[f"{symbol} of this pulse"] = _over(value, divisor) + _as_gain(factor)
+            rows[f"{symbol} with no control"] = _over(baseline, divisor)
+            if is_cfi:
+                rows |= _early_stop(result, [result.baseline], is_cfi=True)
     if objective.penalised:
-        rows["score/T of this pulse, after penalties"] = f"{result.score / total:.7g}"
+        error = float(result.estimates.objective_information.error)
+        rows["score/T of this pulse, after penalties"] = with_error(
+            result.score / total, error / total
+        )
     return rows
 
 
@@ -69,15 +95,13 @@ def what_a_lab_can_reach(result: Result) -> str | None:
 def _joint_bounds(result: Result) -> dict[str, str]:
     *values, left_out = result.joint_bounds
     labels = ("Tr W F⁻¹ of this pulse", "Holevo bound", "Nagaoka–Hayashi bound")
+    errors = result.estimates.joint_bound_errors
     rows = {
-        label: f"left out: {left_out}" if value is None else f"{value:.6g}"
-        for label, value in zip(labels, values, strict=True)
+        label: f"left out: {left_out}" if value is None else with_error(value, error, 6)
+        for label, value, error in zip(labels, values, errors, strict=True)
     }
     if name_of(result.problem.objective) == "qfim":
         del rows[labels[0]]
-    if result.qfi_error:
-        share = result.qfi_error / float(information(result.problem, result._final))
-        rows["standard error from sampling"] = f"{share:.2%}"
     return rows
 
 
@@ -99,9 +123,15 @@ def _tuning(result: Result) -> dict[str, str]:
 
 def _quantum_information(result: Result) -> dict[str, str]:
     total = result.problem.time.total
-    rows = _beside_no_control("F(T)/T", result.qfi_per_time, result.qfi_no_control / total)
-    if result.sequence is not None or result.qfi_error:
-        rows = _beside_the_sequence(result)
+    baselines = [result.baseline]
+    if result.sequence is not None and result.sequence.pulse.any():
+        baselines.insert(0, result.sequence)
+    strongest = max(baselines, key=lambda one: one.qfi)
+    factor = estimates.gain(result.estimates.qfi, strongest.estimates.qfi)
+    own = _over(result.estimates.qfi, total) + _as_gain(factor)
+    rows = {"F(T)/T of this pulse": own}
+    rows |= {f"F(T)/T {_whose(one)}": _over(one.estimates.qfi, total) for one in baselines}
+    rows |= _early_stop(result, baselines, is_cfi=False)
     if result.qfi_bound is not None:
         rows["F(T)/T bound for any control"] = f"{result.qfi_bound / total:.5g}"
     elif result.bound_left_out is not None:
@@ -114,50 +144,45 @@ def _quantum_information(result: Result) -> dict[str, str]:
     return rows
 
 
-def _beside_the_sequence(result: Result) -> dict[str, str]:
-    baselines = {"with no control": result.baseline}
-    if result.sequence is not None and result.sequence.pulse.any():
-        baselines[f"of {result.sequence.stop_reason}"] = result.sequence
-    factor = gain(result.qfi, max(one.qfi for one in baselines.values()))
-    own = _with_error(result) + _as_gain(factor)
-    rows = {f"F(T)/T {whose}": _with_error(one) for whose, one in reversed(baselines.items())}
-    return {"F(T)/T of this pulse": own} | rows
+def _whose(baseline: Result) -> str:
+    is_sequence = baseline.pulse[:, : baseline.problem.control_count].any()
+    return f"of {baseline.stop_reason}" if is_sequence else "with no control"
 
 
-def _as_gain(factor: float | None) -> str:
-    return f" (gain {factor:{'.3g' if factor < 100 else ',.0f'}}×)" if factor else ""
+def _early_stop(result: Result, baselines: list[Result], is_cfi: bool) -> dict[str, str]:
+    if (stop := best_early_stop(result, baselines, is_cfi)) is None:
+        return {}
+    label = f"{'CFI' if is_cfi else 'F(t)'}/t {_whose(stop.baseline)}, stopped at t = {stop.time:g}"
+    return {label: _over(stop.information, stop.time) + _as_gain(stop.gain, "gain over that")}
 
 
-def _with_error(result: Result) -> str:
-    error = result.qfi_error / result.problem.time.total
-    return f"{result.qfi_per_time:.5g} ± {error:.2g}" if error else f"{result.qfi_per_time:.7g}"
+def _as_gain(factor: MonteCarloEstimate | None, name: str = "gain") -> str:
+    if factor is None or not factor.value:
+        return ""
+    if factor.error:
+        return f" ({name} {with_error(float(factor.value), float(factor.error))}×)"
+    return f" ({name} {float(factor.value):{'.3g' if factor.value < 100 else ',.0f'}}×)"
 
 
 def _sensitivity(result: Result) -> dict[str, str]:
-    value, unit = result.problem.units.sensitivity(result.sensitivity) or (result.sensitivity, "")
-    problem, rows = result.problem, {}
+    problem = result.problem
+    rows = {}
     if problem.fixed_measurement is None and not problem.readout.is_perfect:
-        rows["CFI/T through the readout"] = (
-            f"{result.readable_information / problem.time.total:.7g}"
+        rows["CFI/T through the readout"] = _over(
+            result.estimates.readable_information, problem.time.total
         )
-    return rows | {"sensitivity of this pulse": f"{value:.4g} {unit}".strip()}
+    scale, unit = problem.units.sensitivity(1.0) or (1.0, "")
+    amount = with_error(scale * result.sensitivity, scale * result.sensitivity_error, 4)
+    return rows | {"sensitivity of this pulse": f"{amount} {unit}".strip()}
 
 
 def _window(result: Result) -> dict[str, str]:
-    window = result.window
-    own = window if result.policy is None else scan_pulse(result.problem, result.pulse, result.seed)
-    span = f"over {window.omega[0]:.5g} to {window.omega[-1]:.5g}"
-    rows = {"window mean of F(T)/T, this pulse": f"{own.mean:.5g} {span}"}
-    if result.policy is not None:
-        rows["window mean of F(T)/T, the network"] = (
-            f"{window.mean:.5g}, with a pulse for each value"
-        )
-    return rows
-
-
-def _beside_no_control(symbol: str, value: float, baseline: float) -> dict[str, str]:
-    factor = gain(value, baseline)
-    return {
-        f"{symbol} of this pulse": f"{value:.7g}" + _as_gain(factor),
-        f"{symbol} with no control": f"{baseline:.7g}",
+    own = result.fixed_pulse_window
+    span = f"over {own.omega[0]:.5g} to {own.omega[-1]:.5g}"
+    rows = {
+        "window mean of F(T)/T, this pulse": f"{with_error(own.mean, own.mean_error, 5)} {span}"
     }
+    if result.policy is not None:
+        mean = with_error(result.window.mean, result.window.mean_error, 5)
+        rows["window mean of F(T)/T, the network"] = f"{mean}, with a pulse for each value"
+    return rows

@@ -8,9 +8,10 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.problem import robustness
+from qctrl.problem.monte_carlo import MonteCarloEstimate
 from qctrl.problem.result import Result
 from qctrl.report.charts import Panel, Series
-from qctrl.report.panels import OWN, baseline_of, from_zero
+from qctrl.report.panels import OWN, baseline_of, error_band, from_zero
 from qctrl.report.style import THIS_PULSE
 
 # From −1 to 1, and closer together near 0, where a long sequence has a narrow peak.
@@ -71,12 +72,22 @@ def drive_error(result: Result) -> Panel:
 
 
 def _scan(
-    title: str, xlabel: str, result: Result, against: Callable[..., Array], points: Array
+    title: str,
+    xlabel: str,
+    result: Result,
+    against: Callable[..., MonteCarloEstimate],
+    points: Array,
 ) -> Panel:
     problem, (baseline, label, look) = result.problem, baseline_of(result)
     pulses = np.array([result.pulse, baseline.pulse])
-    own, other = against(problem, pulses, points, result.seed).T / problem.time.total
-    series = [Series(OWN, points, own, THIS_PULSE), Series(label, points, other, look)]
+    qfi = against(problem, pulses, points, result.seed)
+    per_time = qfi.map(lambda values: values / problem.time.total)
+    series = [
+        Series(name, points, values, style, error_band(values, errors))
+        for name, style, values, errors in zip(
+            (OWN, label), (THIS_PULSE, look), per_time.value.T, per_time.error.T, strict=True
+        )
+    ]
     return Panel(title, xlabel, "F(T)/T", series, from_zero(series))
 
 

@@ -11,9 +11,10 @@ from qctrl.core.arrays import Array
 from qctrl.core.registry import name_of
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
-from qctrl.problem.window import scan_pulse
+from qctrl.problem.window import WindowScan
 from qctrl.report import style
 from qctrl.report.charts import Panel, Series
+from qctrl.report.closing import with_error
 
 OWN = "this pulse"
 # A curve of so few points shows them.
@@ -62,7 +63,7 @@ def information(result: Result) -> Panel:
         series.append(Series(label, times, baseline.qfi_trajectory / times, look))
     if result.bound_trajectory is not None:
         series.append(Series(style.BOUND, times, result.bound_trajectory / times, style.REFERENCE))
-    title = f"F(T)/T = {result.qfi_per_time:.4g}"
+    title = f"F(T)/T = {with_error(result.qfi_per_time, result.qfi_error / times[-1], 4)}"
     if in_units := problem.units.sensitivity(result.sensitivity):
         title += f": {in_units[0]:.3g} {in_units[1]}"
     return Panel(
@@ -88,14 +89,24 @@ def _information_of_each(result: Result) -> Panel:
 
 
 def window(result: Result) -> Panel:
-    problem, scan, (baseline, label, look) = result.problem, result.window, baseline_of(result)
-    own = scan if result.policy is None else scan_pulse(problem, result.pulse, result.seed)
-    series = [Series(OWN, own.omega, own.qfi_per_time, style.THIS_PULSE)]
+    baseline, label, look = baseline_of(result)
+    series = [_window_series(OWN, result.fixed_pulse_window, style.THIS_PULSE)]
     if result.policy is not None:
-        series.append(Series("the network's pulses", scan.omega, scan.qfi_per_time, style.NETWORK))
-    series.append(Series(label, scan.omega, baseline.window.qfi_per_time, look))
-    title = f"Window mean{'' if result.policy is None else ' (network)'} = {scan.mean:.4g}"
-    return Panel(title, style.unknown_symbol(problem), "F(T)/T", series, from_zero(series))
+        series.append(_window_series("the network's pulses", result.window, style.NETWORK))
+    series.append(_window_series(label, baseline.window, look))
+    mean = with_error(result.window.mean, result.window.mean_error, 4)
+    title = f"Window mean{'' if result.policy is None else ' (network)'} = {mean}"
+    return Panel(title, style.unknown_symbol(result.problem), "F(T)/T", series, from_zero(series))
+
+
+def _window_series(label: str, scan: WindowScan, look: dict[str, Any]) -> Series:
+    band = error_band(scan.qfi_per_time, scan.qfi_per_time_error)
+    return Series(label, scan.omega, scan.qfi_per_time, look, band)
+
+
+def error_band(values: Array, errors: Array | None) -> tuple[Array, Array] | None:
+    """Return the edges of the band of one standard error, if the values are sampled."""
+    return None if errors is None or not errors.any() else (values - errors, values + errors)
 
 
 def learning(result: Result) -> Panel:

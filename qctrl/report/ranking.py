@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from rich.table import Column, Table
 
 from qctrl.report import console
-from qctrl.report.closing import gain
+from qctrl.report.closing import gain, with_error
 from qctrl.store.labels import as_params, problem_key
 from qctrl.store.policy_file import POLICY_FILE
 from qctrl.store.run_folder import RESULT_FILE, qfi_baseline, read_summary
@@ -75,19 +75,27 @@ def _by_problem(jobs: Sequence[_Job]) -> list[list[_Job]]:
 def _row(job: _Job, rank: int | None) -> dict[str, str]:
     outcome, summary = job
     factor = gain(summary["qfi"], qfi_baseline(summary)) if "qfi" in summary else None
+    if "gain_error" not in summary and "qfi_no_control_error" in summary:
+        factor = None  # The baseline cannot be told from zero.
+    window = summary.get("window", {})
+    total = summary["problem"]["time"]["total"] if summary else 1
     is_network = "window" in summary and Path(outcome["folder"], POLICY_FILE).exists()
     status = outcome["status"].replace("RUNNING", "killed").lower()
     return {
         "rank": _cell(rank, "d"),
         "job": str(outcome["number"]),
         "settings": outcome["name"],
-        "score/T": _cell(outcome.get("metric"), ".6g"),
-        "F(T)/T": _cell(summary.get("qfi_per_time"), ".6g"),
-        "gain\nin F": _cell(factor, ".3g"),
-        "window\nmean": _cell(summary.get("window", {}).get("mean"), ".5g") + "*" * is_network,
+        "score/T": _figure(outcome.get("metric"), (summary.get("score_error") or 0) / total, 6),
+        "F(T)/T": _figure(summary.get("qfi_per_time"), summary.get("qfi_per_time_error"), 6),
+        "gain\nin F": _figure(factor, summary.get("gain_error"), 3),
+        "window\nmean": _figure(window.get("mean"), window.get("mean_error"), 5) + "*" * is_network,
         "seconds": _cell(summary.get("seconds"), ".1f"),
         "status": "skipped" if outcome["skipped"] else status,
     }
+
+
+def _figure(value: float | None, error: float | None, digits: int) -> str:
+    return "" if value is None else with_error(value, error or 0.0, digits)
 
 
 def _cell(figure: float | None, spec: str) -> str:

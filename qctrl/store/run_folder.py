@@ -153,7 +153,9 @@ def versions() -> dict[str, str]:
 def _figures(result: Result) -> dict[str, Any]:
     problem = result.problem
     single = len(problem.dynamics.unknowns) == 1
+    is_sampled = bool(problem.dynamics.sources)
     figures: dict[str, Any] = {"qfim": result.qfim.tolist()} | _present(
+        qfim_error=result.estimates.qfim.error.tolist() if is_sampled else None,
         holevo_bound=result.holevo_bound,
         nagaoka_hayashi_bound=result.nagaoka_hayashi_bound,
         bounds_left_out=result.joint_bounds.left_out,
@@ -168,6 +170,7 @@ def _figures(result: Result) -> dict[str, Any]:
             "qfi_no_control": result.qfi_no_control,
             **_present(qfi_bound=result.qfi_bound, qfi_bound_left_out=result.bound_left_out),
             **_present(qfi_sequence=result.sequence and result.sequence.qfi),
+            **_present(gain=result.gain),
             "measurement": _measurement(result.measurement),
         }
     in_units = problem.units.sensitivity(result.sensitivity)
@@ -183,7 +186,7 @@ def _figures(result: Result) -> dict[str, Any]:
             "name": name_of(problem.objective),
             "value": _finite(result.objective_value),
             "no_control": _finite(result.objective_no_control),
-            "information": result.score + float(problem.simulator.penalty(result.pulse[None])[0]),
+            "information": float(result.estimates.objective_information.value),
             **_present(blind_spot=result.blind_spot),
         },
         "score": result.score,
@@ -201,17 +204,50 @@ def _figures(result: Result) -> dict[str, Any]:
             "delta_omega": half_widths.tolist(),
             "mean_by_delta_omega": means.tolist(),
         }
+        if result.policy is not None:
+            figures["window"]["mean_fixed_pulse"] = result.fixed_pulse_window.mean
         figures["trajectory"] = {
             "t": problem.time.edges[1:].tolist(),
             "qfi": result.qfi_trajectory.tolist(),
             "qfi_no_control": result.no_control_trajectory.tolist(),
             **_present(qfi_bound=result.bound_trajectory),
         }
+    if is_sampled:
+        _add_errors(figures, result)
     return figures | _present(
         tuning=result.tuning or None,
         problem=problem.spec(),
         given_problem=result.given and result.given.spec(),
     )
+
+
+def _add_errors(figures: dict[str, Any], result: Result) -> None:
+    """Add the standard error of each sampled figure, under its key with `_error` appended."""
+    problem = result.problem
+    errors = {"sensitivity": result.sensitivity_error}
+    errors["score"] = float(result.estimates.objective_information.error)
+    if in_units := problem.units.sensitivity(result.sensitivity_error):
+        errors["sensitivity_in_units"] = in_units[0]
+    if "window" in figures:
+        errors["qfi_per_time"] = result.qfi_error / problem.time.total
+        errors["qfi_no_control"] = result.baseline.qfi_error
+        errors["qfi_sequence"] = result.sequence.qfi_error if result.sequence else 0.0
+        errors["gain"] = result.gain_error or 0.0
+        figures["window"] |= _present(
+            mean_error=result.window.mean_error,
+            qfi_per_time_error=result.window.qfi_per_time_error,
+            mean_fixed_pulse_error=result.policy and result.fixed_pulse_window.mean_error,
+        )
+    else:
+        _, errors["holevo_bound"], errors["nagaoka_hayashi_bound"] = (
+            result.estimates.joint_bound_errors
+        )
+    figures |= {f"{key}_error": _finite(error) for key, error in errors.items() if key in figures}
+    figures["objective"] |= {
+        "value_error": _finite(result.objective_error),
+        "no_control_error": _finite(result.baseline.objective_error),
+        "information_error": _finite(errors["score"]),
+    }
 
 
 def _measurement(measurement: Measurement) -> dict[str, Any]:

@@ -117,15 +117,15 @@ def test_the_filter_function_and_scans_of_free_precession():
     problem, pulses = result.problem, result.pulse[None]
     frequencies, values = (one[1:60] for one in robustness.filter_function(problem, result.pulse))
     assert values == pytest.approx((2 * np.sin(frequencies) / frequencies) ** 2, abs=2e-3)
-    detuned = robustness.against_detuning(problem, pulses, np.array([-2.0, 3.0]), 0)
+    detuned = robustness.against_detuning(problem, pulses, np.array([-2.0, 3.0]), 0).value
     assert detuned == pytest.approx(4 * np.exp(-0.04), rel=2e-3)
 
     driven = problem.replace(noise="none")
     errors, pulse = np.array([-0.2, 0.1]), FIXED_PULSE[:8]
-    assert robustness.against_drive_error(driven, pulse[None], errors, 0)[:, 0] == pytest.approx(
-        [qctrl.evaluate(driven, (1 + error) * pulse).qfi for error in errors]
-    )
-    assert robustness.against_detuning(driven, pulse[None], errors, 0)[:, 0] == pytest.approx(
+    assert robustness.against_drive_error(driven, pulse[None], errors, 0).value[
+        :, 0
+    ] == pytest.approx([qctrl.evaluate(driven, (1 + error) * pulse).qfi for error in errors])
+    assert robustness.against_detuning(driven, pulse[None], errors, 0).value[:, 0] == pytest.approx(
         [qctrl.evaluate(driven.at(1 + error), pulse).qfi for error in errors]
     )
 

@@ -1,0 +1,101 @@
+"""A Monte Carlo estimate, which carries its standard error through any function of it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+
+from qctrl.core.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class MonteCarloEstimate:
+    """A quantity that is computed from the mean of independent replicates.
+
+    Args:
+        variants: the quantity along a first axis. The first row uses all replicates. Each of the
+            next `replicates` rows leaves one out. In each further row, one replicate was simulated
+            with twice the noise time step. An exact quantity has only the first row.
+        replicates: the number of replicates.
+        tolerance: the relative error that the solver and the noise's truncated modes may add.
+    """
+
+    variants: Array
+    replicates: int = 0
+    tolerance: float = 0.0
+
+    @classmethod
+    def of_replicates(cls, means: Array, coarse: Array, tolerance: float) -> MonteCarloEstimate:
+        """Return the mean of `means` (replicates, …).
+
+        `coarse` holds the first few of them again, at twice the noise time step.
+        """
+        count = len(means)
+        mean = means.mean(axis=0)
+        left_out = (count * mean - means) / (count - 1)
+        coarsened = mean + (coarse - means[: len(coarse)]) / count
+        return cls(np.concatenate([mean[None], left_out, coarsened]), count, tolerance)
+
+    def map(
+        self, function: Callable[..., Array], *others: MonteCarloEstimate
+    ) -> MonteCarloEstimate:
+        """Return `function` of this quantity and the `others`. It must keep the first axis.
+
+        Replicates of the same number are left out together. The error is therefore right whether
+        the quantities share their noise realisations or not.
+        """
+        every = (self, *others)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            variants = np.asarray(function(*(one.variants for one in every)))
+        replicates = max(one.replicates for one in every)
+        return MonteCarloEstimate(variants, replicates, max(one.tolerance for one in every))
+
+    @property
+    def value(self) -> Array:
+        """The estimate from all replicates."""
+        return self.variants[0]
+
+    @cached_property
+    def error(self) -> Array:
+        """One standard error, from sampling, the noise time step and the tolerance together."""
+        if not self.replicates:
+            return np.zeros(np.shape(self.value))
+        shift, shift_error = self.time_step_shift
+        with np.errstate(invalid="ignore"):
+            time_step_variance = np.maximum(shift**2 - shift_error**2, 0)
+            variance = (
+                self.sampling_error**2 + time_step_variance + (self.tolerance * self.value) ** 2
+            )
+        return np.where(np.isfinite(variance), np.sqrt(variance), np.inf)
+
+    @cached_property
+    def sampling_error(self) -> Array:
+        """The jackknife's standard error. It includes the bias of a function that is not linear."""
+        left_out = self.variants[1 : 1 + self.replicates]
+        with np.errstate(invalid="ignore"):
+            scatter = np.sqrt((self.replicates - 1) * left_out.var(axis=0))
+            bias = (self.replicates - 1) * (left_out.mean(axis=0) - self.value)
+        return np.hypot(_student_factor(self.replicates) * scatter, bias)
+
+    @cached_property
+    def time_step_shift(self) -> tuple[Array, Array]:
+        """How far twice the noise time step moves the value, and the standard error of that.
+
+        The method converges at least linearly, so the shift bounds the error of the step in use.
+        """
+        with np.errstate(invalid="ignore"):
+            shifts = self.replicates * (self.variants[1 + self.replicates :] - self.value)
+            if not len(shifts):
+                return np.zeros(np.shape(self.value)), np.zeros(np.shape(self.value))
+            return np.abs(shifts.mean(axis=0)), shifts.std(axis=0, ddof=1) / np.sqrt(len(shifts))
+
+
+@cache
+def _student_factor(replicates: int) -> float:
+    """Return the factor by which two standard errors of so few replicates still cover 95.4%."""
+    from scipy.special import ndtr, stdtrit
+
+    return float(stdtrit(replicates - 1, ndtr(2)) / 2)
