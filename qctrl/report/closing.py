@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from qctrl.core.registry import name_of
+from qctrl.lab.tuning.information import describe_gain
 from qctrl.problem import estimates
 from qctrl.problem.early_stop import best_early_stop
 from qctrl.problem.monte_carlo import MonteCarloEstimate
@@ -110,9 +111,7 @@ def _tuning(result: Result) -> dict[str, str]:
         return {}
     before = figures["objective_of_guess"]
     true_gain = gain(result.objective_value, before)
-    measured = f"{figures['measured_gain']:.3g} ± {figures['measured_gain_error']:.2g}"
-    if figures["measured_gain_error"] >= figures["measured_gain"]:
-        measured = f"at least about {figures['measured_gain']:.2g}"
+    measured = describe_gain(figures["measured_gain"], figures["measured_gain_error"])
     return {
         "CFI/T of the model's pulse on the device": f"{before / result.problem.time.total:.7g}",
         "gain over that, as the tuner measured it": measured

@@ -136,7 +136,10 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
         seconds=summary["seconds"],
         seed=summary["seed"],
         given=given,
-        tuning=summary.get("tuning", {}),
+        tuning={
+            name: np.inf if value is None else value
+            for name, value in summary.get("tuning", {}).items()
+        },
     )
 
 
@@ -215,7 +218,7 @@ def _figures(result: Result) -> dict[str, Any]:
     if is_sampled:
         _add_errors(figures, result)
     return figures | _present(
-        tuning=result.tuning or None,
+        tuning={name: _finite(value) for name, value in result.tuning.items()} or None,
         problem=problem.spec(),
         given_problem=result.given and result.given.spec(),
     )

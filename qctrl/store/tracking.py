@@ -206,7 +206,8 @@ def _safe(name: str) -> str:
 def _final_points(summary: Mapping[str, Any]) -> list[Point]:
     figures = {name: value for name, value in summary.items() if isinstance(value, float)}
     figures["score_per_time"] = summary["score"] / summary["problem"]["time"]["total"]
-    figures |= {f"tuning/{name}": value for name, value in summary.get("tuning", {}).items()}
+    tuning = summary.get("tuning", {})
+    figures |= {f"tuning/{name}": value for name, value in tuning.items() if value is not None}
     curves = summary.get("estimation", {})
     figures |= {f"coverage/{name}": curve["coverage"] for name, curve in curves.items()}
     if summary.get("objective", {}).get("value") is not None:

@@ -18,7 +18,9 @@ from qctrl.store.tensor_file import (
     without_prefix,
 )
 
-FORMAT_VERSION = 1
+# In version 1, contests and the last round had the offsets of a finite difference. Each batch is
+# stored with its offsets, so those are read like any others.
+FORMAT_VERSION = 2
 
 
 def save_tuner(path: str | os.PathLike[str], tuner: Tuner) -> None:

@@ -9,7 +9,7 @@ import qctrl
 from qctrl.algos.base import natural_scale
 from qctrl.algos.cma_es import evolution_strategy
 from qctrl.lab.tuning.device import counts_from, tuning
-from qctrl.lab.tuning.slopes import frequencies
+from qctrl.lab.tuning.information import frequencies
 from qctrl.lab.tuning.tuner import Batch
 from qctrl.report.charts import Chart, Panel, Series
 from qctrl.report.style import METHODS, REFERENCE, SPARE, THIS_PULSE

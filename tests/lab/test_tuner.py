@@ -1,14 +1,18 @@
 import json
 from functools import cache
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import qctrl
-from qctrl.lab.tuning import slopes
 from qctrl.lab.tuning import tuner as tuner_module
+from qctrl.lab.tuning.band import Band
+from qctrl.lab.tuning.calibration import Advice
 from qctrl.lab.tuning.device import counts_from, tuning
+from qctrl.lab.tuning.information import Fringe, value_and_error
+from qctrl.store import tuner_file
 from tests import reference
 from tests.devices import BEST, READOUT, model_and_device
 
@@ -55,15 +59,103 @@ def test_it_loses_little_if_the_model_was_right():
     assert abs(tuner.gain - 1) <= 3 * tuner.gain_error < 0.2
 
 
+def measured_information(problem, pulse, shots, random):
+    band = Band.of(problem)
+    offsets = band.design(shots)
+    batch = tuner_module.Batch(np.array([pulse] * len(offsets)), offsets, shots // len(offsets))
+    while True:
+        fringe = Fringe(band, offsets, counts_from(problem, batch, random), counts_photons=False)
+        yield value_and_error(fringe.information(random))
+
+
 def test_the_measured_information_and_its_error_bar_hold():
-    pulse, signal = reference.FIXED_PULSE, 0.05
-    truth, random = qctrl.evaluate(MODEL, pulse).score, np.random.default_rng(0)
-    batch = tuner_module.Batch(np.tile(pulse, (10, 1, 1)), signal * slopes.STENCIL, 50_000)
-    values, errors = np.transpose(
-        [slopes.measured_information(counts_from(MODEL, batch, random), signal) for _ in range(400)]
-    )
-    assert values.mean() == pytest.approx(truth, rel=0.01)
+    pulse = reference.FIXED_PULSE
+    repeats = measured_information(MODEL, pulse, 500_000, np.random.default_rng(0))
+    values, errors = np.transpose(list(islice(repeats, 400)))
+    assert values.mean() == pytest.approx(qctrl.evaluate(MODEL, pulse).score, rel=0.01)
     assert values.std() == pytest.approx(errors.mean(), rel=0.12)
+
+
+def ramsey(gamma):
+    return qctrl.Problem(
+        noise=qctrl.Dephasing(gamma=gamma, theta=0),
+        time={"dt": 1, "total": 10},
+        objective={"name": "cfi", "povm": "X"},
+    )
+
+
+@pytest.mark.parametrize("shots", [10**8, 10**11])
+def test_the_information_near_the_top_of_a_sharp_fringe_has_no_bias(shots):
+    device = ramsey(0.002).at(1.14)
+    pulse = device.no_control() + np.array([0, 0, 0.05])
+    value, error = next(measured_information(device, pulse, shots, np.random.default_rng(0)))
+    contrast = np.exp(-0.02)
+    exact = 100 * (contrast * np.sin(12.4)) ** 2 / (1 - (contrast * np.cos(12.4)) ** 2)
+    assert exact == pytest.approx(40.19, abs=0.005)
+    assert abs(value - exact) < 3 * error < 5000 / np.sqrt(shots)
+
+
+def test_a_device_with_classical_noise_gives_the_counts_of_its_whole_ensemble():
+    device = ramsey(0).replace(noise=qctrl.Static(sigma=0.15), sampling={"members": 4})
+    repeats = measured_information(device, device.no_control(), 10**7, np.random.default_rng(0))
+    value, error = next(repeats)
+    contrast = np.exp(-(1.5**2) / 2)
+    exact = 100 * (contrast * np.sin(10)) ** 2 / (1 - (contrast * np.cos(10)) ** 2)
+    assert abs(value - exact) < 3 * error < 0.05 * exact
+
+
+def sharp_fringe():
+    model = ramsey(0.002)
+    return qctrl.Tuner(model, model.no_control() + np.array([0, 0, 0.05])), model.at(1.14)
+
+
+def weak_guess():
+    model = ramsey(0.01)
+    guess = model.no_control() + np.array([0, 0, -0.5])
+    guess[3, 0] = np.pi / 2
+    guess[9, 2] += np.pi / 4
+    return qctrl.Tuner(model, guess, seed=1), model
+
+
+def true_gain(tuner, device):
+    return qctrl.evaluate(device, tuner.pulse).score / qctrl.evaluate(device, tuner.guess).score
+
+
+@pytest.mark.parametrize(("build", "least"), [(sharp_fringe, 2.3), (weak_guess, 7.0)])
+@pytest.mark.slow
+def test_the_measured_gain_is_the_true_one(build, least):
+    tuner, device = build()
+    list(tuning(tuner, device))
+    truth = true_gain(tuner, device)
+    assert truth > least
+    assert abs(tuner.gain - truth) < 3 * tuner.gain_error < truth / 2
+
+
+def test_a_signal_sized_for_a_weak_guess_shrinks_for_a_better_pulse(monkeypatch):
+    tuner, device = weak_guess()
+    better = device.no_control() + np.array([0, 0, np.pi / 40 - 0.5])
+    monkeypatch.setattr(tuner_module, "advise", lambda *_: Advice(better, True))
+    assert tuner.propose().offsets.max() > 0.18
+    list(islice(tuning(tuner, device), 9))
+    assert tuner.propose().offsets.max() < 0.1
+
+
+def test_a_finished_tuner_of_version_1_gets_a_true_error_bar(tmp_path, monkeypatch):
+    stencil = 0.08 * np.array([1, 1, 1, 1, -1, -1, -1, -1, 2, -2])
+    with monkeypatch.context() as patch:
+        patch.setattr(tuner_module, "advise", lambda *_: None)
+        patch.setattr(Band, "design", lambda *_: stencil)
+        patch.setattr(tuner_file, "FORMAT_VERSION", 1)
+        old, device = sharp_fringe()
+        list(islice(tuning(old, device), len(tuner_module.ROUNDS) - 1))
+        batch = old.propose()
+        qctrl.save_tuner(tmp_path / "tuner", old)
+    tuner = qctrl.load_tuner(tmp_path / "tuner")
+    assert np.array_equal(tuner.propose().offsets, batch.offsets)
+    list(tuning(tuner, device))
+    assert abs(tuner.gain - true_gain(tuner, device)) < 2 * tuner.gain_error < np.inf
+    qctrl.save_tuner(tmp_path / "tuner", tuner)
+    assert qctrl.load_tuner(tmp_path / "tuner").gain == tuner.gain
 
 
 def test_it_keeps_every_bound_and_an_odd_budget():
@@ -134,3 +226,21 @@ def test_the_task_is_tracked_like_any_run(qctrl_cli, store):
     assert metrics["tuning/measured_gain"] == figures["measured_gain"]
     refused = qctrl_cli("task=tune task.run=model time.total=5", status=2)
     assert "the device has time.total=5" in refused.err
+
+
+@pytest.mark.slow
+def test_a_gain_over_a_blind_guess_is_reported_as_a_lower_limit(qctrl_cli, store):
+    Path("blind.csv").write_text("u_x,u_y,u_z\n" + "0,0,-0.499\n" * 4)
+    qctrl_cli(
+        "task=evaluate task.pulse_file=blind.csv time.dt=1 time.total=4 objective=cfi "
+        "objective.povm=X hydra.run.dir=model"
+    )
+    out = qctrl_cli("task=tune task.run=model hydra.run.dir=tuned").out
+    summary = json.loads(Path("tuned/result.json").read_text())
+    figures = summary["tuning"]
+    assert f"at least {figures['measured_gain']:.3g}" in out
+    assert 10 < figures["measured_gain"] < summary["score"] / figures["objective_of_guess"]
+    assert figures["measured_gain_error"] is None
+    assert qctrl.load_result("tuned").tuning["measured_gain_error"] == np.inf
+    metrics = store.client.get_run(summary["mlflow_run_id"]).data.metrics
+    assert "tuning/measured_gain_error" not in metrics

@@ -109,8 +109,9 @@ def test_a_stored_result_with_matrices_set_aside_gives_its_figure():
     assert qctrl.load_result(SAMPLES / "packed").qfi == pytest.approx(stored, rel=1e-9)
 
 
-def test_a_stored_tuner_goes_on():
-    tuner = qctrl.load_tuner(SAMPLES / "tuner.safetensors")
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_a_stored_tuner_goes_on(version):
+    tuner = qctrl.load_tuner(SAMPLES.parent / version / "tuner.safetensors")
     assert tuner.pulse.ravel() == pytest.approx([0.08582992, 0.08361987])
     tuner.update(np.ones((64, 2)))
     assert len(tuner.rounds) == 2

@@ -17,7 +17,7 @@ from qctrl.algos.base import natural_scale
 from qctrl.algos.variables import Variables
 from qctrl.algos.work import estimate_work
 from qctrl.core.arrays import Array
-from qctrl.lab.tuning.slopes import frequencies
+from qctrl.lab.tuning.information import frequencies
 from qctrl.problem.problem import Problem
 from qctrl.problem.simulator import ROUGH, SEARCH
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,9 +10,19 @@ import numpy as np
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
 from qctrl.lab.counts import folded
-from qctrl.lab.tuning.slopes import frequencies
+from qctrl.lab.tuning.information import frequencies
 from qctrl.lab.tuning.tuner import Batch, Tuner, readout_of
 from qctrl.problem.problem import Problem
+from qctrl.problem.sampling import for_scans
+from qctrl.problem.simulator import Simulator
+
+# Classical noise is sampled in draws of a few hundred realisations. One draw serves this many shots
+# of a pulse. For more shots, the scatter of the draws decides, up to a limit on their number.
+_SHOTS_FOR_A_DRAW = 1000
+_FEWEST_DRAWS_FOR_AN_ERROR = 4
+_MOST_DRAWS = 128
+# The variance that sampling may add to that of the shots.
+_SHARE_OF_SHOT_NOISE = 0.05
 
 
 def check_same_interface(model: Problem, device: Problem) -> None:
@@ -36,9 +47,41 @@ def check_same_interface(model: Problem, device: Problem) -> None:
 
 
 def counts_from(device: Problem, batch: Batch, random: np.random.Generator) -> Array:
-    states = device.simulator.final(batch.pulses, batch.offsets[:, None])
-    chances = np.maximum(readout_of(device).probabilities(states)[:, 0], 0)
-    return random.multinomial(batch.shots, frequencies(chances))
+    """Return the counts (rows, outcomes) that the device gives for a batch."""
+    if device.dynamics.ensemble is None:
+        probabilities = _probabilities(device.simulator, batch.pulses, batch.offsets)
+    else:
+        probabilities = _mean_over_noise(device, batch, random)
+    return random.multinomial(batch.shots, probabilities)
+
+
+def _probabilities(simulator: Simulator, pulses: Array, offsets: Array) -> Array:
+    states = simulator.final(pulses, offsets[:, None])
+    values = readout_of(simulator.problem).probabilities(states)[:, 0]
+    return frequencies(np.maximum(values, 0))
+
+
+def _mean_over_noise(device: Problem, batch: Batch, random: np.random.Generator) -> Array:
+    """Return the probabilities (rows, outcomes), averaged over new noise realisations.
+
+    In a lab every shot has a realisation of its own. Here the rows share theirs, so realisations
+    are added until their sampling error is well below the shot noise of a whole pulse.
+    """
+    pulses = batch.pulses.reshape(len(batch.pulses), -1)
+    settings = np.column_stack([pulses, batch.offsets])
+    _, rows, index = np.unique(settings, axis=0, return_index=True, return_inverse=True)
+    shots = batch.shots * len(pulses) / len(np.unique(pulses, axis=0))
+    fewest = min(math.ceil(shots / _SHOTS_FOR_A_DRAW), _FEWEST_DRAWS_FOR_AN_ERROR)
+    draws: list[Array] = []
+    while len(draws) < _MOST_DRAWS:
+        simulator = for_scans(device, int(random.integers(2**31)))
+        draws.append(_probabilities(simulator, batch.pulses[rows], batch.offsets[rows]))
+        mean = np.mean(draws, axis=0)
+        shot_noise = np.sum(mean * (1 - mean)) / shots
+        sampling_noise = np.var(draws, axis=0).sum() / len(draws)
+        if len(draws) >= fewest and sampling_noise <= _SHARE_OF_SHOT_NOISE * shot_noise:
+            break
+    return mean[index]
 
 
 def tuning(tuner: Tuner, device: Problem) -> Iterator[float]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from qctrl.algos.base import natural_scale
 from qctrl.core.arrays import Array
-from qctrl.lab.tuning.slopes import frequencies
+from qctrl.lab.tuning.information import frequencies
 from qctrl.problem.problem import Problem
 
 PAIRS = 16

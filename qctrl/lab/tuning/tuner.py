@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Annotated, Any
 
 import numpy as np
@@ -14,9 +15,10 @@ from qctrl.core.processes import one_thread
 from qctrl.core.registry import name_of
 from qctrl.core.settings import Count, Seed, Settings
 from qctrl.lab.counts import checked_counts, histogram_of_photons
+from qctrl.lab.tuning.band import Band, model_bandwidth
 from qctrl.lab.tuning.calibration import advise
+from qctrl.lab.tuning.information import Fringe, describe_gain, gain_and_error, value_and_error
 from qctrl.lab.tuning.policy_gradient import PAIRS, Ascent, noise
-from qctrl.lab.tuning.slopes import STENCIL, measured_information
 from qctrl.physics.measurement import Measurement
 from qctrl.problem.problem import Problem
 from qctrl.problem.sampling import for_scans
@@ -32,7 +34,12 @@ _CONTEST_SHARE, _MEASURE_SHARE = 0.03, 0.1
 _SIGNIFICANT = 2.0
 # The test signal is the largest that keeps this much of the model's F, and at least this many
 # radians over the whole pulse at the fastest rate; a pure fringe keeps 80% at that.
-_KEPT_BY_SIGNAL, _LEAST_SIGNAL = 0.8, 0.8
+_KEPT_BY_SIGNAL = 0.8
+_LEAST_SIGNAL = 0.8
+# The ratio of one test signal to the next smaller one.
+_SIGNAL_RATIO = 1.25
+# A measured fringe can resize the test signal once its F is this many standard errors above zero.
+_RESOLVED = 4.0
 # The noise is the largest, of its usual size times these, that keeps this much of the model's F.
 _SCALES, _KEPT_BY_NOISE = 2 ** np.arange(-4, 0.1, 0.5), 0.6
 
@@ -69,7 +76,7 @@ class State:
 
     ascent: Ascent
     signal: float
-    """The offset of the parameter in a test."""
+    """The offset of the parameter in an exploring round."""
     scale: float
     """Of the noise that explores."""
     is_advice_trusted: bool = False
@@ -107,6 +114,7 @@ class Tuner:
         self.pending: Batch | None = None
         """The batch that is waiting for its counts."""
         self._measurement = measurement
+        self._band = Band.of(problem)
         self._state = State(
             Ascent.at(self.guess, measurement.outcomes), self._test_signal(), self._noise_scale()
         )
@@ -128,14 +136,15 @@ class Tuner:
     def gain(self) -> float | None:
         """Once done, the measured Fisher information of `pulse` over that of the guess.
 
-        If the guess shows nothing above its error, this is a lower limit.
+        If the shots are too few to give it an error bar, as when the guess shows next to no
+        information, this is a lower limit at 97.7% confidence and `gain_error` is infinite.
         """
-        return self._gain()[0] if self.done else None
+        return self._gain[0] if self.done else None
 
     @property
     def gain_error(self) -> float | None:
-        """One standard error of `gain`."""
-        return self._gain()[1] if self.done else None
+        """One standard error of `gain`, or infinity if `gain` is only a lower limit."""
+        return self._gain[1] if self.done else None
 
     def propose(self) -> Batch:
         """The next batch, which stays the same until it gets its counts."""
@@ -159,12 +168,13 @@ class Tuner:
         counts = checked_counts(counts, (len(batch.offsets), self._measurement.outcomes))
         if not counts.sum(axis=1).all():
             raise InputError(f"counts={brief(counts)} must have at least one shot of each pulse")
-        ascent = self._state.ascent
+        state = self._state
         if ROUNDS[len(self.rounds)] == "explore":
-            ascent = ascent.updated(self.problem, batch.pulses[: 2 * PAIRS], counts, self._progress)
-        elif self._challenger_wins(counts):
-            ascent = Ascent.at(batch.pulses[-1], counts.shape[1])
-        self._state = replace(self._state, ascent=ascent)
+            pulses = batch.pulses[: 2 * PAIRS]
+            ascent = state.ascent.updated(self.problem, pulses, counts, self._progress)
+            self._state = replace(state, ascent=ascent)
+        else:
+            self._state = self._after_comparison(batch, counts)
         self.rounds.append((batch, counts))
         self.pending = None
 
@@ -181,10 +191,9 @@ class Tuner:
         challenger, share = self.guess, _MEASURE_SHARE
         if kind == "contest":
             challenger, share = self._advised(random), _CONTEST_SHARE
-        pulses = np.repeat([state.ascent.pulse, challenger], len(STENCIL), axis=0)
-        return Batch(
-            pulses, state.signal * np.tile(STENCIL, 2), int(share * self.shots / len(pulses))
-        )
+        offsets = self._band.design(share * self.shots / 2)
+        pulses = np.repeat([state.ascent.pulse, challenger], len(offsets), axis=0)
+        return Batch(pulses, np.tile(offsets, 2), int(share * self.shots / len(pulses)))
 
     def _advised(self, random: np.random.Generator) -> Array:
         """The guess stands in where the model is too costly to fit."""
@@ -199,23 +208,45 @@ class Tuner:
         self._state = replace(state, is_advice_trusted=is_trusted)
         return self.guess if advice is None else advice.pulse
 
-    def _challenger_wins(self, counts: Array) -> bool:
-        """Advice that explains all the counts is surer than a contest, and need only not lose."""
-        (held, held_error), (challenged, error) = self._measured(counts)
-        margin = _SIGNIFICANT * np.hypot(held_error, error)
+    def _after_comparison(self, batch: Batch, counts: Array) -> State:
+        """Return the state with the better of the two pulses, and a test signal that suits it."""
+        state = self._state
+        fringes = self._fringes(batch, counts)
+        random = np.random.default_rng([self.seed, len(self.rounds)])
+        measured = [value_and_error(fringe.information(random)) for fringe in fringes]
+        winner = int(self._challenger_wins(*measured))
+        ascent = Ascent.at(batch.pulses[-1], counts.shape[1]) if winner else state.ascent
+        information, error = measured[winner]
+        signal = state.signal
+        if information > _RESOLVED * error:
+            # A better pulse has a faster fringe, which a signal sized for the guess may overshoot.
+            smallest = _LEAST_SIGNAL / model_bandwidth(self.problem)
+            while signal > smallest and fringes[winner].share_seen_by(signal) < _KEPT_BY_SIGNAL:
+                signal = max(signal / _SIGNAL_RATIO, smallest)
+        return replace(state, ascent=ascent, signal=signal)
+
+    def _challenger_wins(self, held: tuple[float, float], challenger: tuple[float, float]) -> bool:
+        """Return whether the challenger replaces the held pulse, from the F and error of each."""
+        lead = challenger[0] - held[0]
+        margin = _SIGNIFICANT * np.hypot(held[1], challenger[1])
         if ROUNDS[len(self.rounds)] == "measure":
-            return bool(challenged > held + margin)
-        return bool(challenged > held - margin * self._state.is_advice_trusted)
+            return bool(lead > margin)
+        # Advice that explains all the counts is surer than a contest, and need only not lose.
+        return bool(lead > -margin * self._state.is_advice_trusted)
 
-    def _measured(self, counts: Array) -> list[tuple[float, float]]:
-        return [measured_information(half, self._state.signal) for half in np.split(counts, 2)]
+    def _fringes(self, batch: Batch, counts: Array) -> list[Fringe]:
+        """Return the fringes of the held pulse and the challenger, which each have half a batch."""
+        counts_photons = self.problem.readout.photons is not None
+        halves = zip(np.split(batch.offsets, 2), np.split(counts, 2), strict=True)
+        return [Fringe(self._band, offsets, half, counts_photons) for offsets, half in halves]
 
+    @cached_property
     def _gain(self) -> tuple[float, float]:
         if np.array_equal(self.pulse, self.guess):
             return 1.0, 0.0
-        (after, after_error), (before, before_error) = self._measured(self.rounds[-1][1])
-        before = max(before, before_error, 1e-300)  # Less than its error cannot be told from 0.
-        return after / before, float(np.hypot(after_error, after / before * before_error) / before)
+        random = np.random.default_rng(self.seed)
+        after, before = (fringe.information(random) for fringe in self._fringes(*self.rounds[-1]))
+        return gain_and_error(after, before)
 
     @property
     def _progress(self) -> float:
@@ -223,15 +254,9 @@ class Tuner:
 
     def _test_signal(self) -> float:
         problem, unknown = self.problem, self.problem.dynamics.unknowns[0]
-        signals = (
-            _LEAST_SIGNAL / (problem.time.total * problem.dynamics.rates[1]) * 1.25 ** np.arange(7)
-        )
-        if unknown.is_rate:  # It must not become negative.
-            if not unknown.value:
-                raise InputError(
-                    f"{unknown.name}=0 leaves no room for a test signal; a rate must be above 0"
-                )
-            return float(min(signals[0], unknown.value / STENCIL.max()))
+        signals = _LEAST_SIGNAL / model_bandwidth(problem) * _SIGNAL_RATIO ** np.arange(7)
+        if unknown.is_rate:
+            return float(min(signals[0], self._band.largest_offset))
         offsets = np.concatenate([signals, -signals, [0]])[:, None]
         states = for_scans(problem, self.seed).final(
             np.tile(self.guess, (len(offsets), 1, 1)), offsets
@@ -255,5 +280,5 @@ class Tuner:
         return float(scale)
 
     def __repr__(self) -> str:
-        gain = f", gain={self.gain:.3g} ± {self.gain_error:.2g}" if self.done else ""
+        gain = f", gain={describe_gain(*self._gain)}" if self.done else ""
         return f"Tuner(shots_used={self.shots_used}, shots={self.shots}{gain})"
