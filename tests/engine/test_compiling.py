@@ -86,3 +86,30 @@ def test_the_engines_kernels_depend_on_their_helpers_in_other_files():
     ):
         ingredients = list(compiling._ingredients(kernel.py_func))
         assert all(compiling._source(module.__file__) in ingredients for module in modules)
+
+
+EVALUATE = """
+import sys
+import qctrl
+
+system = qctrl.CustomSystem(
+    parameters={"w": {"value": 0, "generator": "Jz(3/2)"}}, controls={"x": "Jx(3/2)"},
+    probe=[1, 0, 0, 1],
+)
+for rate in sys.argv[1:]:
+    noise = {"name": "custom", "jumps": [{"operator": "Jz(3/2)", "rate": float(rate)}]}
+    print(qctrl.evaluate(qctrl.Problem(system=system, noise=noise, time={"total": 1})).qfi)
+"""
+
+
+@pytest.mark.processes
+def test_kernels_that_different_processes_compiled_can_be_loaded_together(workdir):
+    def evaluated(*rates):
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(workdir)}
+        command = [sys.executable, "-c", EVALUATE, *rates]
+        done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+        return done.stdout.split()
+
+    # Without jumps the state is a ket, which has another kernel.
+    apart = evaluated("0") + evaluated("0.1")
+    assert evaluated("0", "0.1") == apart

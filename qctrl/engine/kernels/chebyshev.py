@@ -202,7 +202,17 @@ def sweeps(nothing: Any, multiply: Any, correlate: Any) -> tuple[Any, Any]:
     for `count` vectors of each kind that lie `span` apart.
     """
 
+    def named(function: Any) -> Any:
+        """Give the function a name of its own for each kind of state.
+
+        numba names machine code by this name and by a count that starts anew in each process. Two
+        cached kernels could otherwise share a symbol, and fail when one process loads both.
+        """
+        function.__qualname__ += "." + multiply.__module__.rpartition(".")[2]
+        return function
+
     @helper
+    @named
     def terms(
         matrices: Matrices, values: Array, memory: Array, span: int, y: int, to: int, count: int,
         work: Array,
@@ -214,6 +224,7 @@ def sweeps(nothing: Any, multiply: Any, correlate: Any) -> tuple[Any, Any]:
             multiply(matrices, values, memory, to + n * span, before, to + (n + 1) * span, work)
 
     @kernel
+    @named
     def forward(
         equation: Equation, path: Any, start: Array, marks: Array, memory: Array, kept: Array
     ) -> Array:
@@ -244,6 +255,7 @@ def sweeps(nothing: Any, multiply: Any, correlate: Any) -> tuple[Any, Any]:
         return vectors
 
     @helper
+    @named
     def pull_through(
         adjoint: Matrices, values: Array, memory: Array, span: int, cotangent: int, to: int,
         order: int, series: Array, work: Array,
@@ -263,6 +275,7 @@ def sweeps(nothing: Any, multiply: Any, correlate: Any) -> tuple[Any, Any]:
         _combine(memory, size, cotangent, cotangent, 0.5, b)
 
     @kernel
+    @named
     def backward(
         equation: Equation, path: Any, vectors: Array, memory: Array, kept: Array, cotangents: Array
     ) -> Array:
