@@ -63,7 +63,7 @@ def with_warnings(result: Result) -> Result:
     """Those that any pulse may need, however it was found."""
     problem = result.problem
     problem.check_measurement()
-    warn_if_cut_off(problem, result.pulse)
+    warn_if_cut_off(result)
     if problem.dynamics.ensemble is not None:
         _warn_if_imprecise(result)
     return result

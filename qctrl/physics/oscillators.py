@@ -1,7 +1,7 @@
 """Finding the cut-off oscillators in a system, whatever form its operators were given in.
 
 An oscillator of n levels is a factor of the tensor product in which some operator climbs the
-ladder: its entries from level k + s to k go as those of a, √(k + 1), or of a², √((k + 1)(k + 2)).
+ladder: its entries from level k + s to k go as those of aˢ, which are √((k + 1)…(k + s)).
 """
 
 from __future__ import annotations
@@ -13,6 +13,11 @@ import numpy as np
 
 from qctrl.core.arrays import Array, Sparse
 
+# The highest power of a that is looked for.
+_HIGHEST_POWER = 4
+# An entry below this share of an operator's largest is rounding error.
+_ROUNDING = 1e-12
+
 
 class Oscillator(NamedTuple):
     levels: int
@@ -21,17 +26,41 @@ class Oscillator(NamedTuple):
 
 
 def oscillators(operators: Sequence[Sparse]) -> list[Oscillator]:
-    size, found = operators[0].shape[0], []
+    """Return the oscillators on which these operators of one system act."""
+    size = operators[0].shape[0]
     if size == 2:
         return []
     entries = [operator.tocoo() for operator in operators]
-    for levels, inner in _factors(size):
-        for rung in (1, 2):
-            # It takes two entries to show a ratio.
-            if levels >= rung + 2 and any(_climbs(one, levels, inner, rung) for one in entries):
-                found.append(Oscillator(levels, np.arange(size) // inner % levels >= levels - rung))
-                break
+    factors: list[tuple[int, int]] = []
+    # A part of a long ladder can look like a short one, as levels 3, 4, 7 and 8 of a do. So the
+    # longest are found first, and no other factor may overlap them.
+    for levels, inner in sorted(_factors(size), reverse=True):
+        if any(inner < n * other and other < levels * inner for n, other in factors):
+            continue
+        # It takes two entries to show a ratio.
+        powers = range(1, min(_HIGHEST_POWER, levels - 2) + 1)
+        if any(_climbs(one, levels, inner, power) for one in entries for power in powers):
+            factors.append((levels, inner))
+    found = []
+    for levels, inner in factors:
+        step = max(_longest_step(one, levels, inner) for one in entries)
+        found.append(Oscillator(levels, np.arange(size) // inner % levels >= levels - step))
     return found
+
+
+def _longest_step(entries: Sparse, levels: int, inner: int) -> int:
+    """Return by how many levels an operator moves the oscillator at once.
+
+    A selection rule such as parity can keep all but one of that many top levels empty.
+    """
+    sizes = np.abs(entries.data)
+    steps = np.abs(entries.row // inner % levels - entries.col // inner % levels)
+    steps = steps[(steps > 0) & (sizes > _ROUNDING * sizes.max(initial=0))]
+    if not len(steps):
+        return 0
+    # A function such as cos(a + a†) joins all levels, but mostly by its shortest step.
+    step = steps.max() if steps.max() <= _HIGHEST_POWER else steps.min()
+    return min(int(step), levels // 2)
 
 
 def _factors(size: int) -> Iterator[tuple[int, int]]:
@@ -40,17 +69,18 @@ def _factors(size: int) -> Iterator[tuple[int, int]]:
     yield from ((n, inner) for n in divisors for inner in divisors if size % (n * inner) == 0)
 
 
-def _climbs(entries: Sparse, levels: int, inner: int, rung: int) -> bool:
+def _climbs(entries: Sparse, levels: int, inner: int, power: int) -> bool:
     rows, columns = entries.row.astype(int), entries.col.astype(int)
     to, start = rows // inner % levels, columns // inner % levels
     for sign in (1, -1):  # A jump may only raise, or only lower.
-        chosen = sign * (start - to) == rung
+        chosen = sign * (start - to) == power
         lower = np.minimum(to, start)[chosen]
         # The entries that differ only in this factor's level make one ladder.
         ladders = ((rows - to * inner) * entries.shape[0] + columns - start * inner)[chosen]
         _, which, lengths = np.unique(ladders, return_inverse=True, return_counts=True)
-        if len(lengths) and np.all(lengths == levels - rung):
-            strengths = entries.data[chosen] / np.sqrt((lower + 1.0) * (lower + 2.0) ** (rung - 1))
+        if len(lengths) and np.all(lengths == levels - power):
+            products = np.prod(lower[:, None] + np.arange(1.0, power + 1), axis=1)
+            strengths = entries.data[chosen] / np.sqrt(products)
             first = np.empty(len(lengths), complex)
             first[which] = strengths
             if np.allclose(strengths, first[which], rtol=1e-4, atol=0):

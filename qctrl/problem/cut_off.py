@@ -1,55 +1,170 @@
-"""Whether a pulse drives a cut-off oscillator so high that the cut-off changes the result."""
+"""The warning that a result depends on where an oscillator is cut off."""
 
 from __future__ import annotations
 
+import math
 import warnings
-from itertools import chain
+from collections.abc import Iterator
 
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.engine.engine import Engine
+from qctrl.core.errors import InputError
+from qctrl.physics.grids import MAX_STEPS
 from qctrl.physics.pulses import Square
 from qctrl.physics.standard import MOST_AT_THE_TOP, CutOffWarning
-from qctrl.physics.states import populations
+from qctrl.physics.states import EMPTY, are_kets, matrices_of, populations
+from qctrl.problem.policy import TRIALS
 from qctrl.problem.problem import Problem
+from qctrl.problem.result import Result
+from qctrl.problem.sampling import for_scans
 from qctrl.problem.simulator import ROUGH
 
-# A state may touch the top and leave it again within a step, so a pulse of few steps is looked at
-# about this many times in all.
-_LOOKS = 400
+# F is about the squared norm of ∂ρ/∂θ, so this share of it at the top shows in F's fourth digit.
+_MOST_OF_THE_DERIVATIVE = 1e-4
+# A state may touch the top and leave it within a step. So it is sampled each time that it can have
+# turned by this many radians, up to a number of samples in all.
+_ANGLE_BETWEEN_SAMPLES = 2.0
+_MOST_SAMPLES = 2000
+# A step that needs several samples may have this many in any case.
+_SAMPLES_IN_ANY_STEP = 7
+# The strength of classical noise has no bound, so it gets at least this many samples in all.
+_SAMPLES_WITH_NOISE = 64
+# A shaped step is replaced by at least this many constant ones, each the mean of this many points.
+_PARTS_OF_A_SHAPE = 16
+_POINTS_IN_A_PART = 16
+# A scan over the parameter is checked at no more than this many of its values.
+_MOST_SCAN_POINTS = 15
 
 
-def warn_if_cut_off(problem: Problem, pulse: Array) -> None:
-    if not (found := problem.dynamics.oscillators):
+def warn_if_cut_off(result: Result) -> None:
+    """Warn if a state behind any number of `result` reaches the top of a cut-off oscillator."""
+    unwarned = list(result.problem.dynamics.oscillators)
+    if not unwarned:
         return
-    highest = _highest(problem, pulse, np.array([oscillator.top for oscillator in found]))
-    for oscillator, population in zip(found, highest, strict=True):
-        if population > MOST_AT_THE_TOP:
+    for subject, problem, pulses, offsets in _simulations(result):
+        tops = np.array([oscillator.top for oscillator in unwarned])
+        probabilities, shares = _most_at_the_top(problem, pulses, offsets, tops)
+        for index in reversed(range(len(unwarned))):
+            if probabilities[index] > MOST_AT_THE_TOP:
+                what = "the state"
+                amount = f"a probability of up to {probabilities[index]:.2g}"
+            elif shares[index] > _MOST_OF_THE_DERIVATIVE:
+                what = "the state's derivative by the parameter"
+                amount = f"up to {shares[index]:.2g} of its squared norm"
+            else:
+                continue
             warnings.warn(
-                f"the state reaches the top of an oscillator cut off at {oscillator.levels} "
-                f"levels, with a probability of up to {population:.2g}; the figures may depend on "
+                f"{subject}, {what} reaches the top of an oscillator cut off at "
+                f"{unwarned.pop(index).levels} levels, with {amount}; the results may depend on "
                 "the cut-off, so give it more levels",
                 CutOffWarning,
                 stacklevel=3,
             )
+        if not unwarned:
+            return
 
 
-def _highest(problem: Problem, pulse: Array, tops: Array) -> Array:
-    """The most probability that is ever in each row of `tops`."""
-    time, engine = problem.time, problem.simulator_at(ROUGH).engine
-    # Any other engine is tied to the steps, by its signals, noise or line.
-    within = max(1, _LOOKS // time.steps) if type(engine) is Engine else 1
-    if within > 1:
-        steps, fractions = np.divmod((np.arange(time.steps * within) + 0.5) / within, 1)
-        pulse = problem.controls_at(pulse, steps.astype(int), fractions)
-        engine = Engine(problem.dynamics, Square(), time.replace(dt=time.dt / within), ROUGH)
-    offsets, start = problem.simulator.no_offset, engine.start
-    stretches = engine.stretches(pulse[None], offsets)
-    return np.max(
-        [
-            (populations(states[0]) @ tops.T).max(axis=0)
-            for states in chain([start[None]], stretches)
-        ],
-        axis=0,
+def _simulations(result: Result) -> Iterator[tuple[str, Problem, Array, Array]]:
+    """Yield a description, the problem, the pulses and the offsets behind each reported number."""
+    problem = result.problem
+    no_offset = problem.simulator.no_offset
+    points = np.unique(np.vstack([no_offset, _thinned(problem, problem.simulator.points)]), axis=0)
+
+    def at(offsets: Array, other: Result) -> tuple[Problem, Array, Array]:
+        return other.problem, np.repeat(other.pulse[None], len(offsets), axis=0), offsets
+
+    yield "under this pulse", *at(points, result)
+    yield "with no control", *at(points, result.baseline)
+    if result.sequence is not None:
+        yield f"under {result.sequence.stop_reason}", *at(points, result.sequence)
+    if result.tuning and result.guess is not None:
+        yield "under the model's pulse", *at(points, Result(problem, result.guess))
+    if len(problem.unknown_values) > 1:
+        return
+    window = _thinned(problem, problem.window_offsets[:, None])
+    try:
+        problem.dynamics.signals.at(problem.time.edges[:-1] + problem.time.dt / 2, window)
+    except InputError:  # H is not defined in the whole window, so no scan can be reported.
+        return
+    subject = "in the window of the parameter"
+    yield subject, *at(window, result)
+    yield f"with no control {subject}", *at(window, result.baseline)
+    if result.policy is not None:
+        pulses = result.policy.best_pulses(problem, window, TRIALS, result.seed)
+        yield f"under the network's pulses {subject}", problem, pulses, window
+
+
+def _thinned(problem: Problem, offsets: Array) -> Array:
+    """Return both ends of a scan (points, unknowns), and a point for each fringe between them."""
+    rates = problem.dynamics.rates[1 : 1 + offsets.shape[1]]
+    fringes = problem.time.total * (np.ptp(offsets, axis=0) @ rates) / (2 * np.pi)
+    count = np.clip(1 + round(fringes), 2, _MOST_SCAN_POINTS)
+    return offsets[np.unique(np.linspace(0, len(offsets) - 1, count).round().astype(int))]
+
+
+def _most_at_the_top(
+    problem: Problem, pulses: Array, offsets: Array, tops: Array
+) -> tuple[Array, Array]:
+    """Return the most that is ever at each top: of the probability, and of the norm² of ∂ρ/∂θ.
+
+    `tops` is (oscillators, levels), and marks the levels at the top of each oscillator.
+    """
+    problem, pulses = _with_short_steps(problem, pulses, offsets)
+    is_sampled = problem.dynamics.ensemble is not None
+    engine = (for_scans(problem, 0) if is_sampled else problem.simulator_at(ROUGH)).engine
+    # The last column sums over all levels.
+    masks = np.column_stack([tops.T, np.ones(tops.shape[1])])
+    states = engine.start
+    most = (_weights(states) @ masks).repeat(len(pulses), axis=0)
+    played = []
+    for step in range(problem.time.steps):
+        played.append(pulses[:, step])
+        states = engine.advance(played, offsets, states)
+        of_realisations = (_weights(states) @ masks).reshape(len(pulses), -1, *most.shape[1:])
+        most = np.maximum(most, of_realisations.mean(axis=1))
+    # A derivative that is only rounding error has no share anywhere.
+    largest = problem.time.total * problem.dynamics.rates[1 : most.shape[1], None]
+    shares = most[:, 1:, :-1] / np.maximum(most[:, 1:, -1:], EMPTY * largest**2)
+    return most[:, 0, :-1].max(axis=0), shares.max(axis=(0, 1))
+
+
+def _weights(states: Array) -> Array:
+    """Return the probability of each level, then the squared norm of its row in each ∂ρ/∂θ."""
+    if are_kets(states):
+        kets = states[:, :1]
+        # The part of ∂ψ along ψ is only a phase.
+        across = states[:, 1:] - np.sum(kets.conj() * states[:, 1:], axis=2, keepdims=True) * kets
+        squares = np.abs(across) ** 2
+        rows = squares + squares.sum(axis=2, keepdims=True) * np.abs(kets) ** 2
+    else:
+        rows = np.sum(np.abs(matrices_of(states)[:, 1:]) ** 2, axis=3)
+    return np.concatenate([populations(states)[:, None], rows], axis=1)
+
+
+def _with_short_steps(problem: Problem, pulses: Array, offsets: Array) -> tuple[Problem, Array]:
+    """Return the same problem and pulses, in steps too short to hide a visit to the top."""
+    dynamics = problem.dynamics
+    time = problem.time
+    drive = (np.abs(pulses[..., : problem.control_count]) @ dynamics.control_rates).max()
+    detuning = (np.abs(offsets) @ dynamics.rates[1 : 1 + offsets.shape[1]]).max()
+    angle = time.dt * (dynamics.rates[0] + drive + detuning)
+    parts = math.ceil(angle / _ANGLE_BETWEEN_SAMPLES)
+    if dynamics.ensemble is not None:
+        parts = max(parts, math.ceil(_SAMPLES_WITH_NOISE / time.steps))
+    parts = min(parts, max(_SAMPLES_IN_ANY_STEP, _MOST_SAMPLES // time.steps))
+    if parts > 1 and not problem.pulse.constant:
+        parts = max(parts, _PARTS_OF_A_SHAPE)
+    parts = min(parts, MAX_STEPS // time.steps)
+    if parts <= 1:
+        return problem, pulses
+    count = parts * _POINTS_IN_A_PART
+    steps, fractions = np.divmod((np.arange(time.steps * count) + 0.5) / count, 1)
+    samples = np.array([problem.controls_at(one, steps.astype(int), fractions) for one in pulses])
+    means = samples.reshape(len(pulses), time.steps * parts, _POINTS_IN_A_PART, -1).mean(axis=2)
+    shape = Square(
+        max_amplitude=problem.bounds[1][: problem.control_count],
+        bandwidth=problem.pulse.bandwidth,
+        response=problem.pulse.response,
     )
+    return problem.replace(pulse=shape, time=time.replace(dt=time.dt / parts)), means

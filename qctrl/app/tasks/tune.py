@@ -11,6 +11,7 @@ from qctrl.app.recording import record
 from qctrl.core.registry import register
 from qctrl.lab.tuning.device import check_same_interface, tuning
 from qctrl.lab.tuning.tuner import ROUNDS, Shots, Tuner
+from qctrl.problem.cut_off import warn_if_cut_off
 from qctrl.problem.result import Result
 from qctrl.runner.history import History
 from qctrl.store.lookup import find_folder
@@ -59,8 +60,10 @@ class Tune(Task):
                 "measured_gain_error": tuner.gain_error,
                 "objective_of_guess": Result(device, tuner.guess, seed=seed).objective_value,
             }
-            return result().retold(
+            tuned = result().retold(
                 history=history.columns(), seconds=history.seconds, tuning=figures
             )
+            warn_if_cut_off(tuned)
+            return tuned
 
         return record(job, work, history.rows)
