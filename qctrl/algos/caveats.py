@@ -14,7 +14,7 @@ from qctrl.core.registry import name_of
 from qctrl.problem.cut_off import warn_if_cut_off
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
-from qctrl.problem.sampling import information
+from qctrl.problem.sampling import ROUNDING, information
 
 # A control that turns the state by less than this, in radians over the whole pulse, does nothing.
 _LEAST_ANGLE = 0.1
@@ -73,7 +73,7 @@ def _warn_if_imprecise(result: Result) -> None:
     """Warn if F or the objective has a larger error than `sampling.error` asks for."""
     problem = result.problem
     wanted = problem.sampling.error
-    rounding = 1e-14 * information(problem, None)
+    rounding = wanted * ROUNDING * information(problem, None)
     figures = {
         "F" if len(problem.unknown_values) == 1 else "1/Tr F⁻¹": result.estimates.qfi,
         f"objective={name_of(problem.objective)}": result.estimates.objective_information,

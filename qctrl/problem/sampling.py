@@ -36,8 +36,11 @@ _MAX_GROWTH = 16
 # core for a result, and two for a curve.
 _RESULT_BUDGET = 6e10
 _SCAN_BUDGET = 6e9
-# No sample finds zero to a relative error. A figure counts as at least this share of its maximum.
-_SMALLEST_SHARE = 1e-3
+# No sample finds zero to a relative error. So a figure below the first share of its maximum gets
+# only the second share of the budget, and one below the third share is a rounding error.
+_SMALL_FIGURE = 1e-3
+_BUDGET_OF_A_SMALL_FIGURE = 0.03
+ROUNDING = 1e-12
 # The shares of the sampling error that the noise time step, and the tolerance, may each reach.
 _TIME_STEP_SHARE = 0.5
 _TOLERANCE_SHARE = 0.25
@@ -132,14 +135,15 @@ def _sample(
     if problem.dynamics.ensemble is None:
         return Sample(problem, MonteCarloEstimate(simulation.final_states(problem.simulator)[None]))
     sampler = _Sampler(problem, simulation, seed, stream, _first_resolution(problem, simulation))
-    smallest = _SMALLEST_SHARE * information(problem, None)
+    largest = information(problem, None)
     can_refine = True
     while True:
         states = sampler.states()
         estimate = figure(states)
-        size = np.maximum(estimate.value, smallest)
-        wanted = problem.sampling.error * size
         affordable = budget / sampler.cost
+        is_cheap = affordable * _BUDGET_OF_A_SMALL_FIGURE > 4
+        size = np.maximum(estimate.value, largest * (ROUNDING if is_cheap else _SMALL_FIGURE))
+        wanted = problem.sampling.error * size
         # The sampling error that is expected at the end.
         reachable = np.maximum(wanted, estimate.sampling_error / math.sqrt(max(affordable, 1)))
         expected = np.minimum(estimate.sampling_error, reachable)

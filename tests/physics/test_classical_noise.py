@@ -173,3 +173,63 @@ def test_an_optimised_pulse_keeps_its_figure_on_paths_of_another_kind():
     problem = qctrl.load_problem("experiment=nv_ensemble", "time.total=2")
     result = qctrl.optimize(problem, "grape", iterations=30)
     assert result.qfi == pytest.approx(sampled_nv_ensemble(result.pulse, 20_000), rel=0.015)
+
+
+def sensor(generator, probe):
+    parameters = {"b": {"value": 0, "generator": generator}}
+    return qctrl.CustomSystem(parameters=parameters, controls={"x": "X/2", "y": "Y/2"}, probe=probe)
+
+
+@pytest.mark.parametrize(("sigma", "tau"), [(10, 0.02), (4, 0.1)])
+def test_the_noise_time_step_follows_the_strength_of_the_noise(sigma, tau):
+    problem = qctrl.Problem(
+        system=qctrl.Qubit(omega=0),
+        noise=qctrl.OrnsteinUhlenbeck(sigma=sigma, tau=tau, operator="X/2"),
+        pulse=qctrl.Square(max_amplitude=0.5),
+        time={"dt": 1, "total": 4},
+        sampling={"error": 0.02},
+    )
+    coherence = quad(lambda s: np.exp(-((sigma * tau) ** 2) * (s / tau + np.expm1(-s / tau))), 0, 4)
+    result = qctrl.evaluate(problem)
+    assert abs(result.qfi - coherence[0] ** 2) < 3 * result.qfi_error < 0.06 * result.qfi
+
+
+def test_the_noise_time_step_follows_a_pulse_beyond_the_bounds():
+    problem = qctrl.Problem(
+        system=sensor("X/2", [1, 0]),
+        noise=qctrl.OrnsteinUhlenbeck(sigma=6, tau=0.05),
+        time={"dt": 0.25, "total": 2.5},
+        sampling={"error": 0.004, "members": 4096},
+    )
+    pulse = np.tile([30.0, 0.0], (10, 1))
+    assert agrees(qctrl.evaluate(problem, pulse), 1.4526)
+    assert qctrl.score_and_gradient(problem, pulse)[0] == pytest.approx(1.4526, rel=0.04)
+
+
+def test_the_noise_time_step_follows_a_wide_window():
+    # Far from resonance, the sensor feels the noise at the frequency of its detuning.
+    problem = qctrl.Problem(
+        system=qctrl.Qubit(omega=0),
+        noise=qctrl.OrnsteinUhlenbeck(sigma=4, tau=0.05, operator="X/2"),
+        pulse=qctrl.Square(max_amplitude=0.1),
+        time={"dt": 1, "total": 2},
+        window={"half_width": 40, "points": 2},
+        sampling={"error": 0.005},
+    )
+    window = qctrl.evaluate(problem).window
+    at_the_edge = qctrl.evaluate(problem.at(40))
+    error = np.hypot(2 * window.mean_error, at_the_edge.qfi_error)
+    assert abs(2 * window.mean - at_the_edge.qfi) < 3 * error < 0.03 * at_the_edge.qfi
+
+
+def test_a_window_is_sampled_until_it_is_precise():
+    problem = qctrl.Problem(noise=qctrl.Static(sigma=0.5), time={"dt": 1, "total": 4})
+    window = qctrl.evaluate(problem).window
+    assert abs(window.mean - 4 * np.exp(-4)) < 3 * window.mean_error < 0.01 * window.mean
+
+
+def test_an_error_above_the_one_asked_for_gets_a_warning():
+    with pytest.warns(UserWarning, match=r"short of sampling\.error=0\.002") as caught:
+        result = ramsey(qctrl.Static(sigma=1.5))
+    assert result.qfi_error > 0.002 * result.qfi
+    assert len(caught) == 1

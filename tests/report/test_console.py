@@ -1,3 +1,4 @@
+import math
 import re
 import shlex
 from pathlib import Path
@@ -90,3 +91,44 @@ def test_a_printed_argument_reaches_the_config_as_it_was(value, windows):
         (passed,) = shlex.split(printed)
     parsed = OverridesParser.create().parse_override(passed)
     assert OmegaConf.create({parsed.key_or_group: parsed.value()}).resume == value
+
+
+@pytest.mark.parametrize(("objective", "symbol"), [("qfi", "F(t)"), ("cfi", "CFI")])
+def test_no_control_is_also_given_at_its_own_best_time(objective, symbol):
+    # A quarter turn in each unit of time, so that an X readout attains F at odd times.
+    problem = qctrl.Problem(
+        system=qctrl.Qubit(omega=math.pi / 2),
+        noise=qctrl.Dephasing(gamma=1 / 6, theta=0),
+        time=COARSE,
+        objective=objective,
+    )
+    shown = figures(qctrl.evaluate(problem, FIXED_PULSE))
+    assert shown[f"{symbol}/t with no control, stopped at t = 3"] == pytest.approx(3 / math.e)
+    short = figures(qctrl.evaluate(problem.replace(time={"dt": 1, "total": 3}), FIXED_PULSE[:3]))
+    assert not [label for label in short if "stopped at" in label]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"objective": {"name": "cfi", "povm": "Y"}},
+        {"objective": "robust"},
+        {"readout": {"errors": 0.1}},
+    ],
+)
+def test_every_sampled_figure_is_printed_and_stored_with_its_error(settings, tmp_path):
+    problem = qctrl.Problem(
+        noise=qctrl.Static(sigma=0.1), time=COARSE, window={"points": 5}, **settings
+    )
+    result = qctrl.evaluate(problem, FIXED_PULSE)
+    rows = {label: text for section in closing_rows(result) for label, text in section.items()}
+    for label, text in rows.items():
+        if label != "stopped" and not re.search("bound|axis", label):
+            assert text.count("±") == 1 + ("gain" in text), label
+    qctrl.save_result(tmp_path / "run", result)
+    saved = read_result(tmp_path / "run")
+    for key in ("qfi", "qfi_per_time", "qfi_no_control", "gain", "sensitivity", "score"):
+        assert 0 < saved[f"{key}_error"] < 0.01 * saved[key]
+    assert saved["objective"]["value_error"] == result.objective_error > 0
+    assert saved["window"]["mean_error"] == result.window.mean_error > 0
