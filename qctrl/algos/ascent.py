@@ -5,14 +5,20 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from qctrl.core.arrays import Array
 from qctrl.core.processes import one_thread
+
+# At a maximum, rounding errors can stall the line search. It counts as one if no variable, moved by
+# its natural scale, would change the value by more than this share.
+_STATIONARY_GRADIENT = 1e-4
 
 
 class Summit(NamedTuple):
     value: float
     point: Array
-    converged: bool
+    stop_reason: str
 
 
 def ascend(
@@ -35,4 +41,16 @@ def ascend(
         best = minimize(
             loss, start, jac=True, method="L-BFGS-B", bounds=Bounds(*bounds), options=options
         )
-    return Summit(float(-best.fun * unit), best.x, bool(best.status != 1))
+    return Summit(float(-best.fun * unit), best.x, _stop_reason(best, bounds, iterations))
+
+
+def _stop_reason(best: Any, bounds: tuple[Any, Any], iterations: int) -> str:
+    """Return why SciPy's minimisation with the result `best` ended."""
+    # SciPy gives no status if the bounds fix every variable.
+    if best.get("status", 0) == 0:
+        return "converged"
+    if best.status == 1:
+        return "iteration limit" if best.nit >= iterations else "evaluation limit"
+    projected_gradient = np.clip(best.x - best.jac, *bounds) - best.x
+    is_stationary = np.abs(projected_gradient).max() <= _STATIONARY_GRADIENT * abs(best.fun)
+    return "converged" if is_stationary else "line search failed"

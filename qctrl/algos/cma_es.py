@@ -88,22 +88,31 @@ class _Evolution:
         affordable = int(np.clip(_WORK_BUDGET / work, _FEWEST_GENERATIONS, _MOST_GENERATIONS))
         self.generations = affordable if settings.generations is None else settings.generations
         self.best, self.best_score, self.round, self.step = self.starts[0], -np.inf, 0, 0
+        self.converged_rounds = 0
         if (state := context.state) is None:
             self._keep(self.starts, self.variables.scores(self.judge, self.starts))
         else:
             self.best, self.best_score = state["best"], float(state["best_score"])
             self.round, self.step = state["counters"].tolist()
+            self.converged_rounds = int(state.get("converged_rounds", 0))
 
     def run(self) -> Result:
         while self.round < self.settings.rounds:
             self._run_round()
             self.round += 1
-        return self._result("generation limit")
+        return self._result(self._stop_reason())
+
+    def _stop_reason(self) -> str:
+        rounds = self.settings.rounds
+        if self.converged_rounds in (0, rounds):
+            return "converged" if self.converged_rounds else "generation limit"
+        return f"{self.converged_rounds} of {rounds} rounds converged before the generation limit"
 
     def _run_round(self) -> None:
         settings, variables, problem = self.settings, self.variables, self.problem
         state = {"best": self.best, "best_score": np.array(self.best_score)}
         state["counters"] = np.array([self.round, self.step])
+        state["converged_rounds"] = np.array(self.converged_rounds)
         start, random = self.starts[self.round % 2], self.context.random(self.round)
         # The library needs two variables; a spare one does no harm.
         strategy = evolution_strategy(
@@ -121,9 +130,10 @@ class _Evolution:
             outside = _OUTSIDE * np.ptp(scores) * np.sum((free - points) ** 2, axis=1)
             strategy.tell(asked, (outside - scores).tolist())
             self.step += 1
+            has_converged = np.ptp(scores) <= _SETTLED * np.abs(scores).max()
             if not self.is_sampled:
                 self._keep(points, scores)
-            elif (self.generations - generation) % _JUDGED_EVERY == 1:
+            elif has_converged or (self.generations - generation) % _JUDGED_EVERY == 1:
                 mean = variables.clip(strategy.mean[None, :-1])
                 self._keep(mean, variables.scores(self.judge, mean))
             self.context.progress(
@@ -140,7 +150,8 @@ class _Evolution:
                     state=lambda: state,
                 )
             )
-            if np.ptp(scores) <= _SETTLED * np.abs(scores).max():
+            if has_converged:
+                self.converged_rounds += 1
                 break
 
     def _keep(self, points: Array, scores: Array) -> None:

@@ -83,7 +83,7 @@ class Grape(FromGuess):
         while search.round < search.rounds:
             search.run_round()
             search.end_round()
-        result = search.result("converged" if search.finish() else "iteration limit")
+        result = search.result(search.finish())
         if designer is not None:
             return designer.run(result, search.follower())
         same_probe = np.allclose(result.problem.dynamics.probe, problem.dynamics.probe)

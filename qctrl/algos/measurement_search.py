@@ -126,13 +126,11 @@ class MeasurementSearch:
         if start.problem.dynamics.ensemble is not None:  # Each gradient costs a whole ensemble.
             iterations = -(-iterations // (_LONGER * _FINALISTS))
         for fitted in self._fitted(start)[:_FINALISTS]:
-            _, both, converged = ascend(
+            _, both, stop_reason = ascend(
                 together, np.append(point, fitted.point), bounds, iterations
             )
             result = self._result(*variables.unpack(both[: len(point)]), both[len(point) :], start)
-            results.append(
-                replace(result, stop_reason="converged" if converged else "iteration limit")
-            )
+            results.append(replace(result, stop_reason=stop_reason))
         seed = self.context.seed
         return max(results, key=lambda one: judge(one.problem, seed).score(one.pulse[None])[0])
 

@@ -43,18 +43,18 @@ class SampledSearch(Search):
             points, _ = self.climb(points, partial(self._drawn, members), iterations, first_step)
             points = self._judged(points)
 
-    def finish(self) -> bool:
-        most, converged = self.variables.problem.sampling.members, False
+    def finish(self) -> str:
+        most = self.variables.problem.sampling.members
         members = min(most, _FIRST_MEMBERS)
         for _ in range(_LOOKS):
             fixed, before = self._drawn(members, self.step), self.best_score
             iterations = self._iterations(_REFINING_SHARE / _LOOKS, members)
-            point, converged = self.descend(self.best, fixed, iterations)
+            point, stop_reason = self.descend(self.best, fixed, iterations)
             claimed = np.diff(self.variables.scores(fixed, np.array([self.best, point]))).item()
             self._judged(point[None])
             if self.best_score - before < _CONFIRMED * claimed:
                 members = min(most, 4 * members)
-        return converged
+        return stop_reason
 
     def _iterations(self, share: float, members: float) -> int:
         affordable = max(share * self._affordable / members, _FEWEST_ITERATIONS)

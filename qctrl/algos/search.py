@@ -105,8 +105,8 @@ class Search:
         for index in np.argsort(-scores, kind="stable")[: self._descents]:
             self.descend(points[index], self.rough, self.settings.iterations)
 
-    def finish(self) -> bool:
-        """Refine the best point at full accuracy. Returns whether that converged."""
+    def finish(self) -> str:
+        """Refine the best point at full accuracy. Returns why that stopped."""
         self.best_score = -np.inf  # Scores at the rough tolerance do not compare with these.
         simulator = self.variables.problem.simulator
         return self.descend(self.best, simulator, self.settings.iterations, final=True)[1]
@@ -157,8 +157,8 @@ class Search:
 
     def descend(
         self, start: Array, simulator: Simulator, iterations: int, final: bool = False
-    ) -> tuple[Array, bool]:
-        """L-BFGS-B from `start`. Returns where it ended, and whether it converged."""
+    ) -> tuple[Array, str]:
+        """L-BFGS-B from `start`. Returns where it ended, and why."""
         calls = 0
 
         def function(point: Array) -> tuple[float, Array]:
@@ -174,7 +174,7 @@ class Search:
         bounds = self.variables.lower, self.variables.upper
         summit = ascend(function, start, bounds, iterations, tolerance)
         self._report(summit.value)
-        return summit.point, summit.converged
+        return summit.point, summit.stop_reason
 
     def follower(self) -> Callable[[float], None]:
         """Carries the learning curve on for a later search, whose scores are of another kind."""

@@ -30,3 +30,9 @@ def test_a_single_variable():
     problem = qctrl.Problem(system=qctrl.Qubit(controls=["z"]), time={"dt": 5, "total": 5})
     best = qctrl.optimize(problem, "grape").qfi
     assert qctrl.optimize(problem, "cma", generations=50).qfi == pytest.approx(best, rel=1e-2)
+
+
+def test_the_stop_reason_tells_convergence_from_the_generation_limit():
+    problem = qctrl.Problem(time={"dt": 1, "total": 1})
+    assert qctrl.optimize(problem, "cma", rounds=1).stop_reason == "converged"
+    assert qctrl.optimize(problem, "cma", generations=2).stop_reason == "generation limit"

@@ -54,3 +54,22 @@ def test_lab_units_find_the_same_optimum():
         time={"dt": 1 / unit, "total": 10 / unit},
     )
     assert qctrl.optimize(problem).qfi_per_time * unit == pytest.approx(4.30264, rel=1e-4)
+
+
+class WrongGradient(qctrl.Objective):
+    """F, with a gradient that points downhill."""
+
+    def information_and_cotangent(self, problem, states):
+        values, cotangent = qctrl.Problem().objective.information_and_cotangent(problem, states)
+        return values, -cotangent
+
+
+def test_a_failed_line_search_is_not_called_convergence():
+    problem = qctrl.Problem(time=COARSE, objective=WrongGradient())
+    result = qctrl.optimize(problem, guess=np.full((10, 3), 0.2), starts=2, rounds=1)
+    assert result.stop_reason == "line search failed"
+
+
+def test_a_search_that_is_cut_short_says_so():
+    problem = qctrl.Problem(time=COARSE)
+    assert qctrl.optimize(problem, starts=1, iterations=2).stop_reason == "iteration limit"
