@@ -47,8 +47,10 @@ def test_a_probe_with_no_information_of_its_own_is_ordinary_input(algo, probe):
 
 
 @every_algorithm
-def test_an_interrupted_run_resumes_to_exactly_the_same_end(algo, tmp_path):
-    problem, file = qctrl.Problem(time=COARSE), tmp_path / "checkpoint.safetensors"
+@pytest.mark.parametrize("noise", ["dephasing", "ornstein_uhlenbeck"])
+def test_an_interrupted_run_resumes_to_exactly_the_same_end(algo, noise, tmp_path):
+    problem = qctrl.Problem(noise=noise, time=COARSE, sampling={"members": 32, "error": 0.02})
+    file = tmp_path / "checkpoint.safetensors"
     events = []
     unbroken = qctrl.optimize(problem, algo, progress=events.append, **BRIEF[algo])
 
@@ -67,3 +69,7 @@ def test_an_interrupted_run_resumes_to_exactly_the_same_end(algo, tmp_path):
     assert len(later) < len(events)
     assert np.array_equal(resumed.pulse, unbroken.pulse)
     assert np.array_equal(resumed.history["step"], unbroken.history["step"])
+    assert np.array_equal(resumed.history["score"], unbroken.history["score"])
+    assert resumed.stop_reason == unbroken.stop_reason
+    for name, tensor in unbroken.policy.tensors.items() if unbroken.policy else ():
+        assert np.array_equal(resumed.policy.tensors[name], tensor)

@@ -25,6 +25,8 @@ class Environment:
     ) -> None:
         self.problem, self._cues = problem, cues if cues is not None and cues.size else None
         self.draw_noise(0)
+        # The scale of the rewards must not depend on the epoch in which it is first needed.
+        self._first_simulator = self.simulator
         self.steps, self._points = problem.time.steps, len(self.simulator.points)
         self._observer = observer(problem, observation)
         self.reset(1)
@@ -77,7 +79,7 @@ class Environment:
         plain = [one.pulse for one in baselines(self.problem)[:1]] or [self.problem.no_control()]
         pulses = np.concatenate([plain, scattered])
         pulses, offsets = self.simulator.at_points(pulses, None)
-        values = self.simulator.along(
+        values = self._first_simulator.along(
             pulses, lambda states: self.information(states.swapaxes(0, 1)).T, offsets
         ).T
         uncontrolled, random = values[:, 0], values[:, 1:].mean(axis=1)
