@@ -13,11 +13,16 @@ from scipy.sparse import csr_matrix
 
 from qctrl.core.arrays import Array, Sparse
 from qctrl.core.errors import InputError, brief, missing_extra
+from qctrl.core.registry import name_of
 from qctrl.problem.problem import Problem
 
 MAX_SAMPLES = 10_000_000
 # QuTiP drops entries below 1e-14 from its Liouvillians, which matters over a time longer than this.
 _LONG_TIME = 1e3
+# Errors of the pulse areas that add up to more radians than this get a warning.
+_MAX_ANGLE_ERROR = 0.05
+# Enough to integrate the narrowest envelope over a step.
+_QUADRATURE_NODES = 512
 
 
 def waveform(problem: Problem, pulse: Array, rate: float) -> tuple[Array, Array]:
@@ -31,17 +36,40 @@ def waveform(problem: Problem, pulse: Array, rate: float) -> tuple[Array, Array]
             f"sample_rate={brief(rate)} must give at least one sample for each step and at most "
             f"{MAX_SAMPLES:,} in all: from {1 / time.dt:g} to {MAX_SAMPLES / time.total:g}"
         )
+    starts = np.arange(round(rate * time.total)) / rate
+    steps, fractions = np.divmod((starts + 0.5 / rate) / time.dt, 1)
+    controls = problem.controls_at(pulse, np.minimum(steps.astype(int), time.steps - 1), fractions)
     if not math.isclose(rate * time.dt, round(rate * time.dt), rel_tol=1e-9):
         warnings.warn(
             f"sample_rate={brief(rate)} gives {rate * time.dt:.4g} samples for each step, so the "
             "edges of the steps move to the nearest sample",
             stacklevel=3,
         )
-    starts = np.arange(round(rate * time.total)) / rate
-    steps, fractions = np.divmod((starts + 0.5 / rate) / time.dt, 1)
-    return starts, problem.controls_at(
-        pulse, np.minimum(steps.astype(int), time.steps - 1), fractions
+    elif not problem.pulse.constant:
+        _warn_if_shape_is_lost(problem, pulse, controls, rate)
+    return starts, controls
+
+
+def _warn_if_shape_is_lost(problem: Problem, pulse: Array, controls: Array, rate: float) -> None:
+    """Warn if the held samples `controls` give the steps other areas than their envelopes have."""
+    time = problem.time
+    held = controls.reshape(time.steps, -1, problem.control_count).mean(axis=1)
+    nodes, weights = np.polynomial.legendre.leggauss(_QUADRATURE_NODES)
+    every_step = np.arange(time.steps)
+    designed = sum(
+        weight / 2 * problem.controls_at(pulse, every_step, np.array([(node + 1) / 2]))
+        for node, weight in zip(nodes, weights, strict=True)
     )
+    angle = time.dt * np.sum(np.abs(held - designed) @ problem.dynamics.control_rates)
+    if angle > _MAX_ANGLE_ERROR:
+        share = np.abs(held - designed).max() / np.abs(designed).max()
+        warnings.warn(
+            f"sample_rate={brief(rate)} is too low for pulse={name_of(problem.pulse)}: with "
+            f"{round(rate * time.dt)} for each step, the samples get the pulse areas wrong by "
+            f"up to {share:.1%}, and by {angle:.2g} rad in all. The waveform may give far less "
+            "information than the pulse; raise the sample rate",
+            stacklevel=4,
+        )
 
 
 @dataclass(frozen=True)

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import qutip
@@ -57,3 +59,15 @@ def test_the_sampled_waveform_plays_like_the_pulse(qctrl_cli):
     )
     with pytest.warns(UserWarning, match="2.5 samples for each step"):
         assert result.waveform(2.5)[0] == pytest.approx(np.arange(25) / 2.5)
+
+
+@pytest.mark.parametrize(
+    ("shape", "too_few", "enough"), [("blackman", 1, 3), ("blackman", 2, 8), ("gaussian", 3, 40)]
+)
+def test_samples_that_lose_the_areas_of_the_pulses_get_a_warning(shape, too_few, enough):
+    pulse = FIXED_GAUSSIAN if shape == "gaussian" else FIXED_GAUSSIAN[:, :3]
+    result = qctrl.evaluate(qctrl.Problem(pulse=shape, time=COARSE), 3 * pulse)
+    with pytest.warns(UserWarning, match="get the pulse areas wrong"):
+        result.waveform(too_few)
+    with warnings.catch_warnings(action="error"):
+        result.waveform(enough)
