@@ -5,73 +5,113 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from qctrl.problem.options import Units
+from qctrl.report.closing import with_error
 
 _FIGURES = {"qfi": "F(T)/T", "cfi": "CFI/T", "qfim": "1/(T Tr W F⁻¹)"}
+
+
+class _Point(NamedTuple):
+    """One job. Its information is the F of its own sensitivity, √((T + overhead)/F)."""
+
+    total: float
+    overhead: float
+    information: float
+    relative_error: float
+    summary: Mapping[str, Any]
+
+    @property
+    def rate(self) -> float:
+        return self.information / (self.total + self.overhead)
 
 
 def scan_times(
     jobs: Sequence[tuple[str, Mapping[str, Any]]], precision: float | None, shots: int
 ) -> list[dict[str, Any]]:
-    """One entry for each combination of the other swept keys. Of several seeds, the best counts.
+    """Return one entry for each combination of the other swept keys.
 
-    `jobs` holds the name and the `result.json` of each finished job. The precision is the
-    Cramér–Rao bound 1/√(nF), or √(Tr W F⁻¹ / n) for several parameters.
+    `jobs` holds the name and the `result.json` of each finished job. Of several seeds, the best
+    counts. The precision is the Cramér–Rao bound 1/√(nF), or √(Tr W F⁻¹ / n) for several
+    parameters.
     """
-    groups: dict[str, dict[float, float]] = defaultdict(dict)
-    objectives, problems = {}, {}
+    groups: dict[str, list[_Point]] = defaultdict(list)
     for name, summary in jobs:
-        others = " ".join(
-            part for part in name.split() if not part.startswith(("time.total=", "seed="))
+        others = (part for part in name.split() if not part.startswith(("time.total=", "seed=")))
+        groups[" ".join(others)].append(_point(summary))
+    return [
+        {"settings": settings, **_scan(points, precision, shots)}
+        for settings, points in groups.items()
+    ]
+
+
+def _point(summary: Mapping[str, Any]) -> _Point:
+    time = summary["problem"]["time"]
+    overhead = time.get("overhead", 0.0)
+    if "sensitivity" not in summary:  # Version 0.1 did not store one.
+        information = summary["objective"]["information"]
+        is_quantum = "qfi" in summary and summary["objective"]["name"] != "cfi"
+        return _Point(
+            time["total"], overhead, summary["qfi"] if is_quantum else information, 0, summary
         )
-        total, information = (
-            summary["problem"]["time"]["total"],
-            summary["objective"]["information"],
-        )
-        if summary.get("sensitivity") and "readout" in summary["problem"]:
-            shot = total + summary["problem"]["time"].get("overhead", 0.0)
-            information = shot / summary["sensitivity"] ** 2
-        groups[others][total] = max(information, groups[others].get(total, 0.0))
-        objectives[others] = (
-            "cfi" if "readout" in summary["problem"] else summary["objective"]["name"]
-        )
-        problems[others] = summary["problem"]
-    scans = []
-    for others, information_at in groups.items():
-        reached = {t: 1 / math.sqrt(shots * f) for t, f in sorted(information_at.items()) if f > 0}
-        overhead = problems[others]["time"].get("overhead", 0.0)
-        rates = {t: information / (t + overhead) for t, information in information_at.items()}
-        best = max(rates, key=rates.__getitem__)
-        sensitivity = rates[best] ** -0.5 if rates[best] > 0 else None
-        in_units = sensitivity and Units(**problems[others].get("units", {})).sensitivity(
-            sensitivity
-        )
-        enough = (t for t, value in reached.items() if precision is not None and value <= precision)
-        scans.append(
-            {
-                "settings": others,
-                "objective": objectives[others],
-                "best_total": best,
-                "best_per_time": information_at[best] / best,
-                "overhead": overhead,
-                "best_sensitivity": sensitivity,
-                "best_sensitivity_in_units": in_units or None,
-                "shortest_total": next(enough, None),
-                "precision_by_total": [list(pair) for pair in reached.items()],
-            }
-        )
-    return scans
+    sensitivity = summary["sensitivity"] or math.inf
+    information = (time["total"] + overhead) / sensitivity**2
+    relative_error = 2 * (summary.get("sensitivity_error") or 0.0) / sensitivity
+    return _Point(time["total"], overhead, information, relative_error, summary)
+
+
+def _scan(points: list[_Point], precision: float | None, shots: int) -> dict[str, Any]:
+    by_total = {one.total: one for one in sorted(points, key=lambda one: (one.total, one.rate))}
+    best = max(by_total.values(), key=lambda one: one.rate)
+    reached = {
+        total: 1 / math.sqrt(shots * one.information)
+        for total, one in by_total.items()
+        if one.information > 0
+    }
+    enough = (t for t, value in reached.items() if precision is not None and value <= precision)
+    sensitivity = best.rate**-0.5 if best.rate > 0 else None
+    units = Units(**best.summary["problem"].get("units", {}))
+    edges = {min(by_total): "shortest", max(by_total): "longest"} if len(by_total) > 1 else {}
+    return {
+        "objective": _kind_of_information(best),
+        "best_total": best.total,
+        "best_is_at_edge": edges.get(best.total),
+        "best_per_time": best.information / best.total,
+        "best_per_time_error": best.relative_error * best.information / best.total,
+        "overhead": best.overhead,
+        "best_sensitivity": sensitivity,
+        "best_sensitivity_error": sensitivity and sensitivity * best.relative_error / 2,
+        "best_sensitivity_in_units": sensitivity and units.sensitivity(sensitivity),
+        "shortest_total": next(enough, None),
+        "precision_by_total": [list(pair) for pair in reached.items()],
+    }
+
+
+def _kind_of_information(point: _Point) -> str:
+    """Return the name of the objective whose information the sensitivity is made of."""
+    summary = point.summary
+    name = str(summary["objective"]["name"])
+    if name == "cfi" or "readout" in summary["problem"]:
+        return "cfi"
+    return (
+        "qfi" if math.isclose(point.information, summary.get("qfi", -1), abs_tol=1e-300) else name
+    )
 
 
 def describe_scan(scan: Mapping[str, Any], precision: float | None, shots: int) -> str:
+    """Return one entry of `scan_times` as a sentence."""
     figure = _FIGURES.get(scan["objective"], f"information of objective={scan['objective']} over T")
-    best = f"the best {figure} is {scan['best_per_time']:.6g}, at T = {scan['best_total']:g}"
+    amount = with_error(scan["best_per_time"], scan["best_per_time_error"], 6)
     if scan["best_sensitivity"] and (scan["overhead"] or scan["best_sensitivity_in_units"]):
         value, unit = scan["best_sensitivity_in_units"] or (scan["best_sensitivity"], "")
-        amount = f"{value:.4g} {unit}".strip()
-        best = f"the best sensitivity is {amount}, at T = {scan['best_total']:g}"
+        error = value * scan["best_sensitivity_error"] / scan["best_sensitivity"]
+        figure = "sensitivity"
+        amount = f"{with_error(value, error, 4)} {unit}".strip()
+    best = f"the best {figure} is {amount}, at T = {scan['best_total']:g}"
+    if edge := scan["best_is_at_edge"]:
+        beyond = edge.replace("est", "er")
+        best += f", which is the {edge} of the sweep, so a {beyond} T may be better"
     goal = f"a precision of {precision or 0:g} in {shots:,} shot{'s' * (shots > 1)}"
     if precision is None:
         shortest = "set target.precision to find the shortest T that reaches it"

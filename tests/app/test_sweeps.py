@@ -172,3 +172,13 @@ def test_a3c_workers_run_inside_a_parallel_job(workdir):
         command.finish()
     curve = qctrl.load_result("sweep/0").history["score"]
     assert curve[-10:].mean() > 1.1 * curve[:10].mean()
+
+
+def test_a_sweep_over_time_takes_each_jobs_own_sensitivity_and_names_an_edge(qctrl_cli):
+    robust = "objective=robust window.half_width=1 algo.starts=1 algo.iterations=5 time.dt=1"
+    printed = qctrl_cli(
+        "-m time.total=2,3 time.overhead=1 tracking.enabled=false hydra.sweep.dir=sweep", robust
+    ).out
+    (scan,) = json.loads(Path("sweep/time_scan.json").read_text())["scans"]
+    assert scan["best_sensitivity"] == pytest.approx(read_result("sweep/1")["sensitivity"])
+    assert "at T = 3, which is the longest of the sweep, so a longer T may be better" in printed
