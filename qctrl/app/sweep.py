@@ -19,7 +19,7 @@ from qctrl.config.command import CONFIG_ERRORS, Command
 from qctrl.config.composition import key_of, plain
 from qctrl.config.optuna_search import is_optuna, searching
 from qctrl.core.activity import activity
-from qctrl.core.errors import InputError, QctrlError, brief
+from qctrl.core.errors import InputError, QctrlError, brief, cause_of
 from qctrl.store.mlflow_store import Store, redact
 
 
@@ -47,7 +47,7 @@ def run_sweep(command: Command, config: Any) -> int:
     target = Target(**plain(config.target))
     store = Store(config.tracking.uri) if config.tracking.enabled is True else None
     if store is not None:
-        store.check_reachable()
+        store.check_usable()
 
     is_new = not (sweep.path / SWEEP_FILE).exists()
     earlier = {} if is_new else sweep.read()
@@ -113,7 +113,7 @@ def _fail_before_any_job(sweep: SweepFolder, crash: Exception, is_new: bool) -> 
         remove_if_empty(sweep.path)
     if isinstance(crash, (QctrlError, OSError, *CONFIG_ERRORS)):
         raise crash
-    raise QctrlError(f"the sweep could not be launched: {brief(crash, 400)}") from None
+    raise QctrlError(f"the sweep could not be launched: {brief(cause_of(crash), 400)}") from None
 
 
 def _sweep_dir(folder: Path) -> str:

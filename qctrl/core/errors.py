@@ -49,6 +49,15 @@ def brief(value: Any, limit: int = 70) -> str:
     return text if len(text) <= limit else text[: limit - 1] + "…"
 
 
+def cause_of(error: BaseException) -> str:
+    """Return an exception's message, that of the one behind it, or else its type. Never empty."""
+    if message := str(error).strip():
+        return message
+    if error.__cause__ is not None:
+        return cause_of(error.__cause__)
+    return f"{type(error).__name__} with no message"
+
+
 def missing_extra(feature: str, extra: str) -> str:
     """The message for a feature whose optional dependencies are not installed."""
     return f'{feature} needs the {extra} extra; in a clone of qctrl, run: pip install ".[{extra}]"'

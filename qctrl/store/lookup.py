@@ -11,7 +11,8 @@ from typing import Any
 
 from qctrl.core.errors import InputError
 from qctrl.problem.policy import Policy
-from qctrl.store.mlflow_store import ARTIFACTS, Store
+from qctrl.store.mlflow_schema import ARTIFACTS
+from qctrl.store.mlflow_store import Store
 from qctrl.store.policy_file import load_policy
 from qctrl.store.run_folder import CONFIG_FILE, GUESS_FILE, RESULT_FILE, RUN_FILES
 from qctrl.store.tracking import FOLDER_TAG, PARENT_TAG, find_run

@@ -16,11 +16,12 @@ from typing import Any
 
 from filelock import FileLock
 
-from qctrl.core.errors import InputError, QctrlError, StorageError, brief
-from qctrl.store import sqlite_uri
+from qctrl.core.errors import InputError, QctrlError, StorageError, brief, cause_of
+from qctrl.core.version import VERSION
+from qctrl.store import mlflow_schema, sqlite_uri
+from qctrl.store.mlflow_schema import ARTIFACT_LOCATION, ARTIFACTS, VERSION_TAG
 
 DEFAULT_STORE = Path("outputs/mlflow.db")
-ARTIFACTS = "mlflow-artifacts"
 UI_HOST = "127.0.0.1"
 UI_PORT = 5000
 
@@ -130,15 +131,31 @@ class Store:
         if self.database is not None and not self.database.is_file():
             raise InputError(f"there is no MLflow store at {self.database}; set tracking.uri")
 
+    def check_usable(self) -> None:
+        """Refuse a server that does not answer, or a database that qctrl may not migrate."""
+        self.check_reachable()
+        self._needs_upgrade()
+
     @property
     def client(self) -> Any:
         if self._client is None:
             self.check_reachable()
-            mlflow = import_mlflow()
+            needs_upgrade = self._needs_upgrade()
             with self.explained(), self._exclusive():
-                self._client = mlflow.MlflowClient(self.uri)
-                self.follow_move()
+                # Another job may have upgraded it while this one waited for the lock.
+                if needs_upgrade and self.database is not None and self._needs_upgrade():
+                    mlflow_schema.upgrade(self.database)
+                client = import_mlflow().MlflowClient(self.uri, registry_uri=self.uri)
+                self._follow_move()
+            self._client = client
         return self._client
+
+    def _needs_upgrade(self) -> bool:
+        if self.is_server or self.uri.startswith("databricks"):
+            return False
+        import_mlflow()
+        with self.explained():
+            return mlflow_schema.needs_upgrade(self.uri, self.label, self.database)
 
     def experiment_id(self, name: str) -> str:
         """The experiment `name`, which is made if need be; jobs may all ask at once."""
@@ -149,8 +166,9 @@ class Store:
                 if self.database is not None:
                     digest = hashlib.sha256(name.encode()).hexdigest()[:12]
                     location = (self.database.parent / ARTIFACTS / digest).as_uri()
+                tags = _TRAINING_VIEW | {VERSION_TAG: VERSION}
                 try:
-                    client.create_experiment(name, location, tags=_TRAINING_VIEW)
+                    client.create_experiment(name, location, tags=tags)
                 except Exception:
                     if client.get_experiment_by_name(name) is None:  # Else another job was faster.
                         raise
@@ -159,21 +177,21 @@ class Store:
             raise InputError(f"tracking.experiment={name} was deleted; restore it or name another")
         return str(experiment.experiment_id)
 
-    def follow_move(self) -> None:
-        """MLflow keeps absolute paths of artifacts: point them beside the database again."""
+    def _follow_move(self) -> None:
+        """Point the artifacts of qctrl's experiments, whose paths are absolute, beside the file."""
         if self.database is None or not (self.database.parent / ARTIFACTS).is_dir():
             return
-        here = (self.database.parent / ARTIFACTS).as_uri() + "/"
         with contextlib.closing(sqlite3.connect(self.database, timeout=60)) as database, database:
-            places = database.execute("SELECT artifact_location FROM experiments").fetchall()
-            matches = (
-                re.fullmatch(f"(file:.*/{ARTIFACTS}/)[0-9a-f]{{12}}", p or "") for (p,) in places
-            )
-            for old in {match[1] for match in matches if match} - {here}:
+            for (old,) in database.execute("SELECT artifact_location FROM experiments").fetchall():
+                if (match := ARTIFACT_LOCATION.fullmatch(old or "")) is None:
+                    continue
+                new = (self.database.parent / ARTIFACTS / match[1]).as_uri()
+                if new == old:
+                    continue
                 for table, columns in _STORED_PATHS.items():
                     for column in columns:
                         statement = f"UPDATE {table} SET {column} = replace({column}, ?, ?)"
-                        database.execute(statement, (old, here))
+                        database.execute(statement, (old, new))
 
     @contextlib.contextmanager
     def explained(self) -> Iterator[None]:
@@ -183,7 +201,7 @@ class Store:
         except QctrlError:
             raise
         except Exception as error:
-            cause = brief(redact(str(error)), 300)
+            cause = brief(redact(cause_of(error)), 300)
             raise StorageError(f"the MLflow store {self.label} failed: {cause}") from None
 
     def _exclusive(self) -> Any:

@@ -162,6 +162,8 @@ class TrackedRun:
             # MLflow would read a % in the name of the run's folder as an escape.
             copy = shutil.copy(policy_file, neutral)
             mlflow.set_tracking_uri(self.store.uri)
+            # MLflow would open, and migrate, any other model registry that this names.
+            os.environ["MLFLOW_REGISTRY_URI"] = self.store.uri
             try:
                 with mlflow.start_run(run_id=self.id):
                     mlflow.pyfunc.log_model(

@@ -23,6 +23,14 @@ from qctrl.report import console
 from qctrl.store.comparison_view import JOBS, save_view
 from qctrl.store.mlflow_store import QUIET_DEFAULTS, UI_HOST, UI_PORT, Store
 
+_OTHER_STORES = (
+    "MLFLOW_TRACKING_URI",
+    "MLFLOW_REGISTRY_URI",
+    "MLFLOW_REGISTRY_STORE_URI",
+    "MLFLOW_WORKSPACE_STORE_URI",
+    "MLFLOW_READ_REPLICA_BACKEND_STORE_URI",
+)
+
 
 @register("ui")
 class UserInterface(Task):
@@ -71,7 +79,9 @@ def _serve(store: Store, link: str) -> None:
     console.say("Starting the MLflow UI (Ctrl-C stops it)")
     command = [sys.executable, "-m", "mlflow", "ui", "--workers", "1"]
     command += ["--host", UI_HOST, "--port", str(store.ui_port)]
-    environment = QUIET_DEFAULTS | dict(os.environ) | {"MLFLOW_BACKEND_STORE_URI": store.uri}
+    # The server would open, and migrate, any other store that the environment names.
+    inherited = {key: value for key, value in os.environ.items() if key not in _OTHER_STORES}
+    environment = QUIET_DEFAULTS | inherited | {"MLFLOW_BACKEND_STORE_URI": store.uri}
     with (
         tempfile.TemporaryFile("w+", errors="replace") as log,
         subprocess.Popen(command, env=environment, stdout=log, stderr=log) as server,

@@ -30,6 +30,7 @@ class Upload(Task):
                 f"task.run={self.run} must be a folder with a result.json in or below it"
             )
         store, faults, parents = Store(job.options.tracking.uri), [], set()
+        store.check_usable()
         for folder in folders:
             try:
                 sent, tags = _upload(job, store, folder)
