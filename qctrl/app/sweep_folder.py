@@ -20,7 +20,7 @@ from filelock import FileLock
 
 from qctrl.app.launchers import cores_for_each_job
 from qctrl.app.naming import job_name, sweep_name
-from qctrl.core.errors import FolderTaken, QctrlError
+from qctrl.core.errors import FolderTaken, QctrlError, cause_of, with_type
 from qctrl.core.processes import CORES_VARIABLE, exit_with_parent
 from qctrl.report import console
 from qctrl.store.files import read_json, write_json
@@ -132,7 +132,7 @@ class SweepFolder:
             raise
         except Exception as error:
             known = isinstance(error, QctrlError | OSError)
-            message = redact(str(error) if known else f"{type(error).__name__}: {error}")
+            message = redact(cause_of(error) if known else with_type(error))
             self._note(
                 "FAILED", error=message, traceback=redact(traceback.format_exc()) * (not known)
             )

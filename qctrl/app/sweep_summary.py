@@ -8,7 +8,7 @@ from typing import Any
 
 from qctrl.app.job import Target
 from qctrl.app.sweep_folder import SweepFolder
-from qctrl.core.errors import StorageError, brief
+from qctrl.core.errors import StorageError, brief, with_type
 from qctrl.report import console
 from qctrl.report.ranking import finished_summary, sweep_table
 from qctrl.report.time_scan import describe_scan, scan_times
@@ -22,7 +22,7 @@ def sum_up(sweep: SweepFolder, store: Store | None, target: Target, crash: Excep
     outcomes, stopped = sweep.outcomes(), (sweep.jobs / "stop").exists()
     unfinished = [outcome for outcome in outcomes if outcome["status"] != "FINISHED"]
     if crash is not None and not stopped:
-        console.error(f"the sweep ended early: {type(crash).__name__}: {brief(crash, 300)}")
+        console.error(f"the sweep ended early: {brief(with_type(crash), 300)}")
     status = "KILLED" if stopped else "FAILED" if unfinished or crash else "FINISHED"
     if store is not None:
         _close_runs(sweep, store, outcomes, status)

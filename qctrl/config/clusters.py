@@ -26,7 +26,7 @@ from omegaconf import OmegaConf, open_dict
 
 from qctrl.config.composition import plain
 from qctrl.config.patching import wrapped
-from qctrl.core.errors import QctrlError, brief
+from qctrl.core.errors import QctrlError, brief, cause_of
 
 # Takes the `hydra` config of a lost job and the reason, and gives the metric that stands for it.
 NoteLost = Callable[[Any, str], float]
@@ -121,7 +121,7 @@ def _start_ray(options: dict[str, Any]) -> None:
         ray.init(**options)
     except Exception as error:
         place = f" at address={address}" if address else ""
-        raise QctrlError(f"cannot use Ray{place}: {brief(error, 400)}") from None
+        raise QctrlError(f"cannot use Ray{place}: {brief(cause_of(error), 400)}") from None
     finally:
         signal.signal(signal.SIGTERM, handler)
 

@@ -21,7 +21,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from qctrl.config.loader import Loader, check_arguments
 from qctrl.config.sources import search_path
-from qctrl.core.errors import InputError, brief
+from qctrl.core.errors import InputError, brief, cause_of
 from qctrl.core.plugins import add_plugin_folder, broken_plugins_note
 from qctrl.core.registry import REGISTRIES
 from qctrl.problem.problem import Problem
@@ -57,7 +57,9 @@ def plain(config: DictConfig) -> dict[str, Any]:
     except MissingMandatoryValue as error:
         raise InputError(f"{error.full_key} is required, but was not given") from None
     except OmegaConfBaseException as error:
-        raise InputError(f"{error.full_key}: {brief(str(error).splitlines()[0], 300)}") from None
+        raise InputError(
+            f"{error.full_key}: {brief(cause_of(error).splitlines()[0], 300)}"
+        ) from None
     assert isinstance(content, dict)
     return {str(key): value for key, value in content.items()}
 
@@ -95,7 +97,7 @@ def explained(loader: ConfigLoaderImpl, overrides: Sequence[str]) -> Iterator[No
 
 
 def _explain(error: Exception, loader: ConfigLoaderImpl, overrides: Sequence[str]) -> str:
-    text = redact(str(error))
+    text = redact(cause_of(error))
     if isinstance(error, MissingConfigException) and error.options:
         group, _, option = (error.missing_cfg_file or "").rpartition("/")
         choices = ", ".join(error.options)
@@ -118,7 +120,7 @@ def _explain(error: Exception, loader: ConfigLoaderImpl, overrides: Sequence[str
         elif value:
             rule += """, as in "system.controls={x:'kron(X,I)'}\""""
         return f"cannot read the argument {brief(redact(override))}: {rule}"
-    cause = f": {str(error.__cause__).splitlines()[0]}" if error.__cause__ else ""
+    cause = f": {cause_of(error.__cause__).splitlines()[0]}" if error.__cause__ else ""
     return brief(text.partition("Config search path")[0] + cause, 400)
 
 

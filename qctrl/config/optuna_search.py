@@ -5,12 +5,14 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Protocol
 
 from hydra.core.config_store import ConfigStore
 
 from qctrl.config.patching import wrapped
+from qctrl.core.errors import InputError
 from qctrl.report import console
 
 
@@ -44,11 +46,25 @@ def searching(sweeper: Any, sweep: Sweep) -> contextlib.AbstractContextManager[N
         return contextlib.nullcontext()
     from hydra_plugins.hydra_optuna_sweeper._impl import OptunaSweeperImpl
 
+    _check_storage(sweeper.storage)
     if "minimize" in str(sweeper.direction):
         console.warn(
             "hydra.sweeper.direction=minimize looks for the worst job, as a higher score is better"
         )
     return wrapped(OptunaSweeperImpl, "_configure_trials", partial(_draw, sweep))
+
+
+def _check_storage(storage: Any) -> None:
+    """Refuse an SQL database before Optuna writes its tables there and then fails to open them."""
+    if not isinstance(storage, str) or storage.startswith("redis"):
+        return
+    optuna, sqlalchemy = version("optuna"), version("sqlalchemy")
+    if optuna.startswith("2.") and not sqlalchemy.startswith("1."):
+        raise InputError(
+            f"hydra.sweeper.storage={storage} cannot be used: Hydra's sweeper needs Optuna "
+            f"{optuna}, whose databases do not work with SQLAlchemy {sqlalchemy}. Leave it out: "
+            "the sweep's folder keeps every trial, and resume=<sweep folder> continues the search"
+        )
 
 
 def _draw(

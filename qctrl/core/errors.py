@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import traceback
+from pathlib import Path
 from typing import Any
 
 
@@ -50,12 +52,17 @@ def brief(value: Any, limit: int = 70) -> str:
 
 
 def cause_of(error: BaseException) -> str:
-    """Return an exception's message, that of the one behind it, or else its type. Never empty."""
+    """Return an exception's message or, if that is empty, its type and where it was raised."""
     if message := str(error).strip():
         return message
-    if error.__cause__ is not None:
-        return cause_of(error.__cause__)
-    return f"{type(error).__name__} with no message"
+    frames = traceback.extract_tb(error.__traceback__)
+    place = f" in {frames[-1].name}() of {Path(frames[-1].filename).name}" if frames else ""
+    return f"{type(error).__name__}{place}"
+
+
+def with_type(error: BaseException) -> str:
+    """Return the cause of an unexpected exception, led by its type."""
+    return f"{type(error).__name__}: {error}" if str(error).strip() else cause_of(error)
 
 
 def missing_extra(feature: str, extra: str) -> str:

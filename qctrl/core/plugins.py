@@ -11,6 +11,8 @@ from functools import partial
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 
+from qctrl.core.errors import with_type
+
 # Folders of plugin files. An environment variable, so that the jobs of a sweep inherit it.
 FOLDERS_VARIABLE = "QCTRL_PLUGIN_PATH"
 
@@ -66,7 +68,7 @@ def _load(label: str, load: Callable[[], object]) -> None:
     try:
         load()
     except (Exception, SystemExit) as error:
-        _broken[label] = f"{type(error).__name__}: {error}"
+        _broken[label] = with_type(error)
         warnings.warn(f"plugin {label} was skipped: {_broken[label]}", PluginWarning, stacklevel=2)
 
 

@@ -16,7 +16,7 @@ from pydantic import (
 )
 from pydantic._internal._model_construction import ModelMetaclass
 
-from qctrl.core.errors import InputError, brief
+from qctrl.core.errors import InputError, brief, cause_of
 from qctrl.core.expressions import read_number
 from qctrl.core.reading import check_nested, naming
 
@@ -91,7 +91,7 @@ def _explain(schema: Any, error: ValidationError) -> str:
     elif fault["type"] == "string_pattern_mismatch":
         rule = "must be made of letters, digits and _"
     else:
-        rule = str(cause or fault["msg"]).replace("Input should", "must")
+        rule = (cause_of(cause) if cause else fault["msg"]).replace("Input should", "must")
     return f"{key}={brief(fault['input'])} {rule}"
 
 

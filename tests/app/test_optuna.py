@@ -57,6 +57,22 @@ def test_asking_to_minimise_is_obeyed_with_a_warning(qctrl_cli):
     check_the_best_is_reported(min)
 
 
+def test_a_database_for_the_study_is_refused_with_its_cause(qctrl_cli):
+    search = "noise.gamma=interval(0.01,0.5) hydra.sweeper.storage=sqlite:///s.db"
+    complaint = qctrl_cli(SEARCH, search, status=2).err
+    assert "do not work with SQLAlchemy" in complaint
+    assert not list(Path().iterdir())
+
+
+def test_a_failure_without_a_message_still_has_a_cause(qctrl_cli, monkeypatch):
+    def create_study(**_):
+        raise AssertionError
+
+    monkeypatch.setattr("optuna.create_study", create_study)
+    complaint = qctrl_cli(SEARCH, "noise.gamma=interval(0.01,0.5)", status=1).err
+    assert "could not be launched: AssertionError in create_study()" in complaint
+
+
 @pytest.mark.parametrize("sampler", ["tpe", "cmaes"])
 @pytest.mark.slow
 def test_a_resumed_search_keeps_its_values_and_adds_new_ones(qctrl_cli, sampler):
