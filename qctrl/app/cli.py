@@ -16,7 +16,7 @@ from qctrl.app.main import main
 from qctrl.app.sweep import run_sweep, saved_arguments
 from qctrl.config.command import Command, parse_flags
 from qctrl.core.activity import activity
-from qctrl.core.errors import InputError, QctrlError
+from qctrl.core.errors import InputError, QctrlError, cause_of
 from qctrl.core.processes import ONE_THREAD
 from qctrl.core.streams import forgiving_streams
 from qctrl.report import console
@@ -42,7 +42,9 @@ def run(arguments: Sequence[str]) -> int:
         console.error(str(error))
         return 2 if isinstance(error, InputError) else 1
     except OSError as error:
-        console.error(f"cannot use {error.filename or 'a file'}: {error.strerror or error}")
+        console.error(
+            f"cannot use {error.filename or 'a file'}: {error.strerror or cause_of(error)}"
+        )
         return 1
 
 
@@ -64,6 +66,8 @@ def entry() -> NoReturn:
     # Importing MLflow, numba and matplotlib makes a million objects that are never freed. Searching
     # them for garbage, as they load and again at exit, would take a quarter of a short job.
     gc.set_threshold(200_000)
+    # Plots go only to files. Matplotlib does not even load if this names a backend that it lacks.
+    os.environ["MPLBACKEND"] = "agg"
     status = run(sys.argv[1:])
     gc.freeze()
     sys.exit(status)

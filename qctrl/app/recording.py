@@ -186,6 +186,7 @@ def save_plot(folder: Path, chart: Chart) -> None:
 
 @activity("drawing the summary")
 def _draw(folder: Path, result: Result, title: str) -> None:
-    from qctrl.report.summary import summary_chart
+    with console.optional_plot(run_folder.FIGURE_FILE):
+        from qctrl.report.summary import summary_chart
 
-    save_plot(folder, summary_chart(result, title))
+        save_plot(folder, summary_chart(result, title))

@@ -17,7 +17,7 @@ from rich.table import Table
 
 from qctrl.algos.base import Progress
 from qctrl.core.activity import activity
-from qctrl.core.errors import StorageError
+from qctrl.core.errors import StorageError, brief, cause_of
 from qctrl.problem.result import Result
 from qctrl.report import waiting
 from qctrl.report.closing import closing_rows, what_a_lab_can_reach
@@ -49,6 +49,15 @@ def warn(text: str) -> None:
 def error(text: str) -> None:
     waiting.make_way()
     print(f"error: {redact(text)}", file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def optional_plot(name: str) -> Iterator[None]:
+    """Turn any failure to draw or save a plot into a warning, since the results do not need it."""
+    try:
+        yield
+    except Exception as failure:
+        warn(f"the plot {name} was left out: {brief(cause_of(failure), 300)}")
 
 
 def shown(path: Path) -> str:

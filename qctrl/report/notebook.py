@@ -40,9 +40,12 @@ def plot(result: Result, names: Sequence[str], ax: Any) -> Any:
             "frameon": False,
         }
         columns = 3 if max(map(len, drawn)) < 8 else 2
-        axes.legend(
+        legend = axes.legend(
             drawn.values(), [*map(typeset, drawn)], ncols=columns, fontsize="small", **above
         )
+        # The labels are written for Matplotlib's mathtext. LaTeX rejects their Greek letters.
+        for text in (axes.xaxis.label, axes.yaxis.label, *legend.get_texts()):
+            text.set(usetex=False, parse_math=True)
     return ax
 
 

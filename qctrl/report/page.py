@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import base64
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 import jinja2
@@ -15,6 +16,7 @@ from qctrl.core.activity import counted
 from qctrl.core.arrays import Array
 from qctrl.core.errors import brief
 from qctrl.physics.pulses import Square
+from qctrl.report import console
 from qctrl.report.charts import Chart
 from qctrl.report.claims import Claim, check_claims, is_of_the_paper
 from qctrl.report.comparison import MOST_METHODS, comparison_chart, cost_chart, pulses_chart
@@ -49,23 +51,23 @@ def write_report(
     left_out: Sequence[str],
     costs: Mapping[str, Array] | None,
 ) -> Path:
-    def publish(chart: Chart) -> dict[str, str]:
-        files = chart.files()
-        for suffix, content in files.items():
-            write_atomically(folder / "figures" / f"{chart.name}.{suffix}", content)
-        return {
-            "name": chart.name,
-            "title": chart.title,
-            "png": base64.b64encode(files["png"]).decode(),
-        }
+    def publish(name: str, make_chart: Callable[[], Chart]) -> dict[str, str] | None:
+        with console.optional_plot(name):
+            chart = make_chart()
+            files = chart.files()
+            for suffix, content in files.items():
+                write_atomically(folder / "figures" / f"{chart.name}.{suffix}", content)
+            png = base64.b64encode(files["png"]).decode()
+            return {"name": chart.name, "title": chart.title, "png": png}
+        return None
 
     sections = []
     for index, setting in enumerate(counted("drawing setting", settings[:MOST_SETTINGS]), 1):
         name = setting.name if setting.is_preset else f"{index}_{setting.name}"
         name = re.sub(r"[^A-Za-z0-9]+", "_", name)[:60]
-        charts = (
-            comparison_chart(name, setting, _square_grape(setting)),
-            pulses_chart(f"{name}_pulses", setting),
+        figures = (
+            publish(name, partial(comparison_chart, name, setting, _square_grape(setting))),
+            publish(f"{name}_pulses", partial(pulses_chart, f"{name}_pulses", setting)),
         )
         keys = flatten({k: v for k, v in setting.problem.spec().items() if k != "objective"})
         described = " ".join(
@@ -77,7 +79,7 @@ def write_report(
                 "name": setting.name,
                 "settings": described,
                 "changes": {m.label: _changes(m) for m in setting.methods if m.changes},
-                "figures": list(map(publish, charts)),
+                "figures": [figure for figure in figures if figure is not None],
             }
         )
 
@@ -101,7 +103,7 @@ def write_report(
         has_networks=any(s.has_window and m.has_policy for s in settings for m in s.methods),
         claims=claims,
         sections=sections,
-        cost=None if costs is None else publish(cost_chart(costs)),
+        cost=None if costs is None else publish("cost", partial(cost_chart, costs)),
         left_out=left_out,
         most_methods=MOST_METHODS,
         undrawn=len(settings[MOST_SETTINGS:]),

@@ -15,6 +15,11 @@ _PIXELS_IN_AN_INCH = 105
 
 
 class _ShownOnce(Figure):
+    def draw(self, renderer: Any) -> None:
+        """Ticks are made while drawing, and would take the user's settings."""
+        with styled():
+            super().draw(renderer)
+
     def savefig(self, *arguments: Any, **options: Any) -> None:
         options.setdefault("dpi", DPI)
         with styled():

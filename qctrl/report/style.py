@@ -6,7 +6,7 @@ import re
 import unicodedata
 from typing import Any
 
-import matplotlib
+import matplotlib.style
 import numpy as np
 
 from qctrl.core.arrays import Array
@@ -67,8 +67,8 @@ _SYMBOLS = re.compile(
 
 
 def styled() -> Any:
-    """A context in which to make and render plots, leaving the user's own settings alone."""
-    return matplotlib.rc_context(_SETTINGS)
+    """Return a context in which plots are drawn with qctrl's settings, and none of the user's."""
+    return matplotlib.style.context(["default", _SETTINGS])
 
 
 def literal(text: str) -> str:

@@ -145,8 +145,6 @@ def _sources(job: Job, given: Mapping[str, Policy | Array], tick: Any) -> Iterat
 def _save(
     job: Job, performances: Mapping[str, Performance], score: float, seconds: float, run_id: Any
 ) -> None:
-    from qctrl.report.estimation import estimation_chart
-
     curves = {
         name: {key: np.asarray(value).tolist() for key, value in dataclasses.asdict(one).items()}
         for name, one in performances.items()
@@ -162,7 +160,10 @@ def _save(
         del columns["shots"]
         columns |= {f"{name} shots": curve["shots"] for name, curve in curves.items()}
     write_csv(job.folder / run_folder.ESTIMATES_FILE, columns)
-    save_plot(job.folder, estimation_chart(performances, job.name, job.problem.units))
+    with console.optional_plot(run_folder.FIGURE_FILE):
+        from qctrl.report.estimation import estimation_chart
+
+        save_plot(job.folder, estimation_chart(performances, job.name, job.problem.units))
     figures = {
         "estimation": curves,
         "score": float(score),
