@@ -16,7 +16,10 @@ SETTINGS ?= 'glob([*_fine,*_coarse,gaussian_*])'
 ALGOS ?= grape,grape_paper,a3c,a3c_ppo
 SEEDS ?= 0,1,2
 
-.PHONY: run test test-processes test-thorough lint docs ui paper test-cluster test-oldest bench
+# The MLflow versions whose servers `make test-old-servers` tries.
+OLD_MLFLOWS ?= 2.22 3.1 3.17
+
+.PHONY: run test test-processes test-thorough lint docs ui paper test-cluster test-old-servers test-oldest bench
 
 run: .venv/.installed
 	$(QCTRL) algo=a3c_ppo noise=emission $(ARGS)
@@ -55,6 +58,11 @@ paper: .venv/.installed
 test-cluster: .venv-cluster/.installed
 	tests/cluster/run.sh .venv-cluster/bin/python $(ARGS)
 
+# Runs against real tracking servers of older MLflows, each in an environment of its own.
+test-old-servers: .venv/.installed $(OLD_MLFLOWS:%=.venv-mlflow-%/.installed)
+	QCTRL_OLD_MLFLOWS="$(OLD_MLFLOWS:%=.venv-mlflow-%/$(SCRIPTS)/python)" \
+	    $(BIN)/python -m pytest tests/old_servers $(ARGS)
+
 # Every test, against the lower bounds of pyproject.toml. They are for Python 3.11, and on Linux
 # their torch is a CUDA build of several GB.
 test-oldest: .venv-oldest/.installed
@@ -68,6 +76,12 @@ bench: .venv/.installed
 .venv-cluster/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv-cluster
 	.venv-cluster/bin/python -m pip install --quiet -c constraints.txt -e ".[ray,slurm]" pytest
+	touch $@
+
+# MLflow 2.22 does not start with SQLAlchemy 2.1.
+.venv-mlflow-%/.installed:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/$(SCRIPTS)/python -m pip install --quiet "mlflow==$*.*" "sqlalchemy<2.1"
 	touch $@
 
 .venv-oldest/.installed: pyproject.toml tests/oldest.py

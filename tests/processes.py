@@ -16,11 +16,11 @@ import pytest
 class Command:
     """A process in a group of its own, so that all of its children can be found and ended."""
 
-    def __init__(self, *arguments, module="qctrl", **options):
+    def __init__(self, *arguments, module="qctrl", python=sys.executable, **options):
         words = [part for argument in arguments for part in argument.split()]
         self.log = Path(f"{module}-{time.monotonic_ns()}.log").resolve()
         with self.log.open("w") as log:
-            command = [sys.executable, "-m", module, *words]
+            command = [python, "-m", module, *words]
             self.process = subprocess.Popen(
                 command, stdout=log, stderr=log, start_new_session=True, **options
             )

@@ -13,7 +13,9 @@ from typing import Any
 from qctrl.store.labels import problem_key, problem_label
 from qctrl.store.lookup import search_runs
 from qctrl.store.mlflow_store import Store
-from qctrl.store.tracking import PARENT_TAG, PROBLEM_TAG
+from qctrl.store.policy_file import POLICY_FILE
+from qctrl.store.run_folder import RESULT_FILE
+from qctrl.store.tracking import FIXED_PULSE_MEAN, NETWORK_MEAN, PARENT_TAG, PROBLEM_TAG
 
 # Leaves out the parent run of a sweep, which has neither settings nor figures.
 JOBS = "params.system != ''"
@@ -42,6 +44,7 @@ def save_view(
     client = store.client
     with store.explained():
         runs = search_runs(client, experiment_id, condition, newest)
+        runs = [_with_named_window_mean(client, run) for run in runs]
         _label_problems(client, runs)
         _colour(client, runs)
         view = json.dumps(_view(runs) | {"searchFilter": condition}, separators=(",", ":"))
@@ -49,6 +52,19 @@ def save_view(
     # Without workflowType, a new browser opens the pages for language models.
     page = f"experiments/{experiment_id}/runs?workflowType=machine_learning&viewStateShareKey={key}"
     return f"{store.ui_address}/#/{page}"
+
+
+def _with_named_window_mean(client: Any, run: Any) -> Any:
+    """Return the run, after logging an older version's `window_mean` under the name that fits."""
+    metrics, run_id = run.data.metrics, run.info.run_id
+    if "window_mean" not in metrics or FIXED_PULSE_MEAN in metrics or NETWORK_MEAN in metrics:
+        return run
+    files = {artifact.path for artifact in client.list_artifacts(run_id)}
+    if RESULT_FILE not in files:  # Without its files, there is no telling which it is.
+        return run
+    name = NETWORK_MEAN if POLICY_FILE in files else FIXED_PULSE_MEAN
+    client.log_metric(run_id, name, metrics["window_mean"])
+    return client.get_run(run_id)
 
 
 def _label_problems(client: Any, runs: Sequence[Any]) -> None:
@@ -74,7 +90,7 @@ def _colour(client: Any, runs: Sequence[Any]) -> None:
 def _view(runs: Sequence[Any]) -> dict[str, Any]:
     logged = {name for run in runs for name in run.data.metrics}
     ranked_by = _ranking_metric([run.data.metrics for run in runs if "score" in run.data.metrics])
-    figures = ["qfi_per_time", "gain", "window_mean"]
+    figures = ["qfi_per_time", "gain", FIXED_PULSE_MEAN, NETWORK_MEAN]
     if any("objective" in run.data.metrics and "qfi" not in run.data.metrics for run in runs):
         figures.append("objective")
     metrics = [name for name in dict.fromkeys([ranked_by, *figures]) if name in logged]

@@ -33,6 +33,8 @@ FOLDER_TAG = "qctrl.folder"
 PARENT_TAG = "mlflow.parentRunId"
 PROBLEM_TAG = "problem"
 MODEL_NAME = "policy"
+FIXED_PULSE_MEAN = "window_mean_fixed_pulse"
+NETWORK_MEAN = "window_mean_network"
 
 _LIVE_SECONDS = 5.0
 _BATCH = 900
@@ -101,13 +103,14 @@ class TrackedRun:
         rows = [dict(zip(history, row, strict=True)) for row in zip(*history.values(), strict=True)]
         self._log_curve(rows, summary["problem"]["time"]["total"])
         client = self.store.client
-        self._log(_final_points(summary))
+        has_network = (folder / POLICY_FILE).exists()
+        self._log(_final_points(summary, has_network))
         with self.store.explained():
             for name in RUN_FILES:
                 if (folder / name).exists():
                     client.log_artifact(self.id, str(folder / name))
-            if (folder / POLICY_FILE).exists() and summary["status"] == "FINISHED":
-                self._log_model(folder / POLICY_FILE, model_code)
+            if has_network and summary["status"] == "FINISHED":
+                self._log_model_if_supported(folder / POLICY_FILE, model_code)
             # Last, because it marks the run as complete.
             client.set_tag(self.id, "stop_reason", summary["stop_reason"])
         self.end(summary["status"])
@@ -143,6 +146,19 @@ class TrackedRun:
         with self.store.explained():
             for first in range(0, len(metrics), _BATCH):
                 self.store.client.log_batch(self.id, metrics=metrics[first : first + _BATCH])
+
+    def _log_model_if_supported(self, policy_file: Path, code: Path) -> None:
+        """A server older than MLflow 3 has no logged models, and the run ends without one."""
+        try:
+            self._log_model(policy_file, code)
+        except import_mlflow().exceptions.MlflowException as error:
+            if error.error_code != "ENDPOINT_NOT_FOUND":
+                raise
+            warnings.warn(
+                f"the server {self.store.label} cannot store the network as an MLflow model, "
+                f"which needs MLflow 3. The run has all its files, including {POLICY_FILE}",
+                stacklevel=1,
+            )
 
     def _log_model(self, policy_file: Path, code: Path) -> None:
         mlflow = import_mlflow()
@@ -205,7 +221,21 @@ def _safe(name: str) -> str:
     return re.sub(r"[^\w/. -]", "_", name)[:250]
 
 
-def _final_points(summary: Mapping[str, Any]) -> list[Point]:
+def _window_metrics(window: Mapping[str, Any], has_network: bool) -> dict[str, float]:
+    """Return the window's means and their errors, by the names of their metrics.
+
+    A network is told each value of the parameter, so its mean must not pass for a fixed pulse's.
+    """
+    keys = {"window_mean": "mean"}
+    if has_network:
+        keys |= {NETWORK_MEAN: "mean", FIXED_PULSE_MEAN: "mean_fixed_pulse"}
+    else:
+        keys |= {FIXED_PULSE_MEAN: "mean"}
+    keys |= {f"{metric}_error": f"{key}_error" for metric, key in keys.items()}
+    return {metric: window[key] for metric, key in keys.items() if window.get(key) is not None}
+
+
+def _final_points(summary: Mapping[str, Any], has_network: bool) -> list[Point]:
     figures = {name: value for name, value in summary.items() if isinstance(value, float)}
     figures["score_per_time"] = summary["score"] / summary["problem"]["time"]["total"]
     tuning = summary.get("tuning", {})
@@ -215,9 +245,9 @@ def _final_points(summary: Mapping[str, Any]) -> list[Point]:
     if summary.get("objective", {}).get("value") is not None:
         figures["objective"] = summary["objective"]["value"]
     if "qfi_no_control" in summary and (baseline := qfi_baseline(summary)):
-        figures["gain"] = summary["qfi"] / baseline
+        figures.setdefault("gain", summary["qfi"] / baseline)
     if "window" in summary:
-        figures["window_mean"] = summary["window"]["mean"]
+        figures |= _window_metrics(summary["window"], has_network)
     # At step 0 and once only, so that the UI draws each as a bar.
     points = [(name, value, 0) for name, value in figures.items()]
     for name, curve in curves.items():

@@ -81,7 +81,8 @@ def test_the_printed_links_compare_old_and_new_runs_in_a_new_browser(qctrl_cli, 
         for row, job in zip(rows, (3, 2, 1, 0), strict=True):
             saved = read_result(f"sweep/{job}")
             assert row["Run Name"].startswith(f"{row['noise']} iterations={row['algo.iterations']}")
-            assert [float(row[name]) for name in ("qfi_per_time", "gain", "window_mean")] == [
+            columns = ("qfi_per_time", "gain", "window_mean_fixed_pulse")
+            assert [float(row[name]) for name in columns] == [
                 saved["qfi_per_time"],
                 saved["qfi"] / saved["qfi_no_control"],
                 saved["window"]["mean"],
@@ -134,6 +135,32 @@ def test_a_released_store_gives_its_runs_and_its_model(qctrl_cli, released_store
     runs = released_store.client.search_runs(["1"], view["searchFilter"])
     problems = [run.data.tags["problem"] for run in runs]
     assert sorted(map(problems.count, set(problems))) == [2, 4]
+
+    # The old runs' window means appear in the column that fits each.
+    assert "metrics.`window_mean`" not in view["selectedColumns"]
+    for run in runs:
+        kind = "network" if run.data.params.get("algo") == "conditioned" else "fixed_pulse"
+        assert f"metrics.`window_mean_{kind}`" in view["selectedColumns"]
+        named = {name for name in run.data.metrics if name.startswith("window_mean_")}
+        assert {name.removesuffix("_error") for name in named} == {f"window_mean_{kind}"}
+        assert run.data.metrics[f"window_mean_{kind}"] == run.data.metrics["window_mean"]
+
+
+def test_a_networks_window_mean_is_logged_apart_from_its_fixed_pulses(qctrl_cli, store):
+    shutil.copytree(Path(__file__).parents[1] / "samples/v1/interrupted_conditioned", "run")
+    saved = read_result("run")
+    saved["window"] |= {"mean_error": 0.01, "mean_fixed_pulse": 1.5, "mean_fixed_pulse_error": 0.02}
+    Path("run/result.json").write_text(json.dumps(saved))
+    qctrl_cli("task=upload task.run=run")
+    metrics = store.client.get_run(read_result("run")["mlflow_run_id"]).data.metrics
+    assert {name: value for name, value in metrics.items() if name.startswith("window_mean")} == {
+        "window_mean": saved["window"]["mean"],
+        "window_mean_error": 0.01,
+        "window_mean_network": saved["window"]["mean"],
+        "window_mean_network_error": 0.01,
+        "window_mean_fixed_pulse": 1.5,
+        "window_mean_fixed_pulse_error": 0.02,
+    }
 
 
 @pytest.mark.processes
