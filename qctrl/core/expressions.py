@@ -32,6 +32,7 @@ OF_A_NUMBER = (
     "sinh",
     "cosh",
     "tanh",
+    "abs",
 )
 
 
@@ -42,9 +43,10 @@ class Misspelt(ValueError):
 def _of_a_number(name: str, argument: Any) -> complex:
     if not isinstance(argument, complex):
         raise ValueError(f"has {name}() of an operator, but it takes only a number")
+    function = abs if name == "abs" else getattr(cmath, name)
     try:
         # Adding zero turns the −0j of a negated number into +0j, so that sqrt(-1) is +1j.
-        return complex(getattr(cmath, name)(argument + 0j))
+        return complex(function(argument + 0j))
     except ValueError:
         raise OverflowError from None
 
@@ -72,8 +74,8 @@ class Arithmetic:
         r"π|\bP[iI]\b": "pi",
         r"√([\d.]+|pi\b)": r"sqrt(\1)",
         r"√": "sqrt",
-        r"(?<=[\d.])im?\b": "j",
-        r"\barc(?=sin|cos|tan)": "a",
+        r"(?<![\w.])([\d.]++(?:[eE][+-]?\d+)?)im?\b": r"\1j",
+        r"\barc(?=(sin|cos|tan) ?\()": "a",
     }
     """Other spellings that can mean only one thing, each with ours, to be applied in order."""
     hints: ClassVar[Mapping[str, str]] = {

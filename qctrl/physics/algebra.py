@@ -186,7 +186,7 @@ class Algebra(Arithmetic):
     }
     spellings: ClassVar = {
         **Arithmetic.spellings,
-        r"\btensor\b": "kron",
+        r"\btensor(?= ?\()": "kron",
         r"\b(qeye|identity)(?=\()": "eye",
         r"\bfock(?=\()": "basis",
         r"\b(?i:sigma|σ|pauli)_?([xyzXYZ])\b(\(\))?": lambda match: match[1].upper(),

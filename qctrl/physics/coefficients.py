@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+
+from qctrl.core.arrays import Array
 
 TIME = "t"
 
@@ -30,11 +32,17 @@ FUNCTIONS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Coefficient:
     names: frozenset[str]
     """What it depends on."""
     at: Callable[[Mapping[str, Dual]], Dual]
+    arguments: tuple[Coefficient, ...] = ()
+    """The arguments of its functions and powers that depend on the time, innermost first."""
+    knots: tuple[Array, ...] = ()
+    """For each of its tables, the times at which the polynomials meet."""
+    compared: frozenset[str] = frozenset()
+    """The names in its comparisons, by which it has no derivative."""
 
     @classmethod
     def of(cls, value: Coefficient | complex) -> Coefficient:
@@ -47,7 +55,31 @@ class Coefficient:
         return cls(frozenset([name]), lambda scope: scope[name])
 
     def through(self, function: Callable[[Any], Any], slope: Callable[[Any], Any]) -> Coefficient:
-        return _joined(lambda x: function(x + 0j), [lambda x: slope(x + 0j)], self)
+        joined = _joined(lambda x: function(x + 0j), [lambda x: slope(x + 0j)], self)
+        return joined._with_arguments(self)
+
+    def is_positive(self, or_zero: bool) -> Coefficient:
+        """Return the coefficient that is 1 where this one is positive, and 0 elsewhere."""
+
+        def at(scope: Mapping[str, Dual]) -> Dual:
+            value = self.at(scope)[0]
+            if np.any(np.abs(np.imag(value)) > 1e-9 * np.abs(value)):
+                raise ValueError("compares complex numbers")
+            return 1.0 * (np.real(value) >= 0 if or_zero else np.real(value) > 0), {}
+
+        return replace(self, at=at, compared=self.names)._with_arguments(self)
+
+    def _with_arguments(self, *given: Coefficient) -> Coefficient:
+        timed = (argument for argument in given if TIME in argument.names)
+        return replace(self, arguments=(*self.arguments, *timed))
+
+    def __abs__(self) -> Coefficient:
+        def at(scope: Mapping[str, Dual]) -> Dual:
+            value, derivatives = self.at(scope)
+            phase = np.exp(-1j * np.angle(value)) * (value != 0)
+            return np.abs(value), {name: np.real(phase * one) for name, one in derivatives.items()}
+
+        return replace(self, at=at)._with_arguments(self)
 
     def __neg__(self) -> Coefficient:
         return self * -1
@@ -60,7 +92,7 @@ class Coefficient:
 
     def __pow__(self, other: Coefficient | complex) -> Coefficient:
         slopes = [lambda x, y: y * _power(x, y - 1), lambda x, y: _power(x, y) * np.log(x + 0j)]
-        return _joined(_power, slopes, self, other)
+        return _joined(_power, slopes, self, other)._with_arguments(self, Coefficient.of(other))
 
 
 def _power(base: Any, exponent: Any) -> Any:
@@ -81,4 +113,10 @@ def _joined(
                 total[name] = total.get(name, 0) + slope(*values) * derivative
         return function(*values), total
 
-    return Coefficient(frozenset().union(*(part.names for part in parts)), at)
+    return Coefficient(
+        names=frozenset().union(*(part.names for part in parts)),
+        at=at,
+        arguments=tuple(dict.fromkeys(one for part in parts for one in part.arguments)),
+        knots=tuple(one for part in parts for one in part.knots),
+        compared=frozenset().union(*(part.compared for part in parts)),
+    )

@@ -10,15 +10,17 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Collection, Mapping
 from functools import reduce
+from numbers import Number
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import AfterValidator
 
 from qctrl.core.arrays import Array
-from qctrl.core.errors import InputError
+from qctrl.core.errors import brief
 from qctrl.physics.coefficients import TIME, Coefficient
-from qctrl.physics.curves import MAX_SAMPLES, read_curve
+from qctrl.physics.curves import read_curve
+from qctrl.physics.function_sampling import join_samples, sample_function
 from qctrl.physics.grids import Time
 from qctrl.physics.operators import (
     checked_hermitian,
@@ -30,9 +32,6 @@ from qctrl.physics.operators import (
 )
 from qctrl.physics.packing import is_packed
 from qctrl.physics.timed_algebra import Sum, read_timed
-
-# A function of time is sampled until a spline through the samples is this close, for its size.
-_SPLINE_ERROR = 1e-8
 
 
 def sum_of(source: Any, names: Collection[str] | None) -> Sum:
@@ -49,6 +48,16 @@ def sum_of(source: Any, names: Collection[str] | None) -> Sum:
         if isinstance(value, Coefficient):
             raise ValueError("is a number, but must be an operator; multiply it by one")
     return Sum.of(operator(source))
+
+
+def expressions_in(source: Any) -> list[str]:
+    """Return the texts in a checked Hamiltonian that may name parameters."""
+    parts = (
+        [term["coefficient"] for term in source["terms"]]
+        if isinstance(source, Mapping)
+        else [source]
+    )
+    return [part for part in parts if is_expression(part) and not is_packed(part)]
 
 
 def is_live(source: Any) -> bool:
@@ -70,27 +79,7 @@ def sampled(source: Any, time: Time) -> Any:
 
 
 def _samples(function: Callable[[float], complex], time: Time) -> dict[str, Any]:
-    """Step by step, so that the function may jump where one step meets the next."""
-    from scipy.interpolate import CubicSpline
-
-    def at(fractions: Array) -> Array:
-        times = time.edges[:-1, None] + time.dt * np.clip(fractions, 1e-10, 1 - 1e-10)
-        return np.array([[complex(function(t)) for t in row] for row in times.tolist()])
-
-    count = 4
-    while count == 4 or count * time.steps <= 4 * MAX_SAMPLES:
-        knots = np.linspace(0, 1, count + 1)
-        # Irrational places, where no periodic function can hide between the knots.
-        between = knots[:-1] + (1 + np.arange(count)) * 0.618034 % 1 / count
-        values = at(knots)
-        error = np.abs(CubicSpline(knots, values, axis=1)(between) - at(between)).max()
-        if error <= _SPLINE_ERROR * np.abs(values).max():
-            return {"total": time.total, "steps": plain(values)}
-        count *= 2
-    raise InputError(
-        "system has a QuTiP coefficient that is too fast to sample, or that jumps within a step of "
-        f'time.dt={time.dt:g}; give it as text, as in [H, "cos(100*t)"], or let it jump at an edge'
-    )
+    return {"total": time.total, "steps": plain(sample_function(function, time))}
 
 
 def _coefficient(source: Any, names: Collection[str] | None) -> Coefficient:
@@ -106,19 +95,17 @@ def _coefficient(source: Any, names: Collection[str] | None) -> Coefficient:
 def _waveform(table: Array) -> Coefficient:
     from scipy.interpolate import CubicSpline
 
-    return _of_time(CubicSpline(*table.T), *table[[0, -1], 0])
+    return _of_time(CubicSpline(*table.T))
 
 
 def _in_steps(total: float, steps: Any) -> Coefficient:
-    from scipy.interpolate import CubicSpline, PPoly
-
-    values = np.array([[complex(value) for value in step] for step in steps])
-    knots = np.linspace(0, total / len(values), values.shape[1])
-    pieces = CubicSpline(knots, values, axis=1).c.swapaxes(1, 2).reshape(4, -1)
-    return _of_time(PPoly(pieces, np.linspace(0, total, pieces.shape[1] + 1)), 0, total)
+    samples = np.array([[complex(value) for value in step] for step in steps])
+    return _of_time(join_samples(samples, total))
 
 
-def _of_time(spline: Callable[[Array], Array], first: float, last: float) -> Coefficient:
+def _of_time(spline: Any) -> Coefficient:
+    first, last = spline.x[[0, -1]]
+
     def at(scope: Mapping[str, Any]) -> Any:
         times, slack = np.real(scope[TIME][0]), 1e-6 * (last - first)
         if times.min() < first - slack or times.max() > last + slack:
@@ -128,7 +115,7 @@ def _of_time(spline: Callable[[Array], Array], first: float, last: float) -> Coe
             )
         return spline(times), {}
 
-    return Coefficient(frozenset([TIME]), at)
+    return Coefficient(frozenset([TIME]), at, knots=(spline.x,))
 
 
 def _is_qutip_list(source: Any) -> bool:
@@ -147,7 +134,8 @@ def _qutip_terms(source: Any) -> list[dict[str, Any]]:
     terms = []
     for part in [parts] if is_pair else parts:
         matrix, coefficient = part if isinstance(part, list | tuple) else (part, 1)
-        if not hasattr(matrix, "full") or isinstance(coefficient, np.ndarray | Mapping):
+        is_array = isinstance(coefficient, np.ndarray) and coefficient.ndim > 0
+        if not hasattr(matrix, "full") or is_array or isinstance(coefficient, Mapping):
             raise ValueError(
                 "must be a sum of operators times coefficients, as in QobjEvo([H0, [H1, f]]); "
                 "for an array of values, give QobjEvo its tlist"
@@ -163,8 +151,8 @@ def _term(term: Any) -> dict[str, Any]:
     }:
         raise ValueError("must give each term as {operator: …, coefficient: …}")
     given = term.get("coefficient", 1)
-    if isinstance(given, int | float | complex):
-        given = repr(given)
+    if isinstance(given, Number) or getattr(given, "shape", None) == ():
+        given = _number_as_text(given)
     elif is_file(given) or isinstance(given, list | tuple | np.ndarray):
         given = read_curve(given, "time").tolist()
     elif callable(given) and not hasattr(given, "replace_arguments"):
@@ -173,7 +161,19 @@ def _term(term: Any) -> dict[str, Any]:
         _coefficient(given, None)
     except (TypeError, IndexError):
         raise ValueError("has a coefficient that is no expression, file or table") from None
+    except ValueError as error:
+        if not isinstance(given, str):
+            raise
+        raise ValueError(f"has the coefficient `{brief(given)}`, which {error}") from None
     return {"operator": checked_operator(term["operator"]), "coefficient": given}
+
+
+def _number_as_text(number: Any) -> str:
+    """Return a number of Python, NumPy or another library as an expression."""
+    value = complex(number)
+    if not np.isfinite(value):
+        raise ValueError(f"has the coefficient {number}, which must be finite")
+    return repr(number if type(number) in (int, complex) else value if value.imag else value.real)
 
 
 def _of_t_alone(function: Callable[..., complex]) -> Callable[[float], complex]:

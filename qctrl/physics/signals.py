@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from qctrl.physics.coefficients import TIME, Coefficient, Dual
 from qctrl.physics.grids import Time
 from qctrl.physics.matrices import FEW_LEVELS, as_sparse, same_matrix
 from qctrl.physics.operators import TOLERANCE
+from qctrl.physics.signal_resolution import critical_times, resolving_frequency
 from qctrl.physics.terms import Term
 from qctrl.physics.timed_algebra import Sum
 
@@ -20,6 +21,10 @@ from qctrl.physics.timed_algebra import Sum
 _LOOKS, _LOOKS_IN_A_STEP = 4096, 4
 # Finite differences start at this fraction of a step, and shrink until they resolve it.
 _FIRST_SPACING, _LAST_SPACING = 1e-3, 1e-7
+# No problem may have a signal that goes through more radians than this, so none is searched.
+_MAX_CYCLE_ANGLE = 1e5
+# The error of a coefficient's integral is relative to its angle, or to this many radians at most.
+_MAX_ANGLE_SCALE = 100.0
 
 
 class Signals:
@@ -100,14 +105,49 @@ class Signals:
     @cached_property
     def looks(self) -> tuple[Array, Array]:
         """The c_m (times, terms) and their slopes (unknowns, times, terms), all over the pulse."""
-        values, slopes = self.at(self._times)
+        resolving = int(min(2 * self.frequency * self._time.total, 2 * _MAX_CYCLE_ANGLE))
+        values, slopes = self.at(self._scattered_times(max(_LOOKS, resolving)))
         return values[0], slopes[0]
 
     @cached_property
     def frequency(self) -> float:
-        """How fast the c_m and their slopes change: the most of |f⁽ᵏ⁾/f|^(1/k), for k ≤ 3."""
+        """How fast the c_m and their slopes change. The engine's substeps follow it."""
+        if TIME not in self.names:
+            return 0.0
+        frequency = self._sampled_frequency()
+        if frequency * self._time.total > _MAX_CYCLE_ANGLE:
+            return frequency
+        knots = np.concatenate([[], *(knots for _, one in self._parts for knots in one.knots)])
+        max_scales = np.full((1 + len(self._unknowns), len(self.terms)), np.inf)
+        max_scales[0] = [_MAX_ANGLE_SCALE / (term.spread or 1e-300) for term in self.terms]
+        return resolving_frequency(
+            self._curves, frequency, self._time, self._critical_times(), knots, max_scales.ravel()
+        )
+
+    def _curves(self, times: Array) -> Array:
+        """Return the c_m and then their slopes, as (times, (1 + unknowns) × terms)."""
+        values, slopes = self.at(times)
+        return np.hstack([values[0], *slopes[0]])
+
+    def _critical_times(self) -> Array:
+        """Return the times at which the argument of a function has a zero or an extremum."""
+        # The two outer times at each end bracket whatever lies before the first scattered one.
+        ends = self._time.total * np.array([0, 1e-12, 1 - 1e-12, 1])
+        grid = np.union1d(self._times, ends)
+        found = np.zeros(0)
+        for argument in dict.fromkeys(one for _, part in self._parts for one in part.arguments):
+            with np.errstate(all="ignore"):
+                more = critical_times(partial(self._values_of, argument), grid)
+            found = np.union1d(found, more)
+        return found
+
+    def _values_of(self, coefficient: Coefficient, times: Array) -> Array:
+        return np.asarray(coefficient.at(self._scope(times))[0])
+
+    def _sampled_frequency(self) -> float:
+        """Return the largest |f⁽ᵏ⁾/f|^(1/k) for k ≤ 3 at scattered times, over all the curves f."""
         spacing = _FIRST_SPACING
-        while TIME in self.names:
+        while True:
             step = spacing * self._time.dt
             stencil = [self.at(self._times + n * step) for n in range(4)]
             curves = np.array([np.concatenate([values, slopes[0]]) for values, slopes in stencil])
@@ -117,12 +157,14 @@ class Signals:
             if turn < 0.3 or spacing <= _LAST_SPACING:
                 return float(turn / step)
             spacing /= 100
-        return 0.0
 
     @cached_property
     def _times(self) -> Array:
+        return self._scattered_times(_LOOKS)
+
+    def _scattered_times(self, count: int) -> Array:
         """Scattered, so that nothing periodic hides, and clear of the edges, where c may jump."""
-        each = max(_LOOKS_IN_A_STEP, _LOOKS // self._time.steps)
+        each = max(_LOOKS_IN_A_STEP, count // self._time.steps)
         within = (
             np.arange(each) + np.random.default_rng(0).random((self._time.steps, each))
         ) / each
@@ -142,6 +184,12 @@ class Signals:
 
     def _check(self, key: str, whole: Sum) -> None:
         """It must be finite and Hermitian at all times, and stay so as the unknowns move."""
+        compared = frozenset().union(*(coefficient.compared for coefficient, _ in whole.terms))
+        for unknown in sorted(compared.intersection(self._unknowns)):
+            raise InputError(
+                f"{key} has the unknown {unknown} in a comparison, which has no derivative; use a "
+                "smooth step such as tanh(), or leave it out of `unknowns`"
+            )
         times = np.concatenate([self._time.edges[[0, -1]], self._times[:: len(self._times) // 30]])
         try:
             with np.errstate(all="ignore"):

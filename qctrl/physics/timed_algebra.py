@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import ast
+import keyword
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import reduce
-from itertools import product
-from typing import Any
+from itertools import pairwise, product
+from typing import Any, ClassVar
 
 from scipy.sparse import issparse
 
@@ -19,6 +20,8 @@ from qctrl.physics.matrices import same_matrix
 MAX_TERMS = 64
 # Past this, a coefficient would take too long to work out, or too deep a stack.
 _MOST_STEPS = 2000
+# Added to a name such as `lambda`, which Python's parser would not take for one.
+_KEYWORD = "__keyword"
 
 
 @dataclass(frozen=True)
@@ -70,13 +73,40 @@ def _is_scalar(value: Any) -> bool:
 
 
 class _Timed(Algebra):
-    grammar = f"{Algebra.grammar}, the time t and the names of parameters"
+    grammar = f"{Algebra.grammar}, comparisons, the time t and the names of parameters"
+    spellings: ClassVar = {
+        **Algebra.spellings,
+        rf"\b({'|'.join(keyword.kwlist)})\b": rf"\1{_KEYWORD}",
+    }
+    hints: ClassVar = {
+        rf"\b(if|and|or|not){_KEYWORD}|[&|]|[=!]=|\b(?i:heaviside|where)\b": "write a condition "
+        "as a factor with < or >, as in (t > 5)*cos(t) or (4 < t < 5)",
+        **Algebra.hints,
+    }
 
     def __init__(self, names: Collection[str] | None) -> None:
         super().__init__()
         self._names, self._steps = names, 0
 
+    def value(self, node: ast.expr) -> Any:
+        if not isinstance(node, ast.Compare):
+            return super().value(node)
+        sides = [self.value(side) for side in (node.left, *node.comparators)]
+        if not all(map(_is_scalar, sides)):
+            raise ValueError("may compare only numbers; write brackets, as in (t > 5)*X")
+        self._count(2 * len(sides))
+        holds = Coefficient.of(1)
+        for sign, (left, right) in zip(node.ops, pairwise(sides), strict=True):
+            if not isinstance(sign, ast.Gt | ast.GtE | ast.Lt | ast.LtE):
+                raise NameError(ast.unparse(node)[:30])
+            excess = Coefficient.of(left) + -right
+            if isinstance(sign, ast.Lt | ast.LtE):
+                excess = -excess
+            holds = holds * excess.is_positive(or_zero=isinstance(sign, ast.GtE | ast.LtE))
+        return holds
+
     def named(self, name: str) -> Any:
+        name = name.removesuffix(_KEYWORD)
         try:
             return super().named(name)
         except NameError:
@@ -93,6 +123,8 @@ class _Timed(Algebra):
             raise ValueError("has a ket where an operator must be")
         values = [one if _is_scalar(one) else Sum.of(one) for one in values]
         self._count(sum(len(one.terms) if isinstance(one, Sum) else 1 for one in values))
+        if sign == "abs" and len(values) == 1 and _is_scalar(values[0]):
+            return abs(values[0])
         if sign in FUNCTIONS and len(values) == 1 and _is_scalar(values[0]):
             return values[0].through(*FUNCTIONS[sign])
         if sign in (ast.Add, ast.Sub) and _is_scalar(values[0]) == _is_scalar(values[1]):
