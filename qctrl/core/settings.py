@@ -129,3 +129,9 @@ class Settings(BaseModel, metaclass=_ExplainsErrors):
 
     def __getstate__(self) -> dict[Any, Any]:
         return BaseModel.__getstate__(self.__copy__())
+
+
+def field_equals(settings: Settings, name: str, number: float) -> bool:
+    """Return whether `settings` has a field `name` whose value is `number`."""
+    value = getattr(settings, name) if name in type(settings).model_fields else None
+    return isinstance(value, int | float) and value == number

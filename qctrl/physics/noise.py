@@ -12,7 +12,7 @@ from pydantic import PlainSerializer, PlainValidator
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import REGISTRIES, register, spec_of
-from qctrl.core.settings import Count, Name, NonNegative, Real, Settings
+from qctrl.core.settings import Count, Name, NonNegative, Real, Settings, field_equals
 from qctrl.physics.matrices import as_sparse, identity, kron
 from qctrl.physics.operators import Operator
 from qctrl.physics.standard import PAULI
@@ -58,13 +58,21 @@ class Noise(Settings):
         return ()
 
     def with_rate(self, name: str, rate: float, levels: int) -> Noise:
-        if name in type(self).model_fields:
-            return self.replace(**{name: rate})
+        """Return this noise with the jumps named `name` at another rate."""
         jumps = self.operators(levels)
+        # A key may share the rate's name and mean something else, as `jumps` does.
+        if self._is_key_of_rate(name, levels):
+            changed = self.replace(**{name: rate})
+            if changed._is_key_of_rate(name, levels):
+                return changed
         moved = CustomNoise(
             jumps=tuple(j.replace(rate=rate) if j.name == name else j for j in jumps)
         )
         return CombinedNoise(models=(moved, *self.fluctuations())) if self.fluctuations() else moved
+
+    def _is_key_of_rate(self, name: str, levels: int) -> bool:
+        rates = [jump.rate for jump in self.operators(levels) if jump.name == name]
+        return name in type(self).model_fields and all(field_equals(self, name, r) for r in rates)
 
     def __add__(self, other: Noise) -> Noise:
         return CombinedNoise(models=(self, other))

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import re
+import warnings
 from abc import abstractmethod
 from numbers import Number
 from typing import Annotated, Any, Literal, Self
@@ -11,11 +13,11 @@ from pydantic import AfterValidator, BeforeValidator, model_validator
 
 from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import register
-from qctrl.core.settings import Name, Real, Settings, as_list
+from qctrl.core.settings import Name, Real, Settings, as_list, field_equals
 from qctrl.physics.algebra import read_expression
-from qctrl.physics.coefficients import TIME
+from qctrl.physics.coefficients import TIME, Coefficient
 from qctrl.physics.grids import Time
-from qctrl.physics.hamiltonians import Hamiltonian, is_live, sampled, sum_of
+from qctrl.physics.hamiltonians import Hamiltonian, expressions_in, is_live, sampled, sum_of
 from qctrl.physics.matrices import is_multiple_of_identity
 from qctrl.physics.operators import (
     Hermitian,
@@ -26,7 +28,7 @@ from qctrl.physics.operators import (
     state,
 )
 from qctrl.physics.packing import is_packed
-from qctrl.physics.timed_algebra import Sum
+from qctrl.physics.timed_algebra import Sum, read_timed
 
 
 class System(Settings):
@@ -42,9 +44,17 @@ class System(Settings):
         """The operators of this system."""
 
     def with_parameter(self, name: str, value: float) -> System:
-        if name in type(self).model_fields:
-            return self.replace(**{name: value})
+        """Return this system with the parameter `name` at another value."""
         built = self.build()
+        if name not in built.parameters:
+            raise InputError(
+                f"name={brief(name)} must be one of the parameters: {', '.join(built.parameters)}"
+            )
+        # A key may share the parameter's name and mean something else, as `drift` does.
+        if field_equals(self, name, built.parameters[name].value):
+            changed = self.replace(**{name: value})
+            if field_equals(changed, name, changed.build().parameters[name].value):
+                return changed
         moved = built.parameters[name].replace(value=value)
         return built.replace(parameters=built.parameters | {name: moved})
 
@@ -70,6 +80,14 @@ def _none_if_zero(drift: Any) -> Any:
         with contextlib.suppress(ValueError):  # The schema gives the cause.
             value = read_expression(drift)
     return None if isinstance(value, Number) and value == 0 else drift
+
+
+def _meaning_of(name: str) -> Any:
+    """Return what an expression reads `name` as, which is a `Coefficient` unless it is taken."""
+    try:
+        return read_timed(name, None)
+    except ValueError:  # A Pauli string of too many qubits.
+        return None
 
 
 @register("custom")
@@ -116,6 +134,7 @@ class CustomSystem(System):
             raise InputError(
                 f"system.controls={list(self.controls)} must differ beyond letter case"
             )
+        self._check_parameter_names()
         levels, sums = self.levels, self.sums()
         terms = {
             f"system.controls.{name}": Sum.of(operator(one)) for name, one in self.controls.items()
@@ -133,10 +152,25 @@ class CustomSystem(System):
             if parameter.generator is None and name not in named:
                 raise InputError(
                     f"system.parameters.{name} needs a generator, or must appear by name in an "
-                    'expression, as in "cos(nu*t)*Z"; the names of operators and pi are taken'
+                    'expression, as in "cos(nu*t)*Z"'
                 )
         sized("system.probe", state(self.probe), levels)
         return self
+
+    def _check_parameter_names(self) -> None:
+        """A name such as `pi` or `X` keeps its own meaning in an expression."""
+        for name, parameter in self.parameters.items():
+            if not name.isidentifier() or isinstance(meaning := _meaning_of(name), Coefficient):
+                continue
+            for key, source in self._hamiltonians().items():
+                if not any(re.search(rf"\b{name}\b", text) for text in expressions_in(source)):
+                    continue
+                is_number = isinstance(meaning, complex)
+                clash = f"in {key}, {name} is {'a constant' if is_number else 'an operator'}"
+                if is_number or parameter.generator is None:
+                    raise InputError(f"system.parameters.{name} must have another name: {clash}")
+                if key != generator_key(name):
+                    warnings.warn(f"{clash}, and not the parameter of that name", stacklevel=1)
 
     def build(self) -> CustomSystem:
         return self
