@@ -6,7 +6,6 @@ import importlib.util
 import os
 import time
 from collections.abc import Callable
-from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,6 +14,7 @@ from pydantic import Field
 
 from qctrl.algos.base import Algorithm, Progress
 from qctrl.algos.caveats import with_warnings
+from qctrl.core.arguments import check_real, checks_types, wrong_type
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief, missing_extra
 from qctrl.core.registry import REGISTRIES, name_of
@@ -28,6 +28,7 @@ from qctrl.report.waiting import watching
 from qctrl.runner.optimization import Optimization
 
 Trials = Annotated[PositiveCount, Field(le=1_000_000)]
+_TOLERANCES = (1e-12, 1e-2)
 
 
 class _Draws(Settings):
@@ -36,22 +37,16 @@ class _Draws(Settings):
 
 
 class _Accuracy(Settings):
-    tolerance: Annotated[Real, Field(ge=1e-12, le=1e-2)]
+    tolerance: Annotated[Real, Field(ge=_TOLERANCES[0], le=_TOLERANCES[1])]
 
 
-@lru_cache
-def _checked_tolerance(tolerance: float) -> float:
+def _checked_tolerance(tolerance: Any) -> float:
+    if type(tolerance) is float and _TOLERANCES[0] <= tolerance <= _TOLERANCES[1]:
+        return tolerance
     return _Accuracy(tolerance=tolerance).tolerance
 
 
-def _check_problem(problem: Any) -> None:
-    if not isinstance(problem, Problem):
-        raise InputError(
-            f'problem={brief(problem)} must be a qctrl.Problem, such as Problem(noise="emission") '
-            'or load_problem("experiment=nv_ac")'
-        )
-
-
+@checks_types("problem", "checkpoint")
 def optimize(
     problem: Problem,
     algo: str | Algorithm = "grape",
@@ -80,19 +75,21 @@ def optimize(
         >>> round(result.qfi_per_time, 3), result.stop_reason
         (4.303, 'converged')
     """
-    _check_problem(problem)
+    if not callable(progress) and not isinstance(progress, int | np.bool_ | None):
+        raise InputError(f"progress={brief(progress)} must be True, False or a function")
     if isinstance(algo, str):
         algorithm = REGISTRIES["algo"].build({"name": algo, **settings})
     else:
         algorithm = REGISTRIES["algo"].build(algo).replace(**settings)
     file = None if checkpoint is None else Path(checkpoint)
     run = Optimization(problem, algorithm, _Draws(seed=seed).seed, guess, resume_from=file)
-    if progress is not True:
-        return run.run(progress or None, checkpoint=file)
+    if callable(progress) or not progress:
+        return run.run(progress if callable(progress) else None, checkpoint=file)
     with watching(), console.progress(name_of(algorithm), problem.time.total) as show:
         return run.run(show, checkpoint=file)
 
 
+@checks_types("problem")
 def evaluate(problem: Problem, pulse: Any = None, *, seed: int = 0) -> Result:
     """Simulate a pulse.
 
@@ -105,7 +102,6 @@ def evaluate(problem: Problem, pulse: Any = None, *, seed: int = 0) -> Result:
         >>> round(evaluate(Problem(noise="none", time={"total": 5})).qfi, 9)  # F = T²
         25.0
     """
-    _check_problem(problem)
     pulse = problem.no_control() if pulse is None else problem.checked_pulse(pulse).copy()
     return with_warnings(Result(problem, pulse, "evaluated", seed=_Draws(seed=seed).seed))
 
@@ -129,6 +125,9 @@ def score_and_gradient(
         >>> gradient.shape
         (100, 3)
     """
+    # The decorator, or even isinstance, would add noticeably to a call of a few microseconds.
+    if type(problem) is not Problem and not isinstance(problem, Problem):
+        raise wrong_type("problem", problem, Problem)
     simulator = (
         problem.simulator
         if tolerance is EXACT
@@ -143,6 +142,7 @@ def score_and_gradient(
     return scores.item(), gradients[0]
 
 
+@checks_types("policy", "problem")
 def generate(
     policy: Policy,
     omega: float | None = None,
@@ -161,10 +161,6 @@ def generate(
         trials: how many pulses to choose from.
         seed: fixes them.
     """
-    if not isinstance(policy, Policy):
-        raise InputError(
-            f"policy={brief(policy)} must be a trained network: Result.policy or load_policy()"
-        )
     started, draws = time.perf_counter(), _Draws(seed=seed, trials=trials)
     problem = policy.problem if problem is None else problem
     policy.check_fits(problem)
@@ -180,6 +176,7 @@ def generate(
     )
 
 
+@checks_types("overrides", "config_dir")
 def load_problem(*overrides: str, config_dir: str | os.PathLike[str] | None = None) -> Problem:
     """The problem that the command line would build.
 
@@ -196,6 +193,7 @@ def load_problem(*overrides: str, config_dir: str | os.PathLike[str] | None = No
     return compose_problem(overrides, config_dir)
 
 
+@checks_types("problem")
 def gym_environment(problem: Problem, *, action_range: float = 4.0) -> Any:
     """The problem as a Gymnasium environment, which needs the `gym` extra.
 
@@ -207,6 +205,7 @@ def gym_environment(problem: Problem, *, action_range: float = 4.0) -> Any:
         action_range: an action of ±1 is this many times the natural size of a control, or its
             bound if that is less. With `math.inf`, actions span the bounds.
     """
+    check_real("action_range", action_range)
     if importlib.util.find_spec("gymnasium") is None:
         raise InputError(missing_extra("qctrl.gym_environment", "gym"))
     from qctrl.algos.rl.gym import PulseEnv

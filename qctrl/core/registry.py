@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
+from qctrl.core.arguments import checks_types
 from qctrl.core.errors import InputError, brief
 from qctrl.core.plugins import broken_plugins_note, load_plugins
 from qctrl.core.settings import Settings
@@ -66,6 +67,7 @@ REGISTRIES = {
 }
 
 
+@checks_types("name")
 def register(name: str) -> Callable[[Registered], Registered]:
     """A class decorator that offers a system, noise, pulse shape, objective or algorithm.
 
@@ -75,8 +77,9 @@ def register(name: str) -> Callable[[Registered], Registered]:
 
     def add(schema: Registered) -> Registered:
         if getattr(schema, "group", None) not in REGISTRIES:
+            given = getattr(schema, "__name__", brief(schema))
             raise InputError(
-                f"{schema.__name__} cannot be registered: it must subclass qctrl.System, Noise, "
+                f"{given} cannot be registered: it must subclass qctrl.System, Noise, "
                 "PulseShape, Objective or Algorithm"
             )
         REGISTRIES[schema.group].add(name, schema)

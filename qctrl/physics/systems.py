@@ -46,7 +46,7 @@ class System(Settings):
     def with_parameter(self, name: str, value: float) -> System:
         """Return this system with the parameter `name` at another value."""
         built = self.build()
-        if name not in built.parameters:
+        if not isinstance(name, str) or name not in built.parameters:
             raise InputError(
                 f"name={brief(name)} must be one of the parameters: {', '.join(built.parameters)}"
             )

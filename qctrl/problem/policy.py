@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from qctrl.core.arguments import check_real
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import name_of
@@ -47,6 +48,7 @@ class Policy(ABC):
     def pulse(self, omega: float) -> Array:
         """Only the pulse for this value of the parameter: quicker than `qctrl.generate`."""
         unknown = self.problem.require_one_unknown("Policy.pulse")
+        check_real("omega", omega)
         offset = omega - unknown.value
         if not abs(offset) <= 2 * self.problem.window_offsets[-1]:
             self.problem.at(omega)  # Refuses what is not a value that the parameter can have.

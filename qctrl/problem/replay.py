@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_matrix
 
+from qctrl.core.arguments import check_real
 from qctrl.core.arrays import Array, Sparse
 from qctrl.core.errors import InputError, brief, missing_extra
 from qctrl.core.registry import name_of
@@ -30,6 +31,7 @@ def waveform(problem: Problem, pulse: Array, rate: float) -> tuple[Array, Array]
 
     A generator holds a sample until the next one, and the centre is the best value to hold.
     """
+    check_real("sample_rate", rate)
     time = problem.time
     if not 1 - 1e-9 <= rate * time.dt <= MAX_SAMPLES / time.steps:
         raise InputError(
@@ -95,7 +97,7 @@ def to_qutip(problem: Problem, pulse: Array, dims: list[int] | None) -> QutipMod
             "Result.to_qutip cannot express classical noise, pulse.bandwidth or pulse.response in "
             "one call of mesolve; evaluate the pulse on a problem without them"
         )
-    if dims is not None and math.prod(dims) != dynamics.levels:
+    if dims is not None and not (np.ndim(dims) == 1 and math.prod(dims) == dynamics.levels):
         raise InputError(f"dims={dims} must multiply to the {dynamics.levels} levels of the system")
 
     def operator(array: Any) -> Any:

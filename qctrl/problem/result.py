@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from qctrl.core.arguments import wrong_type
 from qctrl.core.arrays import Array
 from qctrl.core.registry import spec_of
 from qctrl.physics import fisher
@@ -57,6 +58,15 @@ class Result:
     """
     tuning: dict[str, float] = field(default_factory=dict)
     """From `task=tune`: shots, measured_gain, measured_gain_error and objective_of_guess."""
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.problem, Problem):
+            raise wrong_type("problem", self.problem, Problem)
+        if getattr(self.pulse, "shape", None) != (
+            self.problem.time.steps,
+            len(self.problem.columns),
+        ):
+            vars(self)["pulse"] = self.problem.checked_pulse(self.pulse)
 
     @cached_property
     def estimates(self) -> PulseEstimates:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from qctrl.core.arguments import checks_types
 from qctrl.core.arrays import Array
 from qctrl.core.reading import naming, parsing
 from qctrl.lab.estimator import Estimator
@@ -28,6 +29,7 @@ from qctrl.store.tensor_file import (
 FORMAT_VERSION = 2
 
 
+@checks_types("path", "estimator")
 def save_estimator(path: str | os.PathLike[str], estimator: Estimator) -> None:
     """Write the estimator to one file, whole or not at all.
 
@@ -60,6 +62,7 @@ def save_estimator(path: str | os.PathLike[str], estimator: Estimator) -> None:
     save_tensors(Path(path), "estimator", FORMAT_VERSION, header, tensors)
 
 
+@checks_types("path")
 def load_estimator(path: str | os.PathLike[str]) -> Estimator:
     """The estimator as it was saved, still waiting for counts if it was then.
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from qctrl.core.arguments import checks_types
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.core.plugins import load_plugins
@@ -28,6 +29,7 @@ def save_policy(path: Path, policy: Policy) -> None:
     save_tensors(path, "policy", FORMAT_VERSION, policy_header(policy), policy.tensors)
 
 
+@checks_types("path")
 def load_policy(path: str | os.PathLike[str]) -> Policy:
     """A trained network, for `generate` or an `Estimator`.
 

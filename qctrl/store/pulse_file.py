@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from qctrl.core.arguments import checks_types
 from qctrl.core.array_files import read_arrays
 from qctrl.core.arrays import Array
 from qctrl.core.errors import brief
@@ -40,6 +41,7 @@ def save_pulse(path: Path, problem: Problem, pulse: Array) -> None:
     write_csv(path, pulse_columns(problem, pulse))
 
 
+@checks_types("path", "problem")
 def load_pulse(path: str | os.PathLike[str], problem: Problem) -> Array:
     """A pulse (steps, columns) from a file. One that could be read in two ways is refused.
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from qctrl.core.arguments import checks_types
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.core.reading import MEGABYTE, decode, naming, parsing, read_bytes
@@ -55,6 +56,7 @@ RUN_FILES = (
 )
 
 
+@checks_types("folder", "result")
 def save_result(folder: str | os.PathLike[str], result: Result) -> None:
     """Write a result as a run folder: its figures as JSON, its pulse as CSV, and any network.
 
@@ -110,6 +112,7 @@ def read_history(folder: Path) -> dict[str, Array]:
     return dict(zip(columns, table.T, strict=True))
 
 
+@checks_types("folder")
 def load_result(folder: str | os.PathLike[str]) -> Result:
     """The result of a run, with its problem, pulse, learning curve and any policy.
 

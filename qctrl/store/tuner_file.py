@@ -6,6 +6,7 @@ import os
 from dataclasses import asdict
 from pathlib import Path
 
+from qctrl.core.arguments import checks_types
 from qctrl.core.reading import naming, parsing
 from qctrl.lab.tuning.policy_gradient import Ascent
 from qctrl.lab.tuning.tuner import Batch, State, Tuner
@@ -23,6 +24,7 @@ from qctrl.store.tensor_file import (
 FORMAT_VERSION = 2
 
 
+@checks_types("path", "tuner")
 def save_tuner(path: str | os.PathLike[str], tuner: Tuner) -> None:
     """Write the tuner to one file, whole or not at all.
 
@@ -42,6 +44,7 @@ def save_tuner(path: str | os.PathLike[str], tuner: Tuner) -> None:
     save_tensors(Path(path), "tuner", FORMAT_VERSION, header, tensors)
 
 
+@checks_types("path")
 def load_tuner(path: str | os.PathLike[str]) -> Tuner:
     """The tuner as it was saved, which goes on exactly as it would have.
 
