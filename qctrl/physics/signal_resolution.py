@@ -20,8 +20,8 @@ Curves = Callable[[Array], Array]
 
 # The relative error allowed in the integral of a curve, and in that of its square.
 _TOLERANCE = 1e-6
-# The frequency is raised up to this many radians in the whole pulse.
-_MAX_CYCLE_ANGLE = 4e4
+# The frequency is raised up to this many radians in the whole pulse, which any system may have.
+_MAX_CYCLE_ANGLE = 4.9e4
 # The mesh's distances from a critical time, in steps.
 _DISTANCES = 0.5 ** np.arange(1, 37)
 _ZOOM_POINTS = 33
