@@ -118,7 +118,8 @@ def score_and_gradient(
         tolerance: for a shaped pulse, about the largest relative error of F. Looser is quicker.
 
     Under classical noise it is that of one fixed draw of `sampling.members`, which an optimiser can
-    learn. So judge its pulse by `evaluate`, which takes others.
+    learn. So judge its pulse by `evaluate`, which takes others. For the worst case of
+    `objective=robust`, the score is the power mean of order −300, which is just above it.
 
     Examples:
         >>> score, gradient = score_and_gradient(Problem(), np.full((100, 3), 0.1))

@@ -11,13 +11,15 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def test_from_an_empty_folder_to_a_pulse_for_two_spins(follow_page, store):
+def test_from_an_empty_folder_to_a_pulse_for_two_spins(follow_page, store, capsys):
     variables = follow_page("own-sensor.md")
     assert variables["replay"].final_state.full() == pytest.approx(
         variables["result"].state, abs=1e-6
     )
     assert read_result("run")["qfi"] > 1.5 * read_result("run")["qfi_no_control"]
     assert Path("waveform/waveform.csv").read_text().startswith("t,u_x1,u_x2\n")
+    # The GHZ state has F/t = 4t exp(−0.4t) with no control.
+    assert re.search(r"no control, stopped at t = 3 +│ 3\.6143", capsys.readouterr().out)
 
 
 def test_the_python_page_and_its_stable_baselines_example(follow_page):
