@@ -11,7 +11,7 @@ from qctrl.physics.classical_noise import Static
 from qctrl.physics.ensemble import Members
 from qctrl.problem.monte_carlo import MonteCarloEstimate
 from qctrl.problem.problem import Problem
-from qctrl.problem.sampling import Simulation, sample_scan
+from qctrl.problem.sampling import PLOT_BUDGET, Simulation, sample_scan
 from qctrl.problem.sequences import signal_of
 from qctrl.problem.simulator import Simulator
 
@@ -93,7 +93,7 @@ def against_detuning(
     )
     rows = np.tile(pulses, (len(detunings), 1, 1))
     qfi = sample_scan(
-        marked, _DetunedSimulation(rows, problem.simulator.no_offset, detunings), seed
+        marked, _DetunedSimulation(rows, problem.simulator.no_offset, detunings), seed, PLOT_BUDGET
     )
     return qfi.map(lambda values: values.reshape(-1, len(detunings), len(pulses)))
 
@@ -105,5 +105,5 @@ def against_drive_error(
     scaled = np.repeat(pulses[None], len(errors), axis=0)
     scaled[..., : problem.control_count] *= 1 + errors[:, None, None, None]
     rows = scaled.reshape(-1, *pulses.shape[1:])
-    qfi = sample_scan(problem, Simulation(rows, problem.simulator.no_offset), seed)
+    qfi = sample_scan(problem, Simulation(rows, problem.simulator.no_offset), seed, PLOT_BUDGET)
     return qfi.map(lambda values: values.reshape(-1, len(errors), len(pulses)))

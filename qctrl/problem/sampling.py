@@ -33,9 +33,10 @@ _MAX_NUMBERS_IN_A_BATCH = 2**23
 # The realisations grow by at most this factor before the error is looked at again.
 _MAX_GROWTH = 16
 # The work that sampling may take, in nanoseconds of `Engine.cost`: about twenty seconds of one
-# core for a result, and two for a curve.
+# core for a result, two for a window, and less for a curve that is only plotted.
 _RESULT_BUDGET = 6e10
-_SCAN_BUDGET = 6e9
+_WINDOW_BUDGET = 6e9
+PLOT_BUDGET = 1e9
 # No sample finds zero to a relative error. So a figure below the first share of its maximum gets
 # only the second share of the budget, and one below the third share is a rounding error.
 _SMALL_FIGURE = 1e-3
@@ -98,13 +99,15 @@ def sample_result(problem: Problem, simulation: Simulation, figure: Figure, seed
     return _sample(problem, simulation, figure, seed, REPORT, _RESULT_BUDGET)
 
 
-def sample_scan(problem: Problem, simulation: Simulation, seed: int) -> MonteCarloEstimate:
-    """Return F (rows,) for a curve. Its mean meets `sampling.error` if that takes little time."""
+def sample_scan(
+    problem: Problem, simulation: Simulation, seed: int, budget: float = _WINDOW_BUDGET
+) -> MonteCarloEstimate:
+    """Return F (rows,) for a curve. Its mean meets `sampling.error` if the `budget` allows."""
 
     def mean_qfi(states: MonteCarloEstimate) -> MonteCarloEstimate:
         return states.map(lambda variants: fisher.qfi(variants).mean(axis=1))
 
-    sample = _sample(problem, simulation, mean_qfi, seed, SCAN, _SCAN_BUDGET)
+    sample = _sample(problem, simulation, mean_qfi, seed, SCAN, budget)
     return sample.states.map(fisher.qfi)
 
 
