@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 from qctrl.core.registry import name_of
 from qctrl.lab.tuning.information import describe_gain
 from qctrl.problem import estimates
@@ -11,6 +9,7 @@ from qctrl.problem.early_stop import best_early_stop
 from qctrl.problem.monte_carlo import MonteCarloEstimate
 from qctrl.problem.objectives.base import Objective
 from qctrl.problem.result import Result
+from qctrl.report.numbers import with_error
 
 # What the value of an objective is, where its name does not say. These two are variances.
 _VARIANCES = {"cfi": "Tr W I⁻¹", "qfim": "Tr W F⁻¹"}
@@ -32,15 +31,6 @@ def closing_rows(result: Result) -> list[dict[str, str]]:
 def gain(value: float, baseline: float) -> float | None:
     """None where no control gives nothing but rounding errors."""
     return value / baseline if baseline > 1e-12 * value else None
-
-
-def with_error(value: float, error: float, digits: int = 7) -> str:
-    """Return `value` to so many `digits` or, if it is sampled, with its standard error."""
-    if not error or not math.isfinite(value):
-        return f"{value:.{digits}g}"
-    # The error must not vanish in the rounding of the value.
-    needed = 2 + math.floor(math.log10(abs(value) / error)) if 0 < error < abs(value) else 2
-    return f"{value:.{min(max(needed + 1, 3), 9)}g} ± {error:.2g}"
 
 
 def _over(estimate: MonteCarloEstimate, divisor: float) -> str:

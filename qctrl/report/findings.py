@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from qctrl.report.closing import gain
+from qctrl.report.numbers import with_error
 from qctrl.report.study import Method, Setting
 from qctrl.store.run_folder import qfi_baseline
 
@@ -40,12 +41,18 @@ def _of_one_unknown(setting: Setting) -> str:
     if summary.get("qfi_sequence", 0) > summary["qfi_no_control"]:
         whose = f"of {summary['sequence']}"
     factor = gain(value, baseline)
+    # The median of several runs is at least as precise as a typical one of them.
+    error = _median(best, lambda one: one.get("qfi_per_time_error", 0.0))
+    gain_error = _median(best, lambda one: one.get("gain_error") or 0.0)
+    baseline_key = "qfi_no_control" if whose == "with no control" else "qfi_sequence"
+    baseline_error = summary.get(f"{baseline_key}_error", 0.0) / total
     beside = (
-        f"which is {factor:.3g} times the {baseline:.4g} {whose}"
+        f"which is {with_error(factor, gain_error, 3)} times the "
+        f"{with_error(baseline, baseline_error, 4)} {whose}"
         if factor
         else "where no control gives nothing"
     )
-    sentence = f"{best.label} reaches F(T)/T = {value:.4g}, {beside}."
+    sentence = f"{best.label} reaches F(T)/T = {with_error(value, error, 4)}, {beside}."
     read = {
         method.label: float(np.median([run.result.readable_information for run in method.runs]))
         / total

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import base64
+import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import jinja2
 import numpy as np
@@ -21,6 +23,7 @@ from qctrl.report.charts import Chart
 from qctrl.report.claims import Claim, check_claims, is_of_the_paper
 from qctrl.report.comparison import MOST_METHODS, comparison_chart, cost_chart, pulses_chart
 from qctrl.report.findings import finding, value_of
+from qctrl.report.numbers import with_concise_error
 from qctrl.report.study import Method, Setting
 from qctrl.runner.optimization import Optimization
 from qctrl.store.config_file import flatten
@@ -127,11 +130,11 @@ def _result_row(setting: Setting, method: Method) -> list[str]:
     runs = method.runs
     first = runs[0].summary
     if setting.has_window:
-        median, each = _spread([run.summary["qfi_per_time"] for run in runs])
+        median, each = _spread([run.summary for run in runs], "qfi_per_time")
         free = f"{first['qfi_no_control'] / setting.problem.time.total:#.5g}"
-        figures = [median, free, each, *_spread([run.window.mean for run in runs])]
+        figures = [median, free, each, *_spread([run.summary["window"] for run in runs], "mean")]
     else:
-        median, each = _spread([value_of(run.summary) for run in runs])
+        median, each = _spread([run.summary["objective"] for run in runs], "value")
         # A measurement that was made for a pulse is no fair one without it.
         free = "" if runs[0].result.has_own_measurement else f"{value_of(first, 'no_control'):#.5g}"
         figures = [f"{first['objective']['name']}: {median}", free, each, "", ""]
@@ -144,5 +147,12 @@ def _changes(method: Method) -> str:
     return " ".join(f"{key}={brief(value)}" for key, value in method.changes.items())
 
 
-def _spread(values: Sequence[float]) -> tuple[str, str]:
-    return f"{np.median(values):#.5g}", " ".join(f"{value:#.4g}" for value in values)
+def _spread(summaries: Sequence[Mapping[str, Any]], key: str) -> tuple[str, str]:
+    """Return the median of a figure over the runs, and each run's value with any error."""
+    values = [math.inf if one[key] is None else one[key] for one in summaries]
+    errors = [one.get(f"{key}_error") for one in summaries]
+    each = (
+        with_concise_error(value, error, 4) if error else f"{value:#.4g}"
+        for value, error in zip(values, errors, strict=True)
+    )
+    return f"{np.median(values):#.5g}", " ".join(each)

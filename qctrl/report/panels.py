@@ -14,7 +14,7 @@ from qctrl.problem.result import Result
 from qctrl.problem.window import WindowScan
 from qctrl.report import style
 from qctrl.report.charts import Panel, Series
-from qctrl.report.closing import with_error
+from qctrl.report.numbers import with_concise_error
 
 OWN = "this pulse"
 # A curve of so few points shows them.
@@ -63,7 +63,8 @@ def information(result: Result) -> Panel:
         series.append(Series(label, times, baseline.qfi_trajectory / times, look))
     if result.bound_trajectory is not None:
         series.append(Series(style.BOUND, times, result.bound_trajectory / times, style.REFERENCE))
-    title = f"F(T)/T = {with_error(result.qfi_per_time, result.qfi_error / times[-1], 4)}"
+    value = with_concise_error(result.qfi_per_time, result.qfi_error / times[-1], 4)
+    title = f"F(T)/T = {value}"
     if in_units := problem.units.sensitivity(result.sensitivity):
         title += f": {in_units[0]:.3g} {in_units[1]}"
     return Panel(
@@ -94,7 +95,7 @@ def window(result: Result) -> Panel:
     if result.policy is not None:
         series.append(_window_series("the network's pulses", result.window, style.NETWORK))
     series.append(_window_series(label, baseline.window, look))
-    mean = with_error(result.window.mean, result.window.mean_error, 4)
+    mean = with_concise_error(result.window.mean, result.window.mean_error, 4)
     title = f"Window mean{'' if result.policy is None else ' (network)'} = {mean}"
     return Panel(title, style.unknown_symbol(result.problem), "F(T)/T", series, from_zero(series))
 

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 from rich.table import Column, Table
 
 from qctrl.report import console
-from qctrl.report.closing import gain, with_error
+from qctrl.report.closing import gain
+from qctrl.report.numbers import with_error
 from qctrl.store.labels import as_params, problem_key
 from qctrl.store.policy_file import POLICY_FILE
 from qctrl.store.run_folder import RESULT_FILE, qfi_baseline, read_summary

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from qctrl.problem.options import Units
-from qctrl.report.closing import with_error
+from qctrl.report.numbers import with_error
 
 _FIGURES = {"qfi": "F(T)/T", "cfi": "CFI/T", "qfim": "1/(T Tr W F⁻¹)"}
 
