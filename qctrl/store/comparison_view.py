@@ -30,6 +30,17 @@ _PIXELS_FOR_A_LETTER = 7
 # The UI draws colours by lot, and eight runs then hardly ever differ. These are Tableau's ten.
 _COLOUR_TAG = "mlflow.runColor"
 _COLOURS = "#1f77b4 #ff7f0e #2ca02c #d62728 #9467bd #8c564b #e377c2 #7f7f7f #bcbd22 #17becf"
+# The UI of an older server crashes on a view that lacks these, where a newer one fills them in.
+_UI_DEFAULTS: dict[str, Any] = {
+    "runsExpanded": {},
+    "runsPinned": [],
+    "runsHidden": [],
+    "groupsExpanded": {},
+    "startTime": "ALL",
+    "lifecycleFilter": "Active",
+    "datasetsFilter": [],
+    "modelVersionFilter": "All Runs",
+}
 
 
 def save_view(
@@ -49,8 +60,11 @@ def save_view(
         _colour(client, runs)
         view = json.dumps(_view(runs) | {"searchFilter": condition}, separators=(",", ":"))
         client.set_experiment_tag(experiment_id, f"mlflow.sharedViewState.{key}", view)
+    # The UI of MLflow 3.1 shows its models under /runs, and its runs without it.
+    version = store.server_version()
+    tab = "" if version is not None and version <= (3, 1) else "/runs"
     # Without workflowType, a new browser opens the pages for language models.
-    page = f"experiments/{experiment_id}/runs?workflowType=machine_learning&viewStateShareKey={key}"
+    page = f"experiments/{experiment_id}{tab}?workflowType=machine_learning&viewStateShareKey={key}"
     return f"{store.ui_address}/#/{page}"
 
 
@@ -108,6 +122,7 @@ def _view(runs: Sequence[Any]) -> dict[str, Any]:
         widths[f"params.`{key}`"] = _width([key, *values], margin=40)
     widths["metrics.`seconds`"] = 95
     return {
+        **_UI_DEFAULTS,
         "orderByKey": f"metrics.`{ranked_by}`",
         "orderByAsc": False,
         "selectedColumns": list(widths)[1:],

@@ -127,6 +127,19 @@ class Store:
                     "server, or run with tracking.enabled=false and upload later with task=upload"
                 ) from None
 
+    def server_version(self) -> tuple[int, int] | None:
+        """Return the major and minor version of a server's MLflow, or None if there is none."""
+        if not self.is_server:
+            return None
+        import_mlflow()
+        from mlflow.utils.credentials import get_default_host_creds
+        from mlflow.utils.rest_utils import http_request
+
+        with self.explained():
+            answer = http_request(get_default_host_creds(self.uri), "/version", "GET").text
+        match = re.match(r"(\d+)\.(\d+)", answer)
+        return None if match is None else (int(match[1]), int(match[2]))
+
     def check_exists(self) -> None:
         if self.database is not None and not self.database.is_file():
             raise InputError(f"there is no MLflow store at {self.database}; set tracking.uri")

@@ -10,6 +10,7 @@ import pytest
 
 import qctrl
 from qctrl.store.mlflow_store import QUIET_DEFAULTS, Store, import_mlflow
+from tests import browser
 from tests.processes import Command, free_port, is_listening, read_result
 
 PYTHONS = os.environ.get("QCTRL_OLD_MLFLOWS", "").split()
@@ -45,6 +46,10 @@ def test_runs_finish_on_an_older_server(qctrl_cli, python):
             key = re.search(r"Compare: .*viewStateShareKey=(\S+)", printed.out)[1]
             tags = store.client.get_experiment(run.info.experiment_id).tags
             assert json.loads(tags[f"mlflow.sharedViewState.{key}"])["selectedColumns"]
+        if browser.CHROMIUM is not None:
+            with browser.opened(re.search(r"Compare: +(\S+)", printed.out)[1]) as page:
+                row = browser.table(page, "metrics.`window_mean_network`")[-1]
+            assert float(row["window_mean_network"]) > 0
         assert "already in" in qctrl_cli(commands["later"], server).out
 
         # The server's copy of the network serves without the run's folder.
