@@ -21,7 +21,7 @@ from qctrl.api import (
 from qctrl.core.errors import InputError, TrainingError
 from qctrl.core.registry import register
 from qctrl.core.version import VERSION
-from qctrl.lab.estimator import Estimator
+from qctrl.lab.estimation.estimator import Estimator
 from qctrl.lab.tuning.tuner import Tuner
 from qctrl.physics.classical_noise import (
     ClassicalNoise,

@@ -9,7 +9,7 @@ import numpy as np
 from rich.table import Table
 
 from qctrl.core.arrays import Array
-from qctrl.lab.experiment import Performance
+from qctrl.lab.estimation.simulation import Performance
 from qctrl.problem.options import Units
 from qctrl.report.charts import Chart, Panel, Series
 from qctrl.report.style import METHODS, SPARE

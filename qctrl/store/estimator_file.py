@@ -11,8 +11,8 @@ import numpy as np
 from qctrl.core.arguments import checks_types
 from qctrl.core.arrays import Array
 from qctrl.core.reading import naming, parsing
-from qctrl.lab.estimator import Estimator
-from qctrl.lab.proposal import Proposal
+from qctrl.lab.estimation.estimator import Estimator
+from qctrl.lab.estimation.proposal import Proposal
 from qctrl.physics.measurement import Measurement
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem

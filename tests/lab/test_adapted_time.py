@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import qctrl
-from qctrl.lab.state_table import StateTable
-from qctrl.lab.timed_experiment import simulate_timed
+from qctrl.lab.estimation.state_table import StateTable
+from qctrl.lab.estimation.timed_experiment import simulate_timed
 from tests.processes import read_result
 from tests.reference import COARSE, FIXED_PULSE
 

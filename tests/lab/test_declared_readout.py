@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import qctrl
-from qctrl.lab.design import Designer
-from qctrl.lab.experiment import simulate
+from qctrl.lab.estimation.simulation import simulate
+from qctrl.lab.estimation.whole_pulse_rule import Designer
 from qctrl.lab.tuning.device import check_same_interface, tuning
 from tests.reference import COARSE
 

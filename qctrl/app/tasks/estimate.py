@@ -20,11 +20,11 @@ from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.core.registry import register
 from qctrl.core.settings import Count, Fraction, Positive, as_list
-from qctrl.lab.design import Designer, check_estimable, check_fringes
-from qctrl.lab.experiment import Performance, simulate
-from qctrl.lab.state_table import Ladder, StateTable
-from qctrl.lab.timed_experiment import simulate_timed
-from qctrl.lab.timing import pulses_of
+from qctrl.lab.estimation.adapted_time_rule import pulses_of
+from qctrl.lab.estimation.simulation import Performance, simulate
+from qctrl.lab.estimation.state_table import Ladder, StateTable
+from qctrl.lab.estimation.timed_experiment import simulate_timed
+from qctrl.lab.estimation.whole_pulse_rule import Designer, check_estimable, check_fringes
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
 from qctrl.report import console

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.lab.inference import LEVEL, Inference, fits
-from qctrl.lab.state_table import StateTable
+from qctrl.lab.estimation.posterior import LEVEL, Inference, fits
+from qctrl.lab.estimation.state_table import StateTable
 from qctrl.physics import bloch
 from qctrl.physics.measurement import Measurement
 

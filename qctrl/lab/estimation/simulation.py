@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.lab.design import Designer, Likelihood, grouped, normalised
-from qctrl.lab.inference import infer
+from qctrl.lab.estimation.posterior import infer
+from qctrl.lab.estimation.whole_pulse_rule import Designer, Likelihood, grouped, normalised
 from qctrl.physics.states import coordinates_of
 
 # Trials go through together while their posteriors hold no more than this many numbers.

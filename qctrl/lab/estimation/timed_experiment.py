@@ -8,9 +8,9 @@ import numpy as np
 
 from qctrl.core.activity import counted
 from qctrl.core.arrays import Array
-from qctrl.lab.experiment import Performance, true_values
-from qctrl.lab.state_table import StateTable
-from qctrl.lab.timing import Timing, information_of
+from qctrl.lab.estimation.adapted_time_rule import Timing, information_of
+from qctrl.lab.estimation.simulation import Performance, true_values
+from qctrl.lab.estimation.state_table import StateTable
 from qctrl.problem.problem import Problem
 
 # The points of a curve, and the true values that its Cramér–Rao bound is averaged over.

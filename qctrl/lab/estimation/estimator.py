@@ -11,12 +11,12 @@ import numpy as np
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
 from qctrl.lab.counts import checked_counts, histogram_of_photons
-from qctrl.lab.design import Designer, check_estimable
-from qctrl.lab.inference import Inference
-from qctrl.lab.proposal import Proposal
-from qctrl.lab.state_table import StateTable
-from qctrl.lab.timing import Timing, pulses_of
-from qctrl.lab.whole_pulse import WholePulse
+from qctrl.lab.estimation.adapted_time_rule import Timing, pulses_of
+from qctrl.lab.estimation.posterior import Inference
+from qctrl.lab.estimation.proposal import Proposal
+from qctrl.lab.estimation.state_table import StateTable
+from qctrl.lab.estimation.whole_pulse import WholePulse
+from qctrl.lab.estimation.whole_pulse_rule import Designer, check_estimable
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
 

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.lab.design import Likelihood, normalised
+from qctrl.lab.estimation.whole_pulse_rule import Likelihood, normalised
 
 # The Dirichlet prior of the ε: their sum is typically a few percent, and seldom above a third.
 _PRIOR_MISREAD, _PRIOR_RIGHT = 1.0, 10.0

@@ -12,10 +12,10 @@ import math
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.lab.inference import Inference
-from qctrl.lab.narrowing import CONTRASTS, Narrowing
-from qctrl.lab.proposal import Proposal
-from qctrl.lab.state_table import StateTable
+from qctrl.lab.estimation.narrowing import CONTRASTS, Narrowing
+from qctrl.lab.estimation.posterior import Inference
+from qctrl.lab.estimation.proposal import Proposal
+from qctrl.lab.estimation.state_table import StateTable
 from qctrl.physics import bloch
 from qctrl.physics.measurement import eigenbasis
 from qctrl.problem.policy import TRIALS, Policy

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.lab.design import Designer, Likelihood
-from qctrl.lab.inference import Inference, infer
-from qctrl.lab.proposal import Proposal
+from qctrl.lab.estimation.posterior import Inference, infer
+from qctrl.lab.estimation.proposal import Proposal
+from qctrl.lab.estimation.whole_pulse_rule import Designer, Likelihood
 
 
 class WholePulse:
