@@ -10,9 +10,6 @@ from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
 from qctrl.physics.readout import Readout
 
-# Photons are nearly of one Poisson law while the outcomes add under this share to their variance.
-_DIM = 0.01
-
 
 def checked_counts(counts: Any, shape: tuple[int, ...]) -> Array:
     """A copy as floats. The last of `shape` is the number of outcomes."""
@@ -43,8 +40,7 @@ def histogram_of_photons(counts: Any, shots: int, readout: Readout) -> Any:
                 "photons, or else the total of all photons"
             )
         return folded(given, outcomes)
-    means = np.array(readout.photons)
-    if np.ptp(means) ** 2 / 4 > _DIM * means.mean():
+    if not readout.is_dim:
         raise InputError(
             f"counts={brief(counts)} must be how many shots gave 0, 1, 2, … photons: "
             f"readout.photons={brief(readout.photons)} is too bright for the total to say as much"

@@ -21,6 +21,8 @@ from qctrl.physics.operators import ROUNDING, TOLERANCE, is_vector, matrix, plai
 MAX_PHOTONS = 1000
 # The last outcome stands for all the numbers of photons that together are less likely than this.
 _RARE = 1e-6
+# Photons are nearly of one Poisson law while the outcomes add under this share to their variance.
+_DIM = 0.01
 # The best axis of a qubit is found among so many, and then among as many around the best.
 _AXES, _CLOSER_LOOKS = 48, 2
 
@@ -78,6 +80,11 @@ def _swaps(count: int) -> Array:
     return np.vstack([np.arange(count), np.arange(count)[::-1], orders])
 
 
+def _populations(states: Array, kets: Array) -> Array:
+    """Return p and ∂p (n, 2, d) of `states` in the bases whose kets are the columns of `kets`."""
+    return (kets[:, None].conj() * (bloch.matrices(states) @ kets[:, None])).real.sum(axis=2)
+
+
 class Readout(Settings):
     """What the detector makes of each outcome. With neither key, it is perfect.
 
@@ -108,10 +115,22 @@ class Readout(Settings):
     def is_perfect(self) -> bool:
         return self.errors is None and self.photons is None
 
+    @property
+    def is_dim(self) -> bool:
+        """Whether the total of all photons says as much as their histogram."""
+        if self.photons is None:
+            return False
+        return bool(np.ptp(self.photons) ** 2 / 4 <= _DIM * np.mean(self.photons))
+
+    @property
+    def error_matrix(self) -> Array:
+        """The `errors`, with a row for each reading and a column for each true outcome."""
+        return _confusion(self.errors).T
+
     @cached_property
     def confusion(self) -> Array:
         """The chance of each reading (rows) for each true outcome (columns)."""
-        errors = None if self.errors is None else _confusion(self.errors).T
+        errors = None if self.errors is None else self.error_matrix
         if self.photons is None:
             assert errors is not None
             return errors
@@ -143,13 +162,33 @@ class Readout(Settings):
     def applied(self, measurement: Measurement) -> Measurement:
         return measurement if self.is_perfect else measurement.read_by(self.confusion)
 
-    def best_observables(self, states: Array) -> tuple[Array, Array]:
-        """The most information that it gets from each of the `states` (n, 2, d² − 1), and the
-        operators in whose eigenbases it does. Past a qubit, those have the SLD's kets."""
+    def read(self, probabilities: Array) -> Array:
+        """Return the probabilities of the readings, from those of the outcomes (…, outcomes)."""
+        return probabilities if self.is_perfect else probabilities @ self.confusion.T
+
+    def information(self, ideal: Array) -> Array:
+        """Return Σ (∂p)²/p of the readings, from p and ∂p (…, 2, outcomes) of the outcomes."""
+        read = self.read(ideal)
+        return np.sum(read[..., 1, :] ** 2 / np.maximum(read[..., 0, :], 1e-12), axis=-1)
+
+    def information_of_observables(self, states: Array, observables: Array) -> Array:
+        """Return the Fisher information of measuring each observable (n, d, d) on its state."""
+        return self.information(_populations(states, np.linalg.eigh(observables)[1][..., ::-1]))
+
+    def best_information(self, states: Array) -> Array:
+        """Return the most Fisher information that it gets from each state (n, 2, d² − 1)."""
+        return fisher.qfi(states) if self.is_perfect else self.best_observables(states)[0]
+
+    def best_observables(self, states: Array, sign: int = 0) -> tuple[Array, Array]:
+        """Return the most information from each state (n, 2, d² − 1), and observables that give it.
+
+        For more than two levels, the observables have the eigenvectors of the SLD. A `sign` of ±1
+        keeps to one side of the fringe, where the first outcome grows or falls with the parameter.
+        """
         if self.is_perfect:
-            return fisher.qfi(states), fisher.logarithmic_derivatives(states)[:, 0]
+            return fisher.qfi(states), (sign or 1) * fisher.logarithmic_derivatives(states)[:, 0]
         if states.shape[-1] > 3:
-            return self._best_order(states)
+            return self._best_order(states, sign)
         # The best axis lies in the plane of the Bloch vector and its slope.
         plane, rows = np.linalg.svd(states)[2][:, :2], np.arange(len(states))
         best, span = np.zeros(len(states)), np.pi
@@ -157,33 +196,34 @@ class Readout(Settings):
             angles = best[:, None] + span * np.linspace(-1, 1, _AXES + 1)
             axes = np.stack([np.cos(angles), np.sin(angles)], axis=-1) @ plane
             along = axes @ states.swapaxes(1, 2) / 2
-            values = self._information(np.stack([along, -along], axis=-1) + np.array([[0.5], [0]]))
+            values = self.information(np.stack([along, -along], axis=-1) + np.array([[0.5], [0]]))
+            values[sign * along[..., 1] < 0] = 0
             chosen, span = values.argmax(axis=1), 2 * span / _AXES
             best = angles[rows, chosen]
         return values[rows, chosen], bloch.matrices(axes[rows, chosen, None], trace=0)[:, 0]
 
-    def _best_order(self, states: Array) -> tuple[Array, Array]:
+    def _best_order(self, states: Array, sign: int) -> tuple[Array, Array]:
         """Which ket goes to which outcome matters: two outcomes may look alike to the detector."""
         kets = np.linalg.eigh(fisher.logarithmic_derivatives(states)[:, 0])[1]
-        ideal = (kets[:, None].conj() * (bloch.matrices(states) @ kets[:, None])).real.sum(axis=2)
+        ideal = _populations(states, kets)
         levels = kets.shape[-1]
         values, orders = np.zeros(len(states)), np.tile(np.arange(levels), (len(states), 1))
         for index, own in enumerate(ideal):
             # Swap the two that gain the most, until none do.
             while True:
                 tried = orders[index][_swaps(levels)]
-                found = self._information(own[:, tried].swapaxes(0, 1))
+                found = self.information(own[:, tried].swapaxes(0, 1))
                 if found.max() <= values[index] * (1 + 1e-9):
                     break
                 values[index], orders[index] = found.max(), tried[found.argmax()]
+        if sign:
+            # The other side of the fringe gives each outcome the ket of the opposite eigenvalue.
+            is_mirrored = sign * (orders[:, 0] - (levels - 1) / 2 + 0.25) < 0
+            orders[is_mirrored] = levels - 1 - orders[is_mirrored]
+            values = self.information(np.take_along_axis(ideal, orders[:, None], axis=2))
         kets = np.take_along_axis(kets, orders[:, None], axis=2)
         return values, (kets * -np.arange(levels)) @ kets.conj().swapaxes(1, 2)
 
     def best_measurement(self, state: Array) -> tuple[float, Measurement]:
         values, observables = self.best_observables(state[None])
         return float(values[0]), self.applied(eigenbasis(observables[0]))
-
-    def _information(self, ideal: Array) -> Array:
-        """Σ (∂p)²/p of the readings, from p and ∂p (…, 2, outcomes) of the outcomes."""
-        read = ideal @ self.confusion.T
-        return np.sum(read[..., 1, :] ** 2 / np.maximum(read[..., 0, :], 1e-12), axis=-1)

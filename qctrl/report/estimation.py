@@ -60,11 +60,12 @@ def estimation_chart(performances: Mapping[str, Performance], title: str, units:
 def estimation_table(performances: Mapping[str, Performance]) -> Table:
     table = Table("pulses", "mean squared error", "Cramér–Rao", "ratio", "95% covers")
     for name, run in performances.items():
+        bound = run.cramer_rao[-1]
         table.add_row(
             name,
             f"{run.mse[-1]:.3g} ± {run.mse_error[-1]:.1g}",
-            f"{run.cramer_rao[-1]:.3g}",
-            f"{run.mse[-1] / run.cramer_rao[-1]:.3g}",
-            f"{run.coverage:.1%}",
+            f"{bound:.3g}",
+            f"{run.mse[-1] / bound:.3g} ± {run.mse_error[-1] / bound:.2g}",
+            f"{run.coverage:.1%} ± {run.coverage_error:.1%}",
         )
     return table

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import qctrl
-from qctrl.lab.estimation.state_table import StateTable
-from qctrl.lab.estimation.timed_experiment import simulate_timed
+from qctrl.lab.estimation.adapted_time_rule import AdaptedTimeRule
+from qctrl.lab.estimation.simulation import simulate
 from tests.processes import read_result
 from tests.reference import COARSE, FIXED_PULSE
 
@@ -42,8 +42,7 @@ def test_a_thousand_fringes():
 
 @pytest.mark.slow
 def test_it_comes_to_the_bound_for_the_time_spent():
-    table = StateTable(RAMSEY, RAMSEY.no_control()[None])
-    performance = simulate_timed(RAMSEY, table, 2475, 100, 1, seed=0)
+    performance = simulate(AdaptedTimeRule(RAMSEY, RAMSEY.no_control()), 2475, 100, 1, seed=0)
     assert performance.cramer_rao[-1] == pytest.approx(2 * np.e / (10 * 2475), rel=0.01)
     assert performance.mse[-1] < performance.cramer_rao[-1] + 2 * performance.mse_error[-1]
     assert performance.coverage >= 0.9
@@ -63,11 +62,11 @@ def test_dead_time_lengthens_the_shots(overhead, best):
 
 def test_the_table_is_the_engines_state_for_any_pulse():
     problem = qctrl.Problem(time=COARSE, pulse=qctrl.Square(bandwidth=3), window={"half_width": 1})
-    table = StateTable(problem, FIXED_PULSE[None])
-    for rung, steps in enumerate(table.steps):
+    table = AdaptedTimeRule(problem, FIXED_PULSE).table
+    for row, steps in enumerate(table.steps):
         short = problem.at(1.777).replace(time={"dt": 1, "total": int(steps)})
         expected = short.simulator.final(FIXED_PULSE[None, :steps])[0, 0]
-        assert table.at(np.array([rung]), np.array([0.777]))[0][0, 0] == pytest.approx(
+        assert table.states(np.array([row]), np.array([0.777]))[0, 0, 1:] == pytest.approx(
             expected, abs=2e-5
         )
 
@@ -114,7 +113,19 @@ def test_a_policy_gives_the_pulses():
 
 def test_a_stored_estimator_of_version_2_goes_on():
     estimator = qctrl.load_estimator(Path(__file__).parents[1] / "samples/v2/estimator.safetensors")
-    assert estimator.estimate().value == pytest.approx(0.418252, rel=1e-4)
+    omegas = np.linspace(0, 1, 20_001)
+    posterior = np.ones(len(omegas))
+    for proposal, (up, down) in estimator.rounds:
+        x, y, _ = proposal.measurement.axis * np.exp(-0.1 * proposal.time)
+        mean = x * np.cos(omegas * proposal.time) + y * np.sin(omegas * proposal.time)
+        first = 0.99 * (1 + mean) / 2 + 0.1 * (1 - mean) / 2  # Its declared readout errors.
+        posterior *= first**up * (1 - first) ** down
+    value = np.average(omegas, weights=posterior)
+    estimate = estimator.estimate()
+    assert estimate.value == pytest.approx(value, rel=1e-4)
+    assert estimate.std**2 == pytest.approx(np.cov(omegas, aweights=posterior, ddof=0), rel=5e-3)
+    # Release 0.1 gave this value, from a posterior with a small prior loss of contrast.
+    assert abs(estimate.value - 0.418252) < 0.02 * estimate.std
     assert estimator.update([1, 0]).time > estimator.rounds[0][0].time
 
 

@@ -5,7 +5,7 @@ import pytest
 
 import qctrl
 from qctrl.lab.estimation.simulation import simulate
-from qctrl.lab.estimation.whole_pulse_rule import Designer
+from qctrl.lab.estimation.whole_pulse_rule import WholePulseRule
 from qctrl.lab.tuning.device import check_same_interface, tuning
 from tests.reference import COARSE
 
@@ -18,7 +18,7 @@ NV = qctrl.Problem(time=COARSE, readout={"photons": [0.03, 0.02]})
 @pytest.mark.slow
 def test_it_reaches_the_bound_of_that_readout(readout, shots):
     problem = NV.replace(readout=readout)
-    run = simulate(Designer(problem, problem.no_control()), shots, 600, 0.8, seed=0)
+    run = simulate(WholePulseRule(problem, problem.no_control()), 10 * shots, 600, 0.8, seed=0)
     assert run.cramer_rao[-1] == pytest.approx(
         qctrl.evaluate(problem).sensitivity ** 2 / 10 / shots, rel=0.1
     )

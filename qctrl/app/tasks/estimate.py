@@ -20,11 +20,10 @@ from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.core.registry import register
 from qctrl.core.settings import Count, Fraction, Positive, as_list
-from qctrl.lab.estimation.adapted_time_rule import pulses_of
+from qctrl.lab.estimation.adapted_time_rule import AdaptedTimeRule, sensing_steps
+from qctrl.lab.estimation.rule import check_estimable
 from qctrl.lab.estimation.simulation import Performance, simulate
-from qctrl.lab.estimation.state_table import Ladder, StateTable
-from qctrl.lab.estimation.timed_experiment import simulate_timed
-from qctrl.lab.estimation.whole_pulse_rule import Designer, check_estimable, check_fringes
+from qctrl.lab.estimation.whole_pulse_rule import WholePulseRule, check_fringes
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
 from qctrl.report import console
@@ -81,11 +80,8 @@ class Estimate(Task):
             for name, source in plain.items() if self.adapt_time else _sources(job, given, tick):
                 if job.sweep is None:
                     console.say(f"simulating {self.trials:,} experiments: {name}")
-                if self.adapt_time:
-                    table = StateTable(problem, pulses_of(problem, source))
-                    performances[name] = simulate_timed(problem, table, budget, *options)
-                else:
-                    performances[name] = simulate(Designer(problem, source), self.shots, *options)
+                rule = (AdaptedTimeRule if self.adapt_time else WholePulseRule)(problem, source)
+                performances[name] = simulate(rule, budget, *options)
             # The information that the best error implies for one whole shot.
             shots = budget / (problem.time.total + problem.time.overhead)
             score = max(1 / (shots * one.mse[-1]) for one in performances.values())
@@ -106,7 +102,7 @@ class Estimate(Task):
                 raise InputError(f"task.total_time={self.total_time:g} needs task.adapt_time=true")
             check_fringes(problem)
         else:
-            Ladder(problem, problem.no_control()[None])
+            sensing_steps(problem)
         budget = self.total_time or self.shots * (time.total + time.overhead)
         if budget < time.dt + time.overhead:
             raise InputError(

@@ -1,8 +1,8 @@
-"""Choosing how long each round senses, and what it measures, for the most information in its time.
+"""The rule that chooses how long each round senses, for the most information in its time.
 
 One shot can lower the variance V of the posterior by at most the Fisher information of the pair
 (⟨ρ⟩, ⟨(θ − ⟨θ⟩) ρ⟩), and the eigenbasis of that pair's SLD attains it (Personick 1971). While the
-posterior is wide, that favours times too short to wrap around; once it is narrow, it is V² F.
+posterior is wide, that favours times too short to wrap around. Once it is narrow, it is V² F.
 """
 
 from __future__ import annotations
@@ -12,107 +12,164 @@ import math
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.lab.estimation.narrowing import CONTRASTS, Narrowing
-from qctrl.lab.estimation.posterior import Inference
+from qctrl.core.errors import InputError
+from qctrl.lab.estimation.grid import GridDensity
+from qctrl.lab.estimation.posterior import Posterior
 from qctrl.lab.estimation.proposal import Proposal
-from qctrl.lab.estimation.state_table import StateTable
+from qctrl.lab.estimation.rule import ProposalRule, current_density, next_turn, sensing_observables
+from qctrl.lab.estimation.state_table import StateTable, cells_needed
 from qctrl.physics import bloch
 from qctrl.physics.measurement import eigenbasis
-from qctrl.problem.policy import TRIALS, Policy
+from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
 
-# A policy gives a pulse for so many values, evenly spaced over the window.
+# A policy gives a pulse for so many values.
 _ANCHORS = 21
+# The ratio of one sensing time to the one before. The information rate is flat near its best.
+_TIME_RATIO = 1.15
+# The angle between the nodes of the table, which is then good to 1e-5.
+_NODE_ANGLE = 0.25
+# The table may take a minute of one core, and this much memory.
+_MAX_NANOSECONDS = 6e10
+_MAX_BYTES = 2**30
 # A round aims to lower the variance by this share, in at most this share of the time so far.
 _GROWTH = 0.1
-# The most points of the posterior that a choice looks at, and the most radians between them.
-_MOST_POINTS, _COARSEST = 192, 1.5
+# It takes at least this share of that time, also where the readout keeps the variance from falling.
+_MIN_GROWTH = 0.05
+# A choice looks at so many points of the posterior, and at times that turn the state by at most
+# this angle from one point to the next.
+_MAX_POINTS = 192
+_MAX_POINT_ANGLE = 1.5
 # From so many shots on, √n of them are checks, which measure the contrast along the state.
 _CHECKS_FROM = 60
-# They take this share of the time of a shot, which still shows most aliases.
+# A check takes this share of the time of a shot, which still shows most aliases.
 _CHECK_TIME = 0.25
+# With a fixed measurement, at most this many times √n shots are checks.
+_MAX_REFERENCES = 6.0
+# The points of a simulated curve.
+_CURVE_POINTS = 25
 
 
-def pulses_of(problem: Problem, source: Policy | Array) -> Array:
-    if not isinstance(source, Policy):
-        return source[None]
-    anchors = problem.window_offsets[-1] * np.linspace(-1, 1, _ANCHORS)
-    return source.best_pulses(problem, anchors[:, None], TRIALS, 0)
-
-
-def information_of(problem: Problem, states: Array) -> tuple[Array, Array | None]:
-    """That of the readout for `states` (n, 2, d² − 1), and the observables unless fixed."""
-    if problem.fixed_measurement is None:
-        return problem.readout.best_observables(states)
-    chances, slopes = problem.fixed_measurement.probabilities(states).swapaxes(0, 1)
-    return np.sum(slopes**2 / np.maximum(chances, 1e-12), axis=1), None
-
-
-class Timing:
-    """One experiment. Shots are counted in those that a perfect readout would need."""
-
-    def __init__(self, problem: Problem, table: StateTable) -> None:
-        self.problem, self.table, self.posterior = problem, table, Narrowing(table)
-        self.spent = self._shots = self._checked = 0.0
-        self._rounds = 0
-
-    def propose(self, shots: int | None = None, longest: float = math.inf) -> Proposal:
-        table, posterior, problem = self.table, self.posterior, self.problem
-        anchor = round((posterior.mean / table.half_width + 1) / 2 * (len(table.pulses) - 1))
-        resolved = max(
-            1, np.sum((table.rates * posterior.spacing < _COARSEST) & (table.times <= longest))
+def sensing_steps(problem: Problem, pulses: int = 1) -> Array:
+    """Return the numbers of steps that a round may take. Refuse a table that is too large."""
+    time = problem.time
+    rate = float(problem.dynamics.rates[1])
+    half_width = float(problem.window_offsets[-1])
+    if half_width * rate * time.dt > np.pi / 2 * (1 + 1e-9) and time.steps > 1:
+        raise InputError(
+            f"time.dt={time.dt:g} is the shortest sensing time, and must be at most "
+            f"{np.pi / 2 / half_width / rate:.3g} to tell apart all of "
+            f"window.half_width={half_width:g}"
         )
-        moments = self._moments(anchor * len(table.times) + np.arange(resolved))
-        falls, observables = information_of(problem, moments)
-        durations = table.times[:resolved] + problem.time.overhead
-        best, unit = int(np.argmax(falls / durations)), 1 / problem.readout.efficiency
-        wanted = _GROWTH * posterior.variance / max(falls[best], 1e-300)
-        planned = min(wanted, max(unit, _GROWTH * self.spent / durations[best]))
-        if observables is None:
-            assert problem.fixed_measurement is not None
-            measurement = problem.fixed_measurement
-        else:
-            observable = observables[best]
-            if self._is_check:
-                best = int(np.abs(table.times - _CHECK_TIME * table.times[best]).argmin())
-                observable = bloch.matrices(moments[best])[0]
-                planned = unit * max(2, math.sqrt(self._shots) / 4)
-            # Taking turns cancels any preference for one outcome that was not declared.
-            is_reversed = problem.readout.is_perfect and self._rounds % 2
-            measurement = problem.readout.applied(
-                eigenbasis(-observable if is_reversed else observable)
+    count = math.ceil(math.log(time.steps, _TIME_RATIO)) + 1
+    steps = np.unique(np.geomspace(1, time.steps, count).round().astype(int))
+    cells = cells_needed(problem, steps, _NODE_ANGLE)
+    size = 16 * problem.dynamics.levels**2 * pulses * cells.sum()
+    cost = problem.simulator.engine.cost(problem.no_control()[None], np.array([[half_width]]))[1]
+    if size > _MAX_BYTES or cost / 3 * pulses * cells[-1] > _MAX_NANOSECONDS:
+        raise InputError(
+            f"window.half_width={half_width:g} spans {half_width * rate * time.total / np.pi:.3g} "
+            f"fringes, too many for adapt_time with {problem.dynamics.levels} levels and "
+            f"{time.steps:,} steps; narrow it, or shorten time.total"
+        )
+    return steps
+
+
+class AdaptedTimeRule(ProposalRule):
+    def __init__(self, problem: Problem, source: Policy | Array) -> None:
+        anchors = _ANCHORS if isinstance(source, Policy) else 1
+        table = StateTable(problem, sensing_steps(problem, anchors), _NODE_ANGLE)
+        super().__init__(problem, source, table, anchors)
+        self._first_rows = table.first_rows(self.pulses)
+        self._durations = table.times + problem.time.overhead
+
+    def propose(
+        self,
+        posterior: Posterior,
+        shots: int | None = None,
+        *,
+        trusts_readout: bool = False,
+        time_left: float = np.inf,
+    ) -> Proposal:
+        density, _ = current_density(posterior, trusts_readout)
+        times = self.table.times
+        mean = float(density.weights @ density.points)
+        variance = float(density.weights @ (density.points - mean) ** 2)
+        anchor = self._nearest_anchors(np.array(mean))
+        angles = self.table.rate * times * (density.weights @ density.spacings)
+        usable = max(1, np.sum((angles < _MAX_POINT_ANGLE) & (self._durations <= time_left)))
+        moments = self._moments(
+            density, mean, variance, self._first_rows[anchor] + np.arange(usable)
+        )
+        falls = self._information(moments)
+        best = int(np.argmax(falls / self._durations[:usable]))
+
+        # Through a dim readout, many shots count as one.
+        readout = self.problem.readout
+        taken = np.array(posterior.shots)
+        effective = taken * readout.efficiency
+        spent = taken @ np.add(posterior.times, self.problem.time.overhead)
+        affordable = spent / self._durations[best]
+        wanted = _GROWTH * variance / max(falls[best], 1e-300)
+        limit = max(1 / readout.efficiency, _GROWTH * affordable)
+        planned = np.clip(wanted, _MIN_GROWTH * affordable, limit)
+
+        measurement = self.fixed_measurement
+        if measurement is None:
+            turn = next_turn(
+                effective.tolist(),
+                (taken * posterior.times).tolist(),
+                lambda n, checked: n >= _CHECKS_FROM and checked**2 < n,
             )
-        shots = shots or max(1, round(planned))
-        return Proposal(table.pulses[anchor].copy(), measurement, shots, float(table.times[best]))
+            if turn.check:
+                best = int(np.abs(times - _CHECK_TIME * times[best]).argmin())
+                observable = (-1) ** turn.side * bloch.matrices(moments[best, :, 1:])[0]
+                planned = max(2, math.sqrt(effective.sum()) / 4) / readout.efficiency
+            else:
+                observable = sensing_observables(moments[best, None, :, 1:], readout, turn.side)[0]
+            measurement = readout.applied(eigenbasis(observable))
+        elif best and (lacking := self._lacking_references(effective, posterior.times, best)):
+            best = 0
+            planned = lacking / readout.efficiency
+        shots = shots or max(1, int(min(round(planned), time_left / self._durations[best])))
+        return Proposal(self.pulses[anchor].copy(), measurement, shots, float(times[best]))
 
-    def rung_of(self, proposal: Proposal) -> int:
-        table = self.table
-        anchor = np.abs(table.pulses - proposal.pulse).sum(axis=(1, 2)).argmin()
-        return int(anchor * len(table.times) + np.abs(table.times - proposal.time).argmin())
+    def report_times(self, budget: float) -> Array:
+        return np.geomspace(min(4 * self._durations[0], budget), budget, _CURVE_POINTS)
 
-    def add(self, proposal: Proposal, counts: Array) -> None:
-        shots = float(counts.sum())
-        self.posterior.add(self.rung_of(proposal), proposal.measurement, counts)
-        self._checked += self._is_check * shots * self.problem.readout.efficiency
-        self._shots += shots * self.problem.readout.efficiency
-        self.spent += shots * (proposal.time + self.problem.time.overhead)
-        self._rounds += 1
+    def information_rates(self, offsets: Array) -> Array:
+        rates = np.zeros(len(offsets))
+        for time, duration in enumerate(self._durations):
+            for row in self._first_rows[:, None] + time:
+                state = self.table.states(row, offsets)[0]
+                slope = self.table.slopes(row, offsets)[0]
+                rates = np.maximum(rates, self._information(np.stack([state, slope], 1)) / duration)
+        return rates
 
-    def inference(self) -> Inference:
-        return self.posterior.inference()
+    def _lacking_references(self, shots: Array, times: list[float], best: int) -> float:
+        """Return how many shots at the shortest time should come next, if any.
 
-    @property
-    def _is_check(self) -> bool:
-        return self._shots >= _CHECKS_FROM and self._checked**2 < self._shots
+        They are the checks of a fixed measurement, which cannot turn to the other side of the
+        fringe. They hardly depend on the parameter, so they show the readout.
+        """
+        if shots.sum() < _CHECKS_FROM:
+            return 0.0
+        affordable = _CHECK_TIME * self._durations[best] / self._durations[0]
+        due = min(2 * affordable, _MAX_REFERENCES) * math.sqrt(shots.sum())
+        lacking = due - shots[np.equal(times, self.table.times[0])].sum()
+        return lacking if lacking > due / 4 else 0.0
 
-    def _moments(self, rungs: Array) -> Array:
-        posterior = self.posterior
-        weights, offsets = posterior.weights, posterior.points - posterior.mean
-        if len(weights) > _MOST_POINTS:
-            shares = weights * (posterior.variance + offsets**2)
-            kept = np.argpartition(-shares, _MOST_POINTS)[:_MOST_POINTS]
-            weights, offsets = weights[kept] / weights[kept].sum(), offsets[kept]
-        states = self.table.at(rungs, offsets + posterior.mean)[0] * (
-            posterior.of_contrasts @ CONTRASTS
-        )
-        return np.array([weights, weights * (offsets - weights @ offsets)]) @ states
+    def _moments(self, density: GridDensity, mean: float, variance: float, rows: Array) -> Array:
+        """Return ⟨ρ⟩ and ⟨(θ − ⟨θ⟩) ρ⟩ for each of the table's `rows`, (rows, 2, size)."""
+        weights = density.weights
+        points = density.points
+        shares = weights * (variance + (points - mean) ** 2)
+        kept = np.flatnonzero(shares > 1e-5 * variance)
+        if len(kept) > _MAX_POINTS:
+            kept = np.argpartition(-shares, _MAX_POINTS)[:_MAX_POINTS]
+        elif not len(kept):
+            kept = np.array([weights.argmax()])
+        weights = weights[kept] / weights[kept].sum()
+        points = points[kept]
+        states = self.table.states(rows, points)
+        return np.array([weights, weights * (points - weights @ points)]) @ states

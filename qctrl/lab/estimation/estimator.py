@@ -11,12 +11,11 @@ import numpy as np
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
 from qctrl.lab.counts import checked_counts, histogram_of_photons
-from qctrl.lab.estimation.adapted_time_rule import Timing, pulses_of
-from qctrl.lab.estimation.posterior import Inference
+from qctrl.lab.estimation.adapted_time_rule import AdaptedTimeRule
+from qctrl.lab.estimation.posterior import Inference, Posterior, ReadoutChange
 from qctrl.lab.estimation.proposal import Proposal
-from qctrl.lab.estimation.state_table import StateTable
-from qctrl.lab.estimation.whole_pulse import WholePulse
-from qctrl.lab.estimation.whole_pulse_rule import Designer, check_estimable
+from qctrl.lab.estimation.rule import check_estimable
+from qctrl.lab.estimation.whole_pulse_rule import WholePulseRule
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
 
@@ -37,14 +36,14 @@ class Estimate:
     value: float
     """The mean of the posterior."""
     std: float
-    """Of the posterior, which takes the readout as declared until the counts show otherwise."""
+    """The posterior's standard deviation, for the declared readout until the counts reject it."""
     interval: tuple[float, float]
     """Holds the truth with 95% probability, whatever readout errors the counts leave open."""
     shots: int
     consistent: bool
     """False if no value in the window explains the counts. The interval is then unbounded."""
     time: float = 0.0
-    """That all shots have taken, with their `time.overhead`."""
+    """The time that all shots have taken, with their `time.overhead`."""
 
 
 class Estimator:
@@ -76,28 +75,26 @@ class Estimator:
                 if source is None
                 else problem.checked_pulse(source, "source").copy()
             )
-        self.problem, self.source, self.adapt_time = problem, source, bool(adapt_time)
-        self._experiment: Timing | WholePulse = (
-            Timing(problem, StateTable(problem, pulses_of(problem, source)))
-            if adapt_time
-            else WholePulse(Designer(problem, source))
-        )
+        self.problem = problem
+        self.source = source
+        self.adapt_time = bool(adapt_time)
+        self._rule = (AdaptedTimeRule if adapt_time else WholePulseRule)(problem, source)
+        self._posterior = self._rule.prior()
         if isinstance(source, Policy):
             source.check_window(problem)
         self.rounds: list[tuple[Proposal, Array]] = []
         """Each proposal that has been played, with its counts."""
         self.pending: Proposal | None = None
         """The proposal that is waiting for its counts."""
-        self._taken_in = 0
-        self._has_named_errors = False
+        self._has_reported_change = False
 
     def propose(self, shots: int | None = None) -> Proposal:
-        """The next experiment. By default its size grows with the shots taken so far."""
+        """Return the next experiment. By default its size grows with the shots taken so far."""
         if shots is not None and (
             isinstance(shots, bool) or not isinstance(shots, int | np.integer) or shots < 1
         ):
             raise InputError(f"shots={brief(shots)} must be a whole number, at least 1")
-        self.pending = self._up_to_date().propose(shots and int(shots))
+        self.pending = self._rule.propose(self._current_posterior(), shots and int(shots))
         return self.pending
 
     def update(self, counts: Any) -> Estimate:
@@ -118,12 +115,15 @@ class Estimator:
         return self.estimate()
 
     def estimate(self) -> Estimate:
-        """What is known so far. Warns if the counts fit no value, or not the declared readout."""
-        centre, known = self.problem.dynamics.unknowns[0].value, self._up_to_date().inference()
-        half_width, overhead = self.problem.window_offsets[-1], self.problem.time.overhead
-        shots = int(sum(counts.sum() for _, counts in self.rounds))
-        time = float(sum(counts.sum() * (one.time + overhead) for one, counts in self.rounds))
-        if not known.explained:
+        """Return the estimate so far. Warn if the counts fit no value, or not the readout."""
+        inference = self._current_posterior().inference()
+        centre = self.problem.dynamics.unknowns[0].value
+        value = centre + inference.density.mean
+        overhead = self.problem.time.overhead
+        shots = int(sum(self._posterior.shots))
+        time = float(np.dot(self._posterior.shots, np.add(self._posterior.times, overhead)))
+        if not inference.explained:
+            half_width = self.problem.window_offsets[-1]
             warnings.warn(
                 f"no value from {centre - half_width:.4g} to {centre + half_width:.4g} "
                 "explains the counts; check the window, the noise model, the readout and the order "
@@ -131,22 +131,22 @@ class Estimator:
                 UnexplainedCountsWarning,
                 stacklevel=2,
             )
-            return Estimate(centre + known.mean, np.inf, (-np.inf, np.inf), shots, False, time)
-        self._warn_of_the_readout(known)
-        low, high = (centre + known.interval).tolist()
-        return Estimate(centre + known.mean, known.std, (low, high), shots, True, time)
+            return Estimate(value, np.inf, (-np.inf, np.inf), shots, False, time)
+        self._warn_of_the_readout(inference)
+        low, high = (centre + inference.interval).tolist()
+        return Estimate(value, inference.density.std, (low, high), shots, True, time)
 
-    def _warn_of_the_readout(self, known: Inference) -> None:
-        if known.misread is not None and not self._has_named_errors:
-            self._has_named_errors = True
+    def _warn_of_the_readout(self, inference: Inference) -> None:
+        change = inference.readout_change
+        if change is not None and not self._has_reported_change:
+            self._has_reported_change = True
             warnings.warn(
-                f"the counts show less contrast than the problem has, as if about "
-                f"{known.misread.sum():.0%} of the shots gave an outcome whatever the state; the "
-                "estimate allows for that, but check the readout and the noise model",
+                f"the counts show {_describe(change)}; the estimate allows for that, but check the "
+                "readout and the noise model",
                 ReadoutWarning,
                 stacklevel=3,
             )
-        elif known.misread is None and np.ptp(known.interval) > _WIDE * known.std:
+        elif change is None and np.ptp(inference.interval) > _WIDE * inference.density.std:
             warnings.warn(
                 "these pulses and measurements can hardly tell the parameter from a readout error: "
                 "the interval allows for one, but value and std hold only if there is none",
@@ -154,8 +154,23 @@ class Estimator:
                 stacklevel=3,
             )
 
-    def _up_to_date(self) -> Timing | WholePulse:
-        for proposal, counts in self.rounds[self._taken_in :]:
-            self._experiment.add(proposal, counts)
-            self._taken_in += 1
-        return self._experiment
+    def _current_posterior(self) -> Posterior:
+        """Return the posterior, after adding any rounds that it lacks."""
+        for proposal, counts in self.rounds[len(self._posterior.shots) :]:
+            self._posterior.add(proposal, counts)
+        return self._posterior
+
+
+def _describe(change: ReadoutChange) -> str:
+    if change.mean_photons is not None:
+        means = ", ".join(f"{mean:.3g}" for mean in change.mean_photons)
+        return (
+            "another brightness or contrast than the problem has, as if the outcomes gave about "
+            f"[{means}] photons"
+        )
+    if change.contrast_loss < 0.005:
+        return "other readout errors than the problem has"
+    return (
+        f"less contrast than the problem has, as if about {change.contrast_loss:.0%} of the shots "
+        "gave an outcome whatever the state"
+    )

@@ -1,188 +1,211 @@
-"""From counts to what is known of the parameter, when the readout may be worse than was declared.
+"""What the counts say of the parameter, when the readout may differ from the declared one.
 
-There are two models of the counts. In the first, outcome m has the declared probability p_m. In the
-second, a share ε_m of all shots reads m whatever the state was:
+The posterior has two parts. In the first the readout is as declared. In the second its errors and
+brightness are unknown, and are integrated out. The first gives the estimate until the Bayes factor
+speaks against it, so a good readout loses nothing. The interval holds under both, since an error
+that is too small to be seen can still move the estimate.
 
-    q_m = (1 − Σ ε) p_m + ε_m
-
-For two outcomes this is any readout error at all, with ε_0 the chance that 1 is read as 0. The
-first model gives the estimate until the counts speak against it, so a good readout loses nothing.
-The interval holds under both, since an error too small to be seen can still move the estimate.
+Values of the parameter are offsets from the centre of the window, over which the prior is uniform.
 """
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.lab.estimation.whole_pulse_rule import Likelihood, normalised
+from qctrl.lab.estimation.grid import GridDensity, credible_interval
+from qctrl.lab.estimation.proposal import Proposal
+from qctrl.lab.estimation.readout_model import Counts, ReadoutModel
+from qctrl.lab.estimation.state_table import StateTable
 
-# The Dirichlet prior of the ε: their sum is typically a few percent, and seldom above a third.
-_PRIOR_MISREAD, _PRIOR_RIGHT = 1.0, 10.0
-# A sound readout gains this much log-likelihood from free ε about once in ten thousand fits.
-_EVIDENCE = 8.0
-# With more outcomes than this, the counts cannot tell their ε apart, so all are taken as equal.
-_MOST_SEPARATE = 8
-# Values of the parameter this far below the best, in log-likelihood, are not looked at closely.
-_NEGLIGIBLE = 14.0
-# Each closer look divides the spacing of the values by this.
-_ZOOM = 16
-# Newton's method stops when a step promises less log-likelihood than this, or after so many.
-_SETTLED, _MOST_STEPS = 1e-2, 60
-# Counts are unexplained if the best value in the window gives a worse fit less often than this.
-_FALSE_ALARM = 1e-5
-# Nor are they explained if more than this share is surely misread: a value outside the window, or a
+# The probability of an interval.
+_LEVEL = 0.95
+# If the declared readout is wrong, the unknown one only stands in for whatever is really wrong. So
+# its level rises towards this one with the odds against the declared readout, which start as below.
+_LEVEL_WITH_MARGIN = 0.99
+_PRIOR_ODDS = 0.25
+# The Bayes factor that rejects the declared readout. A sound readout reaches it in at most one
+# experiment of so many, however often the estimate is looked at.
+_REJECTING_BAYES_FACTOR = 500.0
+# Counts are unexplained if more contrast than this is surely lost. A value outside the window, or a
 # broken sensor, often looks just like a great loss of contrast.
-_MOST_MISREAD = 0.2
-# The probability of an interval. Where the declared model has failed, the other is only a stand-in
-# for whatever is really wrong, and gets a margin.
-LEVEL, _LEVEL_WITH_MARGIN = 0.95, 0.99
-# An interval may be 15% longer for each percent of probability that it comes closer to its level.
-_COST_OF_EXCESS = 15.0
+_MAX_CONTRAST_LOSS = 0.2
+# The coarse grid has at least this many cells, and the state turns by at most this angle in one.
+_MIN_CELLS = 48
+_MAX_CELL_ANGLE = 0.4
+# When a longer round needs a finer coarse grid, it gets this many times the cells that it needs.
+_HEADROOM = 1.5
+# Values this far below the peak, in log-probability, are then dropped. They are also dropped every
+# few rounds while the coarse grid has many points.
+_RULED_OUT = 20.0
+_PRUNED_EVERY = 8
+_PRUNED_ABOVE = 128
+# The most numbers that an array over values and rounds holds at once.
+_BATCH_SIZE = 2**18
+
+
+@dataclass(frozen=True)
+class ReadoutChange:
+    """How the readout differs from the declared one."""
+
+    contrast_loss: float
+    mean_photons: Array | None
 
 
 @dataclass(frozen=True)
 class Inference:
-    """Values of the parameter are offsets from the centre of the window."""
-
-    grid: Array
-    posterior: Array
+    density: GridDensity
     interval: Array
     """Holds the truth with 95% probability, whatever readout errors the counts leave open."""
-    misread: Array | None
-    """ε for each outcome, if the counts show that the readout is not as declared."""
+    readout_change: ReadoutChange | None
+    """None unless the counts reject the declared readout."""
     explained: bool
     """Whether any value in the window fits the counts."""
 
-    @property
-    def mean(self) -> float:
-        return float(self.posterior @ self.grid)
 
-    @property
-    def std(self) -> float:
-        return float(np.sqrt(self.posterior @ (self.grid - self.mean) ** 2))
+class Posterior:
+    """The rounds of one experiment, and what follows from them.
 
-
-class _Fit(NamedTuple):
-    """For each value of the parameter."""
-
-    marginal: Array
-    """The log-likelihood, with the ε integrated out."""
-    best: Array
-    """The log-likelihood at the most probable ε."""
-    misread: Array
-    least_misread: Array
-    """Σ ε, less two of its standard deviations."""
-
-
-def infer(
-    grid: Array, declared: Array, likelihood: Likelihood, counts: Array, calibrated: bool
-) -> Inference:
-    """`counts` is (rounds, outcomes), and `declared` its log-likelihood on `grid` if ε = 0.
-
-    A `calibrated` readout is one whose errors were declared. It is trusted until proven wrong.
+    A coarse grid resolves the fringes of the longest round so far, and covers only the values that
+    are not yet ruled out. So a window of thousands of fringes takes some tens of points.
     """
-    looked_at, fit = _fit_where_it_matters(grid, likelihood, counts)
-    free, peak = normalised(np.interp(grid, grid[looked_at], fit.marginal)), fit.marginal.argmax()
-    if fit.best.max() > declared.max() + _EVIDENCE:
-        misread = fit.misread[peak]
-        chances = (
-            likelihood(grid[looked_at[peak]]).reshape(counts.shape) * (1 - misread.sum()) + misread
-        )
-        explained = fits(counts, chances) and fit.least_misread[peak] < _MOST_MISREAD
-        interval = _interval(grid, [free], _LEVEL_WITH_MARGIN)
-        return Inference(grid, free, interval, misread, bool(explained))
-    posterior = normalised(declared)
-    interval = _interval(grid, [posterior] if calibrated else [posterior, free], LEVEL)
-    return Inference(
-        grid, posterior, interval, None, fits(counts, likelihood(grid[declared.argmax()]))
-    )
+
+    def __init__(self, table: StateTable, readout: ReadoutModel) -> None:
+        self._table = table
+        self._readout = readout
+        self.shots: list[float] = []
+        """The shots of each round."""
+        self.times: list[float] = []
+        """The sensing time of each round."""
+        self._rows: list[int] = []
+        self._projections: list[Array] = []
+        self._readings: list[Array] = []
+        self._cells = max(_MIN_CELLS, self._cells_for(table.times[0]))
+        self._coarse_grid = table.half_width * np.linspace(-1, 1, self._cells + 1)
+        self.as_declared = GridDensity(self._coarse_grid, np.zeros(self._cells + 1))
+        """The posterior if the readout is as declared."""
+        self._inference: Inference | None = None
+
+    def add(self, proposal: Proposal, counts: Array) -> None:
+        """Take in the counts of one round."""
+        if (cells := self._cells_for(proposal.time)) > self._cells:
+            self._make_coarse_grid(math.ceil(_HEADROOM * cells))
+        elif len(self._coarse_grid) > _PRUNED_ABOVE and len(self.shots) % _PRUNED_EVERY == 0:
+            self._make_coarse_grid(self._cells)
+        self.shots.append(float(counts.sum()))
+        self.times.append(proposal.time)
+        self._rows.append(self._table.row_of(proposal.pulse, proposal.time))
+        self._projections.append(self._table.projection(proposal.measurement))
+        self._readings.append(self._readout.readings(counts))
+        points = self.as_declared.points
+        logs = self.as_declared.logs + self._log_likelihood(points, slice(-1, None))
+        self.as_declared = GridDensity(points, logs).refined(self._log_likelihood)
+        self._inference = None
+
+    def inference(self) -> Inference:
+        """Return the estimate and its interval, after a test of the declared readout."""
+        if self._inference is None:
+            self._inference = self._infer()
+        return self._inference
+
+    def _infer(self) -> Inference:
+        declared = self.as_declared
+        if not any(self.shots):
+            return Inference(declared, credible_interval((declared, _LEVEL)), None, True)
+        counts = self._counts()
+        free, starts = self._with_unknown_readout()
+        log_bayes_factor = free.log_integral - declared.log_integral
+        if log_bayes_factor < math.log(_REJECTING_BAYES_FACTOR):
+            odds = _PRIOR_ODDS * math.exp(log_bayes_factor)
+            level = _LEVEL + (_LEVEL_WITH_MARGIN - _LEVEL) * odds / (1 + odds)
+            interval = credible_interval((declared, _LEVEL), (free, level))
+            at_peak = self._probabilities(declared.points[declared.logs.argmax(), None])
+            explained = self._readout.explains(at_peak[0], counts, self._readout.declared)
+            return Inference(declared, interval, None, explained)
+
+        peak = free.points[free.logs.argmax(), None]
+        at_peak = self._probabilities(peak)
+        fit = self._readout.fit(at_peak, counts, starts.start_at(peak))
+        shares = fit.shares[0]
+        loss, loss_error = self._readout.contrast_loss(shares, fit.precision[0])
+        explained = loss - 2 * loss_error < _MAX_CONTRAST_LOSS
+        explained = explained and self._readout.explains(at_peak[0], counts, shares)
+        change = ReadoutChange(loss, self._readout.mean_photons(shares))
+        return Inference(free, credible_interval((free, _LEVEL_WITH_MARGIN)), change, explained)
+
+    def _with_unknown_readout(self) -> tuple[GridDensity, _WarmStarts]:
+        counts = self._counts()
+        starts = _WarmStarts(self._readout.prior_mean)
+
+        def log_marginal(offsets: Array) -> Array:
+            fits = [
+                self._readout.fit(self._probabilities(batch), counts, starts.start_at(batch))
+                for batch in self._batches(offsets, len(self.shots))
+            ]
+            starts.add(offsets, np.concatenate([fit.shares for fit in fits]))
+            return np.concatenate([fit.log_marginal for fit in fits])
+
+        coarse = GridDensity(self._coarse_grid, log_marginal(self._coarse_grid))
+        return coarse.refined(log_marginal), starts
+
+    def _cells_for(self, time: float) -> int:
+        return math.ceil(2 * self._table.half_width * self._table.rate * time / _MAX_CELL_ANGLE)
+
+    def _make_coarse_grid(self, cells: int) -> None:
+        """Cut the window into so many cells, and keep those that either part leaves possible."""
+        half_width = self._table.half_width
+        support = self.as_declared.support(_RULED_OUT)
+        if any(self.shots):
+            support = np.vstack([support, self._with_unknown_readout()[0].support(_RULED_OUT)])
+        places = (support / half_width + 1) / 2 * cells
+        firsts = np.maximum(np.floor(places[:, 0]).astype(int) - 1, 0)
+        lasts = np.minimum(np.ceil(places[:, 1]).astype(int) + 1, cells)
+        kept = [np.arange(first, last + 1) for first, last in zip(firsts, lasts, strict=True)]
+        self._cells = cells
+        self._coarse_grid = half_width * (2 * np.unique(np.concatenate(kept)) / cells - 1)
+        self.as_declared = GridDensity(self._coarse_grid, self._log_likelihood(self._coarse_grid))
+
+    def _log_likelihood(self, offsets: Array, rounds: slice = slice(None)) -> Array:
+        if not self.shots:
+            return np.zeros(len(offsets))
+        counts = self._counts(rounds)
+        logs = [
+            self._readout.log_likelihood(self._probabilities(batch, rounds), counts)
+            for batch in self._batches(offsets, len(counts.shots))
+        ]
+        return np.concatenate(logs)
+
+    def _probabilities(self, offsets: Array, rounds: slice = slice(None)) -> Array:
+        """Return the probabilities of the outcomes, (offsets, rounds, outcomes)."""
+        rows, row_of_round = np.unique(self._rows[rounds], return_inverse=True)
+        states = self._table.states(rows, offsets)[row_of_round]
+        return np.maximum(states @ np.array(self._projections[rounds]), 0).swapaxes(0, 1)
+
+    def _counts(self, rounds: slice = slice(None)) -> Counts:
+        return Counts(np.array(self._readings[rounds]), np.array(self.shots[rounds]))
+
+    def _batches(self, offsets: Array, rounds: int) -> list[Array]:
+        each = rounds * max(len(self._projections[0]), len(self._readings[0]))
+        size = max(1, _BATCH_SIZE // each)
+        return [offsets[first : first + size] for first in range(0, len(offsets), size)]
 
 
-def fits(counts: Array, chances: Array) -> bool:
-    """Against free probabilities in each round. For rounds of few shots, G overstates the misfit,
-    and for rare outcomes Pearson's χ² does, so both must be too large."""
-    from scipy.special import chdtrc, xlogy
+class _WarmStarts:
+    """The readouts that were fitted at some values, from which fits at nearby values start."""
 
-    is_played = counts.any(axis=1)
-    played = counts[is_played]
-    expected = played.sum(axis=1, keepdims=True) * chances.reshape(counts.shape)[is_played]
-    misfit = min(
-        2 * xlogy(played, played / expected).sum(), np.sum((played - expected) ** 2 / expected)
-    )
-    freedom = played.size - len(played)
-    return not freedom or bool(chdtrc(freedom, max(misfit, 0)) > _FALSE_ALARM)
+    def __init__(self, prior_mean: Array) -> None:
+        self._prior_mean = prior_mean
+        self._offsets = np.zeros(0)
+        self._shares = np.zeros((0, len(prior_mean)))
 
+    def add(self, offsets: Array, shares: Array) -> None:
+        self._offsets, order = np.unique(np.append(self._offsets, offsets), return_index=True)
+        self._shares = np.vstack([self._shares, shares])[order]
 
-def _interval(grid: Array, posteriors: list[Array], level: float) -> Array:
-    """A short interval that has at least `level` of each posterior, and of the first just that."""
-    half_cell = (grid[1] - grid[0]) / 2
-    edges = np.append(grid - half_cell, grid[-1] + half_cell)
-    below = [np.append(0, np.cumsum(posterior)) for posterior in posteriors]
-    # From the middle outward, so that of equally short ones it is the central interval.
-    tails = (1 - level) * (0.5 + np.outer(np.arange(50) / 100, [-1, 1]).ravel())
-    lows = np.min([np.interp(tails, mass, edges) for mass in below], axis=0)
-    ends = [np.interp(np.interp(lows, edges, mass) + level, mass, edges) for mass in below]
-    highs = np.max(ends, axis=0)
-    held = np.interp(highs, edges, below[0]) - np.interp(lows, edges, below[0])
-    best = np.round(np.log(highs - lows) + _COST_OF_EXCESS * held, 6).argmin()
-    return np.array([lows[best], highs[best]])
-
-
-def _fit_where_it_matters(grid: Array, likelihood: Likelihood, counts: Array) -> tuple[Array, _Fit]:
-    """Indices into `grid`, close together only around the peaks, and the fit at each."""
-    stride = -(-len(grid) // likelihood.resolving_points)
-    indices = np.union1d(np.arange(0, len(grid), stride), [len(grid) - 1])
-    fit = _fit(likelihood(grid[indices]), counts)
-    while stride > 1:
-        stride = -(-stride // _ZOOM)
-        # Between its neighbours, a peak rises above a point by less than the point does above them.
-        padded = np.pad(fit.marginal, 1, mode="reflect")
-        reach = fit.marginal + np.maximum(fit.marginal - (padded[:-2] + padded[2:]) / 2, 0)
-        kept = reach > fit.marginal.max() - _NEGLIGIBLE
-        # Where the posterior is broad, the points that there are resolve it.
-        steep = np.abs(np.diff(padded)) > 1
-        steep = steep[:-1] | steep[1:]
-        gaps = np.flatnonzero((kept & steep)[:-1] | (kept & steep)[1:])
-        if not len(gaps):
-            break
-        fresh = np.concatenate([np.arange(indices[at], indices[at + 1], stride)[1:] for at in gaps])
-        indices, order = np.unique(np.append(indices, fresh), return_index=True)
-        more = _fit(likelihood(grid[fresh]), counts)
-        fit = _Fit(*(np.concatenate(parts)[order] for parts in zip(fit, more, strict=True)))
-    return indices, fit
-
-
-def _fit(chances: Array, counts: Array) -> _Fit:
-    """Newton's method on ε, in which the log-posterior is concave, then Laplace's integral.
-
-    `chances` is (values, rounds × outcomes).
-    """
-    rounds, outcomes = counts.shape
-    readings = np.eye(outcomes) if outcomes <= _MOST_SEPARATE else np.ones((1, outcomes)) / outcomes
-    kinds, seen = len(readings), counts.ravel() > 0
-    n, p = counts.ravel()[seen], chances[:, seen]
-    by_share = np.tile(readings, rounds)[:, seen] - p[:, None]
-    prior = np.append(np.full(kinds, _PRIOR_MISREAD / kinds), _PRIOR_RIGHT)
-    # The shares of the shots: each ε, then that of those read as declared.
-    shares = np.tile(prior / prior.sum(), (len(p), 1))
-    for _ in range(_MOST_STEPS):
-        q = p + (shares[:, None, :-1] @ by_share)[:, 0]
-        ratios, pull = by_share / q[:, None], prior / shares
-        slope = ratios @ n + pull[:, :-1] - pull[:, -1:]
-        stiffness = (pull / shares)[:, :, None]
-        curvature = (ratios * n) @ ratios.swapaxes(1, 2)
-        curvature += np.eye(kinds) * stiffness[:, :-1] + stiffness[:, -1:]
-        step = np.linalg.solve(curvature, slope[..., None])[..., 0]
-        if np.all(np.sum(step * slope, axis=1) < 2 * _SETTLED):
-            break
-        step = np.column_stack([step, -step.sum(axis=1)])
-        # No share loses more than nine tenths of itself at once.
-        shares = shares + step / np.maximum((-step / shares).max(axis=1, keepdims=True) / 0.9, 1)
-    best = np.log(q) @ n
-    marginal = best + np.log(shares) @ (prior - 1) - np.linalg.slogdet(curvature)[1] / 2
-    least = 1 - shares[:, -1] - 2 * np.sqrt(np.linalg.inv(curvature).sum(axis=(1, 2)))
-    return _Fit(marginal, best, shares[:, :-1] @ readings, least)
+    def start_at(self, offsets: Array) -> Array:
+        if not len(self._offsets):
+            return np.tile(self._prior_mean, (len(offsets), 1))
+        return np.column_stack([np.interp(offsets, self._offsets, row) for row in self._shares.T])

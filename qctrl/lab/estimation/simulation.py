@@ -1,4 +1,4 @@
-"""The adaptive experiment, simulated many times over with the lab estimator's own rules."""
+"""The adaptive experiment, simulated many times over with the lab estimator's own code."""
 
 from __future__ import annotations
 
@@ -7,23 +7,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qctrl.core.activity import counted
 from qctrl.core.arrays import Array
-from qctrl.lab.estimation.posterior import infer
-from qctrl.lab.estimation.whole_pulse_rule import Designer, Likelihood, grouped, normalised
-from qctrl.physics.states import coordinates_of
+from qctrl.lab.estimation.posterior import Inference
+from qctrl.lab.estimation.rule import ProposalRule
 
-# Trials go through together while their posteriors hold no more than this many numbers.
-_BATCH_SIZE = 2**21
+# The Cramér–Rao bound is averaged over at most so many of the true values.
+_VALUES_FOR_BOUND = 4096
+# Sums of times may differ by this share through rounding.
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
 class Performance:
-    """Each array has one entry for each round."""
+    """Each array has one entry for each point of the curve."""
 
     shots: Array
-    """Taken so far."""
+    """The shots taken so far."""
     time: Array
-    """Spent so far, with the overhead."""
+    """The time spent so far, with the overhead."""
     mse: Array
     mse_error: Array
     """The standard error of `mse`."""
@@ -31,92 +33,77 @@ class Performance:
     cramer_rao: Array
     """The mean of 1/(nF) over the true values, where F is that of the pulse made for the truth."""
     coverage: float
-    """The fraction of final 95% intervals that hold the truth."""
-
-
-def true_values(half_width: float, trials: int, seed: int) -> Array:
-    return half_width * np.random.default_rng([seed, 0]).uniform(-1, 1, trials)
-
-
-def schedule(designer: Designer, shots: int) -> list[int]:
-    rounds: list[int] = []
-    while (left := shots - sum(rounds)) > 0:
-        planned, checks, _ = designer.next_round(rounds)
-        rounds.append(left if left < (1 if checks else 1.5) * planned else planned)
-    return rounds
+    """The fraction of the final 95% intervals that hold the truth."""
+    coverage_error: float
+    """The standard error of `coverage`."""
 
 
 def simulate(
-    designer: Designer,
-    shots: int,
+    rule: ProposalRule,
+    budget: float,
     trials: int,
     truth_range: float,
     seed: int,
     tick: Callable[[], None] = lambda: None,
 ) -> Performance:
-    """The true values fill `truth_range` of the window, and are the same for every designer."""
-    truths = true_values(truth_range * designer.half_width, trials, seed)
-    random, grid, rounds = (
-        np.random.default_rng([seed, 1]),
-        designer.grid(shots),
-        schedule(designer, shots),
-    )
-    batches = np.array_split(truths, min(trials, -(-trials * len(grid) // _BATCH_SIZE)))
-    outcomes = [_run(designer, grid, rounds, batch, random, tick) for batch in batches]
-    errors, covered = (np.concatenate(parts, axis=-1) for parts in zip(*outcomes, strict=True))
+    """Simulate `trials` experiments that each take the time `budget`.
 
-    problem = designer.problem
-    states = problem.simulator.final(designer.pulses, designer.anchors[:, None])
-    if problem.fixed_measurement is None:
-        information = problem.readout.best_observables(coordinates_of(states))[0]
-    else:
-        information = problem.objective.information(
-            problem, problem.simulator.for_objective(states)
-        )
-    inverse = np.mean(1 / np.maximum(np.interp(truths, designer.anchors, information), 1e-300))
-    return Performance(
-        shots=np.cumsum(rounds),
-        time=np.cumsum(rounds) * (problem.time.total + problem.time.overhead),
-        mse=errors.mean(axis=1),
-        mse_error=errors.std(axis=1, ddof=1) / np.sqrt(trials),
-        median_squared_error=np.median(errors, axis=1),
-        cramer_rao=inverse / np.cumsum(rounds),
-        coverage=float(covered.mean()),
-    )
-
-
-def _run(
-    designer: Designer,
-    grid: Array,
-    rounds: list[int],
-    truths: Array,
-    random: np.random.Generator,
-    tick: Callable[[], None],
-) -> tuple[Array, Array]:
-    """The squared errors (rounds, trials), and whether each final interval holds its truth.
-
-    The readout here is as declared, so errors of it are looked for only in the final counts.
+    The true values fill `truth_range` of the window, and are the same for every rule. The readout
+    is as declared, so it is tested only against the final counts.
     """
-    log_likelihoods = np.zeros((len(truths), len(grid)))
-    posteriors, errors = normalised(log_likelihoods), np.empty((len(rounds), len(truths)))
-    played: list[list[tuple[Likelihood, Array]]] = [[] for _ in truths]
-    for number, shots in enumerate(rounds):
-        upcoming = designer.next_round(rounds[:number])._replace(shots=shots)
-        for index, (rows,) in grouped(designer.choose(grid, posteriors, upcoming)):
-            likelihood = designer.likelihood(index, upcoming.reverse)
-            chances = likelihood(truths[rows])
-            counts = random.multinomial(shots, chances / chances.sum(axis=1, keepdims=True))
-            log_likelihoods[rows] += counts @ np.log(likelihood(grid)).T
-            for row, seen in zip(rows, counts, strict=True):
-                played[row].append((likelihood, seen))
-        posteriors = normalised(log_likelihoods)
-        errors[number] = (posteriors @ grid - truths) ** 2
+    reach = truth_range * rule.table.half_width
+    truths = reach * np.random.default_rng([seed, 0]).uniform(-1, 1, trials)
+    random = np.random.default_rng([seed, 1])
+    times = rule.report_times(budget)
+    errors = np.empty((trials, len(times)))
+    shots = np.zeros(len(times))
+    covered = 0
+    for trial, truth in enumerate(counted("simulating experiment", truths.tolist())):
+        history, inference = _run_experiment(rule, truth, budget, random)
+        spent, taken, estimates = history.T
+        latest = np.searchsorted(spent, times * (1 + _ROUNDING), "right") - 1
+        errors[trial] = (estimates[latest] - truth) ** 2
+        shots += taken[latest]
+        covered += bool(inference.interval[0] <= truth <= inference.interval[1])
         tick()
-    covered = np.empty(len(truths), bool)
-    for row, truth in enumerate(truths):
-        parts, all_counts = zip(*played[row], strict=True)
-        joined, table = Likelihood.joined(parts), np.array(all_counts, float)
-        known = infer(grid, log_likelihoods[row], joined, table, designer.calibrated)
-        errors[-1, row] = (known.mean - truth) ** 2
-        covered[row] = known.interval[0] <= truth <= known.interval[1]
-    return errors, covered
+
+    shots /= trials
+    rates = rule.information_rates(truths[:_VALUES_FOR_BOUND])
+    # Agresti and Coull's two extra hits and misses keep the error above 0 if all intervals hold.
+    share = (covered + 2) / (trials + 4)
+    return Performance(
+        shots=shots.astype(int) if np.all(shots == shots.round()) else shots,
+        time=times,
+        mse=errors.mean(axis=0),
+        mse_error=errors.std(axis=0, ddof=1) / np.sqrt(trials),
+        median_squared_error=np.median(errors, axis=0),
+        cramer_rao=np.mean(1 / np.maximum(rates, 1e-300)) / times,
+        coverage=covered / trials,
+        coverage_error=float(np.sqrt(share * (1 - share) / (trials + 4))),
+    )
+
+
+def _run_experiment(
+    rule: ProposalRule, truth: float, budget: float, random: np.random.Generator
+) -> tuple[Array, Inference]:
+    """Return the time spent, the shots and the estimate (1 + rounds, 3), and the inference."""
+    table = rule.table
+    overhead = rule.problem.time.overhead
+    posterior = rule.prior()
+    spent = 0.0
+    shots = 0
+    history = [[spent, shots, 0.0]]
+    while (time_left := budget * (1 + _ROUNDING) - spent) >= table.times[0] + overhead:
+        proposal = rule.propose(posterior, trusts_readout=True, time_left=time_left)
+        row = table.row_of(proposal.pulse, proposal.time)
+        state = table.states(np.array([row]), np.array([truth]))[0, 0]
+        outcomes = np.maximum(state @ table.projection(proposal.measurement), 0)
+        chances = rule.problem.readout.read(outcomes)
+        posterior.add(proposal, random.multinomial(proposal.shots, chances / chances.sum()))
+        spent += proposal.shots * (proposal.time + overhead)
+        shots += proposal.shots
+        density = posterior.as_declared
+        history.append([spent, shots, float(density.weights @ density.points)])
+    inference = posterior.inference()
+    history[-1][2] = inference.density.mean
+    return np.array(history), inference

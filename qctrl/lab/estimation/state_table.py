@@ -1,88 +1,131 @@
-"""The states of some pulses, stopped at a ladder of times, anywhere in the window.
+"""The states after some pulses, at some sensing times, anywhere in the window.
 
-They are worked out once, so a proposal needs no simulation. Values of the parameter are offsets
-from the centre of the window, and a *rung* is one pulse at one time.
+Each pulse is simulated once and then interpolated, so a proposal needs no simulation. This is the
+posterior's only contact with the engine. Values of the parameter are offsets from the centre of the
+window, and a row of the table is one pulse at one time.
+
+A state is stored as a vector on which the probabilities of the outcomes depend linearly. That is 1
+followed by the Bloch coordinates. With a fixed measurement, it is the probabilities themselves.
 """
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.core.errors import InputError
+from qctrl.physics import bloch
+from qctrl.physics.measurement import Measurement
 from qctrl.physics.states import coordinates_of
 from qctrl.problem.problem import Problem
 
-# From one time to the next. The information for each unit of time is flat near its best.
-_RATIO = 1.15
-# Radians between the nodes of a cubic, which is then good to 1e-5.
-_SPACING, _FEWEST_INTERVALS = 0.25, 16
-# A minute of one core, and the bytes of the table and of the pulses that are simulated at once.
-_MOST_NANOSECONDS, _MOST_BYTES, _BATCH_BYTES = 6e10, 2**30, 2**24
+# A row has at least this many cells, and small states get more, until it holds this many numbers.
+_MIN_CELLS = 16
+_MIN_ROW_SIZE = 2048
+# The bytes of the pulses and states that are simulated at once.
+_BATCH_BYTES = 2**24
 
 
-class Ladder:
-    """The size of a table, which is checked before any of it is worked out."""
-
-    def __init__(self, problem: Problem, pulses: Array) -> None:
-        time, rate = problem.time, float(problem.dynamics.rates[1])
-        self.half_width = half_width = float(problem.window_offsets[-1])
-        if half_width * rate * time.dt > np.pi / 2 * (1 + 1e-9) and time.steps > 1:
-            raise InputError(
-                f"time.dt={time.dt:g} is the shortest sensing time, and must be at most "
-                f"{np.pi / 2 / half_width / rate:.3g} to tell apart all of "
-                f"window.half_width={half_width:g}"
-            )
-        count = math.ceil(math.log(time.steps, _RATIO)) + 1
-        self.steps = np.unique(np.geomspace(1, time.steps, count).round().astype(int))
-        self.times = time.edges[self.steps]
-        self.rates = rate * self.times
-        """The most that the state turns for each unit of the parameter."""
-        needed = np.maximum(2 * half_width * self.rates / _SPACING, _FEWEST_INTERVALS)
-        self.intervals = 2 ** np.ceil(np.log2(needed)).astype(int)
-        size = 16 * problem.dynamics.levels**2 * len(pulses) * self.intervals.sum()
-        cost = problem.simulator.engine.cost(pulses[:1], np.array([[half_width]]))[1] / 3
-        if size > _MOST_BYTES or cost * len(pulses) * self.intervals[-1] > _MOST_NANOSECONDS:
-            raise InputError(
-                f"window.half_width={half_width:g} spans {half_width * self.rates[-1] / np.pi:.3g} "
-                f"fringes, too many for adapt_time with {problem.dynamics.levels} levels and "
-                f"{time.steps:,} steps; narrow it, or shorten time.total"
-            )
+def cells_needed(problem: Problem, steps: Array, angle: float) -> Array:
+    """Return for each of `steps` a power of two of cells, in which the state turns by `angle`."""
+    half_width = problem.window_offsets[-1]
+    needed = 2 * half_width * problem.dynamics.rates[1] * problem.time.edges[steps] / angle
+    fewest = max(_MIN_CELLS, _MIN_ROW_SIZE / problem.dynamics.levels**2)
+    return 2 ** np.ceil(np.log2(np.maximum(needed, fewest))).astype(int)
 
 
-class StateTable(Ladder):
-    def __init__(self, problem: Problem, pulses: Array) -> None:
-        super().__init__(problem, pulses)
-        self.pulses = pulses
-        tables = [one for pulse in pulses for one in self._simulated(problem, pulse)]
-        self._table, self._starts = np.concatenate(tables), np.cumsum([0, *map(len, tables[:-1])])
-        self._intervals = np.tile(self.intervals, len(pulses))
+class StateTable:
+    """Cubic Hermite interpolation in the parameter, with an error of about angle⁴/384.
 
-    def _simulated(self, problem: Problem, pulse: Array) -> list[Array]:
-        """The nodes of an earlier time are among those of the last."""
-        engine, finest = problem.simulator.engine, self.intervals[-1]
+    Args:
+        problem: the sensor.
+        steps: the rising numbers of steps after which a pulse may be stopped.
+        angle: the most that the state turns from one node to the next.
+    """
+
+    def __init__(self, problem: Problem, steps: Array, angle: float) -> None:
+        self._problem = problem
+        self._fixed_measurement = problem.objective.fixed_measurement
+        self.half_width = float(problem.window_offsets[-1])
+        self.rate = float(problem.dynamics.rates[1])
+        """The most that the state turns for each unit of the parameter and of time."""
+        self.steps = steps
+        self.times = problem.time.edges[steps]
+        self._cells = cells_needed(problem, steps, angle)
+        self._first_rows: dict[bytes, int] = {}
+        self._nodes = np.zeros(0)
+        self._first_nodes = np.zeros(0, int)
+
+    def first_rows(self, pulses: Array) -> Array:
+        """Return the row of each pulse at the shortest time. New pulses are simulated first."""
+        keys = [pulse.tobytes() for pulse in pulses]
+        new = {key: at for at, key in enumerate(keys) if key not in self._first_rows}
+        if new:
+            rows = [row for at in new.values() for row in self._simulate(pulses[at])]
+            self._nodes = np.concatenate([self._nodes, *rows] if len(self._nodes) else rows)
+            for key in new:
+                self._first_rows[key] = len(self._first_rows) * len(self.steps)
+            sizes = np.tile(self._cells + 1, len(self._first_rows))
+            self._first_nodes = np.cumsum(sizes) - sizes
+        return np.array([self._first_rows[key] for key in keys])
+
+    def row_of(self, pulse: Array, time: float) -> int:
+        return int(self.first_rows(pulse[None])[0] + np.abs(self.times - time).argmin())
+
+    def projection(self, measurement: Measurement) -> Array:
+        """Return the matrix (size, outcomes) from a state to the chances before any readout."""
+        if self._fixed_measurement is not None:
+            return np.eye(self._fixed_measurement.outcomes)
+        effects = (measurement.before_readout or measurement).effects
+        traces = np.einsum("mii->m", effects).real
+        return np.vstack([traces / measurement.levels, bloch.coordinates(effects).T / 2])
+
+    def states(self, rows: Array, offsets: Array) -> Array:
+        """Return the states, (rows, offsets, size)."""
+        x, left, right = self._surrounding_nodes(rows, offsets)
+        rise = right[..., 0, :] - left[..., 0, :]
+        bend = (1 - x) * (left[..., 1, :] - rise) - x * (right[..., 1, :] - rise)
+        return left[..., 0, :] + x * (rise + (1 - x) * bend)
+
+    def slopes(self, rows: Array, offsets: Array) -> Array:
+        """Return the derivatives of the states by the parameter, (rows, offsets, size)."""
+        x, left, right = self._surrounding_nodes(rows, offsets)
+        slopes = 6 * x * (1 - x) * (right[..., 0, :] - left[..., 0, :])
+        slopes += (1 - x) * (1 - 3 * x) * left[..., 1, :] + x * (3 * x - 2) * right[..., 1, :]
+        return slopes * self._cells[rows % len(self.steps), None, None] / (2 * self.half_width)
+
+    def _surrounding_nodes(self, rows: Array, offsets: Array) -> tuple[Array, Array, Array]:
+        """Return how far each offset is into its cell, and the nodes at the ends of that cell."""
+        cells = self._cells[rows % len(self.steps), None]
+        places = (offsets / self.half_width + 1) / 2 * cells
+        below = np.minimum(places.astype(np.intp), cells - 1)
+        indices = below + self._first_nodes[rows, None]
+        left = self._nodes.take(indices, axis=0)
+        right = self._nodes.take(indices + 1, axis=0)
+        return (places - below)[..., None], left, right
+
+    def _simulate(self, pulse: Array) -> list[Array]:
+        """Return each time's nodes (cells + 1, 2, size): the state, and its slope × cell width.
+
+        The nodes of an earlier time are among those of the last.
+        """
+        engine = self._problem.simulator.engine
+        finest = self._cells[-1]
         offsets = self.half_width * np.linspace(-1, 1, finest + 1)[:, None]
-        each = pulse.nbytes + 16 * len(self.steps) * problem.dynamics.levels**2
+        each = pulse.nbytes + len(self.steps) * engine.start[0].nbytes
         batch = max(1, _BATCH_BYTES // each)
-        parts: list[list[Array]] = [[] for _ in self.steps]
         pulses = np.tile(pulse, (min(batch, len(offsets)), 1, 1))
+        parts: list[list[Array]] = [[] for _ in self.steps]
         for first in range(0, len(offsets), batch):
             own = offsets[first : first + batch]
             states = engine.evolve(pulses[: len(own)], own, engine.start, self.steps - 1)
-            for rung, stride in enumerate(finest // self.intervals):
-                parts[rung].append(coordinates_of(states[-first % stride :: stride, rung]).copy())
+            for time, stride in enumerate(finest // self._cells):
+                nodes = self.as_vectors(states[-first % stride :: stride, time])
+                nodes[:, 1] *= 2 * self.half_width / self._cells[time]
+                parts[time].append(nodes)
         return [np.concatenate(part) for part in parts]
 
-    def at(self, rungs: Array, offsets: Array) -> tuple[Array, Array]:
-        """The coordinates (rungs, offsets, d² − 1), and roughly their slopes."""
-        intervals = self._intervals[rungs, None]
-        places = (offsets / self.half_width + 1) / 2 * intervals
-        below = np.minimum(places.astype(np.intp), intervals - 1)
-        x, spacing = (places - below)[..., None], (2 * self.half_width / intervals)[..., None]
-        below += self._starts[rungs, None]
-        left, right = self._table[below], self._table[below + 1]
-        rise, y = right[..., 0, :] - left[..., 0, :], 1 - x
-        bend = y * (spacing * left[..., 1, :] - rise) - x * (spacing * right[..., 1, :] - rise)
-        return left[..., 0, :] + x * (rise + y * bend), y * left[..., 1, :] + x * right[..., 1, :]
+    def as_vectors(self, states: Array) -> Array:
+        if self._fixed_measurement is not None:
+            return self._fixed_measurement.probabilities(states)
+        traces = np.broadcast_to([[1.0], [0.0]], (len(states), 2, 1))
+        return np.concatenate([traces, coordinates_of(states)], axis=-1)
