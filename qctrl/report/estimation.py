@@ -65,7 +65,7 @@ def estimation_table(performances: Mapping[str, Performance]) -> Table:
             name,
             f"{run.mse[-1]:.3g} ± {run.mse_error[-1]:.1g}",
             f"{bound:.3g}",
-            f"{run.mse[-1] / bound:.3g} ± {run.mse_error[-1] / bound:.2g}",
+            f"{run.mse[-1] / bound:#.3g} ± {run.mse_error[-1] / bound:.1g}",
             f"{run.coverage:.1%} ± {run.coverage_error:.1%}",
         )
     return table
