@@ -85,3 +85,9 @@ def test_the_message_names_the_argument_and_what_it_must_be():
         qctrl.score_and_gradient("x", PULSE)
     with pytest.raises(qctrl.InputError, match="folder=3 must be a string or a path"):
         qctrl.load_result(3)
+
+
+@pytest.mark.parametrize("make", [qctrl.Estimator, lambda problem: qctrl.Tuner(problem, [[0]])])
+def test_the_lab_loops_refuse_what_is_no_problem(make):
+    with pytest.raises(qctrl.InputError, match=r"problem=x must be a qctrl\.Problem"):
+        make("x")

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from qctrl.core.arguments import checks_types
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
 from qctrl.lab.counts import checked_counts, histogram_of_photons
@@ -38,7 +39,10 @@ class Estimate:
     std: float
     """The posterior's standard deviation, for the declared readout until the counts reject it."""
     interval: tuple[float, float]
-    """Holds the truth with 95% probability, whatever readout errors the counts leave open."""
+    """Holds the truth with 95% probability, whatever readout errors the counts leave open.
+
+    Declared errors that the counts cannot check are trusted, with a warning.
+    """
     shots: int
     consistent: bool
     """False if no value in the window explains the counts. The interval is then unbounded."""
@@ -65,6 +69,7 @@ class Estimator:
         20
     """
 
+    @checks_types("problem")
     def __init__(self, problem: Problem, source: Any = None, *, adapt_time: bool = False) -> None:
         check_estimable(problem)
         if isinstance(source, Policy):
@@ -143,6 +148,14 @@ class Estimator:
             warnings.warn(
                 f"the counts show {_describe(change)}; the estimate allows for that, but check the "
                 "readout and the noise model",
+                ReadoutWarning,
+                stacklevel=3,
+            )
+        elif inference.interval_without_trust is not None:
+            low, high = self.problem.dynamics.unknowns[0].value + inference.interval_without_trust
+            warnings.warn(
+                "these counts cannot check the declared readout, so the interval holds only if "
+                f"that is exact; if it may be off by 5%, the interval is {low:.3g} to {high:.3g}",
                 ReadoutWarning,
                 stacklevel=3,
             )

@@ -33,6 +33,9 @@ _REJECTING_BAYES_FACTOR = 500.0
 # Counts are unexplained if more contrast than this is surely lost. A value outside the window, or a
 # broken sensor, often looks just like a great loss of contrast.
 _MAX_CONTRAST_LOSS = 0.2
+# A calibrated readout is trusted, with a warning, if doubting it would widen the interval by more
+# than this factor. More shots would then hardly narrow the interval.
+_MAX_WIDENING = 2.0
 # The coarse grid has at least this many cells, and the state turns by at most this angle in one.
 _MIN_CELLS = 48
 _MAX_CELL_ANGLE = 0.4
@@ -64,6 +67,8 @@ class Inference:
     """None unless the counts reject the declared readout."""
     explained: bool
     """Whether any value in the window fits the counts."""
+    interval_without_trust: Array | None = None
+    """The interval that allows for readout errors, if `interval` trusts the declared readout."""
 
 
 class Posterior:
@@ -124,6 +129,10 @@ class Posterior:
             interval = credible_interval((declared, _LEVEL), (free, level))
             at_peak = self._probabilities(declared.points[declared.logs.argmax(), None])
             explained = self._readout.explains(at_peak[0], counts, self._readout.declared)
+            if self._readout.may_be_trusted:
+                trusting = credible_interval((declared, _LEVEL))
+                if np.ptp(interval) > _MAX_WIDENING * np.ptp(trusting):
+                    return Inference(declared, trusting, None, explained, interval)
             return Inference(declared, interval, None, explained)
 
         peak = free.points[free.logs.argmax(), None]

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
+from qctrl.core.arguments import checks_types
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
 from qctrl.core.processes import one_thread
@@ -102,6 +103,7 @@ class Tuner:
         ((64, 10, 3), (64,), 158)
     """
 
+    @checks_types("problem")
     def __init__(
         self, problem: Problem, guess: Any, *, shots: int = 1_000_000, seed: int = 0
     ) -> None:
