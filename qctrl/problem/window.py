@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +25,13 @@ class WindowScan:
     """One standard error of each value, if they are sampled."""
     mean_error: float = 0.0
     """One standard error of `mean`; 0 if not sampled."""
+    single_rollout: WindowScan | None = None
+    """For a network, the same for its mean action, with no choice among trials."""
+
+    @property
+    def mean_single_rollout(self) -> float | None:
+        """The window mean of a network's mean action. It is None for a fixed pulse."""
+        return None if self.single_rollout is None else self.single_rollout.mean
 
     @property
     def mean(self) -> float:
@@ -66,6 +73,13 @@ def scan_pulse(problem: Problem, pulse: Array, seed: int = 0) -> WindowScan:
 
 
 def scan_policy(problem: Problem, policy: Policy, seed: int) -> WindowScan:
-    """The pulse that `policy` generates for each point, the best of `TRIALS`."""
-    offsets = problem.window_offsets[:, None]
-    return scan_pulses(problem, policy.best_pulses(problem, offsets, TRIALS, seed), seed)
+    """Return the scan of the best of `TRIALS` pulses from `policy` at each point."""
+    best = policy.best_pulses(problem, problem.window_offsets[:, None], TRIALS, seed)
+    single_rollout = scan_single_rollout(problem, policy, seed)
+    return replace(scan_pulses(problem, best, seed), single_rollout=single_rollout)
+
+
+def scan_single_rollout(problem: Problem, policy: Policy, seed: int) -> WindowScan:
+    """Return the scan of the policy's first trial, which is its mean action."""
+    pulses = policy.best_pulses(problem, problem.window_offsets[:, None], 1, seed)
+    return scan_pulses(problem, pulses, seed)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qctrl.core.arrays import Array
+from qctrl.problem.policy import TRIALS
 from qctrl.problem.window import WindowScan
 from qctrl.report.cost import GRAPE, LEARNING, exponent
 from qctrl.report.study import Method, Setting
@@ -29,6 +30,7 @@ _PAPER_SETTINGS = {*PAPER_CROSSOVERS, "gaussian_dephasing", "gaussian_emission"}
 _NETWORKS = ("a3c", "a3c_ppo", "a3c_paper", "a3c_ppo_paper")
 # A lead smaller than this fraction is a tie.
 _MARGIN = 1e-4
+_MOST_OF_THE_GAIN = 0.5
 
 
 class Claim(NamedTuple):
@@ -46,7 +48,7 @@ def check_claims(settings: Sequence[Setting], costs: Mapping[str, Array] | None)
     presets = list(filter(is_of_the_paper, settings))
     claims = [
         claim
-        for check in (_crossover, _sooner, _beats_grape)
+        for check in (_crossover, _generalises, _sooner, _beats_grape)
         for s in presets
         for claim in check(s)
     ]
@@ -122,6 +124,28 @@ def _crossover(setting: Setting) -> Iterator[Claim]:
         f"{network.label} leads {', '.join(parts)}",
         _withheld([network, *grapes])
         or _verdict({name: at is not None and at <= stated + 1e-9 for name, at in found.items()}),
+    )
+
+
+def _generalises(setting: Setting) -> Iterator[Claim]:
+    """Yield how much of a network's gain over a fixed pulse its single rollout has."""
+    network, grapes = _pairings(setting)
+    if network is None or not network.has_policy or not grapes:
+        return
+    fixed = max(grape.window.mean for grape in grapes)
+    single = network.single_rollout.mean
+    best = network.window.mean
+    verdict = "does not hold"
+    if best > fixed * (1 + _MARGIN):
+        share = max(0.0, (single - fixed) / (best - fixed))
+        verdict = "holds" if share >= _MOST_OF_THE_GAIN else "needs the choice among trials"
+        verdict += f": a single rollout has {share:.0%} of the gain"
+    yield Claim(
+        "One network serves many values of ω",
+        setting.name,
+        f"window means: a fixed GRAPE pulse {fixed:.3f}, a single rollout of {network.label} "
+        f"{single:.3f}, its best of {TRIALS} trials {best:.3f}",
+        _withheld([network, *grapes]) or verdict,
     )
 
 

@@ -8,6 +8,7 @@ from qctrl.problem import estimates
 from qctrl.problem.early_stop import best_early_stop
 from qctrl.problem.monte_carlo import MonteCarloEstimate
 from qctrl.problem.objectives.base import Objective
+from qctrl.problem.policy import TRIALS
 from qctrl.problem.result import Result
 from qctrl.report.numbers import with_error
 
@@ -171,7 +172,9 @@ def _window(result: Result) -> dict[str, str]:
     rows = {
         "window mean of F(T)/T, this pulse": f"{with_error(own.mean, own.mean_error, 5)} {span}"
     }
-    if result.policy is not None:
+    if (single := result.window.single_rollout) is not None:
+        mean = with_error(single.mean, single.mean_error, 5)
+        rows["window mean of F(T)/T, a single rollout"] = f"{mean}, of the network's mean action"
         mean = with_error(result.window.mean, result.window.mean_error, 5)
-        rows["window mean of F(T)/T, the network"] = f"{mean}, with a pulse for each value"
+        rows["window mean of F(T)/T, the network"] = f"{mean}, the best of {TRIALS} trials"
     return rows

@@ -18,7 +18,15 @@ from qctrl.report.charts import Chart, Panel, Series
 from qctrl.report.cost import STEPS, exponent
 from qctrl.report.panels import pulse_panel, time_label
 from qctrl.report.study import Method, Setting
-from qctrl.report.style import BOUND, METHODS, NO_CONTROL, REFERENCE, SPARE, unknown_symbol
+from qctrl.report.style import (
+    BOUND,
+    METHODS,
+    NO_CONTROL,
+    REFERENCE,
+    SINGLE_ROLLOUT,
+    SPARE,
+    unknown_symbol,
+)
 
 _ANALYTIC, _DASHED = "analytic, for u_z = −ω/2", REFERENCE | {"linestyle": (0, (5, 5))}
 MOST_METHODS = 12
@@ -142,6 +150,12 @@ def _information(setting: Setting, styles: list[Any]) -> Panel:
 def _generalisation(setting: Setting, styles: list[Any]) -> list[Panel]:
     problem, name = setting.problem, unknown_symbol(setting.problem)
     scans = [(label, method.window, style) for method, label, style in styles]
+    scans += [
+        (f"{method.label}, a single rollout", method.single_rollout, style | SINGLE_ROLLOUT)
+        for method, _, style in styles
+        if method.has_policy
+        and not np.allclose(method.single_rollout.qfi_per_time, method.window.qfi_per_time, 1e-9, 0)
+    ]
     free = scan_pulse(problem, problem.no_control())
     scans.append(("no control", free, NO_CONTROL))
     if setting.shifted is not None:

@@ -42,6 +42,8 @@ _COLUMNS = (
     "each seed",
     "window mean",
     "each seed's mean",
+    "single rollout",
+    "each seed's rollout",
     "seconds",
     "changed from the defaults",
 )
@@ -88,10 +90,12 @@ def write_report(
 
     results = [_result_row(setting, method) for setting in settings for method in setting.methods]
     claims = check_claims(settings, costs)
-    # "No control" goes last here, where programs may count on the places of the others.
+    # Later columns go last here, where programs may count on the places of the others.
     write_atomically(
         folder / "results.csv",
-        csv_text([*row[:4], *row[5:], row[4]] for row in (_COLUMNS, *results)),
+        csv_text(
+            [*row[:4], *row[5:8], *row[10:], row[4], *row[8:10]] for row in (_COLUMNS, *results)
+        ),
     )
     write_atomically(folder / "claims.csv", csv_text([Claim._fields, *claims]))
     environment = jinja2.Environment(
@@ -138,9 +142,15 @@ def _result_row(setting: Setting, method: Method) -> list[str]:
         # A measurement that was made for a pulse is no fair one without it.
         free = "" if runs[0].result.has_own_measurement else f"{value_of(first, 'no_control'):#.5g}"
         figures = [f"{first['objective']['name']}: {median}", free, each, "", ""]
+    rollouts = ("", "")
+    if setting.has_window and method.has_policy:
+        scans = [run.single_rollout for run in runs]
+        rollouts = _spread(
+            [{"mean": one.mean, "mean_error": one.mean_error} for one in scans], "mean"
+        )
     seeds = " ".join(str(run.result.seed) for run in runs)
     seconds = f"{method.median('seconds'):.1f}"
-    return [setting.name, method.label, seeds, *figures, seconds, _changes(method)]
+    return [setting.name, method.label, seeds, *figures, *rollouts, seconds, _changes(method)]
 
 
 def _changes(method: Method) -> str:

@@ -92,8 +92,11 @@ def _information_of_each(result: Result) -> Panel:
 def window(result: Result) -> Panel:
     baseline, label, look = baseline_of(result)
     series = [_window_series(OWN, result.fixed_pulse_window, style.THIS_PULSE)]
-    if result.policy is not None:
+    if (single := result.window.single_rollout) is not None:
         series.append(_window_series("the network's pulses", result.window, style.NETWORK))
+        series.append(
+            _window_series("its single rollout", single, style.NETWORK | style.SINGLE_ROLLOUT)
+        )
     series.append(_window_series(label, baseline.window, look))
     mean = with_concise_error(result.window.mean, result.window.mean_error, 4)
     title = f"Window mean{'' if result.policy is None else ' (network)'} = {mean}"

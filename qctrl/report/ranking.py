@@ -55,7 +55,7 @@ def sweep_table(outcomes: Sequence[Mapping[str, Any]]) -> None:
             + (", and are ranked within each." if contested else ", so they have no rank.")
         )
     if any(row["window\nmean"].endswith("*") for row in cells):
-        console.say("* with the network's pulse for each value, not one fixed pulse")
+        console.say("* with the best of the network's trials at each value, not one fixed pulse")
 
 
 def finished_summary(outcome: Mapping[str, Any]) -> dict[str, Any]:
@@ -90,6 +90,9 @@ def _row(job: _Job, rank: int | None) -> dict[str, str]:
         "F(T)/T": _figure(summary.get("qfi_per_time"), summary.get("qfi_per_time_error"), 6),
         "gain\nin F": _figure(factor, summary.get("gain_error"), 3),
         "window\nmean": _figure(window.get("mean"), window.get("mean_error"), 5) + "*" * is_network,
+        "single\nrollout": _figure(
+            window.get("mean_single_rollout"), window.get("mean_single_rollout_error"), 5
+        ),
         "seconds": _cell(summary.get("seconds"), ".1f"),
         "status": "skipped" if outcome["skipped"] else status,
     }

@@ -18,7 +18,7 @@ from qctrl.core.registry import REGISTRIES
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.problem.shift import scan_shifted
-from qctrl.problem.window import WindowScan
+from qctrl.problem.window import WindowScan, scan_single_rollout
 from qctrl.store.config_file import flatten, load_config
 from qctrl.store.labels import as_params, changes, problem_words
 from qctrl.store.run_folder import CONFIG_FILE, load_result, read_summary
@@ -39,6 +39,19 @@ class Run:
         """As stored, which spares a policy from generating its pulses again."""
         stored = self.summary["window"]
         return WindowScan(np.array(stored["omega"]), np.array(stored["qfi_per_time"]))
+
+    @cached_property
+    def single_rollout(self) -> WindowScan:
+        """The scan of the network's mean action. Runs of earlier versions did not store it."""
+        stored = self.summary["window"]
+        if "mean_single_rollout" not in stored:
+            assert self.result.policy is not None
+            return scan_single_rollout(self.result.problem, self.result.policy, self.result.seed)
+        return WindowScan(
+            np.array(stored["omega"]),
+            np.array(stored["qfi_per_time_single_rollout"]),
+            mean_error=stored.get("mean_single_rollout_error", 0.0),
+        )
 
 
 @dataclass(frozen=True)
@@ -86,8 +99,16 @@ class Method:
     @cached_property
     def window(self) -> WindowScan:
         """The median over the runs, at each point."""
-        values = [run.window.qfi_per_time for run in self.runs]
-        return WindowScan(self.runs[0].window.omega, np.median(values, axis=0))
+        return _median_scan([run.window for run in self.runs])
+
+    @cached_property
+    def single_rollout(self) -> WindowScan:
+        """The same for the mean action of a network."""
+        return _median_scan([run.single_rollout for run in self.runs])
+
+
+def _median_scan(scans: Sequence[WindowScan]) -> WindowScan:
+    return WindowScan(scans[0].omega, np.median([scan.qfi_per_time for scan in scans], axis=0))
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ DPI = 300
 THIS_PULSE: dict[str, Any] = {"color": "#0072B2"}
 SEARCHING: dict[str, Any] = {"color": "#A6C8E0", "linewidth": 0.7}
 NETWORK: dict[str, Any] = {"color": "#AA4499"}
+SINGLE_ROLLOUT: dict[str, Any] = {"linestyle": ":"}
 SEQUENCE: dict[str, Any] = {"color": "#009E73", "linestyle": "--", "linewidth": 0.9}
 NO_CONTROL: dict[str, Any] = {"color": "#777777", "linestyle": "--", "linewidth": 0.9}
 REFERENCE: dict[str, Any] = {"color": "#000000", "linewidth": 0.7}

@@ -15,7 +15,13 @@ from qctrl.store.lookup import search_runs
 from qctrl.store.mlflow_store import Store
 from qctrl.store.policy_file import POLICY_FILE
 from qctrl.store.run_folder import RESULT_FILE
-from qctrl.store.tracking import FIXED_PULSE_MEAN, NETWORK_MEAN, PARENT_TAG, PROBLEM_TAG
+from qctrl.store.tracking import (
+    FIXED_PULSE_MEAN,
+    NETWORK_MEAN,
+    PARENT_TAG,
+    PROBLEM_TAG,
+    SINGLE_ROLLOUT_MEAN,
+)
 
 # Leaves out the parent run of a sweep, which has neither settings nor figures.
 JOBS = "params.system != ''"
@@ -104,7 +110,7 @@ def _colour(client: Any, runs: Sequence[Any]) -> None:
 def _view(runs: Sequence[Any]) -> dict[str, Any]:
     logged = {name for run in runs for name in run.data.metrics}
     ranked_by = _ranking_metric([run.data.metrics for run in runs if "score" in run.data.metrics])
-    figures = ["qfi_per_time", "gain", FIXED_PULSE_MEAN, NETWORK_MEAN]
+    figures = ["qfi_per_time", "gain", FIXED_PULSE_MEAN, SINGLE_ROLLOUT_MEAN, NETWORK_MEAN]
     if any("objective" in run.data.metrics and "qfi" not in run.data.metrics for run in runs):
         figures.append("objective")
     metrics = [name for name in dict.fromkeys([ranked_by, *figures]) if name in logged]

@@ -148,7 +148,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
 
 def versions() -> dict[str, str]:
     found = {"qctrl": VERSION, "python": python_version()}
-    for package in ("numpy", "scipy", "numba", "hydra-core", "mlflow"):
+    for package in ("numpy", "scipy", "numba", "torch", "hydra-core", "mlflow"):
         try:
             found[package] = version(package)
         except PackageNotFoundError:
@@ -210,8 +210,12 @@ def _figures(result: Result) -> dict[str, Any]:
             "delta_omega": half_widths.tolist(),
             "mean_by_delta_omega": means.tolist(),
         }
-        if result.policy is not None:
-            figures["window"]["mean_fixed_pulse"] = result.fixed_pulse_window.mean
+        if (single_rollout := result.window.single_rollout) is not None:
+            figures["window"] |= {
+                "mean_fixed_pulse": result.fixed_pulse_window.mean,
+                "mean_single_rollout": single_rollout.mean,
+                "qfi_per_time_single_rollout": single_rollout.qfi_per_time.tolist(),
+            }
         figures["trajectory"] = {
             "t": problem.time.edges[1:].tolist(),
             "qfi": result.qfi_trajectory.tolist(),
@@ -239,10 +243,12 @@ def _add_errors(figures: dict[str, Any], result: Result) -> None:
         errors["qfi_no_control"] = result.baseline.qfi_error
         errors["qfi_sequence"] = result.sequence.qfi_error if result.sequence else 0.0
         errors["gain"] = result.gain_error or 0.0
+        single_rollout = result.window.single_rollout
         figures["window"] |= _present(
             mean_error=result.window.mean_error,
             qfi_per_time_error=result.window.qfi_per_time_error,
             mean_fixed_pulse_error=result.policy and result.fixed_pulse_window.mean_error,
+            mean_single_rollout_error=single_rollout and single_rollout.mean_error,
         )
     else:
         _, errors["holevo_bound"], errors["nagaoka_hayashi_bound"] = (

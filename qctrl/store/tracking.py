@@ -35,6 +35,7 @@ PROBLEM_TAG = "problem"
 MODEL_NAME = "policy"
 FIXED_PULSE_MEAN = "window_mean_fixed_pulse"
 NETWORK_MEAN = "window_mean_network"
+SINGLE_ROLLOUT_MEAN = "window_mean_single_rollout"
 
 _LIVE_SECONDS = 5.0
 _BATCH = 900
@@ -228,7 +229,11 @@ def _window_metrics(window: Mapping[str, Any], has_network: bool) -> dict[str, f
     """
     keys = {"window_mean": "mean"}
     if has_network:
-        keys |= {NETWORK_MEAN: "mean", FIXED_PULSE_MEAN: "mean_fixed_pulse"}
+        keys |= {
+            NETWORK_MEAN: "mean",
+            SINGLE_ROLLOUT_MEAN: "mean_single_rollout",
+            FIXED_PULSE_MEAN: "mean_fixed_pulse",
+        }
     else:
         keys |= {FIXED_PULSE_MEAN: "mean"}
     keys |= {f"{metric}_error": f"{key}_error" for metric, key in keys.items()}
