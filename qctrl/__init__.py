@@ -10,6 +10,7 @@ The names in `__all__` are the public interface; everything else is private.
 """
 
 from qctrl.algos.base import Algorithm, Context, Progress
+from qctrl.algos.rl.networks import Network
 from qctrl.api import (
     evaluate,
     generate,
@@ -17,6 +18,7 @@ from qctrl.api import (
     load_problem,
     optimize,
     score_and_gradient,
+    torch_score,
 )
 from qctrl.core.errors import InputError, TrainingError
 from qctrl.core.registry import register
@@ -60,6 +62,7 @@ __all__ = [
     "Gaussian",
     "InputError",
     "Jump",
+    "Network",
     "Noise",
     "Objective",
     "OrnsteinUhlenbeck",
@@ -93,4 +96,5 @@ __all__ = [
     "save_result",
     "save_tuner",
     "score_and_gradient",
+    "torch_score",
 ]

@@ -6,8 +6,9 @@ import importlib.util
 import os
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 from pydantic import Field
@@ -26,6 +27,9 @@ from qctrl.problem.simulator import EXACT
 from qctrl.report import console, notebook  # noqa: F401 (lends results their plots and tables)
 from qctrl.report.waiting import watching
 from qctrl.runner.optimization import Optimization
+
+if TYPE_CHECKING:
+    import torch
 
 Trials = Annotated[PositiveCount, Field(le=1_000_000)]
 _TOLERANCES = (1e-12, 1e-2)
@@ -66,7 +70,7 @@ def optimize(
         guess: a pulse (steps, columns) for GRAPE to start from.
         progress: True shows a progress line. A function is called with each `Progress`.
         checkpoint: a file that is kept up to date, and is resumed from if it exists.
-        settings: the keys of `algo`.
+        settings: the keys of `algo`. Here `init_policy` may also be a `Policy`.
 
     A `TrainingError` or `KeyboardInterrupt` carries the best result so far as `.result`.
 
@@ -77,12 +81,19 @@ def optimize(
     """
     if not callable(progress) and not isinstance(progress, int | np.bool_ | None):
         raise InputError(f"progress={brief(progress)} must be True, False or a function")
+    policy = settings.get("init_policy")
+    if isinstance(policy, Policy):
+        settings["init_policy"] = None
+    else:
+        policy = None
     if isinstance(algo, str):
         algorithm = REGISTRIES["algo"].build({"name": algo, **settings})
     else:
         algorithm = REGISTRIES["algo"].build(algo).replace(**settings)
     file = None if checkpoint is None else Path(checkpoint)
-    run = Optimization(problem, algorithm, _Draws(seed=seed).seed, guess, resume_from=file)
+    run = Optimization(
+        problem, algorithm, _Draws(seed=seed).seed, guess, resume_from=file, initial_policy=policy
+    )
     if callable(progress) or not progress:
         return run.run(progress if callable(progress) else None, checkpoint=file)
     with watching(), console.progress(name_of(algorithm), problem.time.total) as show:
@@ -141,6 +152,36 @@ def score_and_gradient(
         return simulator.gradient(pulses)[:2]
     scores, gradients, _ = simulator.gradient(pulses[None])
     return scores.item(), gradients[0]
+
+
+def torch_score(problem: Problem, pulses: Any, *, tolerance: float = EXACT) -> torch.Tensor:
+    """Return the score of `score_and_gradient` as a tensor, which torch can differentiate once.
+
+    Args:
+        problem: the sensor, and what its pulses are scored by.
+        pulses: a real tensor (steps, columns), or a batch (pulses, steps, columns). The score has
+            its dtype and device, and is computed in float64 on the CPU. The bounds of
+            `problem.pulse` are not applied, so keep to them in your parametrisation.
+        tolerance: for a shaped pulse, about the largest relative error of F.
+
+    Examples:
+        >>> import torch
+        >>> pulse = torch.full((100, 3), 0.1, requires_grad=True)
+        >>> torch_score(Problem(), pulse).backward()
+        >>> pulse.grad.shape
+        torch.Size([100, 3])
+    """
+    import torch
+
+    from qctrl.algos.torch_score import differentiable_score
+
+    if not isinstance(problem, Problem):
+        raise wrong_type("problem", problem, Problem)
+    if not isinstance(pulses, torch.Tensor):
+        pulses = torch.tensor(problem.checked_pulse(pulses, "pulses", batch=True))
+    if not pulses.is_floating_point():
+        raise InputError(f"pulses has the dtype {pulses.dtype}, but must hold real floats")
+    return differentiable_score(partial(score_and_gradient, problem, tolerance=tolerance), pulses)
 
 
 @checks_types("policy", "problem")

@@ -26,6 +26,7 @@ CALLS = [
         {"problem": PROBLEM, "algo": "grape_paper", "seed": 0, "guess": PULSE, "iterations": 1}
         | {"progress": None, "checkpoint": None},
     ),
+    (qctrl.torch_score, {"problem": PROBLEM, "pulses": PULSE, "tolerance": 1e-3}),
     (qctrl.generate, {"policy": POLICY, "omega": 1.0, "problem": None, "trials": 1, "seed": 0}),
     (qctrl.gym_environment, {"problem": PROBLEM, "action_range": 1}),
     (lambda overrides: qctrl.load_problem(overrides), {"overrides": "seed=1"}),

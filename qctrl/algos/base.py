@@ -13,7 +13,8 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import TrainingError
-from qctrl.core.settings import Settings
+from qctrl.core.settings import Settings, Text
+from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 
@@ -52,12 +53,14 @@ class Context:
         progress: to be called often, since a run can be stopped cleanly only in this call.
         guess: a pulse (steps, columns) to start from, if there is one.
         state: the last `Progress.state`, if the run is resumed.
+        policy: a trained network to start from, if `algo.init_policy` names one.
     """
 
     seed: int
     progress: Callable[[Progress], None]
     guess: Array | None = None
     state: Mapping[str, Array] | None = None
+    policy: Policy | None = None
 
     def random(self, *stream: int) -> np.random.Generator:
         """A generator fixed by the seed and `stream`, so that resuming needs no other state."""
@@ -98,6 +101,19 @@ class Algorithm(Settings):
     def starting_pulse(self, problem: Problem) -> Array | None:
         """The guess to start from if none is given."""
         return None
+
+
+class FromPolicy(Algorithm):
+    """Base of the algorithms that train a network, and can go on from a trained one."""
+
+    takes_guess = False
+
+    init_policy: Text | None = None
+    """A run whose network the training starts from: its folder, policy file or MLflow run id."""
+
+    @abstractmethod
+    def check_initial_policy(self, problem: Problem, policy: Policy) -> None:
+        """Raise InputError if the network of `policy` cannot go on learning on `problem`."""
 
 
 def natural_scale(problem: Problem) -> Array:

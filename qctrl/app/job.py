@@ -7,14 +7,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 
 from qctrl.algos.base import Algorithm
 from qctrl.app.naming import describe, file_names
 from qctrl.app.stopping import StopRequest
 from qctrl.config.composition import PROBLEM_KEYS, inherit, plain
 from qctrl.core.registry import REGISTRIES, name_of, spec_of
-from qctrl.core.settings import Positive, PositiveCount, Seed, Settings
+from qctrl.core.settings import Positive, PositiveCount, Seed, Settings, Text
 from qctrl.problem.problem import Problem
 from qctrl.store.config_file import load_config
 from qctrl.store.lookup import find_folder
@@ -23,9 +23,6 @@ from qctrl.store.run_folder import CONFIG_FILE
 
 if TYPE_CHECKING:
     from qctrl.app.sweep_folder import SweepFolder
-
-# Hydra reads a folder, or a run id, that happens to be all digits as a number.
-Text = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
 
 
 class Task(Settings):

@@ -63,13 +63,14 @@ class Registry:
 
 
 REGISTRIES = {
-    group: Registry(group) for group in ("system", "noise", "pulse", "objective", "algo", "task")
+    group: Registry(group)
+    for group in ("system", "noise", "pulse", "objective", "algo", "network", "task")
 }
 
 
 @checks_types("name")
 def register(name: str) -> Callable[[Registered], Registered]:
-    """A class decorator that offers a system, noise, pulse shape, objective or algorithm.
+    """A class decorator that offers a system, noise, pulse shape, objective, algorithm or network.
 
     Args:
         name: by which configs and `Problem` then choose the class, as in `noise=<name>`.
@@ -80,7 +81,7 @@ def register(name: str) -> Callable[[Registered], Registered]:
             given = getattr(schema, "__name__", brief(schema))
             raise InputError(
                 f"{given} cannot be registered: it must subclass qctrl.System, Noise, "
-                "PulseShape, Objective or Algorithm"
+                "PulseShape, Objective, Algorithm or Network"
             )
         REGISTRIES[schema.group].add(name, schema)
         return schema

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable
+from pathlib import PurePath
 from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import (
@@ -46,6 +47,13 @@ Fraction = Annotated[Real, Field(ge=0, le=1)]
 Count = Annotated[int, BeforeValidator(_read_count), Field(ge=0)]
 PositiveCount = Annotated[int, BeforeValidator(_read_count), Field(ge=1)]
 Seed = Annotated[Count, Field(lt=2**63)]
+# Hydra reads a folder, or a run id, that happens to be all digits as a number.
+Text = Annotated[
+    str,
+    BeforeValidator(
+        lambda value: str(value) if type(value) is int or isinstance(value, PurePath) else value
+    ),
+]
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9_]+$")]
 
 

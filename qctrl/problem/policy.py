@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import name_of
 from qctrl.problem.problem import Problem
+
+if TYPE_CHECKING:
+    import torch
 
 # A stochastic policy gives the best of this many pulses, as in the paper.
 TRIALS = 100
@@ -45,6 +48,15 @@ class Policy(ABC):
     def tensor_shapes(self) -> dict[str, tuple[int, ...]]:
         """The tensors that `design` calls for."""
 
+    def to_torch(self) -> torch.nn.Module:
+        """Return the trained network as a new torch module, with its own copy of the weights.
+
+        That of A3C maps observations (steps, episodes, inputs) and a memory to the actor's outputs,
+        the critic's values and the new memory. That of `algo=conditioned` maps values (n,) of the
+        parameter to pulses (n, steps, columns), before they are clipped to the bounds.
+        """
+        raise NotImplementedError(f"a {self.kind} policy does not define to_torch")
+
     def pulse(self, omega: float) -> Array:
         """Only the pulse for this value of the parameter: quicker than `qctrl.generate`."""
         unknown = self.problem.require_one_unknown("Policy.pulse")
@@ -64,13 +76,15 @@ class Policy(ABC):
             for edge in problem.window_offsets[[0, -1]]:
                 self.check_range(name, value + edge)
 
-    def check_fits(self, problem: Problem) -> None:
+    def check_fits(
+        self, problem: Problem, subject: str = "the network", any_time_grid: bool = False
+    ) -> None:
         """Refuse a problem in which the network's inputs or outputs would mean something else."""
         trained, asked = _interface(self.problem), _interface(problem)
         for key, value in asked.items():
-            if value != trained[key]:
+            if value != trained[key] and not (any_time_grid and key.startswith("time.")):
                 raise InputError(
-                    f"{key}={brief(value)} does not fit the network, which was trained with "
+                    f"{key}={brief(value)} does not fit {subject}, which was trained with "
                     f"{key}={brief(trained[key])}"
                 )
 

@@ -8,10 +8,9 @@ from functools import partial
 import numpy as np
 
 from qctrl.algos.rl.a3c import A3C
-from qctrl.algos.rl.training import Plan, Shared
+from qctrl.algos.rl.plan import Plan, Shared
 from qctrl.core.activity import counted
 from qctrl.core.arrays import Array
-from qctrl.core.processes import one_thread
 from qctrl.problem.problem import Problem
 
 STEPS = np.array([10, 30, 100, 300, 1000, 3000])
@@ -21,14 +20,15 @@ GRAPE, LEARNING = "GRAPE iteration", "A3C epoch of 16 episodes"
 def measure_costs() -> dict[str, Array]:
     """Seconds at each of `STEPS` on the default qubit, as the least of several timings."""
     from qctrl.algos.rl.learner import Learner
+    from qctrl.algos.torch_settings import training_mode
 
     costs: dict[str, list[float]] = {GRAPE: [], LEARNING: []}
-    with one_thread():
+    with training_mode():
         for steps in counted("measuring the cost: size", STEPS.tolist()):
             problem = Problem(time={"dt": 0.1, "total": steps / 10})
             plan = Plan(A3C(workers=1, episodes=16), problem, seed=0)
             shared = Shared(plan)
-            shared.weights[:] = plan.network.initial("scaled", np.random.default_rng(0))
+            shared.weights[:] = plan.initial_weights(np.random.default_rng(0))
             pulse = np.random.default_rng(0).uniform(-1, 1, (1, steps, 3))
             gradient = partial(problem.simulator.gradient, pulse)
             costs[GRAPE].append(min(timeit.repeat(gradient, number=1, repeat=30)))

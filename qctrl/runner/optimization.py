@@ -10,16 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from qctrl.algos.base import Algorithm, Context, Progress, scattered_pulses
+from qctrl.algos.base import Algorithm, Context, FromPolicy, Progress, scattered_pulses
 from qctrl.algos.caveats import warn_if_outpaced, warn_of_powerless_controls, with_warnings
 from qctrl.algos.measurement_search import quantum_problem
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, Interrupted, StorageError, TrainingError
 from qctrl.core.registry import name_of, spec_of
+from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.runner.history import History
 from qctrl.store.checkpoint_file import Checkpoint, load_checkpoint, save_checkpoint
+from qctrl.store.lookup import find_policy
 from qctrl.store.pulse_file import load_pulse
 
 CHECKPOINT_SECONDS = 10.0
@@ -35,6 +37,8 @@ class Optimization:
         seed: int,
         guess: Any = None,
         resume_from: Path | None = None,
+        initial_policy: Policy | None = None,
+        tracking_uri: str | None = None,
     ) -> None:
         self.problem, self.algorithm, self.seed = problem, algorithm, seed
         if not algorithm.varies_measurement:
@@ -54,6 +58,15 @@ class Optimization:
             guess = algorithm.starting_pulse(problem)
         self.guess = None if guess is None else self._checked_guess(guess)
         self._check_identifiable()
+        self.initial_policy = None
+        if isinstance(algorithm, FromPolicy) and self._state is None:
+            if algorithm.init_policy is not None:
+                initial_policy = find_policy(
+                    "algo.init_policy", algorithm.init_policy, tracking_uri
+                )
+            if initial_policy is not None:
+                algorithm.check_initial_policy(problem, initial_policy)
+            self.initial_policy = initial_policy
 
     def run(
         self,
@@ -76,7 +89,13 @@ class Optimization:
             if progress is not None:
                 progress(event)
 
-        context = Context(seed=self.seed, progress=record, guess=self.guess, state=self._state)
+        context = Context(
+            seed=self.seed,
+            progress=record,
+            guess=self.guess,
+            state=self._state,
+            policy=self.initial_policy,
+        )
         try:
             result = self.algorithm.run(self.problem, context)
         except KeyboardInterrupt:

@@ -25,6 +25,8 @@ _UNSTATED = (
     "objective.weights",
     *(f"{part.group}.{name}" for part in (PulseShape, Time) for name in part.unstated),
 )
+# Keys that earlier versions did not have, with the values that their runs amount to.
+_ADDED_KEYS = {"algo.network": "mlp", "algo.init_policy": None}
 # Room for a thousand dense operators of 16 levels. YAML takes far longer to read than JSON.
 MAX_BYTES = 16 * MEGABYTE
 MAX_VALUES = 300_000
@@ -69,7 +71,8 @@ def first_difference(saved: Mapping[str, Any], now: Mapping[str, Any]) -> str | 
     but for those that are stored only once they are set."""
     flat, before = _comparable(now), _comparable(saved)
     newly_set = {key: None for key in flat if key.startswith(_UNSTATED) and key not in before}
-    for key, value in (before | newly_set).items():
+    added = {key: value for key, value in _ADDED_KEYS.items() if key in flat and key not in before}
+    for key, value in (before | newly_set | added).items():
         if flat.get(key) != value:
             return f"it was run with {key}={brief(value)}, not {key}={brief(flat.get(key))}"
     return None

@@ -26,7 +26,8 @@ from qctrl.store.tensor_file import (
 )
 
 # Version 2 adds `adapt_time` and the `times`, and may hold a policy of version 2.
-FORMAT_VERSION = 2
+# Version 3 may hold a policy of version 3.
+FORMAT_VERSION = 3
 
 
 @checks_types("path", "estimator")

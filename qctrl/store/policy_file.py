@@ -17,7 +17,8 @@ from qctrl.problem.problem import Problem
 from qctrl.store.tensor_file import load_tensors, save_tensors
 
 # In version 2, a design may have `cues`, `by_area` and `trial_bias`; without them it is version 1.
-FORMAT_VERSION = 2
+# In version 3, it names its `architecture`; without that it is `mlp`.
+FORMAT_VERSION = 3
 POLICY_FILE = "policy.safetensors"
 
 

@@ -7,7 +7,8 @@ from qctrl.algos.rl import kernels
 from qctrl.algos.rl.a3c import A3C, A3CPPO, PaperA3C, PaperA3CPPO
 from qctrl.algos.rl.environment import Environment, gain_rewards, paper_rewards
 from qctrl.algos.rl.learner import Learner
-from qctrl.algos.rl.training import Plan, Shared
+from qctrl.algos.rl.networks import unflatten
+from qctrl.algos.rl.plan import Plan, Shared
 from tests import reference
 from tests.reference import COARSE, FIXED_PULSE
 
@@ -17,7 +18,7 @@ PROBLEM = qctrl.Problem(time=COARSE)
 def make_learner(settings):
     plan = Plan(settings, PROBLEM, seed=0)
     shared = Shared(plan)
-    shared.weights[:] = plan.network.initial(settings.initial_weights, np.random.default_rng(0))
+    shared.weights[:] = plan.initial_weights(np.random.default_rng(0))
     return Learner(plan, shared)
 
 
@@ -48,6 +49,23 @@ def test_a_network_serves_other_values_better_than_its_one_pulse(trained):
     assert trained.window.mean > qctrl.evaluate(PROBLEM, trained.pulse).window.mean
 
 
+def test_the_single_rollout_is_the_mean_action_with_no_choice_among_trials(trained):
+    window = trained.window
+    values = [
+        reference.qubit_qfi(
+            qctrl.generate(trained.policy, omega, trials=1).pulse,
+            1.0,
+            [reference.dephasing_jump()],
+            omega=omega,
+        )
+        for omega in window.omega
+    ]
+    expected = (sum(values) - (values[0] + values[-1]) / 2) / 40 / 10
+    assert window.mean_single_rollout == pytest.approx(expected, rel=1e-5)
+    assert window.mean_single_rollout < window.mean
+    assert trained.fixed_pulse_window.mean_single_rollout is None
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -63,9 +81,9 @@ def test_a_network_that_does_not_fit_is_refused_by_name(trained, change, message
 
 def test_returns_are_discounted_sums():
     rewards, values = np.array([[1.0], [2.0], [4.0]]), np.array([[0.5], [1.0], [3.0]])
-    returns = kernels.advantages(rewards, values, 0.5, 1.0) + values
+    returns = kernels.returns(rewards, values, 0.5, 1.0)
     assert returns.ravel() == pytest.approx([1 + 1 + 1, 2 + 2, 4])
-    one_step = kernels.advantages(rewards, values, 0.5, 0.0)
+    one_step = kernels.returns(rewards, values, 0.5, 0.0) - values
     assert one_step.ravel() == pytest.approx([1 + 0.5 - 0.5, 2 + 1.5 - 1, 4 - 3])
 
 
@@ -89,9 +107,7 @@ def test_the_papers_state_and_both_rewards():
 
 
 def test_paper_presets_have_the_papers_network_and_table():
-    weights = {
-        n: s for n, s in Plan(PaperA3C(), PROBLEM, 0).network.shapes.items() if "weight" in n
-    }
+    weights = {n: s for n, s in Plan(PaperA3C(), PROBLEM, 0).shapes.items() if "weight" in n}
     assert list(weights.values()) == [(8, 200), *[(200, 200)] * 4, (200, 6), (200, 200), (200, 1)]
     for settings, row in ((PaperA3C(), (1e-5, 0.99, 1e-4)), (PaperA3CPPO(), (2e-4, 0.9, 1e-3))):
         assert (settings.learning_rate, settings.discount, settings.entropy_weight) == row
@@ -101,8 +117,10 @@ def test_paper_presets_have_the_papers_network_and_table():
     assert PaperA3C.shares_optimizer and not PaperA3CPPO.shares_optimizer
 
 
-def by_torch(network, weights, observations, actions, sigma):
-    """log π, the entropy and V, as the paper describes the network."""
+def papers_loss(learner, weights, batch, old_log_probability=None):
+    """Return the loss and log π, written with torch.distributions from the paper's text."""
+    settings = learner.settings
+    observations, actions, returns = batch
 
     def layers(part, x, count, rectified):
         for index in range(count):
@@ -110,79 +128,87 @@ def by_torch(network, weights, observations, actions, sigma):
             x = x.relu() if index < rectified else x
         return x
 
-    features = layers("trunk", observations, len(network.trunk), len(network.trunk))
+    features = layers("trunk", observations, len(settings.trunk), len(settings.trunk))
     outputs, values = (
-        layers(part, features, len(network.head) + 1, len(network.head))
+        layers(part, features, len(settings.head) + 1, len(settings.head))
         for part in ("actor", "critic")
     )
-    if network.learns_sigma:
-        sigma = torch.nn.functional.softplus(outputs[:, 3:]) + 1e-5
-    policy = torch.distributions.Normal(
-        torch.nn.functional.softshrink(outputs[:, :3], network.shrink), sigma
-    )
-    return policy.log_prob(actions).sum(1), policy.entropy().sum(1), values[:, 0]
+    sigma = 0.7 if settings.sigma else torch.nn.functional.softplus(outputs[..., 3:]) + 1e-5
+    mean = torch.nn.functional.softshrink(outputs[..., :3], settings.shrink)
+    policy = torch.distributions.Normal(mean, sigma)
+    log_probability = policy.log_prob(actions).sum(2)
+    advantage = returns - values[..., 0]
+    surrogate = advantage.detach() * log_probability
+    if old_log_probability is not None:
+        ratio = (log_probability - old_log_probability).exp()
+        clipped = ratio.clamp(1 - settings.ppo_clip, 1 + settings.ppo_clip)
+        assert not torch.equal(ratio, clipped)
+        surrogate = torch.minimum(ratio * advantage.detach(), clipped * advantage.detach())
+    entropy = policy.entropy().sum(2)
+    loss = advantage**2 - surrogate - settings.entropy_weight * entropy
+    return loss.sum(0).mean(), log_probability.detach()
 
 
-@pytest.mark.parametrize("settings", [A3C(workers=1), PaperA3C(workers=1)], ids=["tuned", "paper"])
-def test_the_actor_and_its_gradient_are_torchs(settings):
-    learner, random = make_learner(settings), np.random.default_rng(1)
-    network = learner.plan.network
-    learner.local += random.normal(0, 0.03, learner.local.shape).astype(np.float32)
+SMALL = {"workers": 1, "episodes": 5, "normalize_advantages": False, "max_gradient_norm": 1e9}
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [A3C(**SMALL), PaperA3C(**SMALL), A3CPPO(max_kl=None, **SMALL), PaperA3CPPO(**SMALL)],
+    ids=["a3c", "a3c_paper", "a3c_ppo", "a3c_ppo_paper"],
+)
+def test_the_updates_follow_the_papers_loss_and_torchs_optimisers(settings):
+    learner = make_learner(settings)
+    random = np.random.default_rng(1)
+    learner.shared.weights += random.normal(0, 0.03, learner.weights.shape).astype(np.float32)
+    learner.weights[:] = learner.shared.weights
     learner.actor.sigma[:] = 0.7
-    noise = random.normal(size=(10, 5, 3))
-    episodes = learner.actor.play(noise)
-    seen, actions = (a.reshape(50, -1) for a in (episodes.observations, episodes.actions))
-    weights = {
-        k: torch.tensor(v, requires_grad=True) for k, v in network.views(learner.local).items()
-    }
-    theirs = by_torch(network, weights, torch.tensor(seen), torch.tensor(actions), 0.7)
-    # log π + entropy depends on the noise alone, whatever the mean and σ are.
-    expected = 1.5 - 0.5 * (noise**2).sum(axis=2).ravel()
-    assert (theirs[0] + theirs[1]).detach().numpy() == pytest.approx(expected, abs=2e-3)
+    episodes = learner.actor.play(random.normal(size=(10, 5, 3)))
+    rewards = random.normal(size=(10, 5))
+    discounts = np.triu(settings.discount ** np.abs(np.subtract.outer(range(10), range(10))))
+    batch = [
+        torch.tensor(one) for one in (episodes.observations, episodes.actions, discounts @ rewards)
+    ]
+    named = unflatten(learner.weights, learner.plan.shapes)
+    weights = {name: torch.tensor(one, requires_grad=True) for name, one in named.items()}
 
-    mix = random.normal(size=(3, 50))
-    (torch.stack(theirs) * torch.tensor(mix)).sum().backward()
-    outputs, _ = learner.passes.forward(seen)
-    *_, of_log, of_entropy = kernels.log_probabilities(
-        outputs, actions, network.shrink, learner.actor.sigma
+    is_ppo = not settings.shares_optimizer
+    rate = 1e-3 if settings.trunk else 1e-2
+    # RMSProp's first step is corrected for its start at 0, which torch leaves out.
+    optimizer = (torch.optim.Adam if is_ppo else torch.optim.RMSprop)(
+        weights.values(), lr=rate if is_ppo else rate / 10
     )
-    ours = learner.passes.backward(mix[0, :, None] * of_log + mix[1, :, None] * of_entropy, mix[2])
-    expected = np.concatenate([part.grad.numpy().ravel() for part in weights.values()])
-    assert ours == pytest.approx(expected, abs=1e-4 * float(np.abs(expected).max()))
+    old_log_probability = None
+    for _ in range(2 if is_ppo else 1):
+        loss, old_log_probability = papers_loss(learner, weights, batch, old_log_probability)
+        optimizer.zero_grad()
+        loss.backward()
+        optimizer.step()
+    learner._update(*batch[:2], rewards, 2 if is_ppo else 1, rate, worker=0)
+
+    expected = np.concatenate([one.detach().numpy().ravel() for one in weights.values()])
+    # Both optimisers magnify the rounding error of a gradient that is next to zero.
+    assert np.quantile(np.abs(learner.shared.weights - expected), 0.99) < 0.01 * rate
+    squares = [
+        optimizer.state[one]["exp_avg_sq" if is_ppo else "square_avg"] for one in weights.values()
+    ]
+    expected = np.concatenate([one.numpy().ravel() for one in squares])
+    assert learner.shared.moments[0, 1] == pytest.approx(
+        expected, rel=0.02, abs=1e-5 * float(expected.max())
+    )
+
+
+@pytest.mark.parametrize(("max_kl", "updates"), [(None, 4), (10, 4), (1e-9, 1)])
+def test_max_kl_ends_the_updates_of_an_epoch(max_kl, updates):
+    learner = make_learner(A3CPPO(workers=1, max_kl=max_kl))
+    assert learner.run_epoch(0, 0).metrics["kl"] > 1e-9
+    assert learner.shared.updates.tolist() == [updates]
 
 
 def test_the_entropy_term_raises_entropy():
     learner = make_learner(A3C(workers=1, sigma=None, entropy_weight=10, epochs=20, episodes=8))
     entropies = [learner.run_epoch(epoch, 0).metrics["entropy"] for epoch in range(20)]
     assert entropies[-1] > entropies[0] + 0.1
-
-
-def test_the_clipped_surrogate_gains_nothing_past_the_clip():
-    ratio, advantage = np.array([1.5, 1.5, 0.5, 0.5, 1.1]), np.array([1.0, -1.0, 1.0, -1.0, 2.0])
-    log_ratio = torch.tensor(np.log(ratio), requires_grad=True)
-    terms = (
-        one * torch.tensor(advantage) for one in (log_ratio.exp(), log_ratio.exp().clamp(0.8, 1.2))
-    )
-    torch.minimum(*terms).sum().backward()
-    slopes = A3CPPO(ppo_clip=0.2).surrogate_slope(ratio, advantage)
-    assert slopes == pytest.approx([0, -1.5, 0.5, 0, 2.2])
-    assert slopes == pytest.approx(log_ratio.grad.numpy())
-
-
-@pytest.mark.parametrize("name", ["adam", "rmsprop"])
-def test_fused_optimisers_step_like_torchs(name):
-    gradients = np.random.default_rng(0).normal(size=(5, 7)).astype(np.float32)
-    ours, moments = np.zeros(7, np.float32), np.zeros((2, 7), np.float32)
-    theirs = torch.zeros(7, requires_grad=True)
-    optimizer = (torch.optim.Adam if name == "adam" else torch.optim.RMSprop)([theirs], lr=0.1)
-    for step, gradient in enumerate(gradients, 1):
-        theirs.grad = torch.from_numpy(gradient)
-        optimizer.step()
-        if name == "adam":
-            kernels.adam(ours, gradient, *moments, 0.1, step)
-        else:  # A large step count turns off the correction for the start, which torch lacks.
-            kernels.rmsprop(ours, gradient, moments[1], 0.1, 10**6)
-    assert ours == pytest.approx(theirs.detach().numpy(), abs=1e-4)
 
 
 def test_a_nan_loss_fails_clearly_and_keeps_the_best_pulse():

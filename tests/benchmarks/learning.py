@@ -92,7 +92,7 @@ def time_to_learn():
         duration(mine),
         f"Stable-Baselines3 {duration(rival)}",
         rival / mine,
-        5,
+        15,
     )
 
 

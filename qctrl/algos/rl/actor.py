@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qctrl.algos.rl.environment import Environment
-from qctrl.algos.rl.network import Network
+from qctrl.algos.rl.networks import Network, NetworkSizes, RolloutStep, Shapes, flatten
 from qctrl.algos.rl.observations import observation_size
 from qctrl.core.arrays import Array
+from qctrl.core.registry import REGISTRIES
 from qctrl.engine.engine import MOST_STATES
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
+
+if TYPE_CHECKING:
+    import torch
 
 # The most numbers that one batch of generated episodes may hold.
 _BATCH_SIZE = 2**23
@@ -38,7 +43,7 @@ class Episodes:
 
 
 class Actor:
-    """Plays with the flat `weights`, and sees any later change to them or to `sigma`.
+    """Plays episodes with a `network`, and sees any later change to its weights or to `sigma`.
 
     The `centre` of the actions is one row, or a row for each step. With `by_area`, an action sets
     the area of a step's pulse, whatever its width. It sets the amplitude otherwise, and a learner
@@ -48,13 +53,15 @@ class Actor:
     def __init__(
         self,
         environment: Environment,
-        network: Network,
-        weights: Array,
+        network: RolloutStep,
+        shrink: float,
         centre: Array,
         scale: Array,
         by_area: bool,
     ) -> None:
-        self.environment, self.network, self.weights = environment, network, weights
+        self.environment = environment
+        self._network = network
+        self._shrink = float(shrink)
         self._centres = np.broadcast_to(centre, (environment.steps, len(scale)))
         self._outputs = np.array([np.ones_like(scale), scale, scale, *environment.problem.bounds])
         self.sigma = self._outputs[0]
@@ -64,10 +71,10 @@ class Actor:
 
     def play(self, noise: Array, offsets: Array | None = None, every_step: bool = True) -> Episodes:
         """Episodes whose actions are the mean plus σ × `noise` (steps, episodes, outputs)."""
-        from qctrl.algos.rl.kernels import act
+        from qctrl.algos.rl.kernels import sample_actions
 
-        environment, network = self.environment, self.network
-        policy = (self.weights, network.actor_widths, float(network.shrink), self._outputs)
+        environment = self.environment
+        memory = None
         actions = noise.astype(np.float32, order="C")
         observations, controls = [environment.reset(noise.shape[1], offsets)], []
         # States wait, as far as memory allows, so that the objective is called seldom.
@@ -78,7 +85,8 @@ class Actor:
         most_waiting = MOST_STATES / environment.states.nbytes
         for step, action in enumerate(actions, 1):
             self._outputs[1] = self._centres[step - 1]
-            row = act(*policy, observations[-1], action)
+            outputs, memory = self._network(observations[-1], memory)
+            row = sample_actions(outputs, self._shrink, self._outputs, action)
             if self._areas is not None:
                 row[:, :count] /= np.interp(row[:, count:], *self._areas)
             controls.append(row if is_box else problem.confined(row[:, None], step - 1)[:, 0])
@@ -123,26 +131,50 @@ class FeedbackPolicy(Policy):
 
     @cached_property
     def network(self) -> Network:
-        return Network(**self.design["network"])
+        """The architecture. Policies of format versions 1 and 2 name none, and are `mlp`."""
+        return REGISTRIES["network"].build(self.design.get("architecture", "mlp"))
 
-    def tensor_shapes(self) -> dict[str, tuple[int, ...]]:
+    @cached_property
+    def sizes(self) -> NetworkSizes:
+        """The sizes that the problem and the design call for."""
+        layers = self.design["network"]
+        observed = observation_size(self.problem, self.design["observation"])
+        return NetworkSizes(
+            inputs=observed + self.design.get("cues", 0),
+            outputs=len(self.problem.columns) * (2 if layers["learns_sigma"] else 1),
+            trunk=tuple(layers["trunk"]),
+            head=tuple(layers["head"]),
+        )
+
+    @cached_property
+    def _weight_shapes(self) -> Shapes:
+        return self.network.weight_shapes(self.sizes)
+
+    def tensor_shapes(self) -> Shapes:
         row = (len(self.problem.columns),)
         steps, cues = self.problem.time.steps, self.design.get("cues", 0)
-        inputs = observation_size(self.problem, self.design["observation"]) + cues
-        network = replace(self.network, inputs=inputs, outputs=row[0])
-        shapes = network.shapes | {f"action_{part}": row for part in ("centre", "scale", "sigma")}
+        shapes = self._weight_shapes | {
+            f"action_{part}": row for part in ("centre", "scale", "sigma")
+        }
         return shapes | ({"cues": (steps, cues), "action_centre": (steps, *row)} if cues else {})
 
+    def flat_weights(self) -> Array:
+        """Return a copy of the network's weights as one vector."""
+        return flatten(self.tensors, self._weight_shapes)
+
+    def to_torch(self) -> torch.nn.Module:
+        from qctrl.algos.rl import modules
+
+        module = modules.built(self.network.build, self.sizes)
+        return modules.with_weights(module, self.tensors)
+
     def actor(self, problem: Problem) -> Actor:
+        """Return an actor that plays this policy on `problem`."""
         tensors = self.tensors
-        weights = np.concatenate(
-            [tensors[name].ravel() for name in self.network.shapes], dtype=np.float32
-        )
-        environment = Environment(problem, self.design["observation"], tensors.get("cues"))
         actor = Actor(
-            environment,
-            self.network,
-            weights,
+            Environment(problem, self.design["observation"], tensors.get("cues")),
+            self.network.rollout_step(self.sizes, self.flat_weights()),
+            self.design["network"]["shrink"],
             tensors["action_centre"],
             tensors["action_scale"],
             self.design.get("by_area", False),
@@ -154,8 +186,10 @@ class FeedbackPolicy(Policy):
         """The first trial is the mean action; the others are samples from the policy, each
         with its own lasting bias if the design has a `trial_bias`."""
         actor = self.actor(problem)
-        environment, steps, outputs = actor.environment, problem.time.steps, self.network.outputs
-        each = steps * (self.network.inputs + 4 * outputs) + environment.members.size
+        environment = actor.environment
+        steps = problem.time.steps
+        outputs = len(problem.columns)
+        each = steps * (self.sizes.inputs + 4 * outputs) + environment.members.size
         batch = max(8, _BATCH_SIZE // each)
         best = np.empty((len(offsets), steps, outputs))
         best_scores = np.full(len(offsets), -np.inf)

@@ -1,166 +1,231 @@
-"""One epoch of one worker: play a batch of episodes, then update the global network.
+"""One epoch of one worker, from top to bottom: play episodes, then update the global network.
 
-A3C takes one step on the policy gradient, with RMSProp statistics shared by all workers. A3C+PPO
-takes several on the clipped surrogate, with each worker's own Adam.
+With the return R, the value V, the advantage A = R − V and the entropy H, each step adds this to
+the loss (Xu et al. 2019, Supplementary Methods):
+
+    A3C:      (R − V)² − A log π − η H
+    A3C+PPO:  (R − V)² − min(ν A, clip(ν, 1 − ε, 1 + ε) A) − η H,    where ν = π/π_old
+
+A3C takes one step of RMSProp, whose statistics all workers share. A3C+PPO takes several steps of
+each worker's own Adam.
 """
 
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus, softshrink
+from torch.optim.adam import adam
+from torch.optim.rmsprop import rmsprop
 
-from qctrl.algos.rl import kernels
-from qctrl.algos.rl.actor import Actor
-from qctrl.algos.rl.backpropagation import Backpropagation
+from qctrl.algos.rl import kernels, modules
+from qctrl.algos.rl.actor import Actor, Episodes
 from qctrl.algos.rl.environment import Environment, gain_rewards, paper_rewards
-from qctrl.algos.rl.schedule import Stage
-from qctrl.algos.rl.training import Report
+from qctrl.algos.rl.plan import Plan, Report, Shared
+from qctrl.algos.rl.settings import PPOSettings
 from qctrl.core.arrays import Array
 from qctrl.core.errors import TrainingError
 from qctrl.problem.sampling import judge
 from qctrl.problem.simulator import ROUGH
 
-if TYPE_CHECKING:
-    from qctrl.algos.rl.training import Plan, Shared
-
-_JUDGED_EVERY = 8
-
+# Under classical noise, the best pulse of every so many epochs is scored on other realisations.
+_VALIDATION_INTERVAL = 8
 # π/π_old is held below e to this power.
-_LARGEST_LOG_RATIO = 20
+_MAX_LOG_RATIO = 20
+_RMSPROP_DECAY = 0.99
 
 
 class Learner:
     def __init__(self, plan: Plan, shared: Shared) -> None:
-        self.plan, self.settings, self.shared = plan, plan.settings, shared
-        self.environment = Environment(plan.problem, plan.settings.observation, plan.cues)
-        self._is_sampled = plan.problem.dynamics.ensemble is not None
-        self._judge = judge(plan.problem, plan.seed, ROUGH)
-        self.local = shared.weights.copy()
+        self.plan = plan
+        self.settings = plan.settings
+        self.shared = shared
+        self.weights = shared.weights.copy()
+        """The worker's copy of the global weights. The actor and the network both use it."""
         self.actor = Actor(
-            self.environment,
-            plan.network,
-            self.local,
+            Environment(plan.problem, plan.settings.observation, plan.cues),
+            plan.settings.network.rollout_step(plan.sizes, self.weights),
+            plan.settings.shrink,
             plan.centre,
             plan.scale,
             plan.settings.by_area,
         )
-        self.passes = Backpropagation(plan.network, self.local)
+        module = modules.built(plan.settings.network.build, plan.sizes)
+        self.network = modules.FlatModule(module, self.weights)
+        self._is_sampled = plan.problem.dynamics.ensemble is not None
+        self._validation_simulator = judge(plan.problem, plan.seed, ROUGH)
 
     def run_epoch(self, epoch: int, worker: int) -> Report:
-        plan, settings, environment = self.plan, self.settings, self.environment
-        random = np.random.default_rng([plan.seed, 1, epoch])
-        self.local[:] = self.shared.weights
-        stage = plan.stage(epoch)
+        """Play one batch of episodes with the global weights, and learn from it."""
+        stage = self.plan.stage(epoch)
+        self.weights[:] = self.shared.weights
         self.actor.sigma[:] = stage.sigma(epoch)
+        self.actor.environment.draw_noise(self.plan.seed, epoch)
+        episodes = self.actor.play(self._exploration_noise(epoch))
+        rewards, scores = self._rewards_and_scores(episodes)
 
-        noise = random.standard_normal(
-            (environment.steps, plan.episodes, plan.network.outputs), np.float32
+        # Any last episode plays the mean action. Its pulse counts, but nothing is learnt from it.
+        explored = np.s_[:, : self.plan.episodes]
+        metrics = self._update(
+            torch.from_numpy(np.ascontiguousarray(episodes.observations[explored])),
+            torch.from_numpy(np.ascontiguousarray(episodes.actions[explored])),
+            rewards[explored].copy(),
+            self.settings.updates_per_epoch if stage.is_attempt else 1,
+            stage.learning_rate(epoch),
+            worker,
         )
-        if settings.mirrored:
-            pairs = plan.episodes // 2
-            noise[:, pairs : 2 * pairs] = -noise[:, :pairs]
-        if settings.plays_mean:
-            noise = np.concatenate([noise, np.zeros_like(noise[:, :1])], axis=1)
-        environment.draw_noise(plan.seed, epoch)
-        episodes = self.actor.play(noise)
-        pulses = episodes.pulses
-        information = episodes.information
-        amplitudes = pulses[..., : plan.problem.control_count]
-        penalties = plan.problem.objective.step_penalties(amplitudes, plan.problem.time.dt).T
-        scores = information[-1] - penalties.sum(axis=0)
-        if settings.reward == "gain":
-            if self._is_sampled:
-                # F comes and goes with each echo, which would drown what an action did.
-                information[:-1] = 0
-            rewards = gain_rewards(information, penalties, environment.references)
-        else:
-            rewards = paper_rewards(
-                information, penalties, environment.references, settings.eta, settings.final_weight
+
+        best_pulse = episodes.controls[:, scores.argmax()].copy()
+        best_score = scores.max()
+        if self._is_sampled:  # The few realisations of an epoch may flatter a pulse.
+            is_due = epoch % _VALIDATION_INTERVAL == 0 or epoch < self.plan.workers
+            best_score = (
+                self._validation_simulator.score(best_pulse[None])[0] if is_due else -np.inf
             )
-
-        explored = np.s_[:, : plan.episodes]
-        observations, actions = (
-            array[explored].reshape(-1, array.shape[2])
-            for array in (episodes.observations, episodes.actions)
-        )
-        rewards = rewards[explored].copy()
-        with np.errstate(all="ignore"):  # `_descend` reports what is not finite.
-            metrics = self._update(observations, actions, rewards, stage, epoch, worker)
-        best = scores.argmax()
-        best_score = scores[best]
-        if self._is_sampled:  # The few members of an epoch may flatter a pulse.
-            is_due = epoch % _JUDGED_EVERY == 0 or epoch < plan.workers
-            best_score = self._judge.score(pulses[best][None])[0] if is_due else -np.inf
-        return Report(
-            float(scores[: plan.episodes].mean()), float(best_score), pulses[best], metrics
-        )
+        mean_score = scores[: self.plan.episodes].mean()
+        return Report(float(mean_score), float(best_score), best_pulse, metrics)
 
     def _update(
-        self,
-        observations: Array,
-        actions: Array,
-        rewards: Array,
-        stage: Stage,
-        epoch: int,
+        self, observations: Tensor, actions: Tensor, rewards: Array, updates: int, rate: float,
         worker: int,
-    ) -> dict[str, float]:
-        """The loss of a step is (R − V)² − the surrogate − the weighted entropy."""
-        settings, shrink = self.settings, float(self.plan.network.shrink)
-        for step in range(settings.updates_per_epoch if stage.is_attempt else 1):
-            if step:
-                self.local[:] = self.shared.weights
-            outputs, values = self.passes.forward(observations)
-            log_probability, entropy, of_log, of_entropy = kernels.log_probabilities(
-                outputs, actions, shrink, self.actor.sigma
-            )
-            if not step:
-                old_log_probability, old_values = log_probability, values.reshape(rewards.shape)
-                advantage = kernels.advantages(
-                    rewards, old_values.copy(), settings.discount, settings.gae_lambda
+    ) -> dict[str, float]:  # fmt: skip
+        """Take up to `updates` steps on the loss, and return the metrics of the last.
+
+        All arrays are (steps, episodes, …).
+        """
+        settings = self.settings
+        for update in range(updates):
+            if update:
+                self.weights[:] = self.shared.weights
+            outputs, values, _ = self.network(observations)
+            log_probability, entropy = self.log_probability_and_entropy(outputs, actions)
+
+            if not update:
+                old_log_probability = log_probability.detach()
+                returns = torch.from_numpy(
+                    kernels.returns(
+                        rewards,
+                        values.detach().contiguous().numpy(),
+                        settings.discount,
+                        settings.gae_lambda,
+                    )
                 )
-                returns = (advantage + old_values).ravel()
-            log_ratio = np.minimum(log_probability - old_log_probability, _LARGEST_LOG_RATIO)
-            ratio = np.exp(log_ratio)
-            divergence = float((ratio - 1 - log_ratio).mean())
-            # As in the paper's Algorithm 1, each step measures the advantage by the current critic.
-            surprise = returns - values
-            if settings.has_strayed(divergence):
-                break
-            advantage = self._normalised(surprise.reshape(rewards.shape))
-            slope = settings.surrogate_slope(ratio, advantage.ravel()).astype(np.float32)
-            ascent = self.passes.backward(
-                slope[:, None] * of_log + settings.entropy_weight * of_entropy, 2 * surprise
-            )
-            self._descend(ascent / -self.plan.episodes, stage.learning_rate(epoch), worker)
+            # As in the paper's Algorithm 1, each update takes the advantage from the new critic.
+            advantage = returns - values
+            value_loss = advantage.square()
+            advantage = self._normalized(advantage.detach())
+
+            kl_divergence = 0.0
+            if isinstance(settings, PPOSettings):
+                log_ratio = (log_probability - old_log_probability).clamp(max=_MAX_LOG_RATIO)
+                ratio = log_ratio.exp()
+                kl_divergence = (ratio.detach() - 1 - log_ratio.detach()).mean().item()
+                if settings.max_kl is not None and kl_divergence > settings.max_kl:
+                    break
+                clipped_ratio = ratio.clamp(1 - settings.ppo_clip, 1 + settings.ppo_clip)
+                policy_loss = -torch.minimum(ratio * advantage, clipped_ratio * advantage)
+            else:
+                policy_loss = -advantage * log_probability
+
+            loss = value_loss + policy_loss - settings.entropy_weight * entropy
+            self._step(self.network.gradient(loss.sum() / self.plan.episodes), rate, worker)
         return {
-            "entropy": float(entropy.mean())
-            + actions.shape[1] * math.log(2 * math.pi * math.e) / 2,
-            "value_loss": float(np.square(surprise).mean()),
-            "kl": divergence,
+            "entropy": entropy.mean().item()
+            + actions.shape[-1] * math.log(2 * math.pi * math.e) / 2,
+            "value_loss": value_loss.mean().item(),
+            "kl": kl_divergence,
         }
 
-    def _normalised(self, advantage: Array) -> Array:
-        """What all episodes share in a step is the critic's error, and at a small σ nearly all."""
+    def log_probability_and_entropy(
+        self, outputs: Tensor, actions: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return log π of the `actions` and the entropy H, each up to a constant.
+
+        The actor's `outputs` give a normal distribution of each action. With z = (a − μ)/σ,
+        log π = −Σ (z²/2 + log σ) and H = Σ log σ.
+        """
+        if self.settings.sigma is None:
+            mean, raw_sigma = outputs.chunk(2, dim=-1)
+            sigma = softplus(raw_sigma) + kernels.MIN_SIGMA
+        else:
+            mean = outputs
+            sigma = torch.from_numpy(self.actor.sigma).float()
+        if self.settings.shrink:
+            mean = softshrink(mean, self.settings.shrink)
+        z = (actions - mean) / sigma
+        entropy = sigma.log().sum(dim=-1)
+        return -0.5 * (z * z).sum(dim=-1) - entropy, entropy
+
+    def _normalized(self, advantage: Tensor) -> Tensor:
+        """Return the advantages with zero mean in each step and unit spread, if that is asked for.
+
+        What all episodes share in a step is the critic's error. At a small σ, that is most of it.
+        """
         if not self.settings.normalize_advantages:
             return advantage
         if self.plan.episodes > 1:
-            advantage = advantage - advantage.mean(axis=1, keepdims=True)
-        return advantage / (advantage.std() + 1e-8)
+            advantage = advantage - advantage.mean(dim=1, keepdim=True)
+        return advantage / (advantage.std(correction=0) + 1e-8)
 
-    def _descend(self, gradient: Array, rate: float, worker: int) -> None:
-        """One step of the global weights against the local gradient of the loss."""
-        norm = float(np.linalg.norm(gradient))
+    def _step(self, gradient: Tensor, rate: float, worker: int) -> None:
+        """Move the global weights against this worker's gradient, without a lock.
+
+        The optimisers' state is in shared memory too, so this calls torch's functional forms.
+        """
+        norm = torch.linalg.vector_norm(gradient).item()
         if not math.isfinite(norm):
             raise TrainingError("the loss is not finite (NaN); try a smaller algo.learning_rate")
         if norm > self.settings.max_gradient_norm:
             gradient *= self.settings.max_gradient_norm / norm
-        shared = self.shared
         slot = 0 if self.settings.shares_optimizer else worker
-        shared.updates[slot] += 1
-        means, squares = shared.moments[slot]
+        weights = torch.from_numpy(self.shared.weights)
+        means, squares = torch.from_numpy(self.shared.moments[slot])
+        steps_taken = torch.tensor(self.shared.updates[slot], dtype=torch.float32)
+        self.shared.updates[slot] += 1
         if self.settings.shares_optimizer:
-            kernels.rmsprop(shared.weights, gradient, squares, rate, int(shared.updates[slot]))
+            # The mean square starts at 0, which would make the first steps too long.
+            rate *= math.sqrt(1 - _RMSPROP_DECAY ** int(self.shared.updates[slot]))
+            rmsprop(
+                [weights], [gradient], [squares], [], [], [steps_taken], foreach=False, lr=rate,
+                alpha=_RMSPROP_DECAY, eps=1e-8, weight_decay=0, momentum=0, centered=False,
+            )  # fmt: skip
         else:
-            kernels.adam(shared.weights, gradient, means, squares, rate, int(shared.updates[slot]))
+            adam(
+                [weights], [gradient], [means], [squares], [], [steps_taken], foreach=False,
+                lr=rate, beta1=0.9, beta2=0.999, eps=1e-8, weight_decay=0, amsgrad=False,
+                maximize=False,
+            )  # fmt: skip
+
+    def _exploration_noise(self, epoch: int) -> Array:
+        """Return standard normal noise (steps, episodes, actions) for this epoch."""
+        plan = self.plan
+        random = np.random.default_rng([plan.seed, 1, epoch])
+        shape = plan.problem.time.steps, plan.episodes, len(plan.problem.columns)
+        noise = random.standard_normal(shape, np.float32)
+        if not self.settings.mirrored:
+            return noise
+        pairs = plan.episodes // 2
+        noise[:, pairs : 2 * pairs] = -noise[:, :pairs]
+        return np.concatenate([noise, np.zeros_like(noise[:, :1])], axis=1)
+
+    def _rewards_and_scores(self, episodes: Episodes) -> tuple[Array, Array]:
+        """Return the reward of each step (steps, episodes), and the score of each episode."""
+        problem = self.plan.problem
+        settings = self.settings
+        references = self.actor.environment.references
+        information = episodes.information
+        amplitudes = episodes.pulses[..., : problem.control_count]
+        penalties = problem.objective.step_penalties(amplitudes, problem.time.dt).T
+        scores = information[-1] - penalties.sum(axis=0)
+        if settings.reward == "paper":
+            eta = settings.eta
+            return paper_rewards(
+                information, penalties, references, eta, settings.final_weight
+            ), scores
+        if self._is_sampled:
+            # F comes and goes with each echo, which would drown what an action did.
+            information[:-1] = 0
+        return gain_rewards(information, penalties, references), scores

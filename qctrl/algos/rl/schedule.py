@@ -9,12 +9,11 @@ steps only fit the noise of the batch.
 from __future__ import annotations
 
 from itertools import cycle, pairwise
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from qctrl.algos.rl.a3c import A3C
+from qctrl.algos.rl.settings import A3CSettings
 
 # After the first attempt, the learning rate is this many times as large.
 _BOLD = 3.0
@@ -47,14 +46,21 @@ class Stage(NamedTuple):
         return (epoch - self.epochs.start) / max(len(self.epochs), 1)
 
 
-def stages_for(settings: A3C, epochs: int) -> list[Stage]:
+def stages_for(settings: A3CSettings, epochs: int, is_trained: bool = False) -> list[Stage]:
+    """Return the stages that share the `epochs`.
+
+    A network that `is_trained` already gets one attempt by default, at the final σ of an attempt.
+    Wider noise would make it forget what it has learnt.
+    """
     first, last = settings.sigma or (1.0, 1.0)
+    first = last if is_trained else first
     finest = min(last, settings.finest_sigma or last) if settings.sigma else last
     polish = int(min(_POLISH_SHARE * epochs, _LONGEST_POLISH))
     if settings.attempts is None:  # A short training has found nothing worth a polish.
         polish = min(polish, max(0, epochs - settings.attempt_epochs))
     searching = epochs - polish * (finest < last)
-    attempts = settings.attempts or searching // settings.attempt_epochs - _FIRST_LENGTH + 1
+    affordable = searching // settings.attempt_epochs - _FIRST_LENGTH + 1
+    attempts = settings.attempts or (1 if is_trained else affordable)
     attempts = max(1, min(attempts, searching - _FIRST_LENGTH))
     ends = searching * (_FIRST_LENGTH + np.arange(attempts)) // (_FIRST_LENGTH + attempts - 1)
     rate, fraction = settings.learning_rate, settings.final_rate_fraction

@@ -17,8 +17,9 @@ from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, wait
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from qctrl.algos.rl.plan import Plan, Report, Shared
 from qctrl.core.errors import TrainingError
 from qctrl.core.plugins import load_plugins
 from qctrl.core.processes import (
@@ -26,13 +27,8 @@ from qctrl.core.processes import (
     ONE_THREAD,
     exit_with_parent,
     free_cores,
-    one_thread,
 )
 from qctrl.core.streams import forgiving_streams
-
-if TYPE_CHECKING:
-    from qctrl.algos.rl.learner import Learner
-    from qctrl.algos.rl.training import Plan, Report, Shared
 
 # Keeps glibc from returning each batch's memory to the system, only to fault it in again.
 _KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(2**28), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
@@ -41,7 +37,8 @@ _KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(2**28), "MALLOC_MMAP_THRESHOLD_": 
 # shares a core with a worker, is seldom woken.
 _TASK_SECONDS = 0.2
 
-_learner: Learner
+# The `Learner` of a worker process. Its module is imported late, since torch is slow to load.
+_learner: Any
 
 
 class _Plugins:
@@ -95,21 +92,23 @@ class Pool:
 
 
 @contextmanager
-def start_workers(plan: Plan, shared_type: type[Shared]) -> Iterator[InProcess | Pool]:
+def start_workers(plan: Plan) -> Iterator[InProcess | Pool]:
     """No worker outlives the block."""
     if plan.workers == 1:
-        with one_thread():
-            yield InProcess(plan, shared_type(plan))
+        from qctrl.algos.torch_settings import training_mode
+
+        with training_mode():
+            yield InProcess(plan, Shared(plan))
         return
     from joblib.externals.loky import ProcessPoolExecutor
 
     with tempfile.TemporaryDirectory(prefix="qctrl-", ignore_cleanup_errors=True) as folder:
         file = Path(folder) / "network"
-        shared = shared_type(plan, file)
+        shared = Shared(plan, file)
         executor = ProcessPoolExecutor(
             plan.workers,
             initializer=_start_worker,
-            initargs=(_Plugins(), plan, shared_type, file, os.getpid()),
+            initargs=(_Plugins(), plan, file, os.getpid()),
             env=ONE_THREAD
             | _KEEP_MEMORY
             | {CORES_VARIABLE: str(max(1, free_cores() // plan.workers))},
@@ -121,15 +120,15 @@ def start_workers(plan: Plan, shared_type: type[Shared]) -> Iterator[InProcess |
             executor.shutdown(kill_workers=True)
 
 
-def _start_worker(_: None, plan: Plan, shared_type: type[Shared], file: Path, parent: int) -> None:
+def _start_worker(_: None, plan: Plan, file: Path, parent: int) -> None:
     global _learner
     # Ctrl-C reaches the whole process group; the main process decides what happens.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     exit_with_parent(parent, lambda: shutil.rmtree(file.parent, ignore_errors=True))
     from qctrl.algos.rl.learner import Learner
 
-    _learner = Learner(plan, shared_type(plan, file))
-    # loky collects garbage every second, which need not walk all of numba each time.
+    _learner = Learner(plan, Shared(plan, file))
+    # loky collects garbage every second, which need not walk all of numba and torch each time.
     gc.freeze()
 
 

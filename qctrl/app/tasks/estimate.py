@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field
 
 from qctrl.api import optimize
 from qctrl.app.folder_claim import check_folders, is_finished
-from qctrl.app.job import Job, Task, Text
+from qctrl.app.job import Job, Task
 from qctrl.app.naming import problem_of_run
 from qctrl.app.recording import already_done, open_run, publish, save_plot
 from qctrl.app.stopping import deferred_signals
@@ -19,7 +19,7 @@ from qctrl.core.activity import activity
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.core.registry import register
-from qctrl.core.settings import Count, Fraction, Positive, as_list
+from qctrl.core.settings import Count, Fraction, Positive, Text, as_list
 from qctrl.lab.estimation.adapted_time_rule import AdaptedTimeRule, sensing_steps
 from qctrl.lab.estimation.rule import check_estimable
 from qctrl.lab.estimation.simulation import Performance, simulate

@@ -3,9 +3,10 @@
 import time
 
 from qctrl.api import evaluate
-from qctrl.app.job import Job, Task, Text
+from qctrl.app.job import Job, Task
 from qctrl.app.recording import record
 from qctrl.core.registry import register
+from qctrl.core.settings import Text
 from qctrl.problem.result import Result
 from qctrl.report import console
 from qctrl.store.pulse_file import load_pulse

@@ -2,10 +2,10 @@
 
 import math
 
-from qctrl.app.job import Job, Task, Text
+from qctrl.app.job import Job, Task
 from qctrl.core.errors import InputError
 from qctrl.core.registry import register
-from qctrl.core.settings import Positive
+from qctrl.core.settings import Positive, Text
 from qctrl.report import console
 from qctrl.store.files import write_csv
 from qctrl.store.lookup import find_folder

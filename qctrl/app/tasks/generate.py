@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from qctrl.api import Trials, generate
-from qctrl.app.job import Job, Task, Text
+from qctrl.app.job import Job, Task
 from qctrl.app.naming import file_names_of
 from qctrl.app.recording import record
 from qctrl.core.registry import register
+from qctrl.core.settings import Text
 from qctrl.problem.policy import TRIALS, Policy
 from qctrl.store.lookup import find_policy
 

@@ -19,7 +19,13 @@ class Optimize(Task):
             if checkpoint.exists() or job.resumed is None
             else job.resumed / CHECKPOINT_FILE
         )
-        optimization = Optimization(job.problem, job.algo, job.options.seed, resume_from=start)
+        optimization = Optimization(
+            job.problem,
+            job.algo,
+            job.options.seed,
+            resume_from=start,
+            tracking_uri=job.options.tracking.uri,
+        )
         if job.resumed is not None and not start.exists():
             console.warn(f"{job.resumed} has no checkpoint, so its job starts from the beginning")
         return record(

@@ -2,11 +2,12 @@
 
 import math
 
-from qctrl.app.job import Job, Task, Text
+from qctrl.app.job import Job, Task
 from qctrl.config.composition import compose_problem, config_loader
 from qctrl.core.activity import counted
 from qctrl.core.errors import InputError
 from qctrl.core.registry import register
+from qctrl.core.settings import Text
 from qctrl.report import console
 from qctrl.store.lookup import find_folders
 

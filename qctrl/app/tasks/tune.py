@@ -5,10 +5,11 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from qctrl.algos.base import Progress
-from qctrl.app.job import Job, Task, Text
+from qctrl.app.job import Job, Task
 from qctrl.app.naming import problem_of_run
 from qctrl.app.recording import record
 from qctrl.core.registry import register
+from qctrl.core.settings import Text
 from qctrl.lab.tuning.device import check_same_interface, tuning
 from qctrl.lab.tuning.tuner import ROUNDS, Shots, Tuner
 from qctrl.problem.cut_off import warn_if_cut_off

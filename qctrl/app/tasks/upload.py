@@ -3,13 +3,14 @@
 import math
 from pathlib import Path
 
-from qctrl.app.job import Job, Task, Text
+from qctrl.app.job import Job, Task
 from qctrl.app.naming import describe
 from qctrl.app.recording import is_uploaded, upload
 from qctrl.app.sweep_folder import SWEEP_FILE, SweepFolder
 from qctrl.config.composition import key_of
 from qctrl.core.errors import InputError
 from qctrl.core.registry import register
+from qctrl.core.settings import Text
 from qctrl.report import console
 from qctrl.store.config_file import load_config
 from qctrl.store.lookup import results_below

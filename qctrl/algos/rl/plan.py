@@ -1,0 +1,168 @@
+"""What the main process and the workers of one training have in common."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qctrl.algos.base import natural_scale
+from qctrl.algos.rl.actor import FeedbackPolicy
+from qctrl.algos.rl.cues import cues_for, guide_for
+from qctrl.algos.rl.environment import MEMBERS
+from qctrl.algos.rl.networks import Initialization, NetworkSizes, flatten, unflatten
+from qctrl.algos.rl.observations import observation_size
+from qctrl.algos.rl.schedule import Stage, stages_for
+from qctrl.algos.rl.settings import A3CSettings
+from qctrl.algos.work import estimate_work
+from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError
+from qctrl.core.processes import free_cores
+from qctrl.core.registry import spec_of
+from qctrl.problem.problem import Problem
+
+_STEPS_PER_EPOCH = 1600
+# A coarse grid has more local optima and cheaper epochs, so it gets more attempts.
+_FEW_STEPS, _MORE_FOR_FEW_STEPS = 20, 1.5
+# What the simulations of a run may cost by default, in units of `estimate_work`.
+_WORK_BUDGET = 8e11
+_MOST_ACTIVATIONS = 2e8
+
+
+@dataclass(frozen=True)
+class Report:
+    """What a worker sends back after an epoch."""
+
+    mean_score: float
+    best_score: float
+    best_pulse: Array
+    metrics: dict[str, float]
+
+
+class Plan:
+    """The settings with their defaults worked out for one problem. Every worker gets a copy.
+
+    A training that goes on from a trained network is given its `action_scale`.
+    """
+
+    def __init__(
+        self, settings: A3CSettings, problem: Problem, seed: int, action_scale: Array | None = None
+    ) -> None:
+        self.settings = settings
+        self.problem = problem
+        self.seed = seed
+        self.cues = cues_for(problem)
+        self.sizes = NetworkSizes(
+            inputs=observation_size(problem, settings.observation) + self.cues.shape[1],
+            outputs=len(problem.columns) * (2 if settings.sigma is None else 1),
+            trunk=settings.trunk,
+            head=settings.head,
+        )
+        self.workers = settings.workers or min(8, free_cores())
+        lower, upper = problem.bounds
+        self.centre = (lower + upper) / 2
+        self.scale = (
+            natural_scale(problem) if settings.action_unit == "natural" else (upper - lower) / 8
+        )
+        if action_scale is not None:  # The same action must give the same amplitude.
+            self.scale[: problem.control_count] = action_scale[: problem.control_count]
+        self.episodes, self.epochs = self._episodes_and_epochs()
+        if self.cues.size:
+            guide = guide_for(problem)
+            self.centre = problem.no_control() if guide is None else guide
+        self.stages = stages_for(settings, self.epochs, is_trained=action_scale is not None)
+        widest = max(self.sizes.inputs, self.sizes.outputs, *settings.trunk, *settings.head)
+        if self.episodes * problem.time.steps * widest > _MOST_ACTIVATIONS:
+            raise InputError(
+                f"algo.episodes={self.episodes} of {problem.time.steps} steps each would not fit "
+                "in memory; episodes × steps × the widest layer must be at most "
+                f"{_MOST_ACTIVATIONS:.0e}"
+            )
+        self.shapes = settings.network.weight_shapes(self.sizes)
+
+    def _episodes_and_epochs(self) -> tuple[int, int]:
+        """Return the episodes of an epoch and the epochs, by default from the problem's cost."""
+        settings = self.settings
+        steps = self.problem.time.steps
+        work = estimate_work(self.problem, np.abs(self.centre) + natural_scale(self.problem))
+        if self.problem.dynamics.ensemble is not None:
+            work *= MEMBERS
+        wanted = min(_STEPS_PER_EPOCH / steps, _WORK_BUDGET / work / settings.usual_epochs)
+        episodes = settings.episodes or int(np.clip(8 * round(wanted / 8), 16, 64))
+        affordable = min(_WORK_BUDGET / work, 4 * _STEPS_PER_EPOCH * settings.usual_epochs / steps)
+        most = settings.usual_epochs * np.clip(_FEW_STEPS / steps, 1, _MORE_FOR_FEW_STEPS)
+        epochs = int(np.clip(affordable / episodes, 100, most))
+        return episodes, epochs if settings.epochs is None else settings.epochs
+
+    def stage(self, epoch: int) -> Stage:
+        return next((one for one in self.stages if epoch < one.epochs.stop), self.stages[-1])
+
+    def initial_weights(self, random: np.random.Generator) -> Array:
+        """Return new random weights as a flat vector."""
+        # The mean must start outside the dead zone of SoftShrink, which has no gradient.
+        is_mean = np.arange(self.sizes.outputs) < len(self.scale)
+        initialization = Initialization(
+            self.settings.initial_weights, 1.2 * self.settings.shrink * is_mean
+        )
+        return flatten(
+            self.settings.network.initial_weights(self.sizes, initialization, random), self.shapes
+        )
+
+    @property
+    def design(self) -> Mapping[str, Any]:
+        """All that a stored policy needs beside its tensors."""
+        settings = self.settings
+        design = {
+            "architecture": spec_of(settings.network),
+            "network": {
+                "inputs": self.sizes.inputs,
+                "outputs": len(self.scale),
+                "trunk": settings.trunk,
+                "head": settings.head,
+                "shrink": settings.shrink,
+                "learns_sigma": settings.sigma is None,
+            },
+            "observation": settings.observation,
+            "by_area": settings.by_area,
+            "trial_bias": settings.trial_bias,
+        }
+        return design | ({"cues": self.cues.shape[1]} if self.cues.size else {})
+
+    def policy(self, weights: Array, epoch: int) -> FeedbackPolicy:
+        """Return the policy with a copy of these flat `weights`, and the σ of this `epoch`."""
+        tensors = unflatten(weights.copy(), self.shapes) | {
+            "action_centre": self.centre,
+            "action_scale": self.scale,
+            "action_sigma": np.full(len(self.scale), self.stage(epoch - 1).sigma(epoch)),
+        }
+        if self.cues.size:
+            tensors["cues"] = self.cues
+        return FeedbackPolicy(self.problem, self.design, tensors)
+
+
+class Shared:
+    """The global network and the optimisers' state: in memory, or in a file that workers map."""
+
+    def __init__(self, plan: Plan, file: Path | None = None) -> None:
+        slots = 1 if plan.settings.shares_optimizer else plan.workers
+        size = sum(map(math.prod, plan.shapes.values()))
+        layout = np.dtype(
+            [
+                ("updates", "i8", (slots,)),
+                ("weights", "f4", (size,)),
+                ("moments", "f4", (slots, 2, size)),
+            ],
+            align=True,
+        )
+        if file is None:
+            record = np.zeros(1, layout)
+        else:
+            if not file.exists():
+                # Written out, not sparse: a full disk must fail here, not in a worker's access.
+                file.write_bytes(bytes(layout.itemsize))
+            record = np.asarray(np.memmap(file, layout, "r+"))
+        self.updates, self.weights, self.moments = (record[name][0] for name in layout.names or ())
