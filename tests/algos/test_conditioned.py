@@ -1,4 +1,6 @@
+import numpy as np
 import pytest
+import torch
 
 import qctrl
 
@@ -28,3 +30,9 @@ def test_it_warns_outside_its_window(without_z, recwarn):
         qctrl.generate(without_z.policy, 1.5)
     with pytest.raises(qctrl.InputError, match=r"system.omega=nan"):
         without_z.policy.pulse(float("nan"))
+
+
+def test_its_torch_module_gives_its_pulses(without_z):
+    pulses = without_z.policy.to_torch()(torch.tensor([0.8, 1.2], dtype=torch.float64))
+    expected = [without_z.policy.pulse(omega) for omega in (0.8, 1.2)]
+    assert pulses.detach().numpy().clip(-4, 4) == pytest.approx(np.array(expected))

@@ -115,3 +115,31 @@ def test_a_stored_tuner_goes_on(version):
     assert tuner.pulse.ravel() == pytest.approx([0.08582992, 0.08361987])
     tuner.update(np.ones((64, 2)))
     assert len(tuner.rounds) == 2
+
+
+def test_a_stored_policy_and_estimator_of_version_3_give_the_same_pulse():
+    folder = SAMPLES.with_name("v3")
+    estimator = qctrl.load_estimator(folder / "estimator.safetensors")
+    for policy in (qctrl.load_policy(folder / "policy.safetensors"), estimator.source):
+        expected = qctrl.load_pulse(folder / "policy_at_0.9.csv", policy.problem)
+        assert qctrl.generate(policy, 0.9, trials=1).pulse == pytest.approx(expected, abs=1e-5)
+    assert estimator.update([2, 2]).shots == 8
+
+
+@pytest.mark.parametrize(
+    ("algo", "settings"),
+    [
+        ("a3c_ppo", {"epochs": 12, "attempts": 2, "workers": 1, "episodes": 8, "head": [4]}),
+        ("conditioned", {"iterations": 12, "hidden": 2}),
+    ],
+)
+def test_a_checkpoint_from_before_torch_ends_as_it_did_then(algo, settings, tmp_path):
+    folder = SAMPLES.with_name("v2")
+    file = shutil.copy(folder / f"{algo}_checkpoint.safetensors", tmp_path)
+    expected = qctrl.load_policy(folder / f"{algo}_policy.safetensors")
+    if algo == "a3c_ppo":
+        with pytest.raises(qctrl.InputError, match=r"algo.network=mlp, not algo.network=gru"):
+            qctrl.optimize(expected.problem, algo, checkpoint=file, network="gru", **settings)
+    resumed = qctrl.optimize(expected.problem, algo, checkpoint=file, **settings)
+    for name, tensor in expected.tensors.items():
+        assert resumed.policy.tensors[name] == pytest.approx(tensor, abs=1e-4)

@@ -1,0 +1,1 @@
+"""`algo=conditioned`: a network that is told the parameter, trained on the exact gradient."""
