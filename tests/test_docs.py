@@ -5,7 +5,7 @@ import pytest
 
 import qctrl
 from qctrl.core.registry import REGISTRIES
-from tests.processes import read_result
+from tests.processes import Command, read_result
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -26,6 +26,7 @@ def test_the_python_page_and_its_stable_baselines_example(follow_page):
     variables = follow_page("python.md")
     assert variables["score"] == pytest.approx(variables["result"].qfi)
     assert qctrl.load_result("my_run").qfi == variables["trained"].qfi
+    assert variables["smooth_score"] > 1.2 * variables["result"].qfi_no_control
     assert variables["model"].num_timesteps == 4096
 
 
@@ -33,6 +34,18 @@ def test_the_plugin_page_shows_the_package_that_is_tested():
     page = (ROOT / "docs/plugins.md").read_text()
     for file in ("__init__.py", "conf/noise/strong_bit_flip.yaml"):
         assert (ROOT / "tests/plugin_example/qctrl_example" / file).read_text() in page
+
+
+@pytest.mark.processes
+def test_the_plugin_page_trains_its_own_network_with_two_workers(workdir):
+    page = (ROOT / "docs/plugins.md").read_text()
+    Path("my_conf/plugins").mkdir(parents=True)
+    code = re.search(r"# my_conf/plugins/tanh.py.*?(?=```)", page, re.S)[0]
+    Path("my_conf/plugins/tanh.py").write_text(code)
+    job = re.search(r"qctrl (--config-dir my_conf algo=a3c_ppo.*?)```", page, re.S)[1]
+    with Command(job.replace("\\", ""), "tracking.enabled=false hydra.run.dir=run") as command:
+        command.finish()
+    assert read_result("run")["qfi_per_time"] > 4.5  # No control gives 2.7.
 
 
 def test_every_key_and_public_name_is_documented():
