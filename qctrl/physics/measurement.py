@@ -55,6 +55,11 @@ class Measurement:
     def effects(self) -> Array:
         return self.combined(np.eye(self.outcomes))
 
+    @cached_property
+    def effect_sizes(self) -> Array:
+        """About the largest probability that each outcome can have."""
+        return self.shares.max(axis=1) + self.rest
+
     @property
     def basis(self) -> Array | None:
         """If each outcome projects onto one ket, those kets as rows.

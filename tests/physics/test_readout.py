@@ -6,7 +6,7 @@ from scipy.stats import poisson
 
 import qctrl
 from tests import reference
-from tests.reference import COARSE, FIXED_PULSE
+from tests.reference import COARSE, FIXED_PULSE, PAULIS
 
 PROBLEM = qctrl.Problem(time=COARSE)
 RHO, (SLOPE,) = reference.evolve_qubit(FIXED_PULSE, 1.0, [reference.dephasing_jump()])
@@ -81,3 +81,27 @@ def test_it_does_not_matter_which_of_three_levels_is_the_bright_one(photons):
     assert qctrl.evaluate(problem).readable_information == pytest.approx(
         16 * 0.005**2 / 0.025, rel=2e-3
     )
+
+
+def test_the_rare_counts_of_a_dim_readout_keep_their_information():
+    # One photon or none tells only one combination of two unknowns. Rarer counts tell the other.
+    effects = [
+        (np.eye(2) + 0.5 * pauli.full() * sign) / 4 for pauli in PAULIS[:2] for sign in (1, -1)
+    ]
+    means = np.array([1, 2, 4, 7]) * 1e-4
+    problem = qctrl.Problem(
+        time={"dt": 1, "total": 2},
+        noise=qctrl.Dephasing(theta=0),
+        unknowns=["omega", "gamma"],
+        objective={"name": "cfi", "povm": effects},
+        readout={"photons": means},
+    )
+    state = np.exp(-0.2 + 2j) * np.array([1, 2j, -2])
+    outcomes = np.array([state.real, -state.real, state.imag, -state.imag]).T / 8 + [
+        [0.25],
+        [0],
+        [0],
+    ]
+    chances, *slopes = outcomes @ poisson.pmf(np.arange(8), means[:, None])
+    expected = np.trace(np.linalg.inv(slopes / chances @ np.transpose(slopes)))
+    assert qctrl.evaluate(problem).objective_value == pytest.approx(expected, rel=1e-5)

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from qctrl.problem.problem import Problem
 
 # Probabilities below which (∂p)²/p has lost some of its digits to rounding, and all of them.
+# They are relative to the size of the outcome's effect, since rounding errors are too.
 _SMALL, _ZERO = 1e-7, 1e-11
 # With several parameters it has no limit at p = 0, so outcomes rarer than this count for nothing.
 _UNSEEN = 1e-9
@@ -66,22 +67,24 @@ class CFI(Weighted):
         """The information of any `measurement`, and its derivative by the `probabilities`."""
         probabilities = measurement.probabilities(states)
         if states.shape[1] > 2:
-            matrices, ratios = _matrices(probabilities)
+            matrices, ratios = _matrices(measurement, probabilities)
             information, of_matrix = self.weighed(problem, matrices)
             pulled = of_matrix @ ratios
             of_chances = -np.sum(pulled * ratios, axis=1, keepdims=True)
             return information, np.concatenate([of_chances, 2 * pulled], axis=1)
         chances, slopes = probabilities.swapaxes(0, 1)
-        ratios = np.divide(slopes, chances, out=np.zeros_like(slopes), where=chances > _ZERO)
+        is_seen = chances > _ZERO * measurement.effect_sizes
+        ratios = np.divide(slopes, chances, out=np.zeros_like(slopes), where=is_seen)
         terms = ratios * slopes
-        if (rows := (chances < _SMALL).any(axis=1)).any():
+        if (rows := (chances < _SMALL * measurement.effect_sizes).any(axis=1)).any():
             limits = _limits(measurement, states[rows])
-            terms[rows] = np.where(chances[rows] > _ZERO, np.minimum(terms[rows], limits), limits)
+            terms[rows] = np.where(is_seen[rows], np.minimum(terms[rows], limits), limits)
         return terms.sum(axis=1), np.stack([-(ratios**2), 2 * ratios], axis=1)
 
     def matrix(self, problem: Problem, state: Array) -> Array:
-        assert problem.fixed_measurement is not None
-        return _matrices(problem.fixed_measurement.probabilities(state[None]))[0][0]
+        measurement = problem.fixed_measurement
+        assert measurement is not None
+        return _matrices(measurement, measurement.probabilities(state[None]))[0][0]
 
     def value(self, problem: Problem, states: Array) -> float:
         if len(problem.unknown_values) > 1:
@@ -92,10 +95,11 @@ class CFI(Weighted):
         return super().blind_spot(problem, states) if len(problem.unknown_values) > 1 else None
 
 
-def _matrices(probabilities: Array) -> tuple[Array, Array]:
+def _matrices(measurement: Measurement, probabilities: Array) -> tuple[Array, Array]:
     """I_ab = Σ_m ∂_a p_m ∂_b p_m / p_m, and each ∂_a p_m / p_m."""
     chances, slopes = probabilities[:, :1], probabilities[:, 1:]
-    ratios = np.divide(slopes, chances, out=np.zeros_like(slopes), where=chances > _UNSEEN)
+    is_seen = chances > _UNSEEN * measurement.effect_sizes
+    ratios = np.divide(slopes, chances, out=np.zeros_like(slopes), where=is_seen)
     return ratios @ slopes.swapaxes(1, 2), ratios
 
 
