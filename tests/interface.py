@@ -1,6 +1,6 @@
 """All that a program can lean on, as plain data. `python -m tests.interface` prints it.
 
-At a release, save that as `tests/samples/interface_<version>.json`.
+At a release, save that as `tests/samples/interface_<version or commit>.json`.
 """
 
 import dataclasses
@@ -18,6 +18,8 @@ from qctrl.core.registry import REGISTRIES
 
 CONF = Path(qctrl.__file__).parents[1] / "conf"
 INHERITED = {*dir(pydantic.BaseModel), *dir(Exception)}
+# The API reference has never shown these, so they are no part of the interface.
+INTERNAL = {"retold", "with_metadata", "unstated", "omit_if_default"}
 
 
 def arguments(function):
@@ -32,7 +34,7 @@ def arguments(function):
 def members(kind):
     found = {}
     for name in dir(kind):
-        if not name.startswith("_") and name not in INHERITED:
+        if not name.startswith("_") and name not in INHERITED | INTERNAL:
             member = getattr(kind, name)
             found[name] = arguments(member) if inspect.isfunction(member) else {}
     if issubclass(kind, pydantic.BaseModel):
@@ -59,7 +61,9 @@ def interface():
     public = {name: getattr(qctrl, name) for name in qctrl.__all__}
     result = qctrl.evaluate(qctrl.Problem(time={"dt": 1, "total": 1}))
     estimator = qctrl.Estimator(result.problem)
+    tuner = qctrl.Tuner(result.problem.replace(objective="cfi"), result.pulse)
     handed_out = [result.window, result.measurement, estimator.propose(), estimator.estimate()]
+    handed_out.append(tuner.propose())
     main = yaml.safe_load((CONF / "config.yaml").read_text())
     return {
         "python": {
