@@ -1,4 +1,4 @@
-"""Measurements, and the one that attains the quantum Fisher information."""
+"""Measurements, and the probabilities of their outcomes."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.physics import bloch, fisher
-from qctrl.physics.matrices import FEW_LEVELS, MAX_LEVELS_WITH_JUMPS
-from qctrl.physics.states import EMPTY, are_kets, levels_of, matrices_of
+from qctrl.physics import bloch
+from qctrl.physics.matrices import FEW_LEVELS
+from qctrl.physics.states import EMPTY, are_kets, matrices_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,18 +148,3 @@ class Measurement:
 def eigenbasis(operator: Array) -> Measurement:
     """The measurement of a Hermitian operator, with its largest eigenvalue first."""
     return Measurement.of_basis(np.linalg.eigh(operator)[1].T[::-1].copy())
-
-
-def optimal_measurement(state: Array) -> Measurement:
-    """The eigenbasis of the SLD, whose classical Fisher information is the QFI.
-
-    For a ket, all but two eigenvalues are zero and never seen. Of very many levels, they become
-    one last outcome.
-    """
-    if not are_kets(state) or levels_of(state) <= MAX_LEVELS_WITH_JUMPS:
-        return eigenbasis(fisher.logarithmic_derivatives(state)[0])
-    # The second column is the direction of the tangent or, if there is none, any across ψ.
-    plane, signs = np.linalg.qr(np.column_stack([state[0], fisher.tangents(state)[0]]))
-    plane = plane * np.where(signs.diagonal().real < 0, -1, 1)
-    kets = np.array([[1, 1], [1, -1]]) @ plane.T / np.sqrt(2)
-    return Measurement(kets, np.array([[1.0, 0], [0, 1], [-1, -1]]), np.array([0.0, 0, 1]))

@@ -13,7 +13,8 @@ from qctrl.core.registry import spec_of
 from qctrl.physics import fisher
 from qctrl.physics.bound import MOST_NOISY_LEVELS, driven_qfi_bound, qfi_bound
 from qctrl.physics.joint_bounds import JointBounds
-from qctrl.physics.measurement import Measurement, optimal_measurement
+from qctrl.physics.measurement import Measurement
+from qctrl.physics.optimal_measurement import optimal_measurement
 from qctrl.physics.states import coordinates_of, matrices_of
 from qctrl.problem import replay
 from qctrl.problem.display import VIEWS
