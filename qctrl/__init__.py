@@ -25,18 +25,18 @@ from qctrl.core.registry import register
 from qctrl.core.version import VERSION
 from qctrl.lab.estimation.estimator import Estimator
 from qctrl.lab.tuning.tuner import Tuner
-from qctrl.physics.classical_noise import (
+from qctrl.model.grids import Time
+from qctrl.model.noise.classical import (
     ClassicalNoise,
     OrnsteinUhlenbeck,
     SpectralLine,
     Spectrum,
     Static,
 )
-from qctrl.physics.grids import Time
-from qctrl.physics.noise import CustomNoise, Dephasing, Emission, Jump, Noise
-from qctrl.physics.pulses import Blackman, Gaussian, PulseShape, Square
-from qctrl.physics.readout import Readout
-from qctrl.physics.systems import CustomSystem, Qubit, System
+from qctrl.model.noise.lindblad import CustomNoise, Dephasing, Emission, Jump, Noise
+from qctrl.model.pulses import Blackman, Gaussian, PulseShape, Square
+from qctrl.model.readout import Readout
+from qctrl.model.systems import CustomSystem, Qubit, System
 from qctrl.problem.objectives.base import Objective
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem

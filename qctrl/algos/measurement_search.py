@@ -19,14 +19,14 @@ from qctrl.algos.variables import Variables
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.core.registry import name_of
-from qctrl.physics.matrices import MAX_LEVELS_WITH_JUMPS
-from qctrl.physics.measurement import Measurement
-from qctrl.physics.operators import plain
-from qctrl.physics.states import matrices_of
+from qctrl.parsing.operators import plain
 from qctrl.problem.objectives.cfi import CFI
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.problem.sampling import judge
+from qctrl.quantum.matrices import MAX_LEVELS_WITH_JUMPS
+from qctrl.quantum.measurement import Measurement
+from qctrl.quantum.states import matrices_of
 
 if TYPE_CHECKING:
     from qctrl.algos.grape import Grape

@@ -9,9 +9,9 @@ import numpy as np
 
 from qctrl.algos.base import natural_scale
 from qctrl.core.arrays import Array
-from qctrl.physics.states import are_kets, cotangent_of_kets
 from qctrl.problem.problem import Problem
 from qctrl.problem.simulator import Simulator
+from qctrl.quantum.states import are_kets, cotangent_of_kets
 
 # A ket is stored with this norm, so that a step of order one turns it gently.
 _KET_NORM = 3.0

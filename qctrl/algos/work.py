@@ -4,9 +4,9 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.engine.engine import Engine
-from qctrl.physics.states import are_kets
 from qctrl.problem.problem import Problem
 from qctrl.problem.simulator import ROUGH
+from qctrl.quantum.states import are_kets
 
 # The work that the engine does in a nanosecond.
 _WORK_IN_A_NANOSECOND = 2.5

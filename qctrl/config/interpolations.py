@@ -6,7 +6,7 @@ import re
 from typing import Any
 
 from qctrl.core.reading import check_extent
-from qctrl.core.yaml_text import CHARACTERS_IN_A_VALUE
+from qctrl.parsing.yaml_text import CHARACTERS_IN_A_VALUE
 
 # Following a reference takes OmegaConf about as long as making this many values.
 _VALUES_IN_A_REFERENCE = 5

@@ -21,8 +21,8 @@ from qctrl.core.plugins import installed_plugins
 from qctrl.core.reading import MEGABYTE, decode, naming, parsing, read_bytes
 from qctrl.core.registry import REGISTRIES
 from qctrl.core.settings import Settings
-from qctrl.core.yaml_text import check_yaml
-from qctrl.physics.operator_files import split_file_name
+from qctrl.parsing.operator_files import split_file_name
+from qctrl.parsing.yaml_text import check_yaml
 
 # Of a user's YAML file. Hydra copies a config many times, and takes seconds for so many values.
 MAX_BYTES = 2 * MEGABYTE

@@ -19,11 +19,11 @@ from qctrl.engine.methods.adaptors import InStretches
 from qctrl.engine.methods.base import Figure, Method
 from qctrl.engine.model import Segments, Spread
 from qctrl.engine.threads import side_by_side
-from qctrl.physics.dynamics import Dynamics
-from qctrl.physics.ensemble import ALONE, Ensemble, Members
-from qctrl.physics.grids import Time
-from qctrl.physics.pulses import PulseShape
-from qctrl.physics.states import cotangent_of_members, mean_of_members
+from qctrl.model.dynamics import Dynamics
+from qctrl.model.grids import Time
+from qctrl.model.noise.ensemble import ALONE, Ensemble, Members
+from qctrl.model.pulses import PulseShape
+from qctrl.quantum.states import cotangent_of_members, mean_of_members
 
 
 class Path(NamedTuple):

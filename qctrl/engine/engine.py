@@ -21,11 +21,11 @@ from qctrl.engine.methods.base import Figure, Method
 from qctrl.engine.model import Model, Segments
 from qctrl.engine.shaping import shaper_for
 from qctrl.engine.threads import side_by_side
-from qctrl.physics.dynamics import Dynamics
-from qctrl.physics.ensemble import ALONE, Ensemble, Members
-from qctrl.physics.grids import Time
-from qctrl.physics.pulses import PulseShape
-from qctrl.physics.states import coordinates_of
+from qctrl.model.dynamics import Dynamics
+from qctrl.model.grids import Time
+from qctrl.model.noise.ensemble import ALONE, Ensemble, Members
+from qctrl.model.pulses import PulseShape
+from qctrl.quantum.states import coordinates_of
 
 # A batch is cut into pieces, whatever the number of threads, so that the result is the same. A
 # piece is worth a thread at this many nanoseconds, and should fit the cache with this many bytes.

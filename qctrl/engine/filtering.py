@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.physics.response import Response
+from qctrl.model.response import Response
 
 GAUSS_POINTS = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6
 # The two segments of a substep, from the samples at its Gauss points; see `kernels/magnus.py`.

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from qctrl.core.arrays import Array
-from qctrl.physics.terms import Term
+from qctrl.quantum.terms import Term
 
 
 class Model(NamedTuple):

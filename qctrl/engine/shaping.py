@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.physics.coefficients import TIME
-from qctrl.physics.dynamics import Dynamics
-from qctrl.physics.ensemble import Ensemble
-from qctrl.physics.grids import Time
-from qctrl.physics.pulses import PulseShape
+from qctrl.model.dynamics import Dynamics
+from qctrl.model.grids import Time
+from qctrl.model.noise.ensemble import Ensemble
+from qctrl.model.pulses import PulseShape
+from qctrl.parsing.coefficients import TIME
 
 # The durations of the segments, their controls, and what turns a gradient by those into one by
 # the pulses, if they differ.

@@ -8,7 +8,7 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
-from qctrl.physics.readout import Readout
+from qctrl.model.readout import Readout
 
 
 def checked_counts(counts: Any, shape: tuple[int, ...]) -> Array:

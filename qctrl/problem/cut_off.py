@@ -10,15 +10,15 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
-from qctrl.physics.grids import MAX_STEPS
-from qctrl.physics.pulses import Square
-from qctrl.physics.standard import MOST_AT_THE_TOP, CutOffWarning
-from qctrl.physics.states import EMPTY, are_kets, matrices_of, populations
+from qctrl.model.grids import MAX_STEPS
+from qctrl.model.pulses import Square
 from qctrl.problem.policy import TRIALS
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.problem.sampling import for_scans
 from qctrl.problem.simulator import ROUGH
+from qctrl.quantum.standard import MOST_AT_THE_TOP, CutOffWarning
+from qctrl.quantum.states import EMPTY, are_kets, matrices_of, populations
 
 # F is about the squared norm of ∂ρ/∂θ, so this share of it at the top shows in F's fourth digit.
 _MOST_OF_THE_DERIVATIVE = 1e-4

@@ -8,14 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.physics import fisher
-from qctrl.physics.joint_bounds import JointBounds, joint_bounds
-from qctrl.physics.states import coordinates_of
+from qctrl.metrology import fisher
+from qctrl.metrology.joint_bounds import JointBounds, joint_bounds
 from qctrl.problem.monte_carlo import MonteCarloEstimate
 from qctrl.problem.objectives.qfim import QFIM
 from qctrl.problem.objectives.weighted import Weighted
 from qctrl.problem.problem import Problem
 from qctrl.problem.sampling import Sample, Simulation, information, sample_result
+from qctrl.quantum.states import coordinates_of
 
 
 class PulseEstimates:

@@ -10,8 +10,8 @@ import numpy as np
 from qctrl.core.arrays import Array, Sparse
 from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import name_of
-from qctrl.physics.coefficients import TIME
-from qctrl.physics.pulses import NARROWEST
+from qctrl.model.pulses import NARROWEST
+from qctrl.parsing.coefficients import TIME
 
 if TYPE_CHECKING:
     from qctrl.problem.problem import Problem

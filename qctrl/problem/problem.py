@@ -12,20 +12,20 @@ from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import REGISTRIES, spec_of
 from qctrl.core.settings import Settings, as_list
-from qctrl.physics.dynamics import Dynamics, Unknown
-from qctrl.physics.ensemble import Resolution
-from qctrl.physics.grids import Time, Window
-from qctrl.physics.measurement import Measurement
-from qctrl.physics.noise import AnyNoise, Dephasing
-from qctrl.physics.operators import sized
-from qctrl.physics.pulses import PulseShape, Square
-from qctrl.physics.readout import Readout
-from qctrl.physics.systems import CustomSystem, Qubit, System
+from qctrl.model.dynamics import Dynamics, Unknown
+from qctrl.model.grids import Time, Window
+from qctrl.model.noise.ensemble import Resolution
+from qctrl.model.noise.lindblad import AnyNoise, Dephasing
+from qctrl.model.pulses import PulseShape, Square
+from qctrl.model.readout import Readout
+from qctrl.model.systems import CustomSystem, Qubit, System
+from qctrl.parsing.operators import sized
 from qctrl.problem.display import VIEWS
 from qctrl.problem.limits import check_limits, check_pulse, max_angle
 from qctrl.problem.objectives.base import QFI, Objective
 from qctrl.problem.options import Sampling, Units
 from qctrl.problem.simulator import EXACT, Simulator
+from qctrl.quantum.measurement import Measurement
 
 _FLOAT = np.dtype(float)
 _AS_SPEC = PlainSerializer(spec_of)

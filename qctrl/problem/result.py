@@ -10,12 +10,9 @@ from typing import Any
 from qctrl.core.arguments import wrong_type
 from qctrl.core.arrays import Array
 from qctrl.core.registry import spec_of
-from qctrl.physics import fisher
-from qctrl.physics.bound import MOST_NOISY_LEVELS, driven_qfi_bound, qfi_bound
-from qctrl.physics.joint_bounds import JointBounds
-from qctrl.physics.measurement import Measurement
-from qctrl.physics.optimal_measurement import optimal_measurement
-from qctrl.physics.states import coordinates_of, matrices_of
+from qctrl.metrology import fisher
+from qctrl.metrology.joint_bounds import JointBounds
+from qctrl.metrology.optimal_measurement import optimal_measurement
 from qctrl.problem import replay
 from qctrl.problem.display import VIEWS
 from qctrl.problem.estimates import PulseEstimates, gain
@@ -23,7 +20,10 @@ from qctrl.problem.monte_carlo import MonteCarloEstimate
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
 from qctrl.problem.sequences import baselines
+from qctrl.problem.upper_bound import MOST_NOISY_LEVELS, driven_qfi_bound, qfi_bound
 from qctrl.problem.window import WindowScan, scan_policy, scan_pulse
+from qctrl.quantum.measurement import Measurement
+from qctrl.quantum.states import coordinates_of, matrices_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.physics.classical_noise import Static
-from qctrl.physics.ensemble import Members
+from qctrl.model.noise.classical import Static
+from qctrl.model.noise.ensemble import Members
 from qctrl.problem.monte_carlo import MonteCarloEstimate
 from qctrl.problem.problem import Problem
 from qctrl.problem.sampling import PLOT_BUDGET, Simulation, sample_scan

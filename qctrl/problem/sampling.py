@@ -14,12 +14,12 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
-from qctrl.physics import fisher
-from qctrl.physics.ensemble import Resolution
-from qctrl.physics.matrices import FEW_LEVELS
+from qctrl.metrology import fisher
+from qctrl.model.noise.ensemble import Resolution
 from qctrl.problem.monte_carlo import MonteCarloEstimate
 from qctrl.problem.problem import Problem
 from qctrl.problem.simulator import EXACT, JUDGE, REPORT, SCAN, Simulator
+from qctrl.quantum.matrices import FEW_LEVELS
 
 # The error comes from the scatter of independent replicates. Large states get fewer, for memory.
 _REPLICATES = 32

@@ -10,9 +10,9 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
-from qctrl.physics.matrices import MAX_LEVELS_WITH_JUMPS
 from qctrl.problem.problem import Problem
 from qctrl.problem.simulator import ROUGH, SEQUENCES
+from qctrl.quantum.matrices import MAX_LEVELS_WITH_JUMPS
 
 Kind = Literal["ramsey", "hahn", "cpmg", "xy8", "best"]
 

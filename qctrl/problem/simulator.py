@@ -11,8 +11,8 @@ from qctrl.core.arrays import Array
 from qctrl.engine.driven import engine_for
 from qctrl.engine.engine import LAST
 from qctrl.engine.methods.base import Figure
-from qctrl.physics.ensemble import Members, Resolution
-from qctrl.physics.states import are_kets, coordinates_of, cotangent_of_kets
+from qctrl.model.noise.ensemble import Members, Resolution
+from qctrl.quantum.states import are_kets, coordinates_of, cotangent_of_kets
 
 if TYPE_CHECKING:
     from qctrl.problem.problem import Problem

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.physics.grids import trapezoid_weights
+from qctrl.model.grids import trapezoid_weights
 from qctrl.problem.policy import TRIALS, Policy
 from qctrl.problem.problem import Problem
 from qctrl.problem.sampling import Simulation, sample_scan

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.physics.noise import Dephasing
-from qctrl.physics.systems import Qubit
+from qctrl.model.noise.lindblad import Dephasing
+from qctrl.model.systems import Qubit
 from qctrl.problem.problem import Problem
 from qctrl.problem.window import WindowScan, scan_pulse
 from qctrl.report.charts import Chart, Panel, Series

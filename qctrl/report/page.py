@@ -17,7 +17,7 @@ from qctrl.algos.grape import Grape
 from qctrl.core.activity import counted
 from qctrl.core.arrays import Array
 from qctrl.core.errors import brief
-from qctrl.physics.pulses import Square
+from qctrl.model.pulses import Square
 from qctrl.report import console
 from qctrl.report.charts import Chart
 from qctrl.report.claims import Claim, check_claims, is_of_the_paper

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from qctrl.core.errors import InputError, brief
-from qctrl.physics.matrices import FEW_LEVELS
 from qctrl.problem.result import Result
+from qctrl.quantum.matrices import FEW_LEVELS
 from qctrl.report import noise_panels, panels
 from qctrl.report.charts import Chart, Panel
 

@@ -10,9 +10,9 @@ import yaml
 
 from qctrl.core.errors import brief
 from qctrl.core.reading import MEGABYTE, decode, naming, parsing, read_bytes
-from qctrl.core.yaml_text import LOADER, check_yaml
-from qctrl.physics.grids import Time
-from qctrl.physics.pulses import PulseShape
+from qctrl.model.grids import Time
+from qctrl.model.pulses import PulseShape
+from qctrl.parsing.yaml_text import LOADER, check_yaml
 from qctrl.problem.problem import Problem
 from qctrl.store.files import check_version, write_atomically
 from qctrl.store.matrices_file import with_matrices, without_matrices

@@ -13,9 +13,9 @@ from qctrl.core.arrays import Array
 from qctrl.core.reading import naming, parsing
 from qctrl.lab.estimation.estimator import Estimator
 from qctrl.lab.estimation.proposal import Proposal
-from qctrl.physics.measurement import Measurement
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
+from qctrl.quantum.measurement import Measurement
 from qctrl.store.policy_file import policy_header, rebuild_policy
 from qctrl.store.tensor_file import (
     check_keeps_counts,

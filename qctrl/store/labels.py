@@ -17,8 +17,8 @@ from pydantic_core import to_jsonable_python
 
 from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import REGISTRIES, spec_of
-from qctrl.physics.grids import Window
-from qctrl.physics.readout import Readout
+from qctrl.model.grids import Window
+from qctrl.model.readout import Readout
 from qctrl.problem.problem import Problem
 from qctrl.store.config_file import flatten
 

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from qctrl.core.errors import brief
-from qctrl.physics.algebra import IdentityAsNumber, read_expression
-from qctrl.physics.operators import hermitian_matrix, plain
-from qctrl.physics.packing import is_packed
-from qctrl.physics.povm import eigenspaces, reads_as
+from qctrl.parsing.operator_expressions import IdentityAsNumber, read_expression
+from qctrl.parsing.operators import hermitian_matrix, plain
+from qctrl.parsing.packing import is_packed
+from qctrl.parsing.povm import eigenspaces, reads_as
 
 _GROUPS_WITH_OPERATORS = ("system", "noise", "objective")
 _BARE_I = re.compile(r"\bI\b")

@@ -11,13 +11,13 @@ from pathlib import Path
 import numpy as np
 
 from qctrl.core.arguments import checks_types
-from qctrl.core.array_files import read_arrays
 from qctrl.core.arrays import Array
 from qctrl.core.errors import brief
 from qctrl.core.reading import MEGABYTE, decode, naming, read_bytes
 from qctrl.core.registry import name_of
-from qctrl.core.tables import split_rows
-from qctrl.physics.operators import density_matrix
+from qctrl.parsing.array_files import read_arrays
+from qctrl.parsing.operators import density_matrix
+from qctrl.parsing.tables import split_rows
 from qctrl.problem.problem import Problem
 from qctrl.store.files import read_json, write_csv
 from qctrl.store.pulse_layouts import from_arrays, from_rows

@@ -13,7 +13,7 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
-from qctrl.core.tables import (
+from qctrl.parsing.tables import (
     Row,
     is_complex_number,
     read_grid,

@@ -9,8 +9,8 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
-from qctrl.core.tables import Row, rounding_of
-from qctrl.physics.grids import Time
+from qctrl.model.grids import Time
+from qctrl.parsing.tables import Row, rounding_of
 
 # Where in its step, as a fraction of ΔT, each kind of time may lie.
 _PLACES = {"t_start": (0.0,), "t_end": (1.0,), "t": (0.0, 0.5, 1.0)}

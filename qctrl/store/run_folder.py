@@ -16,14 +16,14 @@ from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.core.reading import MEGABYTE, decode, naming, parsing, read_bytes
 from qctrl.core.registry import name_of
-from qctrl.core.tables import read_numbers, split_rows, width_of
 from qctrl.core.version import VERSION
-from qctrl.physics.matrices import MAX_LEVELS_WITH_JUMPS
-from qctrl.physics.measurement import Measurement
-from qctrl.physics.operators import plain
-from qctrl.physics.packing import packed
+from qctrl.parsing.operators import plain
+from qctrl.parsing.packing import packed
+from qctrl.parsing.tables import read_numbers, split_rows, width_of
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
+from qctrl.quantum.matrices import MAX_LEVELS_WITH_JUMPS
+from qctrl.quantum.measurement import Measurement
 from qctrl.store.files import read_json, write_csv, write_json
 from qctrl.store.matrices_file import MATRICES_FILE, with_matrices, without_matrices
 from qctrl.store.old_spellings import respelt

@@ -15,7 +15,7 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
-from qctrl.physics.packing import is_packed
+from qctrl.parsing.packing import is_packed
 
 PREFIX = "aside:"
 _LONGEST_IN_PLACE = 20_000

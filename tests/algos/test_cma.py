@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import qctrl
-from qctrl.physics import fisher
+from qctrl.metrology import fisher
 from tests.reference import COARSE
 
 

@@ -15,7 +15,7 @@ from qctrl.config.loader import Loader
 from qctrl.core.activity import activity
 from qctrl.core.meanings import meanings
 from qctrl.core.registry import REGISTRIES
-from qctrl.physics.grids import Window
+from qctrl.model.grids import Window
 from qctrl.problem.options import Sampling, Units
 from qctrl.report import waiting
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qctrl.physics import bloch
+from qctrl.quantum import bloch
 from tests.benchmarks.peers import block_form, gaussian_segments, jitted, qubit_qfi
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import torch
 
-from qctrl.physics import bloch
+from qctrl.quantum import bloch
 
 dq.set_precision("double")
 dq.set_progress_meter(False)

@@ -12,10 +12,10 @@ from qctrl.engine.methods.qubit import Qubit, Rotation
 from qctrl.engine.methods.series import Density, Ket, Table
 from qctrl.engine.methods.squaring import Squaring
 from qctrl.engine.model import Model, Segments
-from qctrl.physics import bloch
-from qctrl.physics.matrices import as_sparse
-from qctrl.physics.states import matrices_of
-from qctrl.physics.terms import Term
+from qctrl.quantum import bloch
+from qctrl.quantum.matrices import as_sparse
+from qctrl.quantum.states import matrices_of
+from qctrl.quantum.terms import Term
 from tests.engine.forced import simulator_by
 from tests.reference import slope_along
 

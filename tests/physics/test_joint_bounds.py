@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qctrl
-from qctrl.physics import fisher
-from qctrl.physics.joint_bounds import joint_bounds
-from qctrl.physics.states import coordinates_of
+from qctrl.metrology import fisher
+from qctrl.metrology.joint_bounds import joint_bounds
+from qctrl.quantum.states import coordinates_of
 from tests import reference
 from tests.processes import read_result
 from tests.reference import COARSE, FIXED_PULSE, slope_along

@@ -10,8 +10,8 @@ import scipy.io
 import scipy.sparse
 
 import qctrl
-from qctrl.physics.operators import density_matrix, matrix
-from qctrl.physics.povm import effects_of
+from qctrl.parsing.operators import density_matrix, matrix
+from qctrl.parsing.povm import effects_of
 
 X, Y, Z = (sigma().full() for sigma in (qutip.sigmax, qutip.sigmay, qutip.sigmaz))
 ONE = np.eye(2)

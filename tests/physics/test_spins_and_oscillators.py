@@ -7,10 +7,10 @@ import qutip
 
 import qctrl
 from qctrl.core.arrays import Sparse
-from qctrl.physics.operators import matrix
-from qctrl.physics.oscillators import oscillators
-from qctrl.physics.packing import packed
-from qctrl.physics.standard import CutOffWarning
+from qctrl.parsing.operators import matrix
+from qctrl.parsing.packing import packed
+from qctrl.quantum.oscillators import oscillators
+from qctrl.quantum.standard import CutOffWarning
 
 A = qutip.destroy(12)
 

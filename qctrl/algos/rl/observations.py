@@ -14,10 +14,11 @@ import numpy as np
 from scipy import sparse
 
 from qctrl.core.arrays import Array
-from qctrl.physics import bloch, fisher
-from qctrl.physics.matrices import FEW_LEVELS
-from qctrl.physics.states import are_kets, coordinates_of, matrices_of
+from qctrl.metrology import fisher
 from qctrl.problem.problem import Problem
+from qctrl.quantum import bloch
+from qctrl.quantum.matrices import FEW_LEVELS
+from qctrl.quantum.states import are_kets, coordinates_of, matrices_of
 
 Observation = Literal["sensitivity", "density"]
 

@@ -28,7 +28,7 @@ from qctrl.engine.kernels.lanes import (
     store,
 )
 from qctrl.engine.kernels.vectors import Vector, add_applied, add_transposed, apply, dot
-from qctrl.physics.qubit_fisher import qfi_and_slopes
+from qctrl.metrology.qubit_fisher import qfi_and_slopes
 
 
 @inlined

@@ -11,7 +11,7 @@ import numpy as np
 from qctrl.core.arrays import Array
 from qctrl.engine.methods.base import Figure, Method
 from qctrl.engine.model import Segments, Spread
-from qctrl.physics.fisher import qfi_figure
+from qctrl.metrology.fisher import qfi_figure
 
 _ROWS, _COLUMNS = [2, 0, 1], [1, 2, 0]  # Where [Ω×] has Ω.
 

@@ -16,8 +16,8 @@ from qctrl.core.arrays import Array, Sparse
 from qctrl.engine.methods.base import Method
 from qctrl.engine.methods.sparse import Combination, laid_out
 from qctrl.engine.model import Segments
-from qctrl.physics import bloch
-from qctrl.physics.terms import Term
+from qctrl.quantum import bloch
+from qctrl.quantum.terms import Term
 
 # A gradient takes up to three products for each term of the series, and sums over their entries.
 _PRODUCTS = 5.0

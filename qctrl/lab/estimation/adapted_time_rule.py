@@ -18,10 +18,10 @@ from qctrl.lab.estimation.posterior import Posterior
 from qctrl.lab.estimation.proposal import Proposal
 from qctrl.lab.estimation.rule import ProposalRule, current_density, next_turn, sensing_observables
 from qctrl.lab.estimation.state_table import StateTable, cells_needed
-from qctrl.physics import bloch
-from qctrl.physics.measurement import eigenbasis
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
+from qctrl.quantum import bloch
+from qctrl.quantum.measurement import eigenbasis
 
 # A policy gives a pulse for so many values.
 _ANCHORS = 21

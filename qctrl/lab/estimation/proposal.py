@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from qctrl.core.arrays import Array
-from qctrl.physics.measurement import Measurement
+from qctrl.quantum.measurement import Measurement
 
 
 @dataclass(frozen=True, eq=False)

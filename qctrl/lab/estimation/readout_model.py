@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.physics.measurement import Measurement
 from qctrl.problem.problem import Problem
+from qctrl.quantum.measurement import Measurement
 
 # The prior standard deviation of the chance of an error, and of the relative brightness.
 _PRIOR_STD = 0.065

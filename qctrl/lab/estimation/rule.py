@@ -22,11 +22,12 @@ from qctrl.lab.estimation.posterior import Posterior
 from qctrl.lab.estimation.proposal import Proposal
 from qctrl.lab.estimation.readout_model import ReadoutModel
 from qctrl.lab.estimation.state_table import StateTable
-from qctrl.physics import bloch, fisher
-from qctrl.physics.matrices import MAX_LEVELS_WITH_JUMPS
-from qctrl.physics.readout import Readout
+from qctrl.metrology import fisher
+from qctrl.model.readout import Readout
 from qctrl.problem.policy import TRIALS, Policy
 from qctrl.problem.problem import Problem
+from qctrl.quantum import bloch
+from qctrl.quantum.matrices import MAX_LEVELS_WITH_JUMPS
 
 # The shares of the best Fisher information that a balanced measurement must keep to be used, and
 # that one on the other side of the fringe must keep.

@@ -13,10 +13,10 @@ from __future__ import annotations
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.physics import bloch
-from qctrl.physics.measurement import Measurement
-from qctrl.physics.states import coordinates_of
 from qctrl.problem.problem import Problem
+from qctrl.quantum import bloch
+from qctrl.quantum.measurement import Measurement
+from qctrl.quantum.states import coordinates_of
 
 # A row has at least this many cells, and small states get more, until it holds this many numbers.
 _MIN_CELLS = 16

@@ -27,10 +27,11 @@ from qctrl.lab.estimation.rule import (
     sensing_observables,
 )
 from qctrl.lab.estimation.state_table import StateTable
-from qctrl.physics import bloch, fisher
-from qctrl.physics.measurement import Measurement, eigenbasis
+from qctrl.metrology import fisher
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
+from qctrl.quantum import bloch
+from qctrl.quantum.measurement import Measurement, eigenbasis
 
 _MAX_FRINGES = 16
 # The state turns by at most this angle between two anchors, and between two nodes of the table.

@@ -20,9 +20,9 @@ from qctrl.lab.tuning.band import Band, model_bandwidth
 from qctrl.lab.tuning.calibration import advise
 from qctrl.lab.tuning.information import Fringe, describe_gain, gain_and_error, value_and_error
 from qctrl.lab.tuning.policy_gradient import PAIRS, Ascent, noise
-from qctrl.physics.measurement import Measurement
 from qctrl.problem.problem import Problem
 from qctrl.problem.sampling import for_scans
+from qctrl.quantum.measurement import Measurement
 
 Shots = Annotated[Count, Field(ge=10_000, le=10**12)]
 

@@ -12,8 +12,8 @@ from qctrl.core.arrays import Array
 from qctrl.core.registry import register
 from qctrl.core.settings import NonNegative, Settings
 from qctrl.engine.methods.base import Figure
-from qctrl.physics import fisher
-from qctrl.physics.measurement import Measurement
+from qctrl.metrology import fisher
+from qctrl.quantum.measurement import Measurement
 
 if TYPE_CHECKING:
     from qctrl.problem.problem import Problem

@@ -11,11 +11,12 @@ from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import register
 from qctrl.core.settings import Fraction
-from qctrl.physics import bloch, fisher
-from qctrl.physics.measurement import Measurement
-from qctrl.physics.povm import Povm, measurement_of
-from qctrl.physics.states import are_kets
+from qctrl.metrology import fisher
+from qctrl.parsing.povm import Povm, measurement_of
 from qctrl.problem.objectives.weighted import Weighted
+from qctrl.quantum import bloch
+from qctrl.quantum.measurement import Measurement
+from qctrl.quantum.states import are_kets
 
 if TYPE_CHECKING:
     from qctrl.problem.problem import Problem

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from qctrl.core.arrays import Array
 from qctrl.core.registry import register
-from qctrl.physics import fisher
+from qctrl.metrology import fisher
 from qctrl.problem.objectives.weighted import Weighted
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.core.registry import register
-from qctrl.physics import fisher
-from qctrl.physics.grids import trapezoid_weights
+from qctrl.metrology import fisher
+from qctrl.model.grids import trapezoid_weights
 from qctrl.problem.objectives.base import Objective
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from pydantic import AfterValidator
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
-from qctrl.physics.operators import TOLERANCE, is_vector, matrix, plain
+from qctrl.parsing.operators import TOLERANCE, is_vector, matrix, plain
 from qctrl.problem.objectives.base import Objective
 
 if TYPE_CHECKING:

@@ -1,0 +1,1 @@
+"""The quantum and the classical Fisher information, and the bounds for several parameters."""

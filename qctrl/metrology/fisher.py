@@ -1,0 +1,94 @@
+"""The quantum Fisher information of states, and its cotangents; see `states.py` for both."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from qctrl.core.arrays import Array
+from qctrl.quantum import bloch
+from qctrl.quantum.states import EMPTY, are_kets, matrices_of
+
+
+def logarithmic_derivatives(states: Array) -> Array:
+    """The SLDs, which solve ∂_aρ = (ρ L_a + L_a ρ)/2 and vanish outside the support of ρ."""
+    operators = matrices_of(states)
+    weights, vectors = np.linalg.eigh(operators[..., :1, :, :])
+    inverse = vectors.conj().swapaxes(-1, -2)
+    sums = weights[..., :, None] + weights[..., None, :]
+    factors = np.divide(2, sums, out=np.zeros_like(sums), where=sums > EMPTY)
+    return vectors @ (inverse @ operators[..., 1:, :, :] @ vectors * factors) @ inverse
+
+
+def tangents(kets: Array) -> Array:
+    """Each ∂_aψ without its part along ψ, which is a mere phase. L_a ψ is twice this."""
+    return kets[..., 1:, :] - _overlaps(kets) * kets[..., :1, :]
+
+
+def quantum_matrix(states: Array) -> Array:
+    """F_ab = Tr ∂_aρ L_b."""
+    if states.shape[-2:] == (2, 3) and not are_kets(states):
+        return qfi(states)[..., None, None]
+    return matrix_and_pull_back(states)[0]
+
+
+def matrix_and_pull_back(states: Array) -> tuple[Array, Callable[[Array], Array]]:
+    """F, and the function that gives the cotangent of Σ C_ab F_ab for symmetric weights C."""
+    return _of_kets(states) if are_kets(states) else _of_coordinates(states)
+
+
+def qfi(states: Array) -> Array:
+    """The quantum Fisher information of one parameter."""
+    if states.shape[-1] == 3 and not are_kets(states):
+        return qfi_and_cotangent(states)[0]
+    return matrix_and_pull_back(states)[0][..., 0, 0]
+
+
+def qfi_and_cotangent(states: Array) -> tuple[Array, Array]:
+    if states.shape[-1] == 3 and not are_kets(states):
+        from qctrl.metrology.qubit_fisher import fill_qfi  # numba is slow to load.
+
+        values, cotangent = np.empty(states.shape[:-2]), np.empty(states.shape)
+        fill_qfi(states.ravel(), values.ravel(), cotangent.ravel())
+        return values, cotangent
+    matrix, pull_back = matrix_and_pull_back(states)
+    return matrix[..., 0, 0], pull_back(np.ones((1, 1)))
+
+
+def qfi_figure(states: Array) -> tuple[Array, Array]:
+    """F and its cotangent, for a batch of states at one point each."""
+    values, cotangent = qfi_and_cotangent(states)
+    return values[:, 0], cotangent
+
+
+def _overlaps(kets: Array) -> Array:
+    """⟨ψ|∂_aψ⟩, as a column."""
+    return kets[..., 1:, :] @ kets[..., 0, :, None].conj()
+
+
+def _of_kets(kets: Array) -> tuple[Array, Callable[[Array], Array]]:
+    """F_ab = 4 Re (⟨∂_aψ|∂_bψ⟩ − ⟨∂_aψ|ψ⟩⟨ψ|∂_bψ⟩)."""
+    across = tangents(kets)
+
+    def pull_back(weights: Array) -> Array:
+        of_ket = -_overlaps(kets).conj().swapaxes(-1, -2) @ weights @ kets[..., 1:, :]
+        return 8 * np.concatenate([of_ket, weights @ across], axis=-2)
+
+    return 4 * (across.conj() @ across.swapaxes(-1, -2)).real, pull_back
+
+
+def _of_coordinates(states: Array) -> tuple[Array, Callable[[Array], Array]]:
+    """F = max_L (2 Tr ∂ρ L − Tr ρ L²), so L is held fixed when differentiating.
+
+    No eigenvector is differentiated, and equal or zero eigenvalues need no care.
+    """
+    slds = logarithmic_derivatives(states)
+
+    def pull_back(weights: Array) -> Array:
+        weighted = np.einsum("...ab,...bij->...aij", weights, slds)
+        of_rho = -(slds @ weighted).sum(axis=-3, keepdims=True)
+        return bloch.coordinates(np.concatenate([of_rho, 2 * weighted], axis=-3)) / 2
+
+    matrix = states[..., 1:, :] @ bloch.coordinates(slds).swapaxes(-1, -2) / 2
+    return (matrix + matrix.swapaxes(-1, -2)) / 2, pull_back

@@ -1,0 +1,139 @@
+"""Bounds on Tr W Cov for several parameters, which one measurement must serve together.
+
+Both are a least Σ_c ⟨X_c²⟩, plus the price of X_c that do not commute, over Hermitian X_c with
+Tr ∂_aρ X_c = B_ac, where W = B Bᵀ. Tr W F⁻¹ leaves the price out. Holevo's bound is reached by
+measuring many copies jointly, and no measurement of single copies beats Nagaoka and Hayashi's.
+"""
+
+from __future__ import annotations
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from qctrl.core.arrays import Array
+from qctrl.metrology import fisher
+from qctrl.metrology.semidefinite import hermitian_basis, least, packed
+from qctrl.quantum.states import EMPTY, are_kets, matrices_of
+
+# Each takes the solver a few seconds: pairs of levels × (1 + parameters)⁴ for Holevo's bound, and
+# (1 + parameters) × levels for the other.
+_MOST_HOLEVO, _MOST_NAGAOKA = 2e5, 32
+# An eigenvalue of F or W this far below the largest is zero.
+_SINGULAR = 1e-9
+
+
+class JointBounds(NamedTuple):
+    """Tr W F⁻¹ ≤ holevo ≤ nagaoka_hayashi, or None with the reason."""
+
+    quantum: float | None = None
+    holevo: float | None = None
+    nagaoka_hayashi: float | None = None
+    left_out: str | None = None
+
+
+def joint_bounds(state: Array, weights: Array) -> JointBounds:
+    """For a state (1 + parameters, size) from which all that W weighs can be estimated."""
+    information = fisher.quantum_matrix(state)
+    sizes = np.sqrt(np.diag(information))
+    sizes = np.where(sizes > 0, sizes, 1)
+    # New parameters, for which F = 1.
+    values, vectors = _range(information / np.outer(sizes, sizes))
+    change = vectors / np.sqrt(values) / sizes[:, None]
+    values, vectors = _range(change.T @ weights @ change)
+    quantum = float(values.sum())
+    targets = vectors * np.sqrt(values / quantum)
+    if len(values) == 1:
+        return JointBounds(quantum, quantum, quantum)
+
+    populations, slopes = _in_eigenbasis(state)
+    slopes, levels, blocks = np.tensordot(change.T, slopes, 1), len(populations), 1 + len(values)
+    if levels * (levels + 1) / 2 * blocks**4 > _MOST_HOLEVO:
+        return JointBounds(quantum, left_out=f"too large for the solver, at {levels} levels")
+    holevo = nagaoka = _holevo(populations, slopes, targets)
+    reason = "the solver did not converge"
+    # For a pure state, joint measurements gain nothing (Matsumoto 2002).
+    if populations[-1] < 1 - 1e3 * EMPTY:
+        nagaoka = None
+        if blocks * levels <= _MOST_NAGAOKA:
+            nagaoka = _nagaoka_hayashi(populations, slopes, targets)
+        else:
+            reason = f"too large for the solver, at {levels} levels"
+    holevo = holevo and quantum * max(holevo, 1)
+    nagaoka = nagaoka and max(quantum * nagaoka, holevo or quantum)
+    return JointBounds(quantum, holevo, nagaoka, None if holevo and nagaoka else reason)
+
+
+def _range(matrix: Array) -> tuple[Array, Array]:
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > _SINGULAR * values[-1]
+    return values[kept], vectors[:, kept]
+
+
+def _in_eigenbasis(state: Array) -> tuple[Array, Array]:
+    """The eigenvalues of ρ and each ∂ρ, on the space that they touch, which is all that matters."""
+    if are_kets(state):
+        state = state @ np.linalg.qr(state.T)[0].conj()
+    operators = matrices_of(state)
+    norms = np.linalg.norm(operators, axis=(1, 2), keepdims=True)
+    space, sizes, _ = np.linalg.svd(np.hstack(list(operators / np.maximum(norms, 1e-300))), False)
+    space = space[:, sizes > EMPTY]
+    populations, vectors = np.linalg.eigh(space.conj().T @ operators[0] @ space)
+    space = space @ vectors
+    return np.where(populations > EMPTY, populations, 0), space.conj().T @ operators[1:] @ space
+
+
+def _holevo(populations: Array, slopes: Array, targets: Array) -> float | None:
+    """The least Tr V over real V ⪰ Z, where Z_cc' = Tr ρ X_c X_c'.
+
+    Z is a sum over pairs of levels i ≤ l, each in the entries x_c = ⟨l|X_c|i⟩ alone. So each pair
+    has a small block [[H, x], [x†, 1]] ⪰ 0, with x scaled by the root of its weight. A last block
+    holds V − Z, whose imaginary part must cancel that of Z.
+    """
+    count, (first, second) = targets.shape[1], np.triu_indices(len(populations))
+    sums = populations[first] + populations[second]
+    first, second, sums = first[sums > 0], second[sums > 0], sums[sums > 0]
+    entries = np.where(first < second, 2, np.sqrt(2)) * slopes[:, first, second] / np.sqrt(sums)
+    contrasts = np.append((populations[second] - populations[first]) / sums, 1)
+
+    units = np.eye((count + 1) ** 2).reshape(count + 1, count + 1, count + 1, count + 1)
+    unbiased = np.pad(entries, [(0, 0), (0, 1)])[:, None, :, None, None] * units[-1, :-1, None]
+    above = np.triu_indices(count, 1)
+    imaginary = 1j * units[above][:, None] * contrasts[:, None, None]
+    dense = np.concatenate([unbiased.reshape(-1, *imaginary.shape[1:]), imaginary])
+    dense = packed((dense + dense.conj().swapaxes(-1, -2)) / 2).reshape(len(dense), -1)
+    corners = sparse.kron(sparse.eye(len(contrasts)), packed(units[-1, -1])[None])
+    values = np.concatenate([targets.ravel(), np.zeros(len(imaginary)), np.ones(len(contrasts))])
+    costs = np.tile(np.diag([1.0] * count + [0.0]), (len(contrasts), 1, 1))
+    return least(costs, sparse.vstack([sparse.csr_matrix(dense), corners]), values)
+
+
+def _nagaoka_hayashi(populations: Array, slopes: Array, targets: Array) -> float | None:
+    """The least Σ_c Tr ρ L_cc with [[L, X], [Xᵀ, 1]] ⪰ 0, all of whose blocks are Hermitian.
+
+    The rows of L and X are scaled by √ρ, and Tr ∂ρ X is written as Re Tr ρ SLD X. All numbers are
+    then of order one, however nearly pure the state is.
+    """
+    count, levels = targets.shape[1], len(populations)
+    basis, sums = hermitian_basis(levels), populations[:, None] + populations
+    lopsided = 2 * slopes * np.divide(populations[:, None], sums, out=0 * sums, where=sums > 0)
+
+    def at(row: int, column: int, blocks: Array) -> Array:
+        whole = np.zeros((len(blocks), count + 1, levels, count + 1, levels), complex)
+        whole[:, row, :, column] = blocks
+        whole = whole.reshape(len(blocks), (count + 1) * levels, -1)
+        return (whole + whole.conj().swapaxes(1, 2)) / 2
+
+    conditions = [(at(count, count, basis), np.einsum("nii->n", basis).real)]
+    conditions += [(at(c, count, lopsided), targets[:, c]) for c in range(count)]
+    conditions += [
+        (at(row, column, 1j * basis), np.zeros(len(basis)))
+        for row, column in combinations(range(count + 1), 2)
+    ]
+    matrices, values = map(np.concatenate, zip(*conditions, strict=True))
+    roots = np.append(np.tile(np.maximum(populations, EMPTY**2) ** 0.5, count), np.ones(levels))
+    rows = packed(matrices / np.outer(roots, roots))
+    sizes, costs = np.linalg.norm(rows, axis=1), np.diag(np.arange(len(roots)) < count * levels)
+    return least(costs[None].astype(float), rows / sizes[:, None], values / sizes)

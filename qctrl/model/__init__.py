@@ -1,0 +1,1 @@
+"""The sensor: its system, noise, pulse shape and readout."""

@@ -1,0 +1,241 @@
+"""A system and its noise as sparse operators: all that the engine needs to know of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qctrl.core.arrays import Array, Sparse
+from qctrl.core.errors import InputError, brief
+from qctrl.model.grids import Time
+from qctrl.model.noise.classical import DEFAULT_OPERATOR, ClassicalNoise
+from qctrl.model.noise.ensemble import Ensemble, NoiseGrids, Resolution, Source
+from qctrl.model.noise.lindblad import Noise
+from qctrl.model.signals.signals import Signals
+from qctrl.model.systems import System, generator_key
+from qctrl.parsing.coefficients import Coefficient
+from qctrl.parsing.operators import operator, sized, state
+from qctrl.quantum import bloch
+from qctrl.quantum.matrices import MAX_LEVELS, MAX_LEVELS_WITH_JUMPS, as_sparse, identity
+from qctrl.quantum.oscillators import Oscillator, oscillators
+from qctrl.quantum.states import EMPTY
+from qctrl.quantum.terms import Term
+
+MAX_UNKNOWNS = 16
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """A parameter to estimate: the coefficient of `term`."""
+
+    name: str
+    value: float
+    term: Term
+
+    @property
+    def is_rate(self) -> bool:
+        return bool(self.term.jumps)
+
+    @property
+    def hamiltonian(self) -> Array | None:
+        return None if self.is_rate else self.term.hamiltonian.toarray()
+
+
+class Dynamics:
+    """ρ̇ = (L_0 + Σ δ_a ∂_aL + Σ u_k L_k + Σ c_m(t) L_m) ρ, for offsets δ_a from the values θ_a.
+
+    The last sum has the `signals`, and the classical noise of the `ensemble`.
+    """
+
+    def __init__(
+        self, system: System, noise: Noise, unknowns: Sequence[str] | None, time: Time,
+        limits: Callable[[Sequence[str]], Array],
+    ) -> None:  # fmt: skip
+        """`limits` gives the bound of each of the controls with these names."""
+        built = system.build().storable(time)
+        self.levels = levels = built.levels
+        self._probe, self._time = state(built.probe), time
+        self.control_terms = {name: Term(operator(one)) for name, one in built.controls.items()}
+        self._limits = limits(list(self.control_terms))
+        names = list(built.parameters if unknowns is None else unknowns)
+        self.signals = Signals({n: one.value for n, one in built.parameters.items()}, names, time)
+        nothing, sums = Sparse((levels, levels), dtype=complex), built.sums()
+        key, known = "system.drift", {}
+        hamiltonian = self.signals.take(key, sums[key]) if key in sums else nothing
+        for name, parameter in built.parameters.items():
+            key, generator = generator_key(name), nothing
+            if key in sums and sums[key].names:
+                whole = sums[key].times(Coefficient.named(name))
+                hamiltonian = hamiltonian + self.signals.take(key, whole)
+            elif key in sums:
+                generator = as_sparse(self.signals.take(key, sums[key]))
+            known[name] = Unknown(name, parameter.value, Term(generator))
+            hamiltonian = hamiltonian + parameter.value * generator
+        self.sources = [self._source(one) for one in noise.fluctuations()]
+
+        jumps = [
+            (jump, sized(f"noise.jumps.{index}.operator", operator(jump.operator), levels))
+            for index, jump in enumerate(noise.operators(levels))
+        ]
+        acting = tuple(np.sqrt(jump.rate) * one for jump, one in jumps if jump.rate and one.nnz)
+        if acting and levels > MAX_LEVELS_WITH_JUMPS:
+            raise InputError(
+                f"noise has jumps on a system of {levels:,} levels; the limit is "
+                f"{MAX_LEVELS_WITH_JUMPS} with jumps, and {MAX_LEVELS:,} with noise=none"
+            )
+        self.drift = Term(as_sparse(hamiltonian), acting)
+
+        for jump, _ in jumps:
+            if jump.name is not None:
+                alike = tuple(one for other, one in jumps if other.name == jump.name)
+                rate = Unknown(jump.name, jump.rate, Term(nothing, alike))
+                first = known.setdefault(jump.name, rate)
+                if jump.name in names and (not first.is_rate or first.value != jump.rate):
+                    raise InputError(f"unknowns={brief(names)}: {jump.name} names two quantities")
+        self.unknowns = _select(names, known)
+
+    def _source(self, noise: ClassicalNoise) -> Source:
+        names = list(self.control_terms)
+        if noise.controls is None:
+            given = DEFAULT_OPERATOR if noise.operator is None else noise.operator
+            place = self.signals.place_of(
+                sized(f"noise.operator={brief(given)}", operator(given), self.levels)
+            )
+            return Source(noise, False, [place])
+        if not set(noise.controls) <= set(names):
+            raise InputError(
+                f"noise.controls={brief(noise.controls)} must be among the controls "
+                f"{', '.join(names)}"
+            )
+        return Source(noise, True, sorted({names.index(name) for name in noise.controls}))
+
+    @cached_property
+    def noise_grids(self) -> NoiseGrids:
+        widths = len(self.signals.terms), len(self.control_terms)
+        return NoiseGrids(self.sources, widths, self._time)
+
+    @cached_property
+    def ensemble(self) -> Ensemble | None:
+        """The classical noise, resolved for any pulse within the bounds."""
+        if not self.sources:
+            return None
+        return self.noise_grids.ensemble(self.resolution_for(self._limits))
+
+    def resolution_for(self, amplitudes: Array, detuning: float = 0.0) -> Resolution:
+        """Return the resolution of the classical noise for controls of up to these `amplitudes`.
+
+        `detuning` is the rate at which offsets of the parameters turn the state.
+        """
+        # Amplitudes beyond the bounds are rounded up, so that similar pulses share an ensemble.
+        is_beyond = amplitudes > self._limits * (1 + 1e-5)
+        drives = self.control_rates * np.where(
+            is_beyond, np.ldexp(1.0, np.frexp(amplitudes)[1]), self._limits
+        )
+        rates = tuple(
+            float(drives[source.places].max())
+            if source.on_controls
+            else self.signals.terms[source.places[0]].spread
+            for source in self.sources
+        )
+        speed = self.rates[0] + drives.max() + self.signals.frequency
+        return self.noise_grids.resolution_for(max(speed, detuning), rates)
+
+    @cached_property
+    def is_pure(self) -> bool:
+        """Whether the state, or that of each member of an ensemble, is a ket at all times."""
+        no_jumps = not self.drift.jumps and not any(unknown.is_rate for unknown in self.unknowns)
+        return no_jumps and bool(np.linalg.norm(self._probe) ** 2 > 1 - 2 * EMPTY)
+
+    @cached_property
+    def ket(self) -> Array:
+        """The probe or, if that is mixed, its likeliest ket."""
+        return self._probe if self._probe.ndim == 1 else np.linalg.eigh(self._probe)[1][:, -1]
+
+    def start(self, as_ket: bool) -> Array:
+        return self.ket if as_ket else bloch.coordinates(self.probe)
+
+    @property
+    def terms(self) -> list[Term]:
+        """L_0, each ∂_aL, then each L_k."""
+        return [self.drift, *(one.term for one in self.unknowns), *self.control_terms.values()]
+
+    @cached_property
+    def rates(self) -> Array:
+        """For each term, the fastest that it can turn or shrink a state.
+
+        With signals, the drift has their peak too, and each parameter its mean over the time.
+        """
+        rates = np.array([term.rate for term in self.terms])
+        if self.signals.names:
+            values, slopes = self.signals.looks
+            rates[0] += (np.abs(values) @ [term.spread for term in self.signals.terms]).max()
+            for index, (unknown, slope) in enumerate(zip(self.unknowns, slopes, strict=True), 1):
+                if unknown.name in self.signals.names:
+                    rates[index] = self.signals.spreads(slope, unknown.term).mean()
+        return rates
+
+    @cached_property
+    def control_rates(self) -> Array:
+        return np.array([term.rate for term in self.control_terms.values()])
+
+    @cached_property
+    def oscillators(self) -> list[Oscillator]:
+        return oscillators(
+            [
+                one
+                for term in (*self.terms, *self.signals.terms)
+                for one in (term.hamiltonian, *term.jumps)
+            ]
+        )
+
+    def amplitudes_for(self, term: Term, usable: Array | bool = True) -> tuple[Array, float]:
+        """The `usable` controls that come closest to a Hamiltonian, and the share they miss."""
+        terms, one = [*self.control_terms.values(), term], identity(self.levels)
+        parts = [t.hamiltonian - t.hamiltonian.diagonal().mean() * one for t in terms]
+        places = sum(map(abs, parts), one).nonzero()
+        entries = np.column_stack([np.ravel(part[places]) for part in parts])
+        *controls, target = np.vstack([entries.real, entries.imag]).T
+        columns = np.transpose(controls) * usable
+        amplitudes = np.linalg.lstsq(columns, target, rcond=None)[0]
+        miss = np.linalg.norm(columns @ amplitudes - target) / (np.linalg.norm(target) or 1)
+        return amplitudes, float(miss)
+
+    # Dense matrices, for other programs.
+
+    @property
+    def probe(self) -> Array:
+        return np.outer(self._probe, self._probe.conj()) if self._probe.ndim == 1 else self._probe
+
+    @property
+    def hamiltonian(self) -> Array:
+        return self.drift.hamiltonian.toarray()
+
+    @property
+    def controls(self) -> dict[str, Array]:
+        return {name: term.hamiltonian.toarray() for name, term in self.control_terms.items()}
+
+    @property
+    def jump_operators(self) -> list[Array]:
+        return [jump.toarray() for jump in self.drift.jumps]
+
+    @property
+    def generators(self) -> Array:
+        """The `table` of each term."""
+        return np.array([term.table for term in self.terms])
+
+
+def _select(names: list[str], known: dict[str, Unknown]) -> tuple[Unknown, ...]:
+    if not names or len(set(names)) < len(names) or not set(names) <= set(known):
+        raise InputError(
+            f"unknowns={brief(names)} must name, each once, at least one of the system's "
+            f"parameters and the named noise rates: {', '.join(known) or 'there are none'}"
+        )
+    if len(names) > MAX_UNKNOWNS:
+        raise InputError(f"unknowns has {len(names)} parameters; the limit is {MAX_UNKNOWNS}")
+    for name in names:
+        if known[name].is_rate and known[name].value == 0:
+            raise InputError(f"unknowns={brief(names)}: the rate {name}=0 must be greater than 0")
+    return tuple(known[name] for name in names)

@@ -1,0 +1,1 @@
+"""Noise models: the jumps of the Lindblad equation, and classical noise."""

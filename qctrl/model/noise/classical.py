@@ -1,0 +1,185 @@
+"""Classical noise: a stationary Gaussian β(t) on an operator, or on the strength of controls."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator, model_validator
+
+from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError
+from qctrl.core.registry import register
+from qctrl.core.settings import Name, NonNegative, Positive, Real, as_list
+from qctrl.model.noise.lindblad import Jump, Noise
+from qctrl.parsing.curves import read_curve
+from qctrl.parsing.operators import Hermitian
+
+DEFAULT_OPERATOR = "Z/2"
+# A power law is taken as straight between this many frequencies in each decade.
+_IN_A_DECADE = 150
+
+
+class ClassicalNoise(Noise):
+    """Base of all classical noise. A subclass gives its `correlation` or its `spectrum`.
+
+    Args:
+        operator: H gets β(t) × this. Default: Z/2, which makes β a qubit's detuning.
+        controls: instead, these controls are multiplied by 1 + β(t).
+    """
+
+    operator: Hermitian | None = None
+    controls: Annotated[tuple[Name, ...] | None, BeforeValidator(as_list)] = None
+
+    @model_validator(mode="after")
+    def _check_target(self) -> Self:
+        if self.controls is not None and (self.operator is not None or not self.controls):
+            raise InputError(
+                f"noise.controls={list(self.controls)} must name at least one control, and "
+                "noise.operator must then be null: one β acts on the one or the other"
+            )
+        return self
+
+    def operators(self, levels: int) -> Sequence[Jump]:
+        return ()
+
+    def fluctuations(self) -> Sequence[ClassicalNoise]:
+        return (self,)
+
+    def correlation(self, lags: Array) -> Array | None:
+        """⟨β(t) β(t + s)⟩ for each s ≥ 0 of `lags`."""
+        return None
+
+    def spectrum(self, frequencies: Array) -> Array | None:
+        """S(ω) for each ω ≥ 0, where the correlation is (1/2π) ∫ S(ω) e^(iωs) dω over all ω."""
+        return None
+
+    def corners(self) -> Array:
+        """The frequencies at which a `spectrum` must be looked at, lest a feature be missed."""
+        return np.zeros(0)
+
+
+@register("static")
+class Static(ClassicalNoise):
+    """A β that is constant in a shot: an ensemble's spread, or drift from shot to shot.
+
+    Args:
+        sigma: σ, its standard deviation.
+    """
+
+    sigma: NonNegative = 0.1
+
+    def correlation(self, lags: Array) -> Array:
+        return np.full(lags.shape, self.sigma**2)
+
+
+@register("ornstein_uhlenbeck")
+class OrnsteinUhlenbeck(ClassicalNoise):
+    """⟨β(t) β(t + s)⟩ = σ² exp(−|s|/τ), as from a bath of spins.
+
+    Args:
+        sigma: σ, the standard deviation of β.
+        tau: τ, its correlation time.
+    """
+
+    sigma: NonNegative = 0.1
+    tau: Positive = 10.0
+
+    def correlation(self, lags: Array) -> Array:
+        return self.sigma**2 * np.exp(-lags / self.tau)
+
+    def spectrum(self, frequencies: Array) -> Array:
+        return 2 * self.sigma**2 * self.tau / (1 + (frequencies * self.tau) ** 2)
+
+
+@register("spectral_line")
+class SpectralLine(ClassicalNoise):
+    """⟨β(t) β(t + s)⟩ = σ² cos(center · s) exp(−width² s²/2), as from precessing nuclei.
+
+    Args:
+        sigma: σ, the standard deviation of β.
+        center: the angular frequency of the line.
+        width: its standard deviation in angular frequency; 0 is a pure tone of random phase.
+    """
+
+    sigma: NonNegative = 0.1
+    center: NonNegative = 1.0
+    width: NonNegative = 0.1
+
+    def correlation(self, lags: Array) -> Array:
+        return self.sigma**2 * np.cos(self.center * lags) * np.exp(-((self.width * lags) ** 2) / 2)
+
+    def spectrum(self, frequencies: Array) -> Array | None:
+        if not self.width:
+            return None
+        sides = (frequencies + np.array([[-self.center], [self.center]])) / self.width
+        return math.sqrt(math.pi / 2) * self.sigma**2 / self.width * np.exp(-(sides**2) / 2).sum(0)
+
+    def corners(self) -> Array:
+        return np.abs(self.center + self.width * np.linspace(-4, 4, 33))
+
+
+def _table(source: Any) -> Any:
+    table = read_curve(source, "frequency")
+    if table[0, 0] < 0:
+        raise ValueError(f"starts at the frequency {table[0, 0]:g}; give only those from 0 on")
+    if (lowest := table[table[:, 1].argmin()])[1] < 0:
+        raise ValueError(
+            f"must not be negative, but is {lowest[1]:g} at {lowest[0]:g}; is it in decibels?"
+        )
+    return table.tolist()
+
+
+@register("spectrum")
+class Spectrum(ClassicalNoise):
+    """⟨β(t) β(t + s)⟩ = (1/2π) ∫ S(ω) e^(iωs) dω, for a measured S or for a power law.
+
+    Args:
+        table: a file or rows of ω ≥ 0 and S(ω). S is straight between them, and 0 outside.
+        amplitude: instead, S = amplitude/ω^exponent from `low` to `high`, and 0 outside.
+        exponent: 1 for 1/f noise.
+        low: the lower cut-off.
+        high: the upper cut-off.
+        one_sided_hz: frequencies are in cycles, as f = ω/2π, and ⟨β²⟩ = ∫ S df over f ≥ 0.
+    """
+
+    table: Annotated[Any, AfterValidator(_table)] | None = None
+    amplitude: NonNegative | None = None
+    exponent: Real = 1.0
+    low: Positive | None = None
+    high: Positive | None = None
+    one_sided_hz: bool = False
+
+    @model_validator(mode="after")
+    def _check_form(self) -> Self:
+        given = [part is not None for part in (self.amplitude, self.low, self.high)]
+        if any(given) if self.table is not None else not all(given):
+            raise InputError(
+                "noise=spectrum needs either noise.table, or all of noise.amplitude, noise.low "
+                "and noise.high"
+            )
+        if self.low and self.high and not self.low < self.high <= 1e30 * self.low:
+            raise InputError(
+                f"noise.low={self.low:g} must be below noise.high={self.high:g}, "
+                "by at most 30 decades"
+            )
+        return self
+
+    def spectrum(self, frequencies: Array) -> Array:
+        return np.interp(frequencies, *self._two_sided(), left=0, right=0)
+
+    def corners(self) -> Array:
+        inner = self._two_sided()[0]
+        return np.concatenate([inner, inner[[0, -1]] * [1 - 1e-12, 1 + 1e-12]])
+
+    def _two_sided(self) -> tuple[Array, Array]:
+        if self.table is not None:
+            frequencies, values = np.array(self.table).T
+        else:
+            assert self.low and self.high and self.amplitude is not None
+            count = 2 + int(_IN_A_DECADE * math.log10(self.high / self.low))
+            frequencies = np.geomspace(self.low, self.high, count)
+            values = self.amplitude / frequencies**self.exponent
+        return (2 * np.pi * frequencies, values / 2) if self.one_sided_hz else (frequencies, values)

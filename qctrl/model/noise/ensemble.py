@@ -1,0 +1,208 @@
+"""Realisations of all the classical noise of a problem. F is that of their mean state."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError
+from qctrl.model.grids import Time
+from qctrl.model.noise.classical import ClassicalNoise
+from qctrl.model.noise.modes import covariances, is_static, modes
+from qctrl.model.noise.quasi_random import normal_samples
+
+# A noise time step is short enough if the sensor turns by less than this angle in it.
+_MAX_ANGLE = 1.0
+# It is also short enough if the noise that it leaves out adds less than this to a phase's variance.
+_MAX_MISSED_VARIANCE = 2e-3
+# The noise's own rotations do not commute with the rest, so their order within a step matters.
+# The variance of the phase that is misplaced within one step must stay below this. White noise
+# then changes F by about half a percent.
+_MAX_VARIANCE_IN_A_STEP = 0.15
+# That rule gives way at this many steps, since a search would take too long with more.
+_MAX_CELLS_FOR_STRONG_NOISE = 512
+# Two halvings of the grid must be possible, to see what they change.
+_MIN_CELLS = 4
+_MAX_CELLS = 200_000
+DEFAULT_TOLERANCE = 1e-4
+
+
+class Source(NamedTuple):
+    noise: ClassicalNoise
+    on_controls: bool
+    places: list[int]
+    """Which controls it multiplies, or else which of the signals' terms."""
+
+
+class Resolution(NamedTuple):
+    """How finely the classical noise is represented."""
+
+    cells_in_a_step: int
+    """The number of noise time steps in each step of the pulse."""
+    rates: tuple[float, ...]
+    """For each source, how fast β = 1 can turn the state."""
+    tolerance: float = DEFAULT_TOLERANCE
+    """The variance of a phase that the modes which are left out may add."""
+
+    def halved(self) -> Resolution:
+        """Return this resolution with half the noise time step."""
+        return self._replace(cells_in_a_step=2 * self.cells_in_a_step)
+
+
+class Members(NamedTuple):
+    """The m₀ and m₁ of each member and cell. Static noise has one cell, and none has no terms."""
+
+    added: Array
+    """(members, cells, 2, signals' terms)"""
+    gains: Array
+    """(members, cells, 2, controls)"""
+
+    def __len__(self) -> int:
+        return len(self.added)
+
+    def coarsened(self) -> Members:
+        """Return the same realisations, as noise time steps of twice the length would hold them."""
+        return Members(_straight_over_pairs(self.added), _straight_over_pairs(self.gains))
+
+
+ALONE = Members(np.zeros((1, 1, 2, 0)), np.zeros((1, 1, 2, 0)))
+
+
+class NoiseGrids:
+    """Chooses the noise time step for a pulse, and builds the ensemble of each resolution once."""
+
+    def __init__(self, sources: Sequence[Source], widths: tuple[int, int], time: Time) -> None:
+        """`widths` counts the signals' terms and the controls."""
+        self.sources = sources
+        self.widths = widths
+        self.time = time
+        self._covariances: dict[int, list[tuple[Array, float]]] = {}
+        self._ensembles: dict[Resolution, Ensemble] = {}
+
+    def resolution_for(self, speed: float, rates: tuple[float, ...]) -> Resolution:
+        """Return the coarsest resolution that suits a sensor which turns at up to `speed`."""
+        resolution = Resolution(1, rates)
+        while not self._resolves(resolution, speed):
+            resolution = resolution.halved()
+        return resolution
+
+    def ensemble(self, resolution: Resolution) -> Ensemble:
+        """Return the ensemble of this resolution. Raises InputError if it would be too large."""
+        if resolution not in self._ensembles:
+            self._ensembles[resolution] = Ensemble(self, resolution)
+        return self._ensembles[resolution]
+
+    def covariances(self, cells_in_a_step: int) -> list[tuple[Array, float]]:
+        """Return the covariances of each source on this grid, and the variance that they miss."""
+        if cells_in_a_step not in self._covariances:
+            count = self.time.steps * cells_in_a_step
+            if count > _MAX_CELLS:
+                raise InputError(
+                    f"noise is too fast to follow over time.total={self.time.total:g}: it needs "
+                    f"more than {_MAX_CELLS:,} time steps; move to a rotating frame, or make it a "
+                    "jump"
+                )
+            self._covariances[cells_in_a_step] = [
+                covariances(source.noise, self.time.dt / cells_in_a_step, count)
+                for source in self.sources
+            ]
+        return self._covariances[cells_in_a_step]
+
+    def _resolves(self, resolution: Resolution, speed: float) -> bool:
+        """Return whether the noise time step is short beside every rotation of the sensor."""
+        found = self.covariances(resolution.cells_in_a_step)
+        if all(is_static(blocks) for blocks, _ in found):
+            return True
+        cell = self.time.dt / resolution.cells_in_a_step
+        count = self.time.steps * resolution.cells_in_a_step
+        weights = np.square(resolution.rates)
+        kept = weights * [blocks[0, 0, 0] + blocks[0, 1, 1] / 3 for blocks, _ in found]
+        missed = weights * [variance for _, variance in found]
+        # Noise that is far faster than the grid averages out, and only its kept part matters.
+        misplaced = np.minimum(kept, missed).sum() * cell**2
+        if count < _MIN_CELLS:
+            return False
+        if misplaced > _MAX_VARIANCE_IN_A_STEP and 2 * count <= _MAX_CELLS_FOR_STRONG_NOISE:
+            return False
+        # Strong slow noise turns the sensor too, which then feels fast noise of that frequency.
+        angle = cell * np.hypot(speed, np.sqrt(kept.sum()))
+        missed_variance = missed.sum() * cell * self.time.total
+        return bool(angle <= _MAX_ANGLE or missed_variance <= _MAX_MISSED_VARIANCE)
+
+
+class Ensemble:
+    """The distribution of the noise realisations at one resolution."""
+
+    def __init__(self, grids: NoiseGrids, resolution: Resolution) -> None:
+        self.resolution = resolution
+        self._sources = grids.sources
+        self._widths = grids.widths
+        found = grids.covariances(resolution.cells_in_a_step)
+        self._modes = [
+            np.sqrt(blocks[:1, :1, :1]) * [1, 0]
+            if is_static(blocks)
+            else modes(source.noise, blocks, rate * grids.time.total, resolution.tolerance)
+            for source, rate, (blocks, _) in zip(
+                grids.sources, resolution.rates, found, strict=True
+            )
+        ]
+        pairs = list(zip(resolution.rates, self._modes, strict=True))
+        strengths = [rate**2 * np.mean(one[..., 0] ** 2, axis=1) for rate, one in pairs]
+        self._ranks = np.argsort(np.argsort(-np.concatenate(strengths), kind="stable"))
+        self.rate = float(np.sqrt(sum(map(np.sum, strengths))))
+        """How fast the noise typically turns the state."""
+        self.tilt = float(np.sqrt(sum(rate**2 * np.sum(one[:, 0, 1] ** 2) for rate, one in pairs)))
+        """The same for its change from the middle of a cell to an end."""
+        self.is_static = all(one.shape[1] == 1 and not one[..., 1].any() for one in self._modes)
+
+    @property
+    def size(self) -> int:
+        """The numbers in each member."""
+        return 2 * sum(self._widths) * max(one.shape[1] for one in self._modes) + len(self._ranks)
+
+    @property
+    def cost(self) -> float:
+        """About the nanoseconds that it takes to draw one member."""
+        return 0.02 * sum(one.size for one in self._modes) + 5 * self.size
+
+    def draw(self, count: int, random: np.random.Generator, matched: bool = False) -> Members:
+        """Return an even `count` of members, in pairs of opposite noise.
+
+        If they are `matched`, the strongest modes have exactly the right covariance. That leaves
+        a search less to learn from its samples, but is slightly biased, so it is not for results.
+        """
+        weights = normal_samples(count // 2, len(self._ranks), random)
+        if matched:
+            leading = weights[:, : max(1, len(weights) * 3 // 4)]
+            left, _, right = np.linalg.svd(leading, full_matrices=False)
+            leading[:] = np.sqrt(len(weights)) * left @ right
+        weights = weights[:, self._ranks]
+        each = np.split(weights, np.cumsum([len(one) for one in self._modes])[:-1], axis=1)
+        parts = []
+        for on_controls, width in enumerate(self._widths):
+            own = [i for i, one in enumerate(self._sources) if one.on_controls == on_controls]
+            cells = max([1, *(self._modes[i].shape[1] for i in own)])
+            total = np.zeros((len(weights), cells, 2, width * bool(own)))
+            for i in own:
+                drawn = np.tensordot(each[i], self._modes[i], 1)
+                for place in self._sources[i].places:
+                    total[..., place] += drawn
+            parts.append(np.concatenate([total, -total]))
+        return Members(*parts)
+
+
+def _straight_over_pairs(noise: Array) -> Array:
+    """Return `noise` (members, cells, 2, terms), projected onto one line in each pair of cells."""
+    paired = noise.shape[1] // 2 * 2
+    left = noise[:, 0:paired:2]
+    right = noise[:, 1:paired:2]
+    mean = (left[:, :, 0] + right[:, :, 0]) / 2
+    # The line's change from the middle of the pair to the middle of a cell.
+    tilt = 3 * (right[:, :, 0] - left[:, :, 0]) / 8 + (left[:, :, 1] + right[:, :, 1]) / 8
+    projected = noise.copy()
+    projected[:, 0:paired:2] = np.stack([mean - tilt, tilt], axis=2)
+    projected[:, 1:paired:2] = np.stack([mean + tilt, tilt], axis=2)
+    return projected

@@ -1,0 +1,135 @@
+"""A classical noise as a sum of fixed *modes* with independent standard normal weights.
+
+Time is cut into equal *cells*, in each of which β is its projection m₀ + m₁x onto a straight line,
+for −1 ≤ x ≤ 1. That keeps all that a slower sensor can feel, even of noise that is nearly white.
+The covariance of the m is exact, and its leading eigenvectors are the modes.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError
+from qctrl.core.registry import name_of
+from qctrl.model.noise.classical import ClassicalNoise
+
+MAX_MODES, _MOST_ENTRIES = 2048, 4e7
+# A cell averages away all that is this many times faster than itself.
+_TOP_FREQUENCY = 100.0
+_MOST_PANELS = 256
+
+
+def covariances(noise: ClassicalNoise, cell: float, count: int) -> tuple[Array, float]:
+    """⟨m_i(n) m_j(0)⟩ as (count, 2, 2) for cells n apart, and the variance that they miss."""
+    if (variance := noise.correlation(np.zeros(1))) is not None:
+        blocks, total = _from_correlation(noise, cell, count), float(variance[0])
+    else:
+        blocks, total = _from_spectrum(noise, cell, count)
+    if not np.isfinite(blocks).all():
+        raise InputError(f"noise={name_of(noise)} must have a finite correlation and spectrum")
+    return blocks, max(total - blocks[0, 0, 0] - blocks[0, 1, 1] / 3, 0.0)
+
+
+def is_static(blocks: Array) -> bool:
+    return bool(np.abs(blocks - blocks[0, 0, 0] * np.diag([1, 0])).max() <= 1e-13 * blocks[0, 0, 0])
+
+
+def modes(noise: ClassicalNoise, blocks: Array, reach: float, tolerance: float) -> Array:
+    """Return the modes (modes, cells, 2), strongest first.
+
+    `reach` is the phase that β = 1 gives over the pulse. Modes are left out while they would add
+    less than `tolerance` to the variance of a phase.
+
+    A Cholesky factor, pivoted and cut short, takes only as many columns as there are modes.
+    """
+    count, weights = len(blocks), np.tile([1, 3**-0.5], len(blocks))
+    both_ways = np.concatenate([blocks[:0:-1].swapaxes(1, 2), blocks])
+    left = np.tile(blocks[0].diagonal(), count) * weights**2
+    most = int(min(2 * count, MAX_MODES, _MOST_ENTRIES / count / 2))
+    factor, rank, floor = np.empty((most, 2 * count)), 0, 1e-13 * left.max()
+    # What is left has a correlation time of about the pulse over the rank.
+    while left.max() > floor and (not rank or left.sum() / count * reach**2 > tolerance * rank):
+        if rank == most:
+            raise InputError(
+                f"noise={name_of(noise)} changes too fast to be sampled: it needs more than "
+                f"{most:,} modes. White noise is a jump: a two-sided S = 2γ on Z/2 is "
+                "noise=dephasing with theta=0"
+            )
+        pivot = int(left.argmax())
+        cell, part = divmod(pivot, 2)
+        column = both_ways[count - 1 - cell : 2 * count - 1 - cell, :, part].ravel()
+        column = column * weights * weights[pivot] - factor[:rank, pivot] @ factor[:rank]
+        factor[rank] = column / np.sqrt(left[pivot])
+        left, rank = left - factor[rank] ** 2, rank + 1
+        if left.min() < -1e-3 * blocks[0, 0, 0]:
+            raise InputError(
+                f"noise={name_of(noise)} has a correlation that no noise can have: its spectrum "
+                "would be negative somewhere"
+            )
+    turn = np.linalg.eigh(factor[:rank] @ factor[:rank].T)[1][:, ::-1]
+    return (turn.T @ factor[:rank] / weights).reshape(rank, count, 2)
+
+
+def _from_correlation(noise: ClassicalNoise, cell: float, count: int) -> Array:
+    """The mean of the correlation over lags n ± y, by the overlap of the two cells' polynomials."""
+    nodes, node_weights = np.polynomial.legendre.leggauss(8)
+    earlier, panels = None, 1
+    while True:
+        # Panels shrink towards either end, where the lag is 0 and a fast correlation has its peak.
+        graded = 0.25 ** np.arange(1, 13) / panels
+        edges = np.unique(np.concatenate([np.linspace(0, 1, panels + 1), graded, 1 - graded]))
+        widths = np.diff(edges)[:, None] / 2
+        y = (edges[:-1, None] + widths * (1 + nodes)).ravel()
+        overlaps = np.array([1 - y, 3 * y * (1 - y), 3 * (1 - 3 * y + 2 * y**3)])
+        overlaps *= (widths * node_weights).ravel()
+        values = np.array(noise.correlation(cell * (np.arange(count)[:, None] + y).ravel()))
+        ahead = values.reshape(count, -1)
+        # The nodes are symmetric, so lag n − y is lag n − 1 + y in reverse.
+        behind = np.concatenate([ahead[:1], ahead[:-1, ::-1]])
+        (means, tilts), mixed = overlaps[::2] @ (ahead + behind).T, (ahead - behind) @ overlaps[1]
+        blocks = np.array([[means, -mixed], [mixed, tilts]]).transpose(2, 0, 1)
+        scale = np.abs(blocks).max() + 1e-9 * np.abs(ahead).max()
+        if earlier is not None and not np.abs(blocks - earlier).max() > 1e-7 * scale:
+            return blocks
+        if panels == _MOST_PANELS:
+            raise InputError(
+                f"noise={name_of(noise)} oscillates too fast to be resolved in steps of {cell:g}; "
+                "leave it out, or shorten time.dt"
+            )
+        earlier, panels = blocks, 4 * panels
+
+
+def _from_spectrum(noise: ClassicalNoise, cell: float, count: int) -> tuple[Array, float]:
+    """Filon's rule, which is exact however fast e^(iωs) turns, on a grid that resolves S."""
+    top = _TOP_FREQUENCY / cell
+    grid = [
+        np.linspace(0, top, 2001),
+        np.geomspace(1e-6 / cell / count, top, 1000),
+        noise.corners(),
+    ]
+    frequencies = np.unique(np.minimum(np.concatenate(grid), top))
+    if (values := noise.spectrum(frequencies)) is None:
+        raise InputError(f"noise={name_of(noise)} must define its correlation or its spectrum")
+    if np.min(values) < 0:
+        raise InputError(f"noise={name_of(noise)} must not have a negative spectrum")
+    means, tilts = _bessels(frequencies * cell / 2)
+    curves = values * np.array([means**2, 3 * means * tilts, 9 * tilts**2]) / np.pi
+    used = np.flatnonzero((values[1:] != 0) | (values[:-1] != 0))
+    widths, middles = np.diff(frequencies)[used], (frequencies[1:] + frequencies[:-1])[used] / 2
+    heights, rises = (curves[:, 1:] + curves[:, :-1])[:, used] / 2, np.diff(curves)[:, used] / 2
+    parts = []
+    for lags in np.array_split(cell * np.arange(count), 1 + count * len(used) // 10**6):
+        flat, sloping = _bessels(np.outer(widths, lags) / 2)
+        phases = widths[:, None] * np.exp(1j * np.outer(middles, lags))
+        parts.append(heights @ (flat * phases) + 1j * rises @ (sloping * phases))
+    of_means, mixed, of_tilts = np.hstack(parts)
+    blocks = np.array([[of_means.real, mixed.imag], [-mixed.imag, of_tilts.real]])
+    total = np.diff(frequencies) @ (values[1:] + values[:-1]) / (2 * np.pi)
+    return blocks.transpose(2, 0, 1), float(total)
+
+
+def _bessels(x: Array) -> tuple[Array, Array]:
+    """The spherical j₀ and j₁ of x ≥ 0."""
+    first = np.sinc(x / np.pi)
+    return first, np.where(x < 1e-3, x / 3, (first - np.cos(x)) / np.maximum(x, 1e-3))

@@ -1,0 +1,230 @@
+"""A real readout: what a detector reports for each outcome of an ideal measurement."""
+
+from __future__ import annotations
+
+import math
+from functools import cache, cached_property
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import AfterValidator, model_validator
+
+from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError, brief
+from qctrl.core.expressions import read_number
+from qctrl.core.settings import Settings
+from qctrl.metrology import fisher
+from qctrl.parsing.operators import ROUNDING, TOLERANCE, is_vector, matrix, plain
+from qctrl.quantum import bloch
+from qctrl.quantum.measurement import Measurement, eigenbasis
+
+# A brighter detector never mistakes its outcomes, unless they are alike: give its errors instead.
+MAX_PHOTONS = 1000
+# The last outcome stands for all the numbers of photons that together are less likely than this.
+_RARE = 1e-6
+# Photons are nearly of one Poisson law while the outcomes add under this share to their variance.
+_DIM = 0.01
+# The best axis of a qubit is found among so many, and then among as many around the best.
+_AXES, _CLOSER_LOOKS = 48, 2
+
+
+def _real(source: Any) -> Array:
+    is_number = isinstance(source, int | float) or getattr(source, "shape", None) == ()
+    array = np.array(read_number(source)) if is_number else matrix(source)
+    if array.imag.any() or not np.isfinite(array).all():
+        raise ValueError("must hold real, finite numbers")
+    return array.real
+
+
+def _confusion(source: Any) -> Array:
+    """With a row for each true outcome."""
+    array = _real(source)
+    if array.min() < 0 or array.max() > 1:
+        raise ValueError("must hold probabilities, from 0 to 1")
+    if array.shape in ((), (2,)):
+        first, second = np.broadcast_to(array, 2)
+        array = np.array([[1 - first, first], [second, 1 - second]])
+    if array.ndim != 2 or min(array.shape) < 2:
+        raise ValueError("must be two chances of an error, or a confusion matrix")
+    for rows in (array, array.T):
+        if np.abs(rows.sum(axis=1) - 1).max() <= ROUNDING * rows.shape[1]:
+            if np.ptp(rows, axis=0).max() <= TOLERANCE:
+                raise ValueError("must tell the outcomes apart, but reads them all alike")
+            return rows / rows.sum(axis=1, keepdims=True)
+    raise ValueError(
+        f"must have rows that add up to 1, but they give {brief(array.sum(axis=1).round(6))}"
+    )
+
+
+def _errors(source: Any) -> Any:
+    _confusion(source)
+    return plain(_real(source))
+
+
+def _photons(source: Any) -> Any:
+    means = _real(source)
+    if not means.ndim or not is_vector(means) or means.size < 2:
+        raise ValueError("must list a mean count for each of two or more outcomes")
+    if means.min() < 0 or means.max() > MAX_PHOTONS:
+        raise ValueError(f"must hold mean counts from 0 to {MAX_PHOTONS:,}")
+    if not np.ptp(means):
+        raise ValueError("must tell the outcomes apart, but they are all equally bright")
+    return plain(means.ravel())
+
+
+@cache
+def _swaps(count: int) -> Array:
+    """Orders of so many things: as they are, reversed, and with each two swapped."""
+    first, second = np.triu_indices(count, 1)
+    orders, rows = np.tile(np.arange(count), (len(first), 1)), np.arange(len(first))
+    orders[rows, first], orders[rows, second] = second, first
+    return np.vstack([np.arange(count), np.arange(count)[::-1], orders])
+
+
+def _populations(states: Array, kets: Array) -> Array:
+    """Return p and ∂p (n, 2, d) of `states` in the bases whose kets are the columns of `kets`."""
+    return (kets[:, None].conj() * (bloch.matrices(states) @ kets[:, None])).real.sum(axis=2)
+
+
+class Readout(Settings):
+    """What the detector makes of each outcome. With neither key, it is perfect.
+
+    Args:
+        errors: for two outcomes, the chance that the first is read as the second, and the reverse.
+            Or a confusion matrix, whose row m has the chances of each reading of outcome m.
+        photons: the mean photon count of each outcome. A shot then reads as 0, 1, 2, … photons,
+            by Poisson's law, after any `errors`.
+    """
+
+    group = "readout"
+
+    errors: Annotated[Any, AfterValidator(_errors)] | None = None
+    photons: Annotated[Any, AfterValidator(_photons)] | None = None
+
+    @model_validator(mode="after")
+    def _check_both(self) -> Self:
+        if self.errors is not None and self.photons is not None:
+            readings = _confusion(self.errors).shape[1]
+            if readings != len(self.photons):
+                raise InputError(
+                    f"readout.photons={brief(self.photons)} must have one count for each of the "
+                    f"{readings} readings of readout.errors"
+                )
+        return self
+
+    @property
+    def is_perfect(self) -> bool:
+        return self.errors is None and self.photons is None
+
+    @property
+    def is_dim(self) -> bool:
+        """Whether the total of all photons says as much as their histogram."""
+        if self.photons is None:
+            return False
+        return bool(np.ptp(self.photons) ** 2 / 4 <= _DIM * np.mean(self.photons))
+
+    @property
+    def error_matrix(self) -> Array:
+        """The `errors`, with a row for each reading and a column for each true outcome."""
+        return _confusion(self.errors).T
+
+    @cached_property
+    def confusion(self) -> Array:
+        """The chance of each reading (rows) for each true outcome (columns)."""
+        errors = None if self.errors is None else self.error_matrix
+        if self.photons is None:
+            assert errors is not None
+            return errors
+        from scipy.special import pdtrc
+
+        brightest = max(self.photons)
+        counts = np.arange(math.ceil(brightest + 10 * math.sqrt(brightest) + 10))
+        more = pdtrc(counts[:, None], self.photons)  # The chance of more than so many.
+        more = more[: 1 + np.argmax(more.max(axis=1) < _RARE * min(brightest, 1))]
+        chances = -np.diff(more, axis=0, prepend=1, append=0)
+        return chances if errors is None else chances @ errors
+
+    @cached_property
+    def efficiency(self) -> float:
+        """About the share of the Fisher information that it keeps."""
+        if self.is_perfect:
+            return 1.0
+        mean = self.confusion.mean(axis=1)
+        variances = self.confusion.var(axis=1)
+        return float(variances[mean > 0] @ (1 / mean[mean > 0]) / (self.confusion.shape[1] - 1))
+
+    def check_outcomes(self, outcomes: int, whose: str) -> None:
+        if not self.is_perfect and (own := self.confusion.shape[1]) != outcomes:
+            key = "photons" if self.errors is None else "errors"
+            raise InputError(
+                f"readout.{key}={brief(getattr(self, key))} is for {own} outcomes, but {whose}"
+            )
+
+    def applied(self, measurement: Measurement) -> Measurement:
+        return measurement if self.is_perfect else measurement.read_by(self.confusion)
+
+    def read(self, probabilities: Array) -> Array:
+        """Return the probabilities of the readings, from those of the outcomes (…, outcomes)."""
+        return probabilities if self.is_perfect else probabilities @ self.confusion.T
+
+    def information(self, ideal: Array) -> Array:
+        """Return Σ (∂p)²/p of the readings, from p and ∂p (…, 2, outcomes) of the outcomes."""
+        read = self.read(ideal)
+        return np.sum(read[..., 1, :] ** 2 / np.maximum(read[..., 0, :], 1e-12), axis=-1)
+
+    def information_of_observables(self, states: Array, observables: Array) -> Array:
+        """Return the Fisher information of measuring each observable (n, d, d) on its state."""
+        return self.information(_populations(states, np.linalg.eigh(observables)[1][..., ::-1]))
+
+    def best_information(self, states: Array) -> Array:
+        """Return the most Fisher information that it gets from each state (n, 2, d² − 1)."""
+        return fisher.qfi(states) if self.is_perfect else self.best_observables(states)[0]
+
+    def best_observables(self, states: Array, sign: int = 0) -> tuple[Array, Array]:
+        """Return the most information from each state (n, 2, d² − 1), and observables that give it.
+
+        For more than two levels, the observables have the eigenvectors of the SLD. A `sign` of ±1
+        keeps to one side of the fringe, where the first outcome grows or falls with the parameter.
+        """
+        if self.is_perfect:
+            return fisher.qfi(states), (sign or 1) * fisher.logarithmic_derivatives(states)[:, 0]
+        if states.shape[-1] > 3:
+            return self._best_order(states, sign)
+        # The best axis lies in the plane of the Bloch vector and its slope.
+        plane, rows = np.linalg.svd(states)[2][:, :2], np.arange(len(states))
+        best, span = np.zeros(len(states)), np.pi
+        for _ in range(1 + _CLOSER_LOOKS):
+            angles = best[:, None] + span * np.linspace(-1, 1, _AXES + 1)
+            axes = np.stack([np.cos(angles), np.sin(angles)], axis=-1) @ plane
+            along = axes @ states.swapaxes(1, 2) / 2
+            values = self.information(np.stack([along, -along], axis=-1) + np.array([[0.5], [0]]))
+            values[sign * along[..., 1] < 0] = 0
+            chosen, span = values.argmax(axis=1), 2 * span / _AXES
+            best = angles[rows, chosen]
+        return values[rows, chosen], bloch.matrices(axes[rows, chosen, None], trace=0)[:, 0]
+
+    def _best_order(self, states: Array, sign: int) -> tuple[Array, Array]:
+        """Which ket goes to which outcome matters: two outcomes may look alike to the detector."""
+        kets = np.linalg.eigh(fisher.logarithmic_derivatives(states)[:, 0])[1]
+        ideal = _populations(states, kets)
+        levels = kets.shape[-1]
+        values, orders = np.zeros(len(states)), np.tile(np.arange(levels), (len(states), 1))
+        for index, own in enumerate(ideal):
+            # Swap the two that gain the most, until none do.
+            while True:
+                tried = orders[index][_swaps(levels)]
+                found = self.information(own[:, tried].swapaxes(0, 1))
+                if found.max() <= values[index] * (1 + 1e-9):
+                    break
+                values[index], orders[index] = found.max(), tried[found.argmax()]
+        if sign:
+            # The other side of the fringe gives each outcome the ket of the opposite eigenvalue.
+            is_mirrored = sign * (orders[:, 0] - (levels - 1) / 2 + 0.25) < 0
+            orders[is_mirrored] = levels - 1 - orders[is_mirrored]
+            values = self.information(np.take_along_axis(ideal, orders[:, None], axis=2))
+        kets = np.take_along_axis(kets, orders[:, None], axis=2)
+        return values, (kets * -np.arange(levels)) @ kets.conj().swapaxes(1, 2)
+
+    def best_measurement(self, state: Array) -> tuple[float, Measurement]:
+        values, observables = self.best_observables(state[None])
+        return float(values[0]), self.applied(eigenbasis(observables[0]))

@@ -1,0 +1,67 @@
+"""The line from the waveform generator to the sensor, which sees v = h ∗ u, with v(0) = 0."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qctrl.core.arrays import Array
+from qctrl.parsing.curves import read_curve
+
+# After this many time constants, nothing is left of a first-order response.
+_TIME_CONSTANTS = 30
+
+
+class Response(NamedTuple):
+    to_step: Callable[[Array], Array]
+    """v(t) for u = 1 from t = 0 on, at t ≥ 0."""
+    to_ramp: Callable[[Array], Array]
+    """The same for u = t."""
+    duration: float
+    speed: float
+    """About the highest angular frequency that passes."""
+
+    @property
+    def delay(self) -> float:
+        """Of the middle of a pulse."""
+        return float(self.duration - self.to_ramp(np.array(self.duration)))
+
+
+def first_order(bandwidth: float) -> Response:
+    """v̇ = bandwidth × (u − v)."""
+    return Response(
+        lambda t: -np.expm1(-bandwidth * t),
+        lambda t: t + np.expm1(-bandwidth * t) / bandwidth,
+        _TIME_CONSTANTS / bandwidth,
+        bandwidth,
+    )
+
+
+def measured(table: Any) -> Response:
+    """h is straight between the rows (t, h) and zero outside them, and is scaled to unit area."""
+    from scipy.interpolate import PPoly
+
+    times, values = np.array(table).T
+    values = values / _area(times, values)
+    slopes = np.diff(values) / np.diff(times)
+    pieces = np.pad([slopes, values[:-1]], ((0, 0), (1, 1)))
+    span = times[-1] - times[0]
+    impulse = PPoly(pieces, np.concatenate([[-span], times, [times[-1] + span]]))
+    speed = max(np.abs(values).max(), np.sqrt(np.abs(slopes).max()))
+    return Response(impulse.antiderivative(), impulse.antiderivative(2), times[-1], 2 * speed)
+
+
+def checked_impulse_response(source: Any) -> Any:
+    table = read_curve(source, "time")
+    times, values = table.T
+    if times[0] < 0:
+        raise ValueError(f"starts at t = {times[0]:g}, but a response cannot come before its cause")
+    if not abs(_area(times, values)) > 0.1 * _area(times, np.abs(values)):
+        raise ValueError("must pass a constant control, but its area is next to zero")
+    return table.tolist()
+
+
+def _area(times: Array, values: Array) -> float:
+    return float(np.diff(times) @ (values[1:] + values[:-1]) / 2)

@@ -1,0 +1,1 @@
+"""The parts of a Hamiltonian that depend on the time."""

@@ -1,0 +1,207 @@
+"""A drift or a generator, which may depend on the time and on parameters.
+
+As plain data it is a constant operator, an expression, or `{"terms": [...]}`, where each term has
+an `operator` and a `coefficient`. That is an expression, rows (time, value) of a waveform, or
+`{"total": T, "steps": [[...], ...]}`: even samples over each of equal steps, both ends included.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Collection, Mapping
+from functools import reduce
+from numbers import Number
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import AfterValidator
+
+from qctrl.core.arrays import Array
+from qctrl.core.errors import brief
+from qctrl.model.grids import Time
+from qctrl.model.signals.function_sampling import join_samples, sample_function
+from qctrl.parsing.coefficients import TIME, Coefficient
+from qctrl.parsing.curves import read_curve
+from qctrl.parsing.operators import (
+    checked_hermitian,
+    checked_operator,
+    is_expression,
+    is_file,
+    operator,
+    plain,
+)
+from qctrl.parsing.packing import is_packed
+from qctrl.parsing.time_expressions import Sum, read_timed
+
+
+def sum_of(source: Any, names: Collection[str] | None) -> Sum:
+    """The terms of a checked Hamiltonian, whose expressions may have these `names`."""
+    if isinstance(source, Mapping):
+        terms = (
+            Sum.of(operator(term["operator"])).times(_coefficient(term["coefficient"], names))
+            for term in source["terms"]
+        )
+        return reduce(Sum.__add__, terms)
+    if is_expression(source) and not is_packed(source):
+        if isinstance(value := read_timed(source, names), Sum):
+            return value
+        if isinstance(value, Coefficient):
+            raise ValueError("is a number, but must be an operator; multiply it by one")
+    return Sum.of(operator(source))
+
+
+def expressions_in(source: Any) -> list[str]:
+    """Return the texts in a checked Hamiltonian that may name parameters."""
+    parts = (
+        [term["coefficient"] for term in source["terms"]]
+        if isinstance(source, Mapping)
+        else [source]
+    )
+    return [part for part in parts if is_expression(part) and not is_packed(part)]
+
+
+def is_live(source: Any) -> bool:
+    """Whether it holds Python functions, which `sampled` must replace before it can be stored."""
+    return isinstance(source, Mapping) and any(callable(t["coefficient"]) for t in source["terms"])
+
+
+def sampled(source: Any, time: Time) -> Any:
+    if not is_live(source):
+        return source
+    return {
+        "terms": [
+            term | {"coefficient": _samples(one, time)}
+            if callable(one := term["coefficient"])
+            else term
+            for term in source["terms"]
+        ]
+    }
+
+
+def _samples(function: Callable[[float], complex], time: Time) -> dict[str, Any]:
+    return {"total": time.total, "steps": plain(sample_function(function, time))}
+
+
+def _coefficient(source: Any, names: Collection[str] | None) -> Coefficient:
+    if callable(source):
+        return Coefficient(frozenset([TIME]), lambda _: (np.nan, {}))
+    if isinstance(source, str):
+        if not isinstance(value := read_timed(source, names), Coefficient | complex):
+            raise ValueError("has an operator as a coefficient, which must be a number")
+        return Coefficient.of(value)
+    return _in_steps(**source) if isinstance(source, Mapping) else _waveform(np.array(source))
+
+
+def _waveform(table: Array) -> Coefficient:
+    from scipy.interpolate import CubicSpline
+
+    return _of_time(CubicSpline(*table.T))
+
+
+def _in_steps(total: float, steps: Any) -> Coefficient:
+    samples = np.array([[complex(value) for value in step] for step in steps])
+    return _of_time(join_samples(samples, total))
+
+
+def _of_time(spline: Any) -> Coefficient:
+    first, last = spline.x[[0, -1]]
+
+    def at(scope: Mapping[str, Any]) -> Any:
+        times, slack = np.real(scope[TIME][0]), 1e-6 * (last - first)
+        if times.min() < first - slack or times.max() > last + slack:
+            raise ValueError(
+                f"has a waveform from t = {first:g} to {last:g}, which must cover all of 0 to "
+                f"time.total={times.max():g}"
+            )
+        return spline(times), {}
+
+    return Coefficient(frozenset([TIME]), at, knots=(spline.x,))
+
+
+def _is_qutip_list(source: Any) -> bool:
+    """As [H0, [H1, f]], or [H1, f]."""
+    if not isinstance(source, list | tuple) or not source:
+        return False
+    first = source[0][0] if isinstance(source[0], list | tuple) and source[0] else source[0]
+    return hasattr(first, "full")
+
+
+def _qutip_terms(source: Any) -> list[dict[str, Any]]:
+    parts = source.to_list() if hasattr(source, "to_list") else source
+    is_pair = (
+        len(parts) == 2 and not isinstance(parts[1], list | tuple) and not hasattr(parts[1], "full")
+    )
+    terms = []
+    for part in [parts] if is_pair else parts:
+        matrix, coefficient = part if isinstance(part, list | tuple) else (part, 1)
+        is_array = isinstance(coefficient, np.ndarray) and coefficient.ndim > 0
+        if not hasattr(matrix, "full") or is_array or isinstance(coefficient, Mapping):
+            raise ValueError(
+                "must be a sum of operators times coefficients, as in QobjEvo([H0, [H1, f]]); "
+                "for an array of values, give QobjEvo its tlist"
+            )
+        terms.append({"operator": matrix, "coefficient": coefficient})
+    return terms
+
+
+def _term(term: Any) -> dict[str, Any]:
+    if not isinstance(term, Mapping) or not {"operator"} <= set(term) <= {
+        "operator",
+        "coefficient",
+    }:
+        raise ValueError("must give each term as {operator: …, coefficient: …}")
+    given = term.get("coefficient", 1)
+    if isinstance(given, Number) or getattr(given, "shape", None) == ():
+        given = _number_as_text(given)
+    elif is_file(given) or isinstance(given, list | tuple | np.ndarray):
+        given = read_curve(given, "time").tolist()
+    elif callable(given) and not hasattr(given, "replace_arguments"):
+        given = _of_t_alone(given)
+    try:
+        _coefficient(given, None)
+    except (TypeError, IndexError):
+        raise ValueError("has a coefficient that is no expression, file or table") from None
+    except ValueError as error:
+        if not isinstance(given, str):
+            raise
+        raise ValueError(f"has the coefficient `{brief(given)}`, which {error}") from None
+    return {"operator": checked_operator(term["operator"]), "coefficient": given}
+
+
+def _number_as_text(number: Any) -> str:
+    """Return a number of Python, NumPy or another library as an expression."""
+    value = complex(number)
+    if not np.isfinite(value):
+        raise ValueError(f"has the coefficient {number}, which must be finite")
+    return repr(number if type(number) in (int, complex) else value if value.imag else value.real)
+
+
+def _of_t_alone(function: Callable[..., complex]) -> Callable[[float], complex]:
+    """QuTiP also takes f(t, args)."""
+    for candidate in (function, lambda t: function(t, {})):
+        with contextlib.suppress(TypeError, KeyError):
+            complex(candidate(0.0))
+            return candidate
+    raise ValueError("has a function that needs more than t; give it in a QobjEvo with its args")
+
+
+def _checked(source: Any) -> Any:
+    if hasattr(source, "to_list") or _is_qutip_list(source):
+        source = {"terms": _qutip_terms(source)}
+    elif isinstance(source, list | tuple) and source and isinstance(source[0], Mapping):
+        source = {"terms": source}
+    if isinstance(source, Mapping):
+        terms = source["terms"] if set(source) == {"terms"} else [source]
+        if not isinstance(terms, list | tuple) or not terms:
+            raise ValueError("must list at least one term")
+        return {"terms": [_term(term) for term in terms]}
+    if is_expression(source) and not is_packed(source):
+        # Whether its names are known is for the system to say, which has the parameters.
+        with contextlib.suppress(ValueError):
+            if isinstance(read_timed(source, None), Coefficient | Sum):
+                return source
+        read_timed(source, None if TIME in source else ())
+    return checked_hermitian(source)
+
+
+Hamiltonian = Annotated[Any, AfterValidator(_checked)]

@@ -1,0 +1,238 @@
+"""Systems: H = H_drift + Σ θ_a G_a + Σ u_k(t) H_k, and the probe state."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+import warnings
+from abc import abstractmethod
+from numbers import Number
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, model_validator
+
+from qctrl.core.errors import InputError, brief
+from qctrl.core.registry import register
+from qctrl.core.settings import Name, Real, Settings, as_list, field_equals
+from qctrl.model.grids import Time
+from qctrl.model.signals.hamiltonians import Hamiltonian, expressions_in, is_live, sampled, sum_of
+from qctrl.parsing.coefficients import TIME, Coefficient
+from qctrl.parsing.operator_expressions import read_expression
+from qctrl.parsing.operators import (
+    Hermitian,
+    State,
+    is_expression,
+    operator,
+    sized,
+    state,
+)
+from qctrl.parsing.packing import is_packed
+from qctrl.parsing.time_expressions import Sum, read_timed
+from qctrl.quantum.matrices import is_multiple_of_identity
+
+
+class System(Settings):
+    """Base of all systems: H = H_drift + Σ_a θ_a G_a + Σ_k u_k(t) H_k, and a probe state.
+
+    A subclass declares its keys as annotated fields, and spells itself out in `build`.
+    """
+
+    group = "system"
+
+    @abstractmethod
+    def build(self) -> CustomSystem:
+        """The operators of this system."""
+
+    def with_parameter(self, name: str, value: float) -> System:
+        """Return this system with the parameter `name` at another value."""
+        built = self.build()
+        if not isinstance(name, str) or name not in built.parameters:
+            raise InputError(
+                f"name={brief(name)} must be one of the parameters: {', '.join(built.parameters)}"
+            )
+        # A key may share the parameter's name and mean something else, as `drift` does.
+        if field_equals(self, name, built.parameters[name].value):
+            changed = self.replace(**{name: value})
+            if field_equals(changed, name, changed.build().parameters[name].value):
+                return changed
+        moved = built.parameters[name].replace(value=value)
+        return built.replace(parameters=built.parameters | {name: moved})
+
+    def with_probe(self, probe: State) -> System:
+        return (self if "probe" in type(self).model_fields else self.build()).replace(probe=probe)
+
+
+class Parameter(Settings):
+    """The term θ G of the Hamiltonian or, with no generator, a name for its expressions."""
+
+    value: Real
+    generator: Hamiltonian | None = None
+
+
+def generator_key(name: str) -> str:
+    return f"system.parameters.{name}.generator"
+
+
+def _none_if_zero(drift: Any) -> Any:
+    """The number 0 is the zero operator of any size."""
+    value = drift
+    if is_expression(drift) and not is_packed(drift):
+        with contextlib.suppress(ValueError):  # The schema gives the cause.
+            value = read_expression(drift)
+    return None if isinstance(value, Number) and value == 0 else drift
+
+
+def _meaning_of(name: str) -> Any:
+    """Return what an expression reads `name` as, which is a `Coefficient` unless it is taken."""
+    try:
+        return read_timed(name, None)
+    except ValueError:  # A Pauli string of too many qubits.
+        return None
+
+
+@register("custom")
+class CustomSystem(System):
+    """Any system of up to 1,024 levels, or 64 if its noise has jumps:
+
+        H = drift + Σ_a value_a × generator_a + Σ_k u_k(t) × controls_k
+
+    An operator is an expression such as "0.5*ZI + 0.5*IZ", a nested list, a dense or sparse array,
+    a QuTiP object, or the path of a .npy, .npz, .mat or text file. The drift and the generators may
+    depend on the time and on parameters, as "cos(nu*t)*Z" or a QuTiP `QobjEvo` does.
+
+    Args:
+        drift: a Hermitian operator (d, d), or None.
+        parameters: for each name, the `value` and the Hermitian `generator` of a parameter. One
+            that has no generator appears by name in the expressions.
+        controls: for each name, a Hermitian operator.
+        probe: a ket (d,), which is normalised, or a density matrix (d, d).
+
+    Examples:
+        >>> spin = CustomSystem(
+        ...     parameters={"omega": {"value": 1, "generator": "Jz(5)"}},
+        ...     controls={"x": "Jx(5)"},
+        ...     probe="spin_coherent(5, pi/2, 0)",
+        ... )
+        >>> spin.levels
+        11
+    """
+
+    drift: Annotated[Hamiltonian | None, BeforeValidator(_none_if_zero)] = None
+    parameters: dict[Name, Parameter] = {}  # noqa: RUF012 (pydantic copies defaults)
+    controls: dict[Name, Hermitian]
+    probe: State
+
+    @property
+    def levels(self) -> int:
+        return int(operator(next(iter(self.controls.values()))).shape[0])
+
+    @model_validator(mode="after")
+    def _check_operators(self) -> Self:
+        if not self.controls:
+            raise InputError("system.controls={} must name at least one control")
+        if len({name.lower() for name in self.controls}) < len(self.controls):
+            raise InputError(
+                f"system.controls={list(self.controls)} must differ beyond letter case"
+            )
+        self._check_parameter_names()
+        levels, sums = self.levels, self.sums()
+        terms = {
+            f"system.controls.{name}": Sum.of(operator(one)) for name, one in self.controls.items()
+        }
+        for key, whole in (terms | sums).items():
+            sized(key, whole, levels)
+            if key != "system.drift" and all(
+                is_multiple_of_identity(one) for _, one in whole.terms
+            ):
+                raise InputError(f"{key} is a multiple of the identity and has no effect")
+        named = set().union(*(whole.names for whole in sums.values()))
+        for name, parameter in self.parameters.items():
+            if name == TIME and name in named:
+                raise InputError("system.parameters.t must have another name: t is the time")
+            if parameter.generator is None and name not in named:
+                raise InputError(
+                    f"system.parameters.{name} needs a generator, or must appear by name in an "
+                    'expression, as in "cos(nu*t)*Z"'
+                )
+        sized("system.probe", state(self.probe), levels)
+        return self
+
+    def _check_parameter_names(self) -> None:
+        """A name such as `pi` or `X` keeps its own meaning in an expression."""
+        for name, parameter in self.parameters.items():
+            if not name.isidentifier() or isinstance(meaning := _meaning_of(name), Coefficient):
+                continue
+            for key, source in self._hamiltonians().items():
+                if not any(re.search(rf"\b{name}\b", text) for text in expressions_in(source)):
+                    continue
+                is_number = isinstance(meaning, complex)
+                clash = f"in {key}, {name} is {'a constant' if is_number else 'an operator'}"
+                if is_number or parameter.generator is None:
+                    raise InputError(f"system.parameters.{name} must have another name: {clash}")
+                if key != generator_key(name):
+                    warnings.warn(f"{clash}, and not the parameter of that name", stacklevel=1)
+
+    def build(self) -> CustomSystem:
+        return self
+
+    def sums(self) -> dict[str, Sum]:
+        """The drift and each generator that there is, by their keys."""
+        sums = {}
+        for key, source in self._hamiltonians().items():
+            try:
+                sums[key] = sum_of(source, self.parameters)
+            except ValueError as error:
+                raise InputError(f"{key}={brief(source)} {error}") from None
+        return sums
+
+    def storable(self, time: Time) -> CustomSystem:
+        """With any Python functions of time replaced by their samples."""
+        if not any(map(is_live, self._hamiltonians().values())):
+            return self
+        parameters = {
+            name: one.replace(generator=sampled(one.generator, time))
+            for name, one in self.parameters.items()
+        }
+        return self.replace(drift=sampled(self.drift, time), parameters=parameters)
+
+    def _hamiltonians(self) -> dict[str, Any]:
+        given = {generator_key(name): one.generator for name, one in self.parameters.items()}
+        return {
+            key: one
+            for key, one in ({"system.drift": self.drift} | given).items()
+            if one is not None
+        }
+
+
+def _distinct(axes: tuple[str, ...]) -> tuple[str, ...]:
+    if not axes or len(set(axes)) < len(axes):
+        raise ValueError("must name at least one of x, y, z, and each only once")
+    return axes
+
+
+@register("qubit")
+class Qubit(System):
+    """The paper's sensor: H = ω σz/2 + Σ_k u_k(t) σ_k, with no ½ on the controls.
+
+    Args:
+        omega: ω, the parameter to estimate.
+        controls: the axes k that can be driven.
+        probe: a ket (2,) or a density matrix (2, 2). Default: |+⟩.
+
+    Examples:
+        >>> list(Qubit(omega=0.8, controls=["x", "y"]).build().controls)
+        ['x', 'y']
+    """
+
+    omega: Real = 1.0
+    controls: Annotated[
+        tuple[Literal["x", "y", "z"], ...], BeforeValidator(as_list), AfterValidator(_distinct)
+    ] = ("x", "y", "z")
+    probe: State = [1.0, 1.0]  # noqa: RUF012 (pydantic copies defaults)
+
+    def build(self) -> CustomSystem:
+        return CustomSystem(
+            parameters={"omega": Parameter(value=self.omega, generator="Z/2")},
+            controls={axis: axis.upper() for axis in self.controls},
+            probe=self.probe,
+        )

@@ -1,0 +1,1 @@
+"""Reads the expressions, operators and tables that users give."""

@@ -1,0 +1,60 @@
+"""Operators and states in files: .npy, .npz, .mat, or a text table."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qctrl.core.errors import InputError, brief
+from qctrl.core.reading import MEGABYTE, decode, read_bytes
+from qctrl.parsing.array_files import NUMPY_MARKS, read_arrays
+from qctrl.parsing.tables import read_grid, split_rows, split_titles, width_of
+from qctrl.quantum.matrices import check_levels
+
+# Room for a dense, complex matrix of the most levels.
+MAX_BYTES = 20 * MEGABYTE
+
+_FILE_NAME = re.compile(r"(.*\.(?:npy|npz|mat|txt|csv|tsv|dat))(?::(\w+))?", re.I | re.S)
+
+
+def split_file_name(text: str) -> tuple[str, str | None] | None:
+    """The file and the array that `model.mat:H0` names, or None if `text` names no file."""
+    match = _FILE_NAME.fullmatch(text)
+    return match and (match[1], match[2])
+
+
+def load_operator(source: str) -> Any:
+    """The array, perhaps sparse, that `source` names. Raises ValueError with the broken rule."""
+    path, name = split_file_name(source) or (source, None)
+    try:
+        content = read_bytes(Path(path), MAX_BYTES)
+        arrays = read_arrays(content, MAX_BYTES) or {"": _table(decode(content))}
+        array = _choose(arrays, name, Path(path))
+    except InputError as error:
+        cause = str(error).removeprefix(f"cannot read {Path(path)}: ")
+        raise ValueError(f"cannot be read: {cause}") from None
+    # Only NumPy's files tell a plain vector from a matrix of one row.
+    is_vector = isinstance(array, np.ndarray) and array.shape == (1, array.size)
+    return array[0] if is_vector and not content.startswith(NUMPY_MARKS) else array
+
+
+def _table(text: str) -> Any:
+    _, rows = split_titles(split_rows(text, MAX_BYTES))
+    check_levels(max(len(rows), width_of(rows)))
+    return read_grid(rows)
+
+
+def _choose(arrays: dict[str, Any], name: str | None, path: Path) -> Any:
+    if name is None and len(arrays) == 1:
+        return next(iter(arrays.values()))
+    if name in arrays:
+        return arrays[name]
+    if "" in arrays:
+        raise InputError(f"it holds one array without a name; leave out :{name}")
+    raise InputError(
+        f"it holds the arrays {brief(', '.join(arrays), 120)}; "
+        f"name one, as in {path.name}:{next(iter(arrays))}"
+    )

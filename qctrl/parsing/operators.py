@@ -1,0 +1,244 @@
+"""Operators and states, from the forms that users give to checked matrices.
+
+A schema keeps each one as plain data (an expression, nested lists or packed text), so that a stored
+problem needs no other file; `operator`, `matrix` and `state` turn that into arrays.
+"""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import AfterValidator
+from scipy.sparse import issparse
+
+from qctrl.core.arrays import Array, Sparse
+from qctrl.core.errors import InputError
+from qctrl.parsing.operator_expressions import read_expression, read_scalar
+from qctrl.parsing.operator_files import load_operator, split_file_name
+from qctrl.parsing.packing import is_packed, packed, unpacked
+from qctrl.quantum.matrices import FEW_LEVELS, as_sparse, check_levels
+
+# How far from Hermitian, positive or normalised an input may be, relative to its size.
+TOLERANCE = 1e-8
+# The same for single precision, with room for the arithmetic that made the array.
+SINGLE_TOLERANCE = 1e-5
+# How far printing to four decimals can move a complex entry. Sums of n entries move n times as far.
+ROUNDING = 1e-4
+
+_PLAIN_COMPLEX = re.compile(r"-?\d+\.\d+(e[+-]\d+)?[+-]\d+\.\d+(e[+-]\d+)?j", re.ASCII)
+
+
+def is_file(source: Any) -> bool:
+    return isinstance(source, os.PathLike) or (
+        isinstance(source, str) and not is_packed(source) and split_file_name(source) is not None
+    )
+
+
+def is_expression(source: Any) -> bool:
+    """Whether `source` is text that spells its values exactly, as packed text does too."""
+    return isinstance(source, str) and not is_file(source)
+
+
+def loaded(source: Any) -> Any:
+    """The array in the file that `source` names, or else `source` itself."""
+    return load_operator(os.fspath(source)) if is_file(source) else source
+
+
+def matrix(source: Any) -> Array:
+    """A complex array from an expression, nested lists, a file, an array or a QuTiP object.
+
+    A QuTiP bra gives the ket of the same state.
+    """
+    values = _values(source)
+    return values.toarray() if issparse(values) else values
+
+
+def operator(source: Any) -> Sparse:
+    """The same as a square, sparse matrix. What was given sparse is never made dense."""
+    return as_sparse(_square(_values(source)))
+
+
+def hermitian_matrix(source: Any, rounding: float = 0.0) -> Array:
+    return _hermitian_part(source, matrix, rounding)
+
+
+def state(source: Any) -> Array:
+    """A ket, which is normalised, or a density matrix, which must be physical."""
+    array = matrix(source)
+    if is_vector(array):
+        return normalised(array)
+    array = _physical(array)
+    return array / np.trace(array).real
+
+
+def density_matrix(source: Any) -> Array:
+    array = state(source)
+    return projector(array) if array.ndim == 1 else array
+
+
+def _values(source: Any) -> Any:
+    """A complex array, dense or sparse."""
+    if is_expression(source):
+        source = unpacked(source) if is_packed(source) else read_expression(source)
+    entries = _entries(loaded(source), depth=2)
+    try:
+        values = as_sparse(entries) if issparse(entries) else np.array(entries, dtype=complex)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError("must be a table of numbers with rows of equal length") from None
+    if not np.isfinite(values.data if issparse(values) else values).all():
+        raise ValueError("must have finite entries")
+    return values
+
+
+def _hermitian_part(source: Any, read: Callable[[Any], Any], rounding: float = 0.0) -> Any:
+    """An operator that is Hermitian but for its precision, or for `rounding` in each entry."""
+    source = loaded(source)
+    array = _square(read(source))
+    miss, size = abs(array / 2 - array.conj().T / 2).max() * 2, abs(array).max()
+    if miss <= TOLERANCE * size:
+        return array
+    is_single = str(getattr(source, "dtype", "")).endswith(("float32", "complex64"))
+    if miss > max(2 * rounding, SINGLE_TOLERANCE * size * is_single):
+        raise ValueError("must be Hermitian")
+    return array / 2 + array.conj().T / 2
+
+
+def is_vector(array: Array) -> bool:
+    return array.ndim == 1 or (array.ndim == 2 and 1 in array.shape)
+
+
+def checked_ket(source: Any) -> Array:
+    """A vector that is not zero. An array of one row is refused if as a bra it is another state."""
+    array = matrix(source)
+    is_row = array.ndim == 2 and len(array) == 1 and hasattr(source, "shape")
+    ket = normalised(array)
+    if is_row and np.abs((ket * ket[np.abs(ket).argmax()].conj()).imag).max() > TOLERANCE:
+        raise ValueError(
+            "is a complex row, which could be a ket or a bra; give the ket as a column or a list"
+        )
+    return array
+
+
+def normalised(ket: Array) -> Array:
+    largest = np.abs(ket).max(initial=0)
+    if largest < np.finfo(float).tiny:
+        raise ValueError("must not be the zero vector")
+    ket = ket.ravel() / largest
+    return ket / np.linalg.norm(ket)
+
+
+def projector(ket: Array) -> Array:
+    """|ψ⟩⟨ψ|/⟨ψ|ψ⟩."""
+    ket = normalised(ket)
+    return np.outer(ket, ket.conj())
+
+
+def positive_part(operator: Array) -> Array:
+    """The nearest operator that has no negative eigenvalue."""
+    values, vectors = np.linalg.eigh(operator)
+    return (vectors * np.maximum(values, 0)) @ vectors.conj().T
+
+
+def _physical(array: Array) -> Array:
+    """A density matrix as it is or, if rounding has spoilt it a little, tidied."""
+    array = hermitian_matrix(array, ROUNDING)
+    trace, lowest = np.trace(array).real, np.linalg.eigvalsh(array)[0]
+    allowed = ROUNDING * len(array)
+    if not abs(trace - 1) <= allowed:
+        raise ValueError(f"must have trace 1 as a density matrix, not {trace:.10g}")
+    if not lowest >= -allowed:
+        raise ValueError(f"must be positive as a density matrix, but has eigenvalue {lowest:.3g}")
+    if max(abs(trace - 1), -lowest) <= TOLERANCE:
+        return array
+    array = positive_part(array)
+    return array / np.trace(array).real
+
+
+def sized(key: str, array: Any, levels: int) -> Any:
+    """`array`, once it is known to belong to a system of `levels` levels."""
+    if array.shape[0] != levels:
+        raise InputError(f"{key} has {array.shape[0]} levels, but the system has {levels}")
+    return array
+
+
+def portable(source: Any, array: Any) -> Any:
+    """`source` if it is an expression for exactly `array`, and else `array` as plain data."""
+    if (
+        is_expression(source)
+        and not abs(as_sparse(_rows(_values(source))) - as_sparse(_rows(array))).max()
+    ):
+        return source
+    if array.ndim == 2 and min(array.shape) > FEW_LEVELS:
+        return packed(array)
+    return plain(array.toarray() if issparse(array) else array)
+
+
+def _rows(array: Any) -> Any:
+    return array if issparse(array) else np.atleast_2d(array)
+
+
+def plain(array: Array) -> Any:
+    """Nested lists at full precision, with complex entries as text such as "0.5-1j"."""
+    if array.ndim:
+        return [plain(row) for row in array]
+    number = complex(array)
+    return f"{number.real!r}{number.imag:+}j" if number.imag else number.real
+
+
+def _entries(source: Any, depth: int) -> Any:
+    """`source` in a form that NumPy reads rightly, once it is known to be small enough."""
+    if isinstance(source, str):
+        # Arithmetic would lose the sign of a zero, and the problem would seem to have changed.
+        return complex(source) if _PLAIN_COMPLEX.fullmatch(source) else read_scalar(source)
+    is_list = isinstance(source, list | tuple)
+    shape = (len(source),) if is_list else getattr(source, "shape", ())
+    if len(shape) > depth:
+        raise ValueError("must be a vector or a matrix, but has more than two dimensions")
+    check_levels(max(shape, default=0))
+    if is_list:
+        return [_entries(item, depth - 1) for item in source]
+    if hasattr(source, "full"):
+        return _from_qutip(source)
+    return source.toarray() if issparse(source) and (depth < 2 or len(shape) < 2) else source
+
+
+def _from_qutip(source: Any) -> Any:
+    kind = getattr(source, "type", None)
+    if kind == "super":
+        raise ValueError("is a QuTiP superoperator; give the Hamiltonian and each jump operator")
+    if kind in ("operator-ket", "operator-bra"):
+        raise ValueError(f"is a QuTiP {kind}; give the matrix, from qutip.vector_to_operator")
+    if kind == "oper" and hasattr(source, "data_as"):
+        return source.to("csr").data_as("csr_matrix")
+    return source.full().conj().T if kind == "bra" else source.full()
+
+
+def _square(array: Any) -> Any:
+    if array.ndim != 2 or array.shape[0] != array.shape[1] or array.shape[0] < 2:
+        raise ValueError(f"must be a square matrix of 2 or more levels, not of shape {array.shape}")
+    return array
+
+
+def checked_operator(source: Any) -> Any:
+    return portable(source, _square(_values(source)))
+
+
+def checked_hermitian(source: Any) -> Any:
+    return portable(source, _hermitian_part(source, _values))
+
+
+def _state(source: Any) -> Any:
+    source = loaded(source)
+    array = matrix(source)
+    if not is_vector(array):
+        return portable(source, _physical(array))
+    return portable(source, checked_ket(source))
+
+
+Operator = Annotated[Any, AfterValidator(checked_operator)]
+Hermitian = Annotated[Any, AfterValidator(checked_hermitian)]
+State = Annotated[Any, AfterValidator(_state)]

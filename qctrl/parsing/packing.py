@@ -1,0 +1,55 @@
+"""A large matrix as one short text, so that a stored problem needs no other file.
+
+It is `packed:<rows>x<columns>:` and then, compressed by zlib and in base64: the number of entries
+in each row and each entry's column, as 16-bit integers, and their values as complex doubles. All
+are little-endian.
+"""
+
+from __future__ import annotations
+
+import base64
+import re
+import zlib
+from typing import Any
+
+import numpy as np
+
+from qctrl.core.arrays import Sparse
+from qctrl.quantum.matrices import as_sparse, check_levels
+
+_PREFIX = "packed:"
+_BYTES_OF_AN_ENTRY = 2 + 16
+
+
+def is_packed(source: Any) -> bool:
+    return isinstance(source, str) and source.startswith(_PREFIX)
+
+
+def packed(matrix: Any) -> str:
+    matrix = as_sparse(matrix)
+    parts = (
+        np.diff(matrix.indptr).astype("<u2"),
+        matrix.indices.astype("<u2"),
+        matrix.data.astype("<c16"),
+    )
+    content = zlib.compress(b"".join(part.tobytes() for part in parts), level=1)
+    return f"{_PREFIX}{matrix.shape[0]}x{matrix.shape[1]}:{base64.b64encode(content).decode()}"
+
+
+def unpacked(text: str) -> Sparse:
+    if not (head := re.match(rf"{_PREFIX}(\d{{1,9}})x(\d{{1,9}}):", text)):
+        raise ValueError("is a packed matrix without its shape")
+    rows, columns = int(head[1]), int(head[2])
+    check_levels(max(rows, columns))
+    try:
+        most = 2 * rows + _BYTES_OF_AN_ENTRY * rows * columns + 1
+        stream = zlib.decompressobj()
+        content = stream.decompress(base64.b64decode(text[head.end() :]), most)
+        starts = np.append(0, np.cumsum(np.frombuffer(content, "<u2", rows), dtype=int))
+        places = np.frombuffer(content, "<u2", starts[-1], 2 * rows).astype(int)
+        values = np.frombuffer(content, "<c16", offset=2 * (rows + starts[-1]))
+        if not stream.eof or len(values) != len(places) or np.any(places >= columns):
+            raise ValueError
+    except (ValueError, zlib.error):
+        raise ValueError("is a packed matrix that is truncated or damaged") from None
+    return as_sparse(Sparse((values, places, starts), shape=(rows, columns)))

@@ -1,0 +1,271 @@
+"""A measurement as users give it: effects, the kets of a basis, or an observable.
+
+A bare square table can be either of the last two. As an observable it must be Hermitian, and as a
+basis its rows must be orthonormal. Where it is both, it is read only if the two are the same
+measurement, as for [[1, 0], [0, -1]]. [[0, 1], [1, 0]] is σx, but also the kets |1⟩ and |0⟩.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import AfterValidator
+from scipy.sparse import issparse
+
+from qctrl.core.arrays import Array
+from qctrl.parsing.operators import (
+    ROUNDING,
+    TOLERANCE,
+    checked_ket,
+    hermitian_matrix,
+    is_expression,
+    is_file,
+    is_vector,
+    loaded,
+    matrix,
+    normalised,
+    portable,
+    positive_part,
+    projector,
+)
+from qctrl.parsing.packing import is_packed
+from qctrl.quantum.matrices import FEW_LEVELS
+from qctrl.quantum.measurement import Measurement
+
+# Four times the 256 effects that tell all there is to know about 16 levels.
+MAX_OUTCOMES = 1024
+# Of all the effects of a measurement together.
+_MOST_ENTRIES = 2**24
+
+
+def measurement_of(source: Any) -> Measurement:
+    """The checked measurement that `source` gives."""
+    large = _large(source)
+    return Measurement.of_effects(effects_of(source)) if large is None else large[0]
+
+
+def _large(source: Any) -> tuple[Measurement, Any] | None:
+    """An observable or a basis of many levels, without its d effects, and as plain data."""
+    spelt = source if isinstance(source, Mapping) else {}
+    if set(spelt) == {"basis"} and (
+        is_packed(rows := loaded(spelt["basis"])) or _is_large_table(rows)
+    ):
+        kets = np.array([normalised(ket) for ket in matrix(rows)])
+        miss = np.abs(kets.T @ kets.conj() - np.eye(kets.shape[1])).max()
+        if len(kets) == kets.shape[1] and miss <= TOLERANCE:
+            return Measurement.of_basis(kets), {"basis": portable(rows, matrix(rows))}
+        return None
+    given = loaded(spelt["observable"] if set(spelt) == {"observable"} else source)
+    is_observable = given is not source or is_expression(given) or hasattr(given, "full")
+    if not (is_observable or issparse(given)) or (is_file(source) and not issparse(given)):
+        return None
+    if len(observable := hermitian_matrix(given)) <= FEW_LEVELS:
+        return None
+    values, vectors = np.linalg.eigh(-observable)
+    outcomes = np.append(0, np.cumsum(np.diff(values) > TOLERANCE * np.abs(values).max()))
+    _outcomes(np.unique(outcomes))
+    return Measurement.of_basis(vectors.T, outcomes), portable(given, observable)
+
+
+def _is_large_table(rows: Any) -> bool:
+    if isinstance(rows, list | tuple):
+        return len(rows) > FEW_LEVELS and isinstance(rows[0], list | tuple)
+    return (
+        len(getattr(rows, "shape", ())) == 2
+        and rows.shape[0] > FEW_LEVELS
+        and not hasattr(rows, "full")
+    )
+
+
+def effects_of(source: Any) -> Array:
+    """The checked effects, of shape (outcomes, levels, levels)."""
+    if isinstance(source, Mapping):
+        return _complete(_spelt_out(source))
+    source = loaded(source)
+    if _lists_matrices(source):
+        parts = [matrix(part) for part in _outcomes(source)]
+        if all(map(is_vector, parts)):
+            return _complete(_of_kets([checked_ket(ket) for ket in source]))
+        return _complete([hermitian_matrix(part, ROUNDING) for part in parts])
+    if is_expression(source) or hasattr(source, "full"):
+        return _complete(_of_observable(source))
+    return _complete(_of_table(source))
+
+
+def eigenspaces(observable: Array, resolution: float = TOLERANCE) -> list[Array]:
+    """The projectors, largest eigenvalue first. `resolution` is relative to the largest of all."""
+    values, vectors = np.linalg.eigh(observable)
+    gaps = np.flatnonzero(np.diff(values) > resolution * np.abs(values).max()) + 1
+    _check_size(len(gaps) + 1, len(observable))
+    return [space @ space.conj().T for space in np.split(vectors, gaps, axis=1)][::-1]
+
+
+def reads_as(source: Any, effects: Sequence[Array] | Array) -> bool:
+    """Whether `source` is accepted, and gives exactly these effects."""
+    try:
+        return np.array_equal(effects_of(source), effects)
+    except ValueError:
+        return False
+
+
+def _spelt_out(source: Mapping[Any, Any]) -> list[Array]:
+    # The `measurement` of a result.json has the `axis` too.
+    if set(source) - {"axis"} == {"basis"}:
+        return _of_kets([checked_ket(ket) for ket in _outcomes(_rows(source["basis"]))])
+    if set(source) == {"effects"}:
+        return list(effects_of(_outcomes(source["effects"])))
+    if set(source) == {"observable"}:
+        return _of_observable(loaded(source["observable"]))
+    raise ValueError("must be {basis: [ket, ket, …]}, {observable: …} or a list of effects")
+
+
+def _rows(source: Any) -> Any:
+    source = loaded(source)
+    if hasattr(source, "full"):
+        raise ValueError("must list the kets of its basis, not hold them in a QuTiP object")
+    if hasattr(source, "toarray"):
+        return matrix(source)
+    return np.asarray(source) if hasattr(source, "shape") else source
+
+
+def _outcomes(source: Any) -> Any:
+    if not isinstance(source, list | tuple) and not getattr(source, "shape", ()):
+        raise ValueError("must list a ket or an effect for each outcome")
+    if not 2 <= len(source) <= MAX_OUTCOMES:
+        raise ValueError(f"must have at least two outcomes, and at most {MAX_OUTCOMES:,}")
+    return source
+
+
+def _lists_matrices(source: Any) -> bool:
+    """Effects, or kets as columns. QuTiP gives its eigenstates in an array of objects."""
+    if isinstance(source, np.ndarray) and source.dtype != object:
+        return source.ndim == 3
+    is_list = isinstance(source, list | tuple | np.ndarray)
+    return is_list and matrix(_outcomes(source)[0]).ndim == 2
+
+
+def _of_observable(source: Any) -> list[Array]:
+    observable = hermitian_matrix(source)
+    # Unless the matrix is diagonal, rounding splits a repeated eigenvalue, and so its outcome.
+    is_exact = is_expression(source) or not np.triu(observable, 1).any()
+    return eigenspaces(observable, TOLERANCE if is_exact else ROUNDING * len(observable))
+
+
+def _of_kets(kets: Sequence[Array]) -> list[Array]:
+    """A basis is normalised ket by ket. More kets than levels keep their relative weights."""
+    if not all(map(is_vector, kets)) or len({ket.size for ket in kets}) > 1:
+        raise ValueError("must have kets of one size")
+    _check_size(len(kets), kets[0].size)
+    effects, levels = [projector(ket) for ket in kets], kets[0].size
+    if len(kets) > levels:
+        largest = max(np.abs(ket).max() for ket in kets)
+        weights = np.array([np.linalg.norm(ket / largest) ** 2 for ket in kets])
+        effects = [w * e for w, e in zip(levels * weights / weights.sum(), effects, strict=True)]
+    if not _miss(effects) <= ROUNDING * len(effects):
+        raise ValueError("must have kets that are orthogonal and span all levels")
+    return effects
+
+
+def _of_table(source: Any) -> list[Array]:
+    table = matrix(source)
+    if table.ndim != 2 or is_vector(table):
+        raise ValueError("must be an observable, a list of kets or a list of effects")
+    try:
+        basis = _of_kets(list(table))
+    except ValueError:
+        basis = None
+    try:
+        observable = _of_observable(source)
+    except ValueError as error:
+        if basis is None:
+            raise ValueError(f"{error} as an observable, or have orthogonal kets as rows") from None
+        _check_rows_are_meant(source, table, basis)
+        return basis
+    if basis is not None and len(observable) == 1:
+        return basis  # The identity measures nothing.
+    # The rows of any traceless 2 × 2 observable are orthogonal, but kets are written with a norm of
+    # 1, or else as [1, -1] is.
+    written_as_kets = np.isin(table, [0, 1, -1, 1j, -1j]).all() or np.allclose(
+        np.linalg.norm(table, axis=1), 1, rtol=0, atol=0.01
+    )
+    if basis is not None and written_as_kets and not _same(basis, observable):
+        raise ValueError(
+            "could be an observable or a list of kets, which here are different measurements; "
+            "write {observable: …} or {basis: …}, or an expression such as X"
+        )
+    return observable
+
+
+def _check_rows_are_meant(source: Any, table: Array, by_rows: list[Array]) -> None:
+    """A list holds kets, but in a square array, such as that of `eigh`, they may be the columns."""
+    is_square_array = hasattr(source, "shape") and len(table) == table.shape[1]
+    if is_square_array and not _same(by_rows, [projector(column) for column in table.T]):
+        raise ValueError(
+            "could have its kets in its rows or in its columns; write {basis: …}, which takes a "
+            "ket from each row, as in Result.measurement.basis"
+        )
+
+
+def _same(first: Sequence[Array], second: Sequence[Array]) -> bool:
+    """Whether two sets of projectors are one measurement, in any order."""
+    allowed = ROUNDING * len(first[0])
+    return len(first) == len(second) and all(
+        any(np.abs(one - other).max() <= allowed for other in second) for one in first
+    )
+
+
+def _check_size(outcomes: int, levels: int) -> None:
+    if outcomes * levels**2 > _MOST_ENTRIES:
+        raise ValueError(
+            f"has {outcomes:,} effects of {levels:,} levels, which is too many; write "
+            "{observable: …} or {basis: …}"
+        )
+
+
+def _miss(effects: Sequence[Array]) -> float:
+    return float(np.abs(sum(effects) - np.eye(len(effects[0]))).max())
+
+
+def _complete(effects: Sequence[Array]) -> Array:
+    """A POVM as it is or, if rounding has spoilt it a little, tidied."""
+    if len(effects) < 2 or len({effect.shape for effect in effects}) > 1:
+        raise ValueError("must have at least two outcomes, with effects of one size")
+    lowest = np.linalg.eigvalsh(np.array(effects))[:, 0]
+    if not lowest.min() >= -ROUNDING * len(effects[0]):
+        raise ValueError(
+            f"must have positive effects, but effect {lowest.argmin()} has eigenvalue "
+            f"{lowest.min():.3g}"
+        )
+    # Rounding errors of many effects mostly cancel, and a large allowance would hide a missing one.
+    if not (miss := _miss(effects)) <= ROUNDING * min(len(effects), 16):
+        raise ValueError(
+            f"must have effects that add up to the identity, but they miss it by {miss:.3g}"
+        )
+    if max(miss, -lowest.min()) <= TOLERANCE:
+        return np.array(effects)
+    # E → S^(−1/2) E S^(−1/2), with S = Σ E, keeps each effect positive and makes their sum 1.
+    positive = np.array([positive_part(effect) for effect in effects])
+    values, vectors = np.linalg.eigh(positive.sum(axis=0))
+    root = (vectors / np.sqrt(values)) @ vectors.conj().T
+    return root @ positive @ root
+
+
+def _portable(source: Any) -> Any:
+    """Plain data that can be read in only one way: as it was given if that is so, else effects."""
+    if (large := _large(source)) is not None:
+        return large[1]
+    source = loaded(source)
+    effects = effects_of(source)
+    if isinstance(source, Mapping):
+        if "observable" not in source:
+            return [portable(None, effect) for effect in effects]
+        source = loaded(source["observable"])
+    if _lists_matrices(source):
+        return [portable(part, effect) for part, effect in zip(source, effects, strict=True)]
+    as_given = portable(source, matrix(source))
+    return as_given if reads_as(as_given, effects) else [portable(None, one) for one in effects]
+
+
+Povm = Annotated[Any, AfterValidator(_portable)]

@@ -1,1 +1,0 @@
-"""Operators, systems, noise, pulse shapes, Fisher information and its bound."""

@@ -1,0 +1,1 @@
+"""States, operators and measurements."""

@@ -1,0 +1,95 @@
+"""The operators and kets of qubits, spins and oscillators, with QuTiP's names and conventions."""
+
+from __future__ import annotations
+
+import cmath
+import math
+import warnings
+
+import numpy as np
+
+from qctrl.core.arrays import Array, Sparse
+from qctrl.quantum.matrices import as_sparse, banded, check_levels
+
+PAULI: dict[str, Array] = {
+    "I": np.eye(2, dtype=complex),
+    "X": np.array([[0, 1], [1, 0]], dtype=complex),
+    "Y": np.array([[0, -1j], [1j, 0]]),
+    "Z": np.array([[1, 0], [0, -1]], dtype=complex),
+}
+# With more than this at the top of an oscillator, its cut-off shows in the fourth digit of F.
+MOST_AT_THE_TOP = 1e-5
+
+
+class CutOffWarning(UserWarning):
+    """A state reaches the top of a cut-off oscillator."""
+
+
+def pauli_string(letters: str) -> Sparse:
+    """It has one entry in each row."""
+    check_levels(2 ** len(letters))
+    columns, values = np.zeros(1, int), np.ones(1, complex)
+    for pauli in (PAULI[letter] for letter in letters):
+        columns = np.add.outer(2 * columns, np.abs(pauli).argmax(axis=1)).ravel()
+        values = np.outer(values, pauli.sum(axis=1)).ravel()
+    return Sparse((values, columns, np.arange(len(values) + 1)), shape=(len(values),) * 2)
+
+
+def spin_raising(levels: int) -> Sparse:
+    """J₊, with the levels from m = j down to −j."""
+    below = np.arange(1, levels)
+    return banded(np.sqrt(below * (levels - below)), 1)
+
+
+def spin_x(levels: int) -> Sparse:
+    return as_sparse(spin_raising(levels) + spin_raising(levels).T) / 2
+
+
+def spin_y(levels: int) -> Sparse:
+    return as_sparse(spin_raising(levels) - spin_raising(levels).T) * -0.5j
+
+
+def spin_z(levels: int) -> Sparse:
+    return banded((levels - 1) / 2 - np.arange(levels))
+
+
+def destroy(levels: int) -> Sparse:
+    return banded(np.sqrt(np.arange(1, levels)), 1)
+
+
+def create(levels: int) -> Sparse:
+    return as_sparse(destroy(levels).T)
+
+
+def number(levels: int) -> Sparse:
+    return banded(np.arange(levels))
+
+
+def basis(levels: int, level: int) -> Array:
+    return (np.arange(levels) == level).astype(complex)
+
+
+def coherent(levels: int, alpha: complex) -> Array:
+    """exp(α a† − α* a)|0⟩ with the cut-off a, which a turn of phase makes exp(−i|α|(a + a†))|0⟩."""
+    from scipy.linalg import eigh_tridiagonal
+
+    places, modes = eigh_tridiagonal(np.zeros(levels), np.sqrt(np.arange(1.0, levels)))
+    turn = np.exp(1j * (cmath.phase(alpha) + math.pi / 2) * np.arange(levels))
+    ket = turn * (modes @ (np.exp(-1j * abs(alpha) * places) * modes[0]))
+    # Far past the cut-off, the state has been reflected and may be away from the top again.
+    if abs(ket[-1]) ** 2 > MOST_AT_THE_TOP or abs(alpha) >= math.sqrt(levels):
+        warnings.warn(
+            f"coherent({levels}, …) with |alpha| = {abs(alpha):.4g} reaches the top of its cut-off "
+            "oscillator; give it more levels",
+            CutOffWarning,
+            stacklevel=1,
+        )
+    return ket
+
+
+def spin_coherent(levels: int, theta: float, phi: float) -> Array:
+    """All 2j spins along (θ, φ): √C(2j, k) cos^(2j − k)(θ/2) sin^k(θ/2) e^(ikφ) at m = j − k."""
+    down = np.arange(levels)
+    roots = np.sqrt([float(math.comb(levels - 1, k)) for k in range(levels)])
+    sizes = roots * math.cos(theta / 2) ** down[::-1] * math.sin(theta / 2) ** down
+    return sizes * np.exp(1j * phi * down)

@@ -1,0 +1,71 @@
+"""States with their derivatives by the parameters, as arrays (..., 1 + parameters, size).
+
+A complex array holds kets: ψ, then each ∂ψ/∂θ_a. A real one holds the Bloch coordinates of ρ and
+of each ∂ρ/∂θ_a. A *cotangent* is the derivative of a figure by a state, and has its shape: the
+figure changes by Re Σ cotangent* × change.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from qctrl.core.arrays import Array
+from qctrl.quantum import bloch
+
+# Eigenvalues of ρ below this are rounding error: the state has no support there.
+EMPTY = 1e-12
+
+
+def are_kets(states: Array) -> bool:
+    return states.dtype.kind == "c"
+
+
+def levels_of(states: Array) -> int:
+    return states.shape[-1] if are_kets(states) else math.isqrt(states.shape[-1] + 1)
+
+
+def matrices_of(states: Array) -> Array:
+    """ρ and each ∂ρ/∂θ_a, as (..., 1 + parameters, d, d)."""
+    if not are_kets(states):
+        return bloch.matrices(states)
+    operators = states[..., None] * states[..., :1, None, :].conj()
+    operators[..., 1:, :, :] += operators[..., 1:, :, :].conj().swapaxes(-1, -2)
+    return operators
+
+
+def coordinates_of(states: Array) -> Array:
+    return bloch.coordinates(matrices_of(states)) if are_kets(states) else states
+
+
+def populations(states: Array) -> Array:
+    """The diagonal of ρ."""
+    if are_kets(states):
+        return np.abs(states[..., 0, :]) ** 2
+    return bloch.diagonal(states[..., 0, :]) + 1 / levels_of(states)
+
+
+def cotangent_of_kets(kets: Array, cotangent: Array) -> Array:
+    """The cotangent of `kets`, from that of their `coordinates_of`."""
+    operators = 4 * bloch.matrices(cotangent, trace=0)
+    pulled = (operators @ kets[..., :1, :, None])[..., 0]
+    pulled[..., 0, :] += (operators[..., 1:, :, :] @ kets[..., 1:, :, None])[..., 0].sum(axis=-2)
+    return pulled
+
+
+def mean_of_members(states: Array) -> Array:
+    """The coordinates of the mean over the members of (..., members, 1 + parameters, size)."""
+    if not are_kets(states):
+        return states.mean(axis=-3)
+    operators = np.moveaxis(states, -3, -1) @ states[..., None, :, 0, :].conj() / states.shape[-3]
+    operators[..., 1:, :, :] *= 2  # The coordinates see only the Hermitian part.
+    return bloch.coordinates(operators)
+
+
+def cotangent_of_members(states: Array, cotangent: Array) -> Array:
+    """The cotangent of `states`, from that of their `mean_of_members`."""
+    share = cotangent[..., None, :, :] / states.shape[-3]
+    return (
+        cotangent_of_kets(states, share) if are_kets(states) else share.repeat(states.shape[-3], -3)
+    )

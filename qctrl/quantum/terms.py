@@ -1,0 +1,63 @@
+"""One fixed term of a master equation: a Hamiltonian and jumps, which share a coefficient."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qctrl.core.arrays import Array, Sparse
+from qctrl.quantum import bloch
+from qctrl.quantum.matrices import FEW_LEVELS, extremes, identity
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """ρ ↦ −i[H, ρ] + Σ_j (L_j ρ L_j† − {L_j† L_j, ρ}/2)."""
+
+    hamiltonian: Sparse
+    jumps: tuple[Sparse, ...] = ()
+
+    @property
+    def levels(self) -> int:
+        return int(self.hamiltonian.shape[0])
+
+    @cached_property
+    def spread(self) -> float:
+        """Largest minus smallest eigenvalue of H: the fastest rate at which it turns a state."""
+        lowest, highest = extremes(self.hamiltonian)
+        return highest - lowest
+
+    @cached_property
+    def centred(self) -> Sparse:
+        """H with its spectrum about zero, which changes only the global phase of a ket."""
+        middle = sum(extremes(self.hamiltonian)) / 2
+        is_centred = abs(middle) <= 1e-15 * self.spread
+        return self.hamiltonian if is_centred else self.hamiltonian - middle * identity(self.levels)
+
+    @cached_property
+    def loss(self) -> Sparse:
+        """Σ L† L."""
+        return sum((jump.conj().T @ jump for jump in self.jumps), 0 * identity(self.levels))
+
+    @cached_property
+    def damping(self) -> float:
+        """A bound on the norm of the dissipator: ‖Σ L†L‖ + √(‖Σ L†L‖ ‖Σ LL†‖)."""
+        if not self.jumps:
+            return 0.0
+        loss, gain = self.loss, sum(jump @ jump.conj().T for jump in self.jumps)
+        return extremes(loss)[1] + float(np.sqrt(extremes(loss)[1]) * np.sqrt(extremes(gain)[1]))
+
+    @cached_property
+    def rate(self) -> float:
+        """The fastest that it can turn or shrink a state; for many levels, a bound on that."""
+        if self.jumps and self.levels <= FEW_LEVELS:
+            return float(np.linalg.norm(self.table[:, :-1], 2))
+        return self.spread + self.damping
+
+    @cached_property
+    def table(self) -> Array:
+        """[M | c] such that the term reads ṙ = M r + c. It has d⁴ entries: for few levels only."""
+        table = bloch.commutator_generator(self.hamiltonian.toarray())
+        return sum((bloch.jump_generator(jump.toarray()) for jump in self.jumps), table)
