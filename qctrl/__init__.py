@@ -41,11 +41,11 @@ from qctrl.problem.objectives.base import Objective
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
-from qctrl.store.estimator_file import load_estimator, save_estimator
-from qctrl.store.policy_file import load_policy
-from qctrl.store.pulse_file import load_pulse
-from qctrl.store.run_folder import load_result, save_result
-from qctrl.store.tuner_file import load_tuner, save_tuner
+from qctrl.store.formats.estimator_file import load_estimator, save_estimator
+from qctrl.store.formats.policy_file import load_policy
+from qctrl.store.formats.pulse_file import load_pulse
+from qctrl.store.formats.run_folder import load_result, save_result
+from qctrl.store.formats.tuner_file import load_tuner, save_tuner
 
 __version__ = VERSION
 

@@ -18,7 +18,7 @@ import pytest
 from hypothesis import settings
 
 from qctrl.app import cli
-from qctrl.store.mlflow_store import Store
+from qctrl.store.mlflow.store import Store
 
 DOCS = Path(__file__).parents[1] / "docs"
 

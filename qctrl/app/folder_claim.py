@@ -10,8 +10,8 @@ from filelock import FileLock, Timeout
 
 from qctrl.app.job import Job
 from qctrl.core.errors import FolderTaken, InputError, StorageError
-from qctrl.store.config_file import first_difference, load_config
-from qctrl.store.run_folder import CONFIG_FILE, RESULT_FILE, RUN_FILES, read_summary
+from qctrl.store.formats.config_file import first_difference, load_config
+from qctrl.store.formats.run_folder import CONFIG_FILE, RESULT_FILE, RUN_FILES, read_summary
 
 LOCK_FILE = ".lock"
 

@@ -16,10 +16,10 @@ from qctrl.config.composition import PROBLEM_KEYS, inherit, plain
 from qctrl.core.registry import REGISTRIES, name_of, spec_of
 from qctrl.core.settings import Positive, PositiveCount, Seed, Settings, Text
 from qctrl.problem.problem import Problem
-from qctrl.store.config_file import load_config
-from qctrl.store.lookup import find_folder
-from qctrl.store.mlflow_store import Store, redact
-from qctrl.store.run_folder import CONFIG_FILE
+from qctrl.store.formats.config_file import load_config
+from qctrl.store.formats.run_folder import CONFIG_FILE
+from qctrl.store.mlflow.lookup import find_folder
+from qctrl.store.mlflow.store import Store, redact
 
 if TYPE_CHECKING:
     from qctrl.app.sweep_folder import SweepFolder

@@ -8,11 +8,11 @@ from typing import Any
 from qctrl.config.composition import PROBLEM_KEYS, key_of
 from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import REGISTRIES
-from qctrl.store.config_file import load_config
+from qctrl.store.formats.config_file import load_config
+from qctrl.store.formats.run_folder import CONFIG_FILE, load_result
 from qctrl.store.labels import NAMES, as_params, problem_words, word
-from qctrl.store.lookup import find_folder
-from qctrl.store.mlflow_store import redact
-from qctrl.store.run_folder import CONFIG_FILE, load_result
+from qctrl.store.mlflow.lookup import find_folder
+from qctrl.store.mlflow.store import redact
 
 _LONGEST_NAME = 200  # MLflow allows 250 characters.
 

@@ -16,12 +16,12 @@ from qctrl.core.activity import activity
 from qctrl.core.errors import Interrupted, QctrlError, StorageError
 from qctrl.problem.result import Result
 from qctrl.report import console
-from qctrl.store import run_folder
-from qctrl.store.config_file import load_config, save_config
-from qctrl.store.files import write_atomically
-from qctrl.store.lookup import RUN_ID_FILE, folder_tag, run_id_of
-from qctrl.store.mlflow_store import Store
-from qctrl.store.tracking import TrackedRun, find_run
+from qctrl.store.formats import run_folder
+from qctrl.store.formats.config_file import load_config, save_config
+from qctrl.store.formats.files import write_atomically
+from qctrl.store.mlflow.lookup import RUN_ID_FILE, folder_tag, run_id_of
+from qctrl.store.mlflow.store import Store
+from qctrl.store.mlflow.tracking import TrackedRun, find_run
 
 if TYPE_CHECKING:
     from qctrl.report.charts import Chart

@@ -20,7 +20,7 @@ from qctrl.config.composition import key_of, plain
 from qctrl.config.optuna_search import is_optuna, searching
 from qctrl.core.activity import activity
 from qctrl.core.errors import InputError, QctrlError, brief, cause_of
-from qctrl.store.mlflow_store import Store, redact
+from qctrl.store.mlflow.store import Store, redact
 
 
 def saved_arguments(flags: argparse.Namespace) -> argparse.Namespace:

@@ -12,10 +12,10 @@ from qctrl.core.errors import StorageError, brief, with_type
 from qctrl.report import console
 from qctrl.report.ranking import finished_summary, sweep_table
 from qctrl.report.time_scan import describe_scan, scan_times
-from qctrl.store.files import write_json
-from qctrl.store.lookup import run_id_of
-from qctrl.store.mlflow_store import Store
-from qctrl.store.tracking import TrackedRun
+from qctrl.store.formats.files import write_json
+from qctrl.store.mlflow.lookup import run_id_of
+from qctrl.store.mlflow.store import Store
+from qctrl.store.mlflow.tracking import TrackedRun
 
 
 def sum_up(sweep: SweepFolder, store: Store | None, target: Target, crash: Exception | None) -> int:

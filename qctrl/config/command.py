@@ -26,7 +26,7 @@ from qctrl.config.sweep_check import checking_quickly
 from qctrl.core.errors import InputError, QctrlError
 from qctrl.core.plugins import load_plugins
 from qctrl.core.version import VERSION
-from qctrl.store.mlflow_store import redact
+from qctrl.store.mlflow.store import redact
 
 JobFunction = Callable[[Any], float]
 

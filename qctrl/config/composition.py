@@ -25,8 +25,8 @@ from qctrl.core.errors import InputError, brief, cause_of
 from qctrl.core.plugins import add_plugin_folder, broken_plugins_note
 from qctrl.core.registry import REGISTRIES
 from qctrl.problem.problem import Problem
-from qctrl.store.config_file import flatten
-from qctrl.store.mlflow_store import redact
+from qctrl.store.formats.config_file import flatten
+from qctrl.store.mlflow.store import redact
 
 PROBLEM_KEYS = tuple(Problem.model_fields)
 # The keys for which the equations have a symbol of another name.

@@ -15,7 +15,7 @@ from qctrl.config.interpolations import check_interpolations
 from qctrl.config.sources import MAX_VALUES
 from qctrl.core.errors import InputError, brief
 from qctrl.core.reading import bracket_depth, check_extent, naming
-from qctrl.store.mlflow_store import redact
+from qctrl.store.mlflow.store import redact
 
 # Hydra's parser takes seconds for this many. Anything so long belongs in a file.
 MAX_ARGUMENT_CHARACTERS, MAX_ARGUMENT_VALUES = 50_000, 5_000

@@ -14,7 +14,7 @@ from hydra.types import RunMode
 from omegaconf import OmegaConf
 
 from qctrl.config.composition import PROBLEM_KEYS, key_of
-from qctrl.store.mlflow_store import redact
+from qctrl.store.mlflow.store import redact
 
 _GROUP_KEY = re.compile(rf"({'|'.join([*PROBLEM_KEYS, 'algo'])})\.[\w.]+")
 

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from qctrl.core.arrays import Array
 from qctrl.report.style import COLUMN, DPI, PAGE, literal, styled, typeset
-from qctrl.store.files import csv_text
+from qctrl.store.formats.files import csv_text
 
 # In inches, around each panel: fitting them to the labels would take longer than a short job does.
 _LEFT, _RIGHT, _ABOVE, _BELOW = 0.57, 0.1, 0.24, 0.4

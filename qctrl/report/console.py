@@ -21,9 +21,9 @@ from qctrl.core.errors import StorageError, brief, cause_of
 from qctrl.problem.result import Result
 from qctrl.report import waiting
 from qctrl.report.closing import closing_rows, what_a_lab_can_reach
-from qctrl.store.comparison_view import save_view
-from qctrl.store.lookup import run_id_of
-from qctrl.store.mlflow_store import DEFAULT_STORE, UI_PORT, Store, redact
+from qctrl.store.mlflow.comparison_view import save_view
+from qctrl.store.mlflow.lookup import run_id_of
+from qctrl.store.mlflow.store import DEFAULT_STORE, UI_PORT, Store, redact
 
 _SHARED_SECONDS, _BAR = 30.0, 16
 # The end of a job fits the UI's view to this many runs, so that a large store does not delay it.

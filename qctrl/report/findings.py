@@ -11,7 +11,7 @@ import numpy as np
 from qctrl.report.closing import gain
 from qctrl.report.numbers import with_error
 from qctrl.report.study import Method, Setting
-from qctrl.store.run_folder import qfi_baseline
+from qctrl.store.formats.run_folder import qfi_baseline
 
 Summary = Mapping[str, Any]
 

@@ -13,7 +13,7 @@ from qctrl.problem import display
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.report.closing import closing_rows, what_a_lab_can_reach
-from qctrl.store.config_file import flatten
+from qctrl.store.formats.config_file import flatten
 from qctrl.store.labels import as_params
 
 

@@ -26,9 +26,9 @@ from qctrl.report.findings import finding, value_of
 from qctrl.report.numbers import with_concise_error
 from qctrl.report.study import Method, Setting
 from qctrl.runner.optimization import Optimization
-from qctrl.store.config_file import flatten
-from qctrl.store.files import csv_text, write_atomically
-from qctrl.store.run_folder import versions
+from qctrl.store.formats.config_file import flatten
+from qctrl.store.formats.files import csv_text, write_atomically
+from qctrl.store.formats.run_folder import versions
 
 PAGE_FILE = "report.html"
 # Past this many settings, the rest are only in the table.

@@ -12,9 +12,9 @@ from rich.table import Column, Table
 from qctrl.report import console
 from qctrl.report.closing import gain
 from qctrl.report.numbers import with_error
+from qctrl.store.formats.policy_file import POLICY_FILE
+from qctrl.store.formats.run_folder import RESULT_FILE, qfi_baseline, read_summary
 from qctrl.store.labels import as_params, problem_key
-from qctrl.store.policy_file import POLICY_FILE
-from qctrl.store.run_folder import RESULT_FILE, qfi_baseline, read_summary
 
 
 class _Job(NamedTuple):

@@ -19,9 +19,9 @@ from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.problem.shift import scan_shifted
 from qctrl.problem.window import WindowScan, scan_single_rollout
-from qctrl.store.config_file import flatten, load_config
+from qctrl.store.formats.config_file import flatten, load_config
+from qctrl.store.formats.run_folder import CONFIG_FILE, load_result, read_summary
 from qctrl.store.labels import as_params, changes, problem_words
-from qctrl.store.run_folder import CONFIG_FILE, load_result, read_summary
 
 # What makes a setting. The objective is part of the method: robust and plain pulses are compared.
 _SETTING_KEYS = ("system", "noise", "pulse", "time", "window", "unknowns", "readout")

@@ -20,9 +20,9 @@ from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.runner.history import History
-from qctrl.store.checkpoint_file import Checkpoint, load_checkpoint, save_checkpoint
-from qctrl.store.lookup import find_policy
-from qctrl.store.pulse_file import load_pulse
+from qctrl.store.formats.checkpoint_file import Checkpoint, load_checkpoint, save_checkpoint
+from qctrl.store.formats.pulse_file import load_pulse
+from qctrl.store.mlflow.lookup import find_policy
 
 CHECKPOINT_SECONDS = 10.0
 

@@ -20,7 +20,7 @@ from qctrl.core.registry import REGISTRIES, spec_of
 from qctrl.model.grids import Window
 from qctrl.model.readout import Readout
 from qctrl.problem.problem import Problem
-from qctrl.store.config_file import flatten
+from qctrl.store.formats.config_file import flatten
 
 # Below this key are the names of the YAML files that a job's parts came from, by group.
 NAMES = "tracking.names"

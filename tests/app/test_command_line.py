@@ -11,7 +11,7 @@ from scipy.integrate import trapezoid
 import qctrl
 from qctrl.config.composition import config_loader
 from qctrl.core.registry import REGISTRIES, spec_of
-from qctrl.store.mlflow_store import import_mlflow
+from qctrl.store.mlflow.store import import_mlflow
 from tests import reference
 from tests.reference import FIXED_PULSE
 

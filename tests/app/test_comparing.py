@@ -15,8 +15,8 @@ import pytest
 
 import qctrl
 from qctrl.app import cli
-from qctrl.store.lookup import find_folders
-from qctrl.store.mlflow_store import QUIET_DEFAULTS, Store, import_mlflow
+from qctrl.store.mlflow.lookup import find_folders
+from qctrl.store.mlflow.store import QUIET_DEFAULTS, Store, import_mlflow
 from tests import browser
 from tests.conftest import DOCS
 from tests.processes import Command, free_port, read_result

@@ -6,7 +6,7 @@ import pytest
 
 import qctrl
 from qctrl.app.naming import describe
-from qctrl.store.config_file import load_config
+from qctrl.store.formats.config_file import load_config
 from qctrl.store.labels import as_params, problem_key, problem_label
 
 MINE = """defaults: [base_custom, _self_]

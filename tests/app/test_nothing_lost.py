@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import qctrl
-from qctrl.store.mlflow_store import QUIET_DEFAULTS, Store
+from qctrl.store.mlflow.store import QUIET_DEFAULTS, Store
 from tests.processes import Command, free_port, is_listening, needs_proc, read_result, wait_until
 
 ENDLESS = "time=coarse algo=a3c algo.workers=2 algo.epochs=1000000"

@@ -10,7 +10,7 @@ import pytest
 import yaml
 
 import qctrl
-from qctrl.store.mlflow_store import Store, import_mlflow
+from qctrl.store.mlflow.store import Store, import_mlflow
 from tests.processes import Command, needs_proc, read_result, wait_until
 
 QUICK = "time=coarse algo.starts=1 algo.iterations=5"

@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 
-from qctrl.store.mlflow_store import QUIET_DEFAULTS
+from qctrl.store.mlflow.store import QUIET_DEFAULTS
 from tests.benchmarks.timing import Row, duration, medians
 
 

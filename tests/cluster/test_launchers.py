@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 import qctrl
-from qctrl.store.mlflow_store import QUIET_DEFAULTS, Store
+from qctrl.store.mlflow.store import QUIET_DEFAULTS, Store
 from tests.processes import Command, free_port, is_listening, read_result, wait_until
 
 pytestmark = pytest.mark.skipif(

@@ -12,7 +12,7 @@ from qctrl.lab.tuning.band import Band
 from qctrl.lab.tuning.calibration import Advice
 from qctrl.lab.tuning.device import counts_from, tuning
 from qctrl.lab.tuning.information import Fringe, value_and_error
-from qctrl.store import tuner_file
+from qctrl.store.formats import tuner_file
 from tests import reference
 from tests.devices import BEST, READOUT, model_and_device
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import qctrl
-from qctrl.store.mlflow_store import QUIET_DEFAULTS, Store, import_mlflow
+from qctrl.store.mlflow.store import QUIET_DEFAULTS, Store, import_mlflow
 from tests import browser
 from tests.processes import Command, free_port, is_listening, read_result
 

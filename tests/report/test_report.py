@@ -11,7 +11,7 @@ from qctrl.problem.window import WindowScan
 from qctrl.report.claims import check_claims, crossover
 from qctrl.report.comparison import transverse_optimum
 from qctrl.report.study import load_study
-from qctrl.store.config_file import save_config
+from qctrl.store.formats.config_file import save_config
 from tests.processes import read_result
 from tests.reference import COARSE, FIXED_PULSE
 

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import qctrl
-from qctrl.store.config_file import load_config, save_config
-from qctrl.store.run_folder import read_history
-from qctrl.store.tensor_file import save_tensors
+from qctrl.store.formats.config_file import load_config, save_config
+from qctrl.store.formats.run_folder import read_history
+from qctrl.store.formats.tensor_file import save_tensors
 from tests.processes import read_result
 
 SAMPLES = Path(__file__).parents[1] / "samples/v1"

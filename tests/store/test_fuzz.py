@@ -14,10 +14,10 @@ import numpy as np
 import pytest
 
 import qctrl
-from qctrl.store.checkpoint_file import load_checkpoint
-from qctrl.store.config_file import load_config
-from qctrl.store.run_folder import read_history
-from qctrl.store.tensor_file import load_tensors
+from qctrl.store.formats.checkpoint_file import load_checkpoint
+from qctrl.store.formats.config_file import load_config
+from qctrl.store.formats.run_folder import read_history
+from qctrl.store.formats.tensor_file import load_tensors
 from tests.physics.test_spellings import SAVERS
 from tests.physics.test_systems import TWO_SPINS
 from tests.store import test_pulse_file, test_pulse_forms

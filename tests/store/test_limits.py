@@ -10,8 +10,8 @@ import pytest
 import safetensors.numpy
 
 import qctrl
-from qctrl.store.config_file import load_config
-from qctrl.store.pulse_file import save_pulse
+from qctrl.store.formats.config_file import load_config
+from qctrl.store.formats.pulse_file import save_pulse
 from tests.store.test_formats import SAMPLES
 from tests.store.test_pulse_forms import PULSE, dat, mat, npz, problem
 

@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 
 from qctrl.core.errors import InputError, StorageError
-from qctrl.store import mlflow_schema
-from qctrl.store.mlflow_store import Store, import_mlflow
+from qctrl.store.mlflow import schema
+from qctrl.store.mlflow.store import Store, import_mlflow
 from tests.processes import Command, free_port, read_result
 
 SAMPLES = Path(__file__).parents[1] / "samples/foreign_stores"
@@ -103,7 +103,7 @@ def test_a_database_on_a_server_is_never_migrated(workdir):
     file = old_store("3.17")
     as_of_the_first_release(file, delay=500)
     with pytest.raises(InputError, match="older MLflow"):
-        mlflow_schema.needs_upgrade(f"sqlite:///{file}", "the server's", None)
+        schema.needs_upgrade(f"sqlite:///{file}", "the server's", None)
 
 
 @pytest.mark.parametrize("mark", ["application_id", "first experiment"])

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import qctrl
-from qctrl.store.pulse_file import save_pulse
+from qctrl.store.formats.pulse_file import save_pulse
 
 PROBLEM = qctrl.Problem(time={"dt": 1 / 3, "total": 4 / 3})
 PULSE = np.array([[0.25, -1.5, 2], [1e-3, 0, -0.125], [3, 1.75, 0.5], [-2, 0.375, 1]])

@@ -7,7 +7,7 @@ import pytest
 import scipy.io
 
 import qctrl
-from qctrl.store.pulse_file import save_pulse
+from qctrl.store.formats.pulse_file import save_pulse
 from tests.store.test_pulse_file import load, npy, text
 
 PULSE = np.array([[0.5, 0], [0, 0.8], [-0.8, 0], [0.2, 0.3]])

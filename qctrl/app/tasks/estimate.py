@@ -27,11 +27,11 @@ from qctrl.lab.estimation.whole_pulse_rule import WholePulseRule, check_fringes
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
 from qctrl.report import console
-from qctrl.store import run_folder
-from qctrl.store.config_file import load_config
-from qctrl.store.files import write_csv
-from qctrl.store.lookup import find_folder
-from qctrl.store.pulse_file import load_pulse
+from qctrl.store.formats import run_folder
+from qctrl.store.formats.config_file import load_config
+from qctrl.store.formats.files import write_csv
+from qctrl.store.formats.pulse_file import load_pulse
+from qctrl.store.mlflow.lookup import find_folder
 
 
 @register("estimate")

@@ -9,7 +9,7 @@ from qctrl.core.registry import register
 from qctrl.core.settings import Text
 from qctrl.problem.result import Result
 from qctrl.report import console
-from qctrl.store.pulse_file import load_pulse
+from qctrl.store.formats.pulse_file import load_pulse
 
 
 @register("evaluate")

@@ -7,9 +7,9 @@ from qctrl.core.errors import InputError
 from qctrl.core.registry import register
 from qctrl.core.settings import Positive, Text
 from qctrl.report import console
-from qctrl.store.files import write_csv
-from qctrl.store.lookup import find_folder
-from qctrl.store.run_folder import load_result
+from qctrl.store.formats.files import write_csv
+from qctrl.store.formats.run_folder import load_result
+from qctrl.store.mlflow.lookup import find_folder
 
 
 @register("export")

@@ -10,7 +10,7 @@ from qctrl.app.recording import record
 from qctrl.core.registry import register
 from qctrl.core.settings import Text
 from qctrl.problem.policy import TRIALS, Policy
-from qctrl.store.lookup import find_policy
+from qctrl.store.mlflow.lookup import find_policy
 
 
 @register("generate")

@@ -6,7 +6,7 @@ from qctrl.app.recording import record
 from qctrl.core.registry import register
 from qctrl.report import console
 from qctrl.runner.optimization import Optimization
-from qctrl.store.run_folder import CHECKPOINT_FILE
+from qctrl.store.formats.run_folder import CHECKPOINT_FILE
 
 
 @register("optimize")

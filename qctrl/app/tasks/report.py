@@ -9,7 +9,7 @@ from qctrl.core.errors import InputError
 from qctrl.core.registry import register
 from qctrl.core.settings import Text
 from qctrl.report import console
-from qctrl.store.lookup import find_folders
+from qctrl.store.mlflow.lookup import find_folders
 
 
 @register("report")

@@ -15,8 +15,8 @@ from qctrl.lab.tuning.tuner import ROUNDS, Shots, Tuner
 from qctrl.problem.cut_off import warn_if_cut_off
 from qctrl.problem.result import Result
 from qctrl.runner.history import History
-from qctrl.store.lookup import find_folder
-from qctrl.store.run_folder import load_result
+from qctrl.store.formats.run_folder import load_result
+from qctrl.store.mlflow.lookup import find_folder
 
 
 @register("tune")

@@ -20,8 +20,8 @@ from qctrl.core.errors import InputError, QctrlError, brief
 from qctrl.core.registry import register
 from qctrl.core.settings import Count
 from qctrl.report import console
-from qctrl.store.comparison_view import JOBS, save_view
-from qctrl.store.mlflow_store import QUIET_DEFAULTS, UI_HOST, UI_PORT, Store
+from qctrl.store.mlflow.comparison_view import JOBS, save_view
+from qctrl.store.mlflow.store import QUIET_DEFAULTS, UI_HOST, UI_PORT, Store
 
 _OTHER_STORES = (
     "MLFLOW_TRACKING_URI",

@@ -12,11 +12,11 @@ from qctrl.core.errors import InputError
 from qctrl.core.registry import register
 from qctrl.core.settings import Text
 from qctrl.report import console
-from qctrl.store.config_file import load_config
-from qctrl.store.lookup import results_below
-from qctrl.store.mlflow_store import Store
-from qctrl.store.run_folder import CONFIG_FILE, read_summary
-from qctrl.store.tracking import TrackedRun
+from qctrl.store.formats.config_file import load_config
+from qctrl.store.formats.run_folder import CONFIG_FILE, read_summary
+from qctrl.store.mlflow.lookup import results_below
+from qctrl.store.mlflow.store import Store
+from qctrl.store.mlflow.tracking import TrackedRun
 
 
 @register("upload")

@@ -9,7 +9,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from qctrl.core.errors import InputError
-from qctrl.store.files import write_atomically
+from qctrl.store.formats.files import write_atomically
 
 SCHEME = "sqlite:///"
 

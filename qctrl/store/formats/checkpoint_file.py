@@ -11,8 +11,8 @@ from typing import Any
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.core.reading import naming, parsing
-from qctrl.store.config_file import first_difference
-from qctrl.store.tensor_file import load_tensors, save_tensors, with_prefix, without_prefix
+from qctrl.store.formats.config_file import first_difference
+from qctrl.store.formats.tensor_file import load_tensors, save_tensors, with_prefix, without_prefix
 
 FORMAT_VERSION = 1
 

@@ -19,8 +19,8 @@ from qctrl.parsing.array_files import read_arrays
 from qctrl.parsing.operators import density_matrix
 from qctrl.parsing.tables import split_rows
 from qctrl.problem.problem import Problem
-from qctrl.store.files import read_json, write_csv
-from qctrl.store.pulse_layouts import from_arrays, from_rows
+from qctrl.store.formats.files import read_json, write_csv
+from qctrl.store.formats.pulse_layouts import from_arrays, from_rows
 
 PULSE_FILE = "pulse.csv"
 MAX_BYTES = 16 * MEGABYTE

@@ -16,8 +16,8 @@ from qctrl.lab.estimation.proposal import Proposal
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
 from qctrl.quantum.measurement import Measurement
-from qctrl.store.policy_file import policy_header, rebuild_policy
-from qctrl.store.tensor_file import (
+from qctrl.store.formats.policy_file import policy_header, rebuild_policy
+from qctrl.store.formats.tensor_file import (
     check_keeps_counts,
     load_tensors,
     save_tensors,

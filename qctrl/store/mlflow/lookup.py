@@ -11,11 +11,11 @@ from typing import Any
 
 from qctrl.core.errors import InputError
 from qctrl.problem.policy import Policy
-from qctrl.store.mlflow_schema import ARTIFACTS
-from qctrl.store.mlflow_store import Store
-from qctrl.store.policy_file import load_policy
-from qctrl.store.run_folder import CONFIG_FILE, GUESS_FILE, RESULT_FILE, RUN_FILES
-from qctrl.store.tracking import FOLDER_TAG, PARENT_TAG, find_run
+from qctrl.store.formats.policy_file import load_policy
+from qctrl.store.formats.run_folder import CONFIG_FILE, GUESS_FILE, RESULT_FILE, RUN_FILES
+from qctrl.store.mlflow.schema import ARTIFACTS
+from qctrl.store.mlflow.store import Store
+from qctrl.store.mlflow.tracking import FOLDER_TAG, PARENT_TAG, find_run
 
 # Holds the id of the MLflow run from its start, before there is a result to name it.
 RUN_ID_FILE = ".mlflow_run_id"

@@ -24,11 +24,11 @@ from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.quantum.matrices import MAX_LEVELS_WITH_JUMPS
 from qctrl.quantum.measurement import Measurement
-from qctrl.store.files import read_json, write_csv, write_json
-from qctrl.store.matrices_file import MATRICES_FILE, with_matrices, without_matrices
-from qctrl.store.old_spellings import respelt
-from qctrl.store.policy_file import POLICY_FILE, load_policy, save_policy
-from qctrl.store.pulse_file import PULSE_FILE, load_pulse, save_pulse
+from qctrl.store.formats.files import read_json, write_csv, write_json
+from qctrl.store.formats.matrices_file import MATRICES_FILE, with_matrices, without_matrices
+from qctrl.store.formats.old_spellings import respelt
+from qctrl.store.formats.policy_file import POLICY_FILE, load_policy, save_policy
+from qctrl.store.formats.pulse_file import PULSE_FILE, load_pulse, save_pulse
 
 FORMAT_VERSION = 1
 RESULT_FILE = "result.json"

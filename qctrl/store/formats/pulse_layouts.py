@@ -22,7 +22,7 @@ from qctrl.parsing.tables import (
     width_of,
 )
 from qctrl.problem.problem import Problem
-from qctrl.store.pulse_names import (
+from qctrl.store.formats.pulse_names import (
     TIMES,
     check_name_of_table,
     check_names,
@@ -31,7 +31,7 @@ from qctrl.store.pulse_names import (
     is_time,
     warn_of_hertz,
 )
-from qctrl.store.pulse_times import Times, check_times, clock_column
+from qctrl.store.formats.pulse_times import Times, check_times, clock_column
 
 # The times that may stand before bare columns, by their number.
 _LEADING_TIMES = {0: (), 1: ("t",), 2: ("t_start", "t_end")}

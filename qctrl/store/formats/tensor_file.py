@@ -14,9 +14,9 @@ import safetensors.numpy
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.core.reading import MEGABYTE, naming, parsing
-from qctrl.store.files import check_version, parse_json, write_atomically
-from qctrl.store.old_spellings import respelt
-from qctrl.store.set_aside import PREFIX, set_aside, taken_back
+from qctrl.store.formats.files import check_version, parse_json, write_atomically
+from qctrl.store.formats.old_spellings import respelt
+from qctrl.store.formats.set_aside import PREFIX, set_aside, taken_back
 
 MAX_HEADER_BYTES = 16 * MEGABYTE
 

@@ -16,11 +16,9 @@ from typing import Any
 
 from qctrl.core.errors import StorageError
 from qctrl.core.processes import repeating
-from qctrl.store.config_file import load_config
-from qctrl.store.labels import as_params, problem_label
-from qctrl.store.mlflow_store import Store, import_mlflow
-from qctrl.store.policy_file import POLICY_FILE
-from qctrl.store.run_folder import (
+from qctrl.store.formats.config_file import load_config
+from qctrl.store.formats.policy_file import POLICY_FILE
+from qctrl.store.formats.run_folder import (
     CONFIG_FILE,
     RUN_FILES,
     qfi_baseline,
@@ -28,6 +26,8 @@ from qctrl.store.run_folder import (
     read_summary,
     versions,
 )
+from qctrl.store.labels import as_params, problem_label
+from qctrl.store.mlflow.store import Store, import_mlflow
 
 FOLDER_TAG = "qctrl.folder"
 PARENT_TAG = "mlflow.parentRunId"

@@ -14,7 +14,7 @@ from qctrl.core.errors import InputError
 from qctrl.core.plugins import load_plugins
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
-from qctrl.store.tensor_file import load_tensors, save_tensors
+from qctrl.store.formats.tensor_file import load_tensors, save_tensors
 
 # In version 2, a design may have `cues`, `by_area` and `trial_bias`; without them it is version 1.
 # In version 3, it names its `architecture`; without that it is `mlp`.

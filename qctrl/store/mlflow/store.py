@@ -18,8 +18,8 @@ from filelock import FileLock
 
 from qctrl.core.errors import InputError, QctrlError, StorageError, brief, cause_of
 from qctrl.core.version import VERSION
-from qctrl.store import mlflow_schema, sqlite_uri
-from qctrl.store.mlflow_schema import ARTIFACT_LOCATION, ARTIFACTS, VERSION_TAG
+from qctrl.store.mlflow import schema, sqlite_uri
+from qctrl.store.mlflow.schema import ARTIFACT_LOCATION, ARTIFACTS, VERSION_TAG
 
 DEFAULT_STORE = Path("outputs/mlflow.db")
 UI_HOST = "127.0.0.1"
@@ -157,7 +157,7 @@ class Store:
             with self.explained(), self._exclusive():
                 # Another job may have upgraded it while this one waited for the lock.
                 if needs_upgrade and self.database is not None and self._needs_upgrade():
-                    mlflow_schema.upgrade(self.database)
+                    schema.upgrade(self.database)
                 client = import_mlflow().MlflowClient(self.uri, registry_uri=self.uri)
                 self._follow_move()
             self._client = client
@@ -168,7 +168,7 @@ class Store:
             return False
         import_mlflow()
         with self.explained():
-            return mlflow_schema.needs_upgrade(self.uri, self.label, self.database)
+            return schema.needs_upgrade(self.uri, self.label, self.database)
 
     def experiment_id(self, name: str) -> str:
         """The experiment `name`, which is made if need be; jobs may all ask at once."""

@@ -10,12 +10,12 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from qctrl.store.formats.policy_file import POLICY_FILE
+from qctrl.store.formats.run_folder import RESULT_FILE
 from qctrl.store.labels import problem_key, problem_label
-from qctrl.store.lookup import search_runs
-from qctrl.store.mlflow_store import Store
-from qctrl.store.policy_file import POLICY_FILE
-from qctrl.store.run_folder import RESULT_FILE
-from qctrl.store.tracking import (
+from qctrl.store.mlflow.lookup import search_runs
+from qctrl.store.mlflow.store import Store
+from qctrl.store.mlflow.tracking import (
     FIXED_PULSE_MEAN,
     NETWORK_MEAN,
     PARENT_TAG,

@@ -14,9 +14,9 @@ from qctrl.model.grids import Time
 from qctrl.model.pulses import PulseShape
 from qctrl.parsing.yaml_text import LOADER, check_yaml
 from qctrl.problem.problem import Problem
-from qctrl.store.files import check_version, write_atomically
-from qctrl.store.matrices_file import with_matrices, without_matrices
-from qctrl.store.old_spellings import respelt
+from qctrl.store.formats.files import check_version, write_atomically
+from qctrl.store.formats.matrices_file import with_matrices, without_matrices
+from qctrl.store.formats.old_spellings import respelt
 
 FORMAT_VERSION = 1
 

@@ -11,7 +11,7 @@ from qctrl.core.reading import naming, parsing
 from qctrl.lab.tuning.policy_gradient import Ascent
 from qctrl.lab.tuning.tuner import Batch, State, Tuner
 from qctrl.problem.problem import Problem
-from qctrl.store.tensor_file import (
+from qctrl.store.formats.tensor_file import (
     check_keeps_counts,
     load_tensors,
     save_tensors,

@@ -1,0 +1,1 @@
+"""Every file that qctrl writes and reads, each with its format version."""
