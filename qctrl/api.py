@@ -24,8 +24,9 @@ from qctrl.problem.policy import TRIALS, Policy
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.problem.simulator import EXACT
-from qctrl.report import console, notebook  # noqa: F401 (lends results their plots and tables)
-from qctrl.report.waiting import watching
+from qctrl.report import notebook  # noqa: F401 (lends results their plots and tables)
+from qctrl.report.terminal import console  # noqa: F401 (lends results their plots and tables)
+from qctrl.report.terminal.waiting import watching
 from qctrl.runner.optimization import Optimization
 
 if TYPE_CHECKING:

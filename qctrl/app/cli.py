@@ -19,8 +19,8 @@ from qctrl.core.activity import activity
 from qctrl.core.errors import InputError, QctrlError, cause_of
 from qctrl.core.processes import ONE_THREAD
 from qctrl.core.streams import forgiving_streams
-from qctrl.report import console
-from qctrl.report.waiting import watching
+from qctrl.report.terminal import console
+from qctrl.report.terminal.waiting import watching
 
 
 @forgiving_streams()

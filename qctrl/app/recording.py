@@ -15,7 +15,7 @@ from qctrl.app.stopping import deferred_signals
 from qctrl.core.activity import activity
 from qctrl.core.errors import Interrupted, QctrlError, StorageError
 from qctrl.problem.result import Result
-from qctrl.report import console
+from qctrl.report.terminal import console
 from qctrl.store.formats import run_folder
 from qctrl.store.formats.config_file import load_config, save_config
 from qctrl.store.formats.files import write_atomically
@@ -24,7 +24,7 @@ from qctrl.store.mlflow.store import Store
 from qctrl.store.mlflow.tracking import TrackedRun, find_run
 
 if TYPE_CHECKING:
-    from qctrl.report.charts import Chart
+    from qctrl.report.plots.charts import Chart
 
 Work = Callable[[Callable[[Progress], None]], Result]
 
@@ -187,6 +187,6 @@ def save_plot(folder: Path, chart: Chart) -> None:
 @activity("drawing the summary")
 def _draw(folder: Path, result: Result, title: str) -> None:
     with console.optional_plot(run_folder.FIGURE_FILE):
-        from qctrl.report.summary import summary_chart
+        from qctrl.report.plots.summary import summary_chart
 
         save_plot(folder, summary_chart(result, title))

@@ -22,7 +22,7 @@ from qctrl.app.launchers import cores_for_each_job
 from qctrl.app.naming import job_name, sweep_name
 from qctrl.core.errors import FolderTaken, QctrlError, cause_of, with_type
 from qctrl.core.processes import CORES_VARIABLE, exit_with_parent
-from qctrl.report import console
+from qctrl.report.terminal import console
 from qctrl.store.formats.files import read_json, write_json
 from qctrl.store.mlflow.store import Store, redact
 from qctrl.store.mlflow.tracking import PARENT_TAG, TrackedRun

@@ -9,9 +9,9 @@ from typing import Any
 from qctrl.app.job import Target
 from qctrl.app.sweep_folder import SweepFolder
 from qctrl.core.errors import StorageError, brief, with_type
-from qctrl.report import console
-from qctrl.report.ranking import finished_summary, sweep_table
-from qctrl.report.time_scan import describe_scan, scan_times
+from qctrl.report.terminal import console
+from qctrl.report.terminal.ranking import finished_summary, sweep_table
+from qctrl.report.terminal.time_scan import describe_scan, scan_times
 from qctrl.store.formats.files import write_json
 from qctrl.store.mlflow.lookup import run_id_of
 from qctrl.store.mlflow.store import Store

@@ -13,7 +13,7 @@ from hydra.core.config_store import ConfigStore
 
 from qctrl.config.patching import wrapped
 from qctrl.core.errors import InputError
-from qctrl.report import console
+from qctrl.report.terminal import console
 
 
 class Sweep(Protocol):

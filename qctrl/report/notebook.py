@@ -12,15 +12,15 @@ from qctrl.core.errors import InputError
 from qctrl.problem import display
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
-from qctrl.report.closing import closing_rows, what_a_lab_can_reach
+from qctrl.report.terminal.closing import closing_rows, what_a_lab_can_reach
 from qctrl.store.formats.config_file import flatten
 from qctrl.store.labels import as_params
 
 
 def plot(result: Result, names: Sequence[str], ax: Any) -> Any:
-    from qctrl.report.pyplot_figure import pyplot_figure  # Matplotlib is slow to load.
-    from qctrl.report.style import styled, typeset
-    from qctrl.report.summary import panels_of, summary_chart
+    from qctrl.report.plots.pyplot_figure import pyplot_figure  # Matplotlib is slow to load.
+    from qctrl.report.plots.style import styled, typeset
+    from qctrl.report.plots.summary import panels_of, summary_chart
 
     if ax is None:
         with styled():

@@ -17,7 +17,7 @@ from qctrl.core.meanings import meanings
 from qctrl.core.registry import REGISTRIES
 from qctrl.model.grids import Window
 from qctrl.problem.options import Sampling, Units
-from qctrl.report import waiting
+from qctrl.report.terminal import waiting
 
 
 def test_the_version_is_qctrls(qctrl_cli, capsys):

@@ -11,8 +11,8 @@ from qctrl.algos.cma_es import evolution_strategy
 from qctrl.lab.tuning.device import counts_from, tuning
 from qctrl.lab.tuning.information import frequencies
 from qctrl.lab.tuning.tuner import Batch
-from qctrl.report.charts import Chart, Panel, Series
-from qctrl.report.style import METHODS, REFERENCE, SPARE, THIS_PULSE
+from qctrl.report.plots.charts import Chart, Panel, Series
+from qctrl.report.plots.style import METHODS, REFERENCE, SPARE, THIS_PULSE
 from tests.devices import BEST, model_and_device
 
 SHOTS, SEEDS = np.array([10**4, 10**5, 10**6, 10**7]), range(5)

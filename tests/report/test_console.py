@@ -8,8 +8,8 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import OmegaConf
 
 import qctrl
-from qctrl.report.closing import closing_rows
-from qctrl.report.console import argument
+from qctrl.report.terminal.closing import closing_rows
+from qctrl.report.terminal.console import argument
 from tests.processes import read_result
 from tests.reference import COARSE, FIXED_PULSE
 

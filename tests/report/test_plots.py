@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import qctrl
-from qctrl.report.style import typeset
-from qctrl.report.summary import summary_chart
+from qctrl.report.plots.style import typeset
+from qctrl.report.plots.summary import summary_chart
 from tests.reference import COARSE, FIXED_PULSE
 
 PROBLEM = qctrl.Problem(time=COARSE)

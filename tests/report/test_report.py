@@ -8,9 +8,9 @@ import qctrl
 from qctrl.core.registry import REGISTRIES, spec_of
 from qctrl.problem.shift import scan_shifted
 from qctrl.problem.window import WindowScan
-from qctrl.report.claims import check_claims, crossover
-from qctrl.report.comparison import transverse_optimum
-from qctrl.report.study import load_study
+from qctrl.report.study.claims import check_claims, crossover
+from qctrl.report.study.comparison import transverse_optimum
+from qctrl.report.study.runs import load_study
 from qctrl.store.formats.config_file import save_config
 from tests.processes import read_result
 from tests.reference import COARSE, FIXED_PULSE

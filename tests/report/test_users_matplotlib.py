@@ -10,8 +10,8 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import qctrl
-from qctrl.report.charts import Chart
-from qctrl.report.summary import summary_chart
+from qctrl.report.plots.charts import Chart
+from qctrl.report.plots.summary import summary_chart
 from tests.processes import Command, read_result
 from tests.reference import COARSE, FIXED_PULSE
 

@@ -26,7 +26,7 @@ from qctrl.lab.estimation.simulation import Performance, simulate
 from qctrl.lab.estimation.whole_pulse_rule import WholePulseRule, check_fringes
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
-from qctrl.report import console
+from qctrl.report.terminal import console
 from qctrl.store.formats import run_folder
 from qctrl.store.formats.config_file import load_config
 from qctrl.store.formats.files import write_csv
@@ -88,7 +88,7 @@ class Estimate(Task):
             _save(job, performances, score, time.perf_counter() - started, run and run.id)
             publish(job, run)
         if job.sweep is None:
-            from qctrl.report.estimation import estimation_table
+            from qctrl.report.plots.estimation import estimation_table
 
             console.output().print(estimation_table(performances))
             console.where_next(job.folder, job.store, resumable=False)
@@ -157,7 +157,7 @@ def _save(
         columns |= {f"{name} shots": curve["shots"] for name, curve in curves.items()}
     write_csv(job.folder / run_folder.ESTIMATES_FILE, columns)
     with console.optional_plot(run_folder.FIGURE_FILE):
-        from qctrl.report.estimation import estimation_chart
+        from qctrl.report.plots.estimation import estimation_chart
 
         save_plot(job.folder, estimation_chart(performances, job.name, job.problem.units))
     figures = {

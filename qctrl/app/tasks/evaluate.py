@@ -8,7 +8,7 @@ from qctrl.app.recording import record
 from qctrl.core.registry import register
 from qctrl.core.settings import Text
 from qctrl.problem.result import Result
-from qctrl.report import console
+from qctrl.report.terminal import console
 from qctrl.store.formats.pulse_file import load_pulse
 
 

@@ -6,7 +6,7 @@ from qctrl.app.job import Job, Task
 from qctrl.core.errors import InputError
 from qctrl.core.registry import register
 from qctrl.core.settings import Positive, Text
-from qctrl.report import console
+from qctrl.report.terminal import console
 from qctrl.store.formats.files import write_csv
 from qctrl.store.formats.run_folder import load_result
 from qctrl.store.mlflow.lookup import find_folder

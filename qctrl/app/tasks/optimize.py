@@ -4,7 +4,7 @@ from qctrl.app.folder_claim import check_folders
 from qctrl.app.job import Job, Task
 from qctrl.app.recording import record
 from qctrl.core.registry import register
-from qctrl.report import console
+from qctrl.report.terminal import console
 from qctrl.runner.optimization import Optimization
 from qctrl.store.formats.run_folder import CHECKPOINT_FILE
 

@@ -8,7 +8,7 @@ from qctrl.core.activity import counted
 from qctrl.core.errors import InputError
 from qctrl.core.registry import register
 from qctrl.core.settings import Text
-from qctrl.report import console
+from qctrl.report.terminal import console
 from qctrl.store.mlflow.lookup import find_folders
 
 
@@ -24,10 +24,10 @@ class Report(Task):
         source = self.run or tracking.experiment
         folders = find_folders("task.run", source, tracking.uri)
 
-        from qctrl.report.claims import is_of_the_paper
-        from qctrl.report.cost import measure_costs
-        from qctrl.report.page import PAGE_FILE, write_report
-        from qctrl.report.study import load_study
+        from qctrl.report.study.claims import is_of_the_paper
+        from qctrl.report.study.cost import measure_costs
+        from qctrl.report.study.page import PAGE_FILE, write_report
+        from qctrl.report.study.runs import load_study
 
         if (job.folder / PAGE_FILE).exists():
             raise InputError(f"{job.folder} already holds a report; choose another hydra.run.dir")

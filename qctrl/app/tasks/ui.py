@@ -19,7 +19,7 @@ from qctrl.core.activity import activity
 from qctrl.core.errors import InputError, QctrlError, brief
 from qctrl.core.registry import register
 from qctrl.core.settings import Count
-from qctrl.report import console
+from qctrl.report.terminal import console
 from qctrl.store.mlflow.comparison_view import JOBS, save_view
 from qctrl.store.mlflow.store import QUIET_DEFAULTS, UI_HOST, UI_PORT, Store
 

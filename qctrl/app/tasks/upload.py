@@ -11,7 +11,7 @@ from qctrl.config.composition import key_of
 from qctrl.core.errors import InputError
 from qctrl.core.registry import register
 from qctrl.core.settings import Text
-from qctrl.report import console
+from qctrl.report.terminal import console
 from qctrl.store.formats.config_file import load_config
 from qctrl.store.formats.run_folder import CONFIG_FILE, read_summary
 from qctrl.store.mlflow.lookup import results_below

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from qctrl.report.closing import gain
 from qctrl.report.numbers import with_error
-from qctrl.report.study import Method, Setting
+from qctrl.report.study.runs import Method, Setting
+from qctrl.report.terminal.closing import gain
 from qctrl.store.formats.run_folder import qfi_baseline
 
 Summary = Mapping[str, Any]

@@ -11,8 +11,8 @@ from rich.table import Table
 from qctrl.core.arrays import Array
 from qctrl.lab.estimation.simulation import Performance
 from qctrl.problem.options import Units
-from qctrl.report.charts import Chart, Panel, Series
-from qctrl.report.style import METHODS, SPARE
+from qctrl.report.plots.charts import Chart, Panel, Series
+from qctrl.report.plots.style import METHODS, SPARE
 
 
 def estimation_chart(performances: Mapping[str, Performance], title: str, units: Units) -> Chart:

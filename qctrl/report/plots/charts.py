@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qctrl.core.arrays import Array
-from qctrl.report.style import COLUMN, DPI, PAGE, literal, styled, typeset
+from qctrl.report.plots.style import COLUMN, DPI, PAGE, literal, styled, typeset
 from qctrl.store.formats.files import csv_text
 
 # In inches, around each panel: fitting them to the labels would take longer than a short job does.

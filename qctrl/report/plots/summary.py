@@ -8,8 +8,8 @@ from dataclasses import replace
 from qctrl.core.errors import InputError, brief
 from qctrl.problem.result import Result
 from qctrl.quantum.matrices import FEW_LEVELS
-from qctrl.report import noise_panels, panels
-from qctrl.report.charts import Chart, Panel
+from qctrl.report.plots import noise_panels, panels
+from qctrl.report.plots.charts import Chart, Panel
 
 _PANELS: dict[str, Callable[[Result], Panel]] = {
     "pulse": panels.pulse,

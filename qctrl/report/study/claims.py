@@ -10,8 +10,8 @@ import numpy as np
 from qctrl.core.arrays import Array
 from qctrl.problem.policy import TRIALS
 from qctrl.problem.window import WindowScan
-from qctrl.report.cost import GRAPE, LEARNING, exponent
-from qctrl.report.study import Method, Setting
+from qctrl.report.study.cost import GRAPE, LEARNING, exponent
+from qctrl.report.study.runs import Method, Setting
 
 # The Δω beyond which the paper finds the mean F(T)/T of A3C above that of GRAPE; 0 is "always".
 PAPER_CROSSOVERS = {

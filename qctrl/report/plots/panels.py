@@ -12,9 +12,9 @@ from qctrl.core.registry import name_of
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.problem.window import WindowScan
-from qctrl.report import style
-from qctrl.report.charts import Panel, Series
 from qctrl.report.numbers import with_concise_error
+from qctrl.report.plots import style
+from qctrl.report.plots.charts import Panel, Series
 
 OWN = "this pulse"
 # A curve of so few points shows them.

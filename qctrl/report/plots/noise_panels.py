@@ -10,9 +10,9 @@ from qctrl.core.arrays import Array
 from qctrl.problem import robustness
 from qctrl.problem.monte_carlo import MonteCarloEstimate
 from qctrl.problem.result import Result
-from qctrl.report.charts import Panel, Series
-from qctrl.report.panels import OWN, baseline_of, error_band, from_zero
-from qctrl.report.style import THIS_PULSE
+from qctrl.report.plots.charts import Panel, Series
+from qctrl.report.plots.panels import OWN, baseline_of, error_band, from_zero
+from qctrl.report.plots.style import THIS_PULSE
 
 # From −1 to 1, and closer together near 0, where a long sequence has a narrow peak.
 _POINTS = np.linspace(-1, 1, 25) * np.abs(np.linspace(-1, 1, 25))

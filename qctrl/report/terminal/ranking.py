@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 from rich.table import Column, Table
 
-from qctrl.report import console
-from qctrl.report.closing import gain
 from qctrl.report.numbers import with_error
+from qctrl.report.terminal import console
+from qctrl.report.terminal.closing import gain
 from qctrl.store.formats.policy_file import POLICY_FILE
 from qctrl.store.formats.run_folder import RESULT_FILE, qfi_baseline, read_summary
 from qctrl.store.labels import as_params, problem_key

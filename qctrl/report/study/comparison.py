@@ -14,11 +14,9 @@ from qctrl.model.noise.lindblad import Dephasing
 from qctrl.model.systems import Qubit
 from qctrl.problem.problem import Problem
 from qctrl.problem.window import WindowScan, scan_pulse
-from qctrl.report.charts import Chart, Panel, Series
-from qctrl.report.cost import STEPS, exponent
-from qctrl.report.panels import pulse_panel, time_label
-from qctrl.report.study import Method, Setting
-from qctrl.report.style import (
+from qctrl.report.plots.charts import Chart, Panel, Series
+from qctrl.report.plots.panels import pulse_panel, time_label
+from qctrl.report.plots.style import (
     BOUND,
     METHODS,
     NO_CONTROL,
@@ -27,6 +25,8 @@ from qctrl.report.style import (
     SPARE,
     unknown_symbol,
 )
+from qctrl.report.study.cost import STEPS, exponent
+from qctrl.report.study.runs import Method, Setting
 
 _ANALYTIC, _DASHED = "analytic, for u_z = −ω/2", REFERENCE | {"linestyle": (0, (5, 5))}
 MOST_METHODS = 12

@@ -19,8 +19,8 @@ from qctrl.algos.base import Progress
 from qctrl.core.activity import activity
 from qctrl.core.errors import StorageError, brief, cause_of
 from qctrl.problem.result import Result
-from qctrl.report import waiting
-from qctrl.report.closing import closing_rows, what_a_lab_can_reach
+from qctrl.report.terminal import waiting
+from qctrl.report.terminal.closing import closing_rows, what_a_lab_can_reach
 from qctrl.store.mlflow.comparison_view import save_view
 from qctrl.store.mlflow.lookup import run_id_of
 from qctrl.store.mlflow.store import DEFAULT_STORE, UI_PORT, Store, redact

@@ -18,13 +18,13 @@ from qctrl.core.activity import counted
 from qctrl.core.arrays import Array
 from qctrl.core.errors import brief
 from qctrl.model.pulses import Square
-from qctrl.report import console
-from qctrl.report.charts import Chart
-from qctrl.report.claims import Claim, check_claims, is_of_the_paper
-from qctrl.report.comparison import MOST_METHODS, comparison_chart, cost_chart, pulses_chart
-from qctrl.report.findings import finding, value_of
 from qctrl.report.numbers import with_concise_error
-from qctrl.report.study import Method, Setting
+from qctrl.report.plots.charts import Chart
+from qctrl.report.study.claims import Claim, check_claims, is_of_the_paper
+from qctrl.report.study.comparison import MOST_METHODS, comparison_chart, cost_chart, pulses_chart
+from qctrl.report.study.findings import finding, value_of
+from qctrl.report.study.runs import Method, Setting
+from qctrl.report.terminal import console
 from qctrl.runner.optimization import Optimization
 from qctrl.store.formats.config_file import flatten
 from qctrl.store.formats.files import csv_text, write_atomically

@@ -8,7 +8,7 @@ from typing import Any
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
-from qctrl.report.style import DPI, styled
+from qctrl.report.plots.style import DPI, styled
 
 # Of a picture in a notebook, which has twice as many for sharp screens.
 _PIXELS_IN_AN_INCH = 105

@@ -1,0 +1,1 @@
+"""The report that compares many runs, and checks the paper's claims."""
