@@ -1,8 +1,11 @@
 """The algorithms that search for a pulse."""
 
-# Importing a module registers its classes, exactly as for a plugin.
-from qctrl.algos import cma_es, grape, grape_paper, sequence
+# Importing a class registers it, exactly as for a plugin.
+from qctrl.algos.cma_es import CMA
 from qctrl.algos.conditioned.algorithm import Conditioned
-from qctrl.algos.rl import a3c
+from qctrl.algos.grape.algorithm import Grape
+from qctrl.algos.grape.paper import PaperGrape
+from qctrl.algos.rl.a3c import A3C
+from qctrl.algos.sequence import StandardSequence
 
-__all__ = ["Conditioned", "a3c", "cma_es", "grape", "grape_paper", "sequence"]
+__all__ = ["A3C", "CMA", "Conditioned", "Grape", "PaperGrape", "StandardSequence"]

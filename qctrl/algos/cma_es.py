@@ -15,7 +15,7 @@ from qctrl.algos.base import (
     natural_scale,
     require_finite,
 )
-from qctrl.algos.grape import FromGuess
+from qctrl.algos.grape.algorithm import FromGuess
 from qctrl.algos.variables import Variables
 from qctrl.algos.work import estimate_work
 from qctrl.core.arrays import Array

@@ -15,7 +15,7 @@ from pydantic import Field
 
 from qctrl.algos.base import Context, FromPolicy, Progress, drift_cancelling_pulse, natural_scale
 from qctrl.algos.conditioned.policy import ConditionedPolicy
-from qctrl.algos.grape import Grape
+from qctrl.algos.grape.algorithm import Grape
 from qctrl.algos.work import estimate_work
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError

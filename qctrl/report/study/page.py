@@ -13,7 +13,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from qctrl.algos.grape import Grape
+from qctrl.algos.grape.algorithm import Grape
 from qctrl.core.activity import counted
 from qctrl.core.arrays import Array
 from qctrl.core.errors import brief

@@ -10,14 +10,14 @@ from pydantic import Field
 
 from qctrl.algos.base import Algorithm, Context
 from qctrl.algos.caveats import noting_a_standstill
-from qctrl.algos.measurement_search import (
+from qctrl.algos.grape.measurement_search import (
     MeasurementSearch,
     measured_objective,
     outcomes_and_kets,
     quantum_problem,
 )
-from qctrl.algos.sampled_search import SampledSearch
-from qctrl.algos.search import Search
+from qctrl.algos.grape.sampled_search import SampledSearch
+from qctrl.algos.grape.search import Search
 from qctrl.algos.variables import Variables
 from qctrl.core.errors import InputError
 from qctrl.core.registry import register

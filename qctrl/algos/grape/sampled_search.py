@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from qctrl.algos.search import Search
+from qctrl.algos.grape.search import Search
 from qctrl.core.arrays import Array
 from qctrl.problem.sampling import judge
 from qctrl.problem.simulator import ROUGH, SEARCH, Simulator

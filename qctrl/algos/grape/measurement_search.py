@@ -29,7 +29,7 @@ from qctrl.quantum.measurement import Measurement
 from qctrl.quantum.states import matrices_of
 
 if TYPE_CHECKING:
-    from qctrl.algos.grape import Grape
+    from qctrl.algos.grape.algorithm import Grape
 
 _STARTS, _FINALISTS, _START_ITERATIONS = 16, 3, 150
 # The joint ascent has many more flat directions than that of a pulse, and gets this many times its

@@ -31,7 +31,7 @@ from qctrl.problem.sequences import baselines
 from qctrl.problem.simulator import ROUGH, Simulator
 
 if TYPE_CHECKING:
-    from qctrl.algos.grape import Grape
+    from qctrl.algos.grape.algorithm import Grape
 
 # What a search may spend by default, in units of `estimate_work`: a few seconds for a qubit.
 _WORK_BUDGET = 5e9

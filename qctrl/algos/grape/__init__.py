@@ -1,0 +1,1 @@
+"""GRAPE, gradient ascent pulse engineering."""
