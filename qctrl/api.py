@@ -25,7 +25,7 @@ from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.problem.simulator import EXACT
 from qctrl.report import notebook  # noqa: F401 (lends results their plots and tables)
-from qctrl.report.terminal import console  # noqa: F401 (lends results their plots and tables)
+from qctrl.report.terminal import console
 from qctrl.report.terminal.waiting import watching
 from qctrl.runner.optimization import Optimization
 

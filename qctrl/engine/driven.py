@@ -15,9 +15,9 @@ import numpy as np
 from qctrl.core.arrays import Array
 from qctrl.engine.engine import EVERY, GROUP, MOST_STATES, PIECE_COST, TAPE_BYTES, Engine
 from qctrl.engine.filtering import GAUSS_POINTS, MIXING, Filter
-from qctrl.engine.methods.adaptors import InStretches
-from qctrl.engine.methods.base import Figure, Method
 from qctrl.engine.model import Segments, Spread
+from qctrl.engine.propagators.adaptors import InStretches
+from qctrl.engine.propagators.base import Figure, Method
 from qctrl.engine.threads import side_by_side
 from qctrl.model.dynamics import Dynamics
 from qctrl.model.grids import Time
@@ -128,7 +128,7 @@ class DrivenEngine(Engine):
         offsets: Array, start: Array,
     ) -> tuple[Array, Array, Array]:  # fmt: skip
         """Every member goes forward before any can come back, as the figure is of their mean."""
-        from qctrl.engine.kernels.members import collect
+        from qctrl.engine.kernels.realizations import collect
 
         batch, points, _ = offsets.shape
         moved = offsets.reshape(batch * points, -1)
@@ -234,7 +234,7 @@ class DrivenEngine(Engine):
         self, method: Method, path: Path, start: Array, piece: slice
     ) -> tuple[Segments, Array]:
         """Those of the items in `piece`, and their starting states."""
-        from qctrl.engine.kernels.members import spread
+        from qctrl.engine.kernels.realizations import spread
 
         of_noise = *self._members, path.cells, path.tilts
         members = Spread(path.controls, path.signals, *of_noise, piece.start, piece.stop)

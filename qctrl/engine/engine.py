@@ -1,6 +1,6 @@
 """The one way into the engine.
 
-Pulses are C-ordered float64 arrays (batch, steps, columns), and states are as in `physics.states`.
+Pulses are C-ordered float64 arrays (batch, steps, columns), and states are as in `quantum.states`.
 `offsets` (batch, parameters) moves the parameters from their values. One row of offsets or of
 starting states serves a whole batch.
 """
@@ -15,10 +15,10 @@ from typing import Self
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.engine.methods import methods_for
-from qctrl.engine.methods.adaptors import EachParameter, InStretches
-from qctrl.engine.methods.base import Figure, Method
 from qctrl.engine.model import Model, Segments
+from qctrl.engine.propagators import methods_for
+from qctrl.engine.propagators.adaptors import EachParameter, InStretches
+from qctrl.engine.propagators.base import Figure, Method
 from qctrl.engine.shaping import shaper_for
 from qctrl.engine.threads import side_by_side
 from qctrl.model.dynamics import Dynamics

@@ -10,7 +10,7 @@ import numpy as np
 from qctrl.core.arrays import Array
 from qctrl.engine.driven import engine_for
 from qctrl.engine.engine import LAST
-from qctrl.engine.methods.base import Figure
+from qctrl.engine.propagators.base import Figure
 from qctrl.model.noise.ensemble import Members, Resolution
 from qctrl.quantum.states import are_kets, coordinates_of, cotangent_of_kets
 

@@ -2,10 +2,10 @@
 
 import pytest
 
-from qctrl.engine.methods.adaptors import EachParameter
-from qctrl.engine.methods.qubit import Qubit
-from qctrl.engine.methods.series import Density, Table
-from qctrl.engine.methods.squaring import Squaring
+from qctrl.engine.propagators.adaptors import EachParameter
+from qctrl.engine.propagators.qubit import Qubit
+from qctrl.engine.propagators.series import Density, Table
+from qctrl.engine.propagators.squaring import Squaring
 from qctrl.problem.simulator import Simulator
 
 FOR_A_QUBIT = [Qubit, Table, Density, Squaring]

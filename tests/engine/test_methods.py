@@ -6,12 +6,12 @@ import qutip
 from scipy.linalg import expm
 
 import qctrl
-from qctrl.engine.methods import series
-from qctrl.engine.methods.adaptors import InStretches
-from qctrl.engine.methods.qubit import Qubit, Rotation
-from qctrl.engine.methods.series import Density, Ket, Table
-from qctrl.engine.methods.squaring import Squaring
 from qctrl.engine.model import Model, Segments
+from qctrl.engine.propagators import series
+from qctrl.engine.propagators.adaptors import InStretches
+from qctrl.engine.propagators.qubit import Qubit, Rotation
+from qctrl.engine.propagators.series import Density, Ket, Table
+from qctrl.engine.propagators.squaring import Squaring
 from qctrl.quantum import bloch
 from qctrl.quantum.matrices import as_sparse
 from qctrl.quantum.states import matrices_of

@@ -11,7 +11,7 @@ import numpy as np
 from qctrl.core.arrays import Array
 from qctrl.core.registry import register
 from qctrl.core.settings import NonNegative, Settings
-from qctrl.engine.methods.base import Figure
+from qctrl.engine.propagators.base import Figure
 from qctrl.metrology import fisher
 from qctrl.quantum.measurement import Measurement
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.engine.methods.base import Figure, Method
 from qctrl.engine.model import Segments, Spread
+from qctrl.engine.propagators.base import Figure, Method
 from qctrl.metrology.fisher import qfi_figure
 
 _ROWS, _COLUMNS = [2, 0, 1], [1, 2, 0]  # Where [Ω×] has Ω.
@@ -102,9 +102,9 @@ class Rotation(Method):
 
     @cached_property
     def _kernels(self) -> Any:
-        from qctrl.engine.kernels import rotating  # numba is slow to load.
+        from qctrl.engine.kernels import su2_pulse  # numba is slow to load.
 
-        return rotating
+        return su2_pulse
 
     @cached_property
     def _axes(self) -> list[Array]:

@@ -13,9 +13,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from qctrl.core.arrays import Array, Sparse
-from qctrl.engine.methods.base import Method
-from qctrl.engine.methods.sparse import Combination, laid_out
 from qctrl.engine.model import Segments
+from qctrl.engine.propagators.base import Method
+from qctrl.engine.propagators.sparse import Combination, laid_out
 from qctrl.quantum import bloch
 from qctrl.quantum.terms import Term
 

@@ -22,7 +22,7 @@ from qctrl.engine.kernels.lanes import (
     rows_from,
     store,
 )
-from qctrl.engine.kernels.rotation import come_back, go_forward
+from qctrl.engine.kernels.su2_step import come_back, go_forward
 from qctrl.engine.kernels.vectors import Vector, add, dot
 from qctrl.engine.model import Spread
 

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from qctrl.engine.methods.base import Method
-from qctrl.engine.methods.qubit import Qubit, Rotation
-from qctrl.engine.methods.series import Density, Ket, Table
-from qctrl.engine.methods.squaring import Squaring
 from qctrl.engine.model import Model
+from qctrl.engine.propagators.base import Method
+from qctrl.engine.propagators.qubit import Qubit, Rotation
+from qctrl.engine.propagators.series import Density, Ket, Table
+from qctrl.engine.propagators.squaring import Squaring
 
 # Up to here, a sparse table over the d² coordinates is quicker than operators on either side of ρ.
 _MOST_TABLE_LEVELS = 8

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.engine.methods.base import Method
 from qctrl.engine.model import Model, Segments
+from qctrl.engine.propagators.base import Method
 
 Jet = list[Array]
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.engine.methods.base import Method
 from qctrl.engine.model import Segments
+from qctrl.engine.propagators.base import Method
 
 
 class _Adaptor(Method):
