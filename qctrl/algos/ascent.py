@@ -15,16 +15,16 @@ from qctrl.core.processes import one_thread
 _STATIONARY_GRADIENT = 1e-4
 
 
-class Summit(NamedTuple):
+class AscentResult(NamedTuple):
     value: float
     point: Array
     stop_reason: str
 
 
-def ascend(
+def lbfgs_ascent(
     function: Callable[[Array], tuple[Any, Array]], start: Array, bounds: tuple[Any, Any],
     iterations: int, tolerance: float = 1e-10,
-) -> Summit:  # fmt: skip
+) -> AscentResult:  # fmt: skip
     """Climb a `function` that gives its value and gradient, until it gains under `tolerance`."""
     from scipy.optimize import Bounds, minimize
 
@@ -41,7 +41,7 @@ def ascend(
         best = minimize(
             loss, start, jac=True, method="L-BFGS-B", bounds=Bounds(*bounds), options=options
         )
-    return Summit(float(-best.fun * unit), best.x, _stop_reason(best, bounds, iterations))
+    return AscentResult(float(-best.fun * unit), best.x, _stop_reason(best, bounds, iterations))
 
 
 def _stop_reason(best: Any, bounds: tuple[Any, Any], iterations: int) -> str:

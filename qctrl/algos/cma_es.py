@@ -24,7 +24,7 @@ from qctrl.core.registry import register
 from qctrl.core.settings import Count, Positive, PositiveCount
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
-from qctrl.problem.sampling import judge
+from qctrl.problem.sampling import validation_simulator
 from qctrl.problem.sequences import baselines
 from qctrl.problem.simulator import ROUGH, SEARCH
 
@@ -79,7 +79,10 @@ class _Evolution:
 
     def __init__(self, settings: CMA, problem: Problem, context: Context, guess: Array) -> None:
         self.settings, self.problem, self.context, self.guess = settings, problem, context, guess
-        self.variables, self.judge = Variables(problem, False), judge(problem, context.seed, ROUGH)
+        self.variables, self.validation_simulator = (
+            Variables(problem, False),
+            validation_simulator(problem, context.seed, ROUGH),
+        )
         self.is_sampled = problem.dynamics.ensemble is not None
         second = [one.pulse for one in baselines(problem)[:1]] or [drift_cancelling_pulse(problem)]
         self.starts = self.variables.pack(np.array([guess, *second]))
@@ -90,7 +93,7 @@ class _Evolution:
         self.best, self.best_score, self.round, self.step = self.starts[0], -np.inf, 0, 0
         self.converged_rounds = 0
         if (state := context.state) is None:
-            self._keep(self.starts, self.variables.scores(self.judge, self.starts))
+            self._keep(self.starts, self.variables.scores(self.validation_simulator, self.starts))
         else:
             self.best, self.best_score = state["best"], float(state["best_score"])
             self.round, self.step = state["counters"].tolist()
@@ -135,7 +138,7 @@ class _Evolution:
                 self._keep(points, scores)
             elif has_converged or (self.generations - generation) % _JUDGED_EVERY == 1:
                 mean = variables.clip(strategy.mean[None, :-1])
-                self._keep(mean, variables.scores(self.judge, mean))
+                self._keep(mean, variables.scores(self.validation_simulator, mean))
             self.context.progress(
                 Progress(
                     step=self.step,

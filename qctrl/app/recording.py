@@ -62,7 +62,7 @@ def record(job: Job, work: Work, curve: Sequence[Mapping[str, float]] = ()) -> f
                 result = error.result
         status = "FINISHED" if failure is None else "FAILED"
         if isinstance(failure, Interrupted):
-            status, result = "KILLED", result.retold(stop_reason="interrupted")
+            status, result = "KILLED", result.with_metadata(stop_reason="interrupted")
 
         with activity("working out the figures"):
             run_folder.write_result(job.folder, result, status, None if run is None else run.id)

@@ -108,13 +108,13 @@ class Settings(BaseModel, metaclass=_ExplainsErrors):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
     group: ClassVar[str] = ""
-    unstated: ClassVar[tuple[str, ...]] = ()
+    omit_if_default: ClassVar[tuple[str, ...]] = ()
     """Fields that are stored only when set, so that what needs none of them is stored as ever."""
 
     @model_serializer(mode="wrap")
-    def _without_unstated(self, dump: Callable[[Any], Any]) -> Any:
+    def _without_defaults(self, dump: Callable[[Any], Any]) -> Any:
         content, fields = dump(self), type(self).model_fields
-        for name in self.unstated:
+        for name in self.omit_if_default:
             if getattr(self, name) == fields[name].get_default(call_default_factory=True):
                 content.pop(name, None)
         return content

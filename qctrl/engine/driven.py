@@ -17,7 +17,7 @@ from qctrl.engine.engine import EVERY, GROUP, MOST_STATES, PIECE_COST, TAPE_BYTE
 from qctrl.engine.filtering import GAUSS_POINTS, MIXING, Filter
 from qctrl.engine.model import Segments, Spread
 from qctrl.engine.propagators.adaptors import InStretches
-from qctrl.engine.propagators.base import Figure, Method
+from qctrl.engine.propagators.base import FigureOfMerit, Propagator
 from qctrl.engine.threads import side_by_side
 from qctrl.model.dynamics import Dynamics
 from qctrl.model.grids import Time
@@ -57,7 +57,7 @@ class DrivenEngine(Engine):
 
     def with_members(self, members: Members) -> Self:
         engine = copy.copy(self)
-        engine._members, engine._methods = members, self._methods
+        engine._members, engine._propagators = members, self._propagators
         return engine
 
     @property
@@ -99,20 +99,20 @@ class DrivenEngine(Engine):
         return self._evolve(path, states, own, felt, ends)[:, 0]
 
     def gradient(
-        self, pulses: Array, offsets: Array, start: Array, figure: Figure, points: int
+        self, pulses: Array, offsets: Array, start: Array, figure: FigureOfMerit, points: int
     ) -> tuple[Array, Array, Array]:
         ends = self._shaper.ends(pulses, offsets)
-        method = self._choose(pulses, ends)
-        cost = self._cost(method, pulses, ends)
+        propagator = self._choose(pulses, ends)
+        cost = self._cost(propagator, pulses, ends)
         size = ends.item(-1) * (self._row_bytes + self.start.nbytes * self.members) * points
-        if size > TAPE_BYTES or ends.item(-1) * self.start.nbytes * method.tape > TAPE_BYTES:
-            method = InStretches(method)
+        if size > TAPE_BYTES or ends.item(-1) * self.start.nbytes * propagator.tape > TAPE_BYTES:
+            propagator = InStretches(propagator)
         offsets = np.broadcast_to(
             offsets.reshape(-1, points, offsets.shape[1]), (len(pulses), points, offsets.shape[1])
         )
         parts = [
             self._differentiate(
-                method, cost, ends, figure, pulses[rows], offsets[rows], _of(start, rows)
+                propagator, cost, ends, figure, pulses[rows], offsets[rows], _of(start, rows)
             )
             for rows in _slices(len(pulses), MOST_STATES // size)
         ]
@@ -124,7 +124,7 @@ class DrivenEngine(Engine):
         return segments, nanoseconds * self.members
 
     def _differentiate(
-        self, method: Method, cost: float, ends: Array, figure: Figure, pulses: Array,
+        self, propagator: Propagator, cost: float, ends: Array, figure: FigureOfMerit, pulses: Array,
         offsets: Array, start: Array,
     ) -> tuple[Array, Array, Array]:  # fmt: skip
         """Every member goes forward before any can come back, as the figure is of their mean."""
@@ -141,11 +141,11 @@ class DrivenEngine(Engine):
         pieces, tapes = self._pieces(len(states), cost), {}
 
         def forward(index: int) -> None:
-            segments, begin = self._segments(method, path, start, pieces[index])
-            states[pieces[index]], tape = method.forward(segments, begin)
+            segments, begin = self._segments(propagator, path, start, pieces[index])
+            states[pieces[index]], tape = propagator.forward(segments, begin)
             tapes[index] = segments, tape
 
-        side_by_side(forward, range(len(pieces)), alone=method.uses_blas)
+        side_by_side(forward, range(len(pieces)), alone=propagator.uses_blas)
         mean = self.mean(states)
         values, cotangents = figure(mean.reshape(batch, points, *mean.shape[1:]))
         if self._is_sampled:
@@ -155,13 +155,13 @@ class DrivenEngine(Engine):
 
         def backward(index: int) -> None:
             piece = pieces[index]
-            gradient, states[piece] = method.backward(*tapes.pop(index), cotangents[piece])
-            if not self._leaves_spreading_to(method):
+            gradient, states[piece] = propagator.backward(*tapes.pop(index), cotangents[piece])
+            if not self._leaves_spreading_to(propagator):
                 noise = self._members.gains, path.cells, path.tilts
                 gradient = collect(gradient, path.controls.shape[2], *noise, piece.start)
             sums[index] = gradient
 
-        side_by_side(backward, range(len(pieces)), alone=method.uses_blas)
+        side_by_side(backward, range(len(pieces)), alone=propagator.uses_blas)
         gradient = np.zeros(path.controls.shape)
         for index, piece in enumerate(pieces):
             gradient[piece.start // self.members :][: len(sums[index])] += sums[index]
@@ -170,16 +170,18 @@ class DrivenEngine(Engine):
 
     def _evolve(self, path: Path, start: Array, marks: Array, pulses: Array, ends: Array) -> Array:
         """The states of every member."""
-        method, items = self._choose(pulses, ends), len(path.controls) * self.members
+        propagator, items = self._choose(pulses, ends), len(path.controls) * self.members
         states = np.empty((items, len(marks), *start.shape[1:]), start.dtype)
-        cost = self._cost(method, pulses, ends) * marks.item(-1) / ends.item(-1)
+        cost = self._cost(propagator, pulses, ends) * marks.item(-1) / ends.item(-1)
         pieces = self._pieces(items, cost / 3)
 
         def evolve(index: int) -> None:
             piece = pieces[index]
-            states[piece] = method.evolve(*self._segments(method, path, start, piece), marks)
+            states[piece] = propagator.evolve(
+                *self._segments(propagator, path, start, piece), marks
+            )
 
-        side_by_side(evolve, range(len(pieces)), alone=method.uses_blas)
+        side_by_side(evolve, range(len(pieces)), alone=propagator.uses_blas)
         return states
 
     def _cut(self, pulses: Array, ends: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
@@ -231,14 +233,14 @@ class DrivenEngine(Engine):
         return values, np.concatenate([controls, slopes], axis=3), cells.astype(np.intp), tilts
 
     def _segments(
-        self, method: Method, path: Path, start: Array, piece: slice
+        self, propagator: Propagator, path: Path, start: Array, piece: slice
     ) -> tuple[Segments, Array]:
         """Those of the items in `piece`, and their starting states."""
         from qctrl.engine.kernels.realizations import spread
 
         of_noise = *self._members, path.cells, path.tilts
         members = Spread(path.controls, path.signals, *of_noise, piece.start, piece.stop)
-        varying = members if self._leaves_spreading_to(method) else spread(*members)
+        varying = members if self._leaves_spreading_to(propagator) else spread(*members)
         rows = np.arange(piece.start, piece.stop) // self.members
 
         def own(array: Array) -> Array:
@@ -250,8 +252,8 @@ class DrivenEngine(Engine):
         is_of_members = len(start) == len(path.controls) * self.members
         return segments, start[piece] if is_of_members else own(start)
 
-    def _leaves_spreading_to(self, method: Method) -> bool:
-        return method.spreads and not self.members % GROUP
+    def _leaves_spreading_to(self, propagator: Propagator) -> bool:
+        return propagator.spreads and not self.members % GROUP
 
     def _pieces(self, items: int, cost: float) -> list[slice]:
         step = -(-items // max(1, int(items * cost / PIECE_COST)))

@@ -16,9 +16,9 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.engine.model import Model, Segments
-from qctrl.engine.propagators import methods_for
+from qctrl.engine.propagators import propagators_for
 from qctrl.engine.propagators.adaptors import EachParameter, InStretches
-from qctrl.engine.propagators.base import Figure, Method
+from qctrl.engine.propagators.base import FigureOfMerit, Propagator
 from qctrl.engine.shaping import shaper_for
 from qctrl.engine.threads import side_by_side
 from qctrl.model.dynamics import Dynamics
@@ -99,15 +99,15 @@ class Engine:
     def evolve(self, pulses: Array, offsets: Array, start: Array, steps: Array | slice) -> Array:
         """The states (batch, steps, 1 + parameters, size) after each of the rising `steps`."""
         ends = self._shaper.ends(pulses, offsets)
-        method = self._choose(pulses, ends)
+        propagator = self._choose(pulses, ends)
 
         def evolve(piece: Sequence[Array]) -> Sequence[Array]:
             durations, controls, _ = self._shaper.cut(piece[0], ends)
             segments = Segments(durations, piece[1], self._slopes[0], controls, self._slopes[1])
-            return [method.evolve(segments, piece[2], ends[steps])]
+            return [propagator.evolve(segments, piece[2], ends[steps])]
 
-        cost, size = self._cost(method, pulses, ends), ends.item(-1) * 8 * pulses.shape[2]
-        return _in_pieces(method, evolve, cost / 3, size, pulses, offsets, start)[0]
+        cost, size = self._cost(propagator, pulses, ends), ends.item(-1) * 8 * pulses.shape[2]
+        return _in_pieces(propagator, evolve, cost / 3, size, pulses, offsets, start)[0]
 
     def stretches(self, pulses: Array, offsets: Array) -> Iterator[Array]:
         """The states after each step from the probe on, for as many steps at a time as is wise."""
@@ -119,7 +119,7 @@ class Engine:
             yield states
 
     def gradient(
-        self, pulses: Array, offsets: Array, start: Array, figure: Figure, points: int
+        self, pulses: Array, offsets: Array, start: Array, figure: FigureOfMerit, points: int
     ) -> tuple[Array, Array, Array]:
         """The `figure` of each pulse, and its exact gradients by the pulse and the starting state.
 
@@ -127,23 +127,23 @@ class Engine:
         or only for each point.
         """
         ends = self._shaper.ends(pulses, offsets)
-        method, size = self._choose(pulses, ends), points * ends.item(-1) * self.start.nbytes
-        if size * method.tape > TAPE_BYTES:
-            method = InStretches(method)
+        propagator, size = self._choose(pulses, ends), points * ends.item(-1) * self.start.nbytes
+        if size * propagator.tape > TAPE_BYTES:
+            propagator = InStretches(propagator)
         if len(pulses) == 1:
-            return self._gradient(method, ends, figure, points, pulses, offsets, start)
+            return self._gradient(propagator, ends, figure, points, pulses, offsets, start)
 
         def gradient(piece: Sequence[Array]) -> Sequence[Array]:
             moved = np.broadcast_to(piece[1], (len(piece[0]), *piece[1].shape[1:]))
             moved = moved.reshape(-1, offsets.shape[1]).copy()
-            return self._gradient(method, ends, figure, points, piece[0], moved, piece[2])
+            return self._gradient(propagator, ends, figure, points, piece[0], moved, piece[2])
 
         by_pulse, cost = (
             offsets.reshape(-1, points, offsets.shape[1]),
-            self._cost(method, pulses, ends),
+            self._cost(propagator, pulses, ends),
         )
         values, gradients, by_start = _in_pieces(
-            method, gradient, cost * points, size, pulses, by_pulse, start
+            propagator, gradient, cost * points, size, pulses, by_pulse, start
         )
         return values, gradients, by_start
 
@@ -153,7 +153,7 @@ class Engine:
         return ends.item(-1), self._cost(self._choose(pulses, ends), pulses, ends)
 
     def _gradient(
-        self, method: Method, ends: Array, figure: Figure, points: int, pulses: Array,
+        self, propagator: Propagator, ends: Array, figure: FigureOfMerit, points: int, pulses: Array,
         offsets: Array, start: Array,
     ) -> tuple[Array, Array, Array]:  # fmt: skip
         durations, controls, pull_back = self._shaper.cut(pulses, ends)
@@ -161,7 +161,7 @@ class Engine:
             controls = controls.repeat(points, axis=0)
             start = start.repeat(points, axis=0) if len(start) > 1 else start
         segments = Segments(durations, offsets, self._slopes[0], controls, self._slopes[1])
-        values, gradient, by_start = method.differentiate(segments, start, figure, points)
+        values, gradient, by_start = propagator.differentiate(segments, start, figure, points)
         if points > 1:
             gradient, by_start = (
                 array.reshape(-1, points, *array.shape[1:]).sum(axis=1)
@@ -169,17 +169,17 @@ class Engine:
             )
         return values, gradient if pull_back is None else pull_back(gradient), by_start
 
-    def _choose(self, pulses: Array, ends: Array) -> Method:
-        methods = self._methods
-        if len(methods) == 1:
-            return methods[0]
+    def _choose(self, pulses: Array, ends: Array) -> Propagator:
+        propagators = self._propagators
+        if len(propagators) == 1:
+            return propagators[0]
         angle = self._angle(pulses, ends)
-        return min(methods, key=lambda method: method.cost(angle))
+        return min(propagators, key=lambda propagator: propagator.cost(angle))
 
-    def _cost(self, method: Method, pulses: Array, ends: Array) -> float:
+    def _cost(self, propagator: Propagator, pulses: Array, ends: Array) -> float:
         # A qubit's hardly depends on the pulses, and looking at them would add much to it.
         angle = 1.0 if self.model.levels == 2 else self._angle(pulses, ends)
-        return method.cost(angle) * ends.item(-1)
+        return propagator.cost(angle) * ends.item(-1)
 
     def _angle(self, pulses: Array, ends: Array) -> float:
         """By which a typical segment may turn the state."""
@@ -188,9 +188,13 @@ class Engine:
         return (drift + float(drives.sum()) / len(drives)) * len(ends) / ends.item(-1)
 
     @cached_property
-    def _methods(self) -> list[Method]:
-        methods, parameters = methods_for(self.model), len(self.model.steady)
-        return [EachParameter(one, parameters) for one in methods] if parameters > 1 else methods
+    def _propagators(self) -> list[Propagator]:
+        propagators, parameters = propagators_for(self.model), len(self.model.steady)
+        return (
+            [EachParameter(one, parameters) for one in propagators]
+            if parameters > 1
+            else propagators
+        )
 
     def _unmoved(self, probes: Array) -> Array:
         """A probe does not depend on the parameters."""
@@ -200,7 +204,7 @@ class Engine:
 
 
 def _in_pieces(
-    method: Method, work: Callable[[Sequence[Array]], Sequence[Array]], cost: float, size: int,
+    propagator: Propagator, work: Callable[[Sequence[Array]], Sequence[Array]], cost: float, size: int,
     *batch: Array,
 ) -> Sequence[Array]:  # fmt: skip
     """What `work` gives for the arrays of a `batch`, whose rows each take `cost` and `size`."""
@@ -222,5 +226,5 @@ def _in_pieces(
         for answer, part in zip(answers, parts, strict=True):
             answer[piece] = part
 
-    side_by_side(fill, range(0, rows, step), alone=method.uses_blas)
+    side_by_side(fill, range(0, rows, step), alone=propagator.uses_blas)
     return answers

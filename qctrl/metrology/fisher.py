@@ -8,7 +8,7 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.quantum import bloch
-from qctrl.quantum.states import EMPTY, are_kets, matrices_of
+from qctrl.quantum.states import EIGENVALUE_FLOOR, are_kets, matrices_of
 
 
 def logarithmic_derivatives(states: Array) -> Array:
@@ -17,7 +17,7 @@ def logarithmic_derivatives(states: Array) -> Array:
     weights, vectors = np.linalg.eigh(operators[..., :1, :, :])
     inverse = vectors.conj().swapaxes(-1, -2)
     sums = weights[..., :, None] + weights[..., None, :]
-    factors = np.divide(2, sums, out=np.zeros_like(sums), where=sums > EMPTY)
+    factors = np.divide(2, sums, out=np.zeros_like(sums), where=sums > EIGENVALUE_FLOOR)
     return vectors @ (inverse @ operators[..., 1:, :, :] @ vectors * factors) @ inverse
 
 
@@ -26,7 +26,7 @@ def tangents(kets: Array) -> Array:
     return kets[..., 1:, :] - _overlaps(kets) * kets[..., :1, :]
 
 
-def quantum_matrix(states: Array) -> Array:
+def qfim(states: Array) -> Array:
     """F_ab = Tr ∂_aρ L_b."""
     if states.shape[-2:] == (2, 3) and not are_kets(states):
         return qfi(states)[..., None, None]

@@ -16,7 +16,7 @@ from scipy import sparse
 from qctrl.core.arrays import Array
 from qctrl.metrology import fisher
 from qctrl.metrology.semidefinite import hermitian_basis, least, packed
-from qctrl.quantum.states import EMPTY, are_kets, matrices_of
+from qctrl.quantum.states import EIGENVALUE_FLOOR, are_kets, matrices_of
 
 # Each takes the solver a few seconds: pairs of levels × (1 + parameters)⁴ for Holevo's bound, and
 # (1 + parameters) × levels for the other.
@@ -36,7 +36,7 @@ class JointBounds(NamedTuple):
 
 def joint_bounds(state: Array, weights: Array) -> JointBounds:
     """For a state (1 + parameters, size) from which all that W weighs can be estimated."""
-    information = fisher.quantum_matrix(state)
+    information = fisher.qfim(state)
     sizes = np.sqrt(np.diag(information))
     sizes = np.where(sizes > 0, sizes, 1)
     # New parameters, for which F = 1.
@@ -55,7 +55,7 @@ def joint_bounds(state: Array, weights: Array) -> JointBounds:
     holevo = nagaoka = _holevo(populations, slopes, targets)
     reason = "the solver did not converge"
     # For a pure state, joint measurements gain nothing (Matsumoto 2002).
-    if populations[-1] < 1 - 1e3 * EMPTY:
+    if populations[-1] < 1 - 1e3 * EIGENVALUE_FLOOR:
         nagaoka = None
         if blocks * levels <= _MOST_NAGAOKA:
             nagaoka = _nagaoka_hayashi(populations, slopes, targets)
@@ -79,10 +79,12 @@ def _in_eigenbasis(state: Array) -> tuple[Array, Array]:
     operators = matrices_of(state)
     norms = np.linalg.norm(operators, axis=(1, 2), keepdims=True)
     space, sizes, _ = np.linalg.svd(np.hstack(list(operators / np.maximum(norms, 1e-300))), False)
-    space = space[:, sizes > EMPTY]
+    space = space[:, sizes > EIGENVALUE_FLOOR]
     populations, vectors = np.linalg.eigh(space.conj().T @ operators[0] @ space)
     space = space @ vectors
-    return np.where(populations > EMPTY, populations, 0), space.conj().T @ operators[1:] @ space
+    return np.where(populations > EIGENVALUE_FLOOR, populations, 0), space.conj().T @ operators[
+        1:
+    ] @ space
 
 
 def _holevo(populations: Array, slopes: Array, targets: Array) -> float | None:
@@ -133,7 +135,9 @@ def _nagaoka_hayashi(populations: Array, slopes: Array, targets: Array) -> float
         for row, column in combinations(range(count + 1), 2)
     ]
     matrices, values = map(np.concatenate, zip(*conditions, strict=True))
-    roots = np.append(np.tile(np.maximum(populations, EMPTY**2) ** 0.5, count), np.ones(levels))
+    roots = np.append(
+        np.tile(np.maximum(populations, EIGENVALUE_FLOOR**2) ** 0.5, count), np.ones(levels)
+    )
     rows = packed(matrices / np.outer(roots, roots))
     sizes, costs = np.linalg.norm(rows, axis=1), np.diag(np.arange(len(roots)) < count * levels)
     return least(costs[None].astype(float), rows / sizes[:, None], values / sizes)

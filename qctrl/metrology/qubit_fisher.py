@@ -6,7 +6,7 @@ from numba import njit
 
 from qctrl.core.arrays import Array
 from qctrl.core.compiling import cached_njit
-from qctrl.quantum.states import EMPTY
+from qctrl.quantum.states import EIGENVALUE_FLOOR
 
 
 @njit(error_model="numpy", forceinline=True)
@@ -15,7 +15,7 @@ def qfi_and_slopes(r: Any, s: Any) -> tuple[float, Any, Any]:
     depth = 1 - (r[0] * r[0] + r[1] * r[1] + r[2] * r[2])
     rs = r[0] * s[0] + r[1] * s[1] + r[2] * s[2]
     # On the surface of the Bloch ball r·s vanishes too, and so does the second term.
-    ratio = rs / depth if depth > 2 * EMPTY else 0.0
+    ratio = rs / depth if depth > 2 * EIGENVALUE_FLOOR else 0.0
     of_s = 2 * (s[0] + ratio * r[0]), 2 * (s[1] + ratio * r[1]), 2 * (s[2] + ratio * r[2])
     of_r = ratio * of_s[0], ratio * of_s[1], ratio * of_s[2]
     return s[0] * s[0] + s[1] * s[1] + s[2] * s[2] + ratio * rs, of_r, of_s

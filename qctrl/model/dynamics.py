@@ -21,7 +21,7 @@ from qctrl.parsing.operators import operator, sized, state
 from qctrl.quantum import bloch
 from qctrl.quantum.matrices import MAX_LEVELS, MAX_LEVELS_WITH_JUMPS, as_sparse, identity
 from qctrl.quantum.oscillators import Oscillator, oscillators
-from qctrl.quantum.states import EMPTY
+from qctrl.quantum.states import EIGENVALUE_FLOOR
 from qctrl.quantum.terms import Term
 
 MAX_UNKNOWNS = 16
@@ -147,7 +147,7 @@ class Dynamics:
     def is_pure(self) -> bool:
         """Whether the state, or that of each member of an ensemble, is a ket at all times."""
         no_jumps = not self.drift.jumps and not any(unknown.is_rate for unknown in self.unknowns)
-        return no_jumps and bool(np.linalg.norm(self._probe) ** 2 > 1 - 2 * EMPTY)
+        return no_jumps and bool(np.linalg.norm(self._probe) ** 2 > 1 - 2 * EIGENVALUE_FLOOR)
 
     @cached_property
     def ket(self) -> Array:

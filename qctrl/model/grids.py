@@ -32,7 +32,7 @@ class Time(Settings):
     """
 
     group = "time"
-    unstated = ("overhead",)
+    omit_if_default = ("overhead",)
 
     dt: Duration = 0.1
     total: Duration = 10.0

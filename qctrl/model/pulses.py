@@ -54,7 +54,7 @@ class PulseShape(Settings):
     group = "pulse"
     constant: ClassVar[bool] = False
 
-    unstated = ("max_norm", "norm_controls", "zero_ends", "bandwidth", "response")
+    omit_if_default = ("max_norm", "norm_controls", "zero_ends", "bandwidth", "response")
 
     max_amplitude: Annotated[Any, PlainValidator(_amplitude_limits)] = 4.0
     max_norm: Positive | None = None

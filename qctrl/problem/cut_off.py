@@ -15,10 +15,10 @@ from qctrl.model.pulses import Square
 from qctrl.problem.policy import TRIALS
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
-from qctrl.problem.sampling import for_scans
+from qctrl.problem.sampling import rough_simulator
 from qctrl.problem.simulator import ROUGH
 from qctrl.quantum.standard import MOST_AT_THE_TOP, CutOffWarning
-from qctrl.quantum.states import EMPTY, are_kets, matrices_of, populations
+from qctrl.quantum.states import EIGENVALUE_FLOOR, are_kets, matrices_of, populations
 
 # F is about the squared norm of ∂ρ/∂θ, so this share of it at the top shows in F's fourth digit.
 _MOST_OF_THE_DERIVATIVE = 1e-4
@@ -112,7 +112,7 @@ def _most_at_the_top(
     """
     problem, pulses = _with_short_steps(problem, pulses, offsets)
     is_sampled = problem.dynamics.ensemble is not None
-    engine = (for_scans(problem, 0) if is_sampled else problem.simulator_at(ROUGH)).engine
+    engine = (rough_simulator(problem, 0) if is_sampled else problem.simulator_at(ROUGH)).engine
     # The last column sums over all levels.
     masks = np.column_stack([tops.T, np.ones(tops.shape[1])])
     states = engine.start
@@ -125,7 +125,7 @@ def _most_at_the_top(
         most = np.maximum(most, of_realisations.mean(axis=1))
     # A derivative that is only rounding error has no share anywhere.
     largest = problem.time.total * problem.dynamics.rates[1 : most.shape[1], None]
-    shares = most[:, 1:, :-1] / np.maximum(most[:, 1:, -1:], EMPTY * largest**2)
+    shares = most[:, 1:, :-1] / np.maximum(most[:, 1:, -1:], EIGENVALUE_FLOOR * largest**2)
     return most[:, 0, :-1].max(axis=0), shares.max(axis=(0, 1))
 
 

@@ -47,7 +47,7 @@ class PulseEstimates:
     @cached_property
     def qfim(self) -> MonteCarloEstimate:
         """The quantum Fisher information matrix (unknowns, unknowns)."""
-        return self._sample.states.map(lambda states: fisher.quantum_matrix(states[:, 0]))
+        return self._sample.states.map(lambda states: fisher.qfim(states[:, 0]))
 
     @cached_property
     def objective_states(self) -> MonteCarloEstimate:

@@ -60,7 +60,7 @@ class Problem(Settings):
         (('u_x', 'u_y', 'u_z'), (20, 3))
     """
 
-    unstated = ("readout", "sampling", "units")
+    omit_if_default = ("readout", "sampling", "units")
 
     system: AnySystem = Field(default_factory=Qubit)
     noise: AnyNoise = Field(default_factory=Dephasing)

@@ -80,7 +80,7 @@ class Result:
 
     @cached_property
     def _qfim_trajectory(self) -> Array:
-        return self.estimates.along(fisher.quantum_matrix)
+        return self.estimates.along(fisher.qfim)
 
     @cached_property
     def _with_given_probe(self) -> Problem:
@@ -187,7 +187,7 @@ class Result:
     @property
     def qfim(self) -> Array:
         """The quantum Fisher information matrix (unknowns, unknowns) at T."""
-        return fisher.quantum_matrix(self._final)
+        return fisher.qfim(self._final)
 
     def qfim_trajectories(self) -> tuple[Array, Array]:
         """The matrix at the end of each step: with this pulse, and with no control."""
@@ -279,7 +279,7 @@ class Result:
         states = self.estimates.objective_states.value[None]
         return self.problem.objective.blind_spot(self.problem, states)
 
-    def retold(self, **story: Any) -> Result:
+    def with_metadata(self, **story: Any) -> Result:
         """With another `stop_reason` or `seconds`, and without working out its figures again."""
         result = copy.copy(self)
         vars(result).update(story)

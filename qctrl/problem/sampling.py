@@ -18,7 +18,7 @@ from qctrl.metrology import fisher
 from qctrl.model.noise.ensemble import Resolution
 from qctrl.problem.monte_carlo import MonteCarloEstimate
 from qctrl.problem.problem import Problem
-from qctrl.problem.simulator import EXACT, JUDGE, REPORT, SCAN, Simulator
+from qctrl.problem.simulator import EXACT, REPORT, SCAN, VALIDATION, Simulator
 from qctrl.quantum.matrices import FEW_LEVELS
 
 # The error comes from the scatter of independent replicates. Large states get fewer, for memory.
@@ -48,10 +48,10 @@ _TOLERANCE_SHARE = 0.25
 _MIN_TOLERANCE = 1e-8
 # The solver's tolerance is this share of that of the noise's modes.
 _SOLVER_SHARE = 0.4
-# The realisations of `for_scans`.
+# The realisations of `rough_simulator`.
 _SCAN_MEMBERS = 256
 
-Figure = Callable[[MonteCarloEstimate], MonteCarloEstimate]
+FigureOfMerit = Callable[[MonteCarloEstimate], MonteCarloEstimate]
 
 
 class SamplingWarning(UserWarning):
@@ -94,7 +94,9 @@ class Sample:
         return function(total / (sum(self.batches) * self.states.replicates))[0]
 
 
-def sample_result(problem: Problem, simulation: Simulation, figure: Figure, seed: int) -> Sample:
+def sample_result(
+    problem: Problem, simulation: Simulation, figure: FigureOfMerit, seed: int
+) -> Sample:
     """Return the final states, sampled until each value of `figure` meets `sampling.error`."""
     return _sample(problem, simulation, figure, seed, REPORT, _RESULT_BUDGET)
 
@@ -111,12 +113,12 @@ def sample_scan(
     return sample.states.map(fisher.qfi)
 
 
-def judge(problem: Problem, seed: int, tolerance: float = EXACT) -> Simulator:
+def validation_simulator(problem: Problem, seed: int, tolerance: float = EXACT) -> Simulator:
     """For a search to choose between pulses, on members that neither it nor a result uses."""
-    return problem.simulator_at(tolerance).drawn(2 * problem.sampling.members, seed, JUDGE)
+    return problem.simulator_at(tolerance).drawn(2 * problem.sampling.members, seed, VALIDATION)
 
 
-def for_scans(problem: Problem, seed: int) -> Simulator:
+def rough_simulator(problem: Problem, seed: int) -> Simulator:
     """Return a simulator with a few fixed realisations, for rough values that are not reported."""
     return problem.simulator.drawn(_SCAN_MEMBERS, seed, SCAN)
 
@@ -124,7 +126,7 @@ def for_scans(problem: Problem, seed: int) -> Simulator:
 def information(problem: Problem, states: Array | None) -> Array:
     """Return F, or 1/Tr F⁻¹ for several parameters. With no `states`, return its maximum."""
     most = (problem.dynamics.rates[1 : 1 + len(problem.unknown_values)] * problem.time.total) ** 2
-    matrices = np.diag(most) if states is None else fisher.quantum_matrix(states)
+    matrices = np.diag(most) if states is None else fisher.qfim(states)
     if len(most) == 1:
         return matrices[..., 0, 0]
     ridge = 1e-14 * np.diag(most)
@@ -132,7 +134,12 @@ def information(problem: Problem, states: Array | None) -> Array:
 
 
 def _sample(
-    problem: Problem, simulation: Simulation, figure: Figure, seed: int, stream: int, budget: float
+    problem: Problem,
+    simulation: Simulation,
+    figure: FigureOfMerit,
+    seed: int,
+    stream: int,
+    budget: float,
 ) -> Sample:
     """Add realisations, and refine the noise's resolution, until neither is needed or possible."""
     if problem.dynamics.ensemble is None:

@@ -10,7 +10,7 @@ import numpy as np
 from qctrl.core.arrays import Array
 from qctrl.engine.driven import engine_for
 from qctrl.engine.engine import LAST
-from qctrl.engine.propagators.base import Figure
+from qctrl.engine.propagators.base import FigureOfMerit
 from qctrl.model.noise.ensemble import Members, Resolution
 from qctrl.quantum.states import are_kets, coordinates_of, cotangent_of_kets
 
@@ -22,7 +22,7 @@ EXACT, ROUGH = 1e-7, 1e-3
 # With classical noise, it need only be this far below the error of sampling.
 _BELOW_SAMPLING = 0.02
 # Streams of members. Results come from the first two, which no search draws from.
-REPORT, SCAN, GRADIENT, SEARCH, SEQUENCES, LEARNING, JUDGE = range(7)
+REPORT, SCAN, GRADIENT, SEARCH, SEQUENCES, LEARNING, VALIDATION = range(7)
 _NOISE = 2**31  # Sets them apart from the streams of algorithms.
 
 
@@ -73,7 +73,7 @@ class Simulator:
         """Return a copy that averages over these noise realisations."""
         return self._with(engine=self.engine.with_members(members))
 
-    def with_figure(self, figure: Figure) -> Simulator:
+    def with_figure(self, figure: FigureOfMerit) -> Simulator:
         """Its `gradient` is of this figure of the engine's own states, and not the objective's."""
         return self._with(_figure=figure)
 

@@ -10,7 +10,7 @@ import numpy as np
 from qctrl.core.arrays import Array
 from qctrl.quantum import bloch
 from qctrl.quantum.matrices import FEW_LEVELS
-from qctrl.quantum.states import EMPTY, are_kets, matrices_of
+from qctrl.quantum.states import EIGENVALUE_FLOOR, are_kets, matrices_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class Measurement:
     @classmethod
     def of_effects(cls, effects: Array) -> Measurement:
         weights, vectors = np.linalg.eigh(effects)
-        outcome, which = np.nonzero(weights > EMPTY)
+        outcome, which = np.nonzero(weights > EIGENVALUE_FLOOR)
         shares = np.equal.outer(np.arange(len(effects)), outcome) * weights[outcome, which]
         measurement = cls(vectors[outcome, :, which], shares, np.zeros(len(effects)))
         vars(measurement)["effects"] = effects  # To the last digit.

@@ -15,7 +15,7 @@ from qctrl.core.arrays import Array
 from qctrl.quantum import bloch
 
 # Eigenvalues of ρ below this are rounding error: the state has no support there.
-EMPTY = 1e-12
+EIGENVALUE_FLOOR = 1e-12
 
 
 def are_kets(states: Array) -> bool:

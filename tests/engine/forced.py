@@ -3,17 +3,17 @@
 import pytest
 
 from qctrl.engine.propagators.adaptors import EachParameter
-from qctrl.engine.propagators.qubit import Qubit
-from qctrl.engine.propagators.series import Density, Table
-from qctrl.engine.propagators.squaring import Squaring
+from qctrl.engine.propagators.qubit import BlochPropagator
+from qctrl.engine.propagators.series import DensityPropagator, SparsePropagator
+from qctrl.engine.propagators.squaring import SquaringPropagator
 from qctrl.problem.simulator import Simulator
 
-FOR_A_QUBIT = [Qubit, Table, Density, Squaring]
+FOR_A_QUBIT = [BlochPropagator, SparsePropagator, DensityPropagator, SquaringPropagator]
 every_method = pytest.mark.parametrize("method", FOR_A_QUBIT)
 
 
-def simulator_by(method, problem):
+def simulator_by(propagator, problem):
     simulator, parameters = Simulator(problem), len(problem.unknown_values)
-    one = method(simulator.engine.model)
-    simulator.engine._methods = [EachParameter(one, parameters) if parameters > 1 else one]
+    one = propagator(simulator.engine.model)
+    simulator.engine._propagators = [EachParameter(one, parameters) if parameters > 1 else one]
     return simulator

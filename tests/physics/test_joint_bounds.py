@@ -38,7 +38,7 @@ def test_a_qubit_has_the_bound_of_gill_and_massar_in_any_units(seed, count, leng
     state[0] *= length / np.linalg.norm(state[0])
     state[1:] -= length * np.outer(state[1:] @ state[0], state[0]) / length**2
     weights = random.uniform(0.1, 1, count)
-    roots = np.linalg.eigvalsh(fisher.quantum_matrix(state) / np.sqrt(np.outer(weights, weights)))
+    roots = np.linalg.eigvalsh(fisher.qfim(state) / np.sqrt(np.outer(weights, weights)))
     state[1:] *= units[:, None]
     bounds = joint_bounds(state, np.diag(weights * units**2))
     assert bounds.nagaoka_hayashi == pytest.approx(np.sum(roots**-0.5) ** 2, rel=1e-4)

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qctrl.algos.ascent import Summit, ascend
+from qctrl.algos.ascent import AscentResult, lbfgs_ascent
 from qctrl.algos.base import Context, Progress
 from qctrl.algos.variables import Variables
 from qctrl.core.arrays import Array
@@ -23,7 +23,7 @@ from qctrl.parsing.operators import plain
 from qctrl.problem.objectives.cfi import CFI
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
-from qctrl.problem.sampling import judge
+from qctrl.problem.sampling import validation_simulator
 from qctrl.quantum.matrices import MAX_LEVELS_WITH_JUMPS
 from qctrl.quantum.measurement import Measurement
 from qctrl.quantum.states import matrices_of
@@ -126,15 +126,18 @@ class MeasurementSearch:
         if start.problem.dynamics.ensemble is not None:  # Each gradient costs a whole ensemble.
             iterations = -(-iterations // (_LONGER * _FINALISTS))
         for fitted in self._fitted(start)[:_FINALISTS]:
-            _, both, stop_reason = ascend(
+            _, both, stop_reason = lbfgs_ascent(
                 together, np.append(point, fitted.point), bounds, iterations
             )
             result = self._result(*variables.unpack(both[: len(point)]), both[len(point) :], start)
             results.append(replace(result, stop_reason=stop_reason))
         seed = self.context.seed
-        return max(results, key=lambda one: judge(one.problem, seed).score(one.pulse[None])[0])
+        return max(
+            results,
+            key=lambda one: validation_simulator(one.problem, seed).score(one.pulse[None])[0],
+        )
 
-    def _fitted(self, start: Result) -> list[Summit]:
+    def _fitted(self, start: Result) -> list[AscentResult]:
         """Measurements for the final state of a pulse, best first."""
         states = start.problem.simulator.final(start.pulse[None])[:, None]
 
@@ -146,7 +149,7 @@ class MeasurementSearch:
             size=(_STARTS, 2 * self.shape[0] * self.shape[1])
         )
         draws *= _KET_NORM / np.sqrt(2 * self.shape[0])
-        summits = (ascend(alone, one, (-np.inf, np.inf), _START_ITERATIONS) for one in draws)
+        summits = (lbfgs_ascent(alone, one, (-np.inf, np.inf), _START_ITERATIONS) for one in draws)
         return sorted(summits, key=lambda summit: -summit.value)
 
     def _result(self, probed: Problem, pulse: Array, numbers: Array, start: Result) -> Result:

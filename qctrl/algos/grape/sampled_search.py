@@ -1,7 +1,7 @@
 """The search of `grape` under classical noise, where an optimiser learns any samples it keeps.
 
 In a round, ever fewer starts climb on ever more members, drawn afresh for each gradient. L-BFGS-B
-then refines the best on a fixed ensemble. A point counts as better only if the `judge` says so,
+then refines the best on a fixed ensemble. A point counts as better only if the `validation_simulator` says so,
 whose members no gradient has seen.
 """
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from qctrl.algos.grape.search import Search
 from qctrl.core.arrays import Array
-from qctrl.problem.sampling import judge
+from qctrl.problem.sampling import validation_simulator
 from qctrl.problem.simulator import ROUGH, SEARCH, Simulator
 
 # What a search may spend, in units of `estimate_work`: about twenty seconds.
@@ -32,7 +32,9 @@ class SampledSearch(Search):
     def _size(self, work: float) -> tuple[int, int]:
         self._affordable = _WORK_BUDGET / work
         """Gradients of one member."""
-        self._judge = judge(self.variables.problem, self.context.seed, ROUGH)
+        self._validation_simulator = validation_simulator(
+            self.variables.problem, self.context.seed, ROUGH
+        )
         return self.settings.rounds or 1, self.settings.starts or _STARTS
 
     def run_round(self) -> None:
@@ -40,7 +42,9 @@ class SampledSearch(Search):
         for share, members, first_step in _STAGES:
             points = points[: max(1, round(share * self.starts))]
             iterations = self._iterations(_STAGE_SHARE, members * max(1, share * _STARTS))
-            points, _ = self.climb(points, partial(self._drawn, members), iterations, first_step)
+            points, _ = self.adam_ascent(
+                points, partial(self._drawn, members), iterations, first_step
+            )
             points = self._judged(points)
 
     def finish(self) -> str:
@@ -49,7 +53,7 @@ class SampledSearch(Search):
         for _ in range(_LOOKS):
             fixed, before = self._drawn(members, self.step), self.best_score
             iterations = self._iterations(_REFINING_SHARE / _LOOKS, members)
-            point, stop_reason = self.descend(self.best, fixed, iterations)
+            point, stop_reason = self.lbfgs_ascent(self.best, fixed, iterations)
             claimed = np.diff(self.variables.scores(fixed, np.array([self.best, point]))).item()
             self._judged(point[None])
             if self.best_score - before < _CONFIRMED * claimed:
@@ -71,7 +75,7 @@ class SampledSearch(Search):
         return points[np.argsort(-scores, kind="stable")]
 
     def _scores(self, points: Array) -> Array:
-        return self.variables.scores(self._judge, points)
+        return self.variables.scores(self._validation_simulator, points)
 
     def _keep(self, points: Array, scores: Array) -> None:
         """Scores from the members of a gradient flatter the point."""

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qctrl.algos.ascent import ascend
+from qctrl.algos.ascent import lbfgs_ascent
 from qctrl.algos.base import (
     Context,
     Progress,
@@ -26,7 +26,7 @@ from qctrl.algos.variables import Variables
 from qctrl.algos.work import estimate_work
 from qctrl.core.arrays import Array
 from qctrl.problem.result import Result
-from qctrl.problem.sampling import judge
+from qctrl.problem.sampling import validation_simulator
 from qctrl.problem.sequences import baselines
 from qctrl.problem.simulator import ROUGH, Simulator
 
@@ -101,15 +101,17 @@ class Search:
         return rounds, self.settings.starts or min(_MOST_STARTS, starts)
 
     def run_round(self) -> None:
-        points, scores = self.climb(self.draw_starts(), lambda _: self.rough, self.batch_iterations)
+        points, scores = self.adam_ascent(
+            self.draw_starts(), lambda _: self.rough, self.batch_iterations
+        )
         for index in np.argsort(-scores, kind="stable")[: self._descents]:
-            self.descend(points[index], self.rough, self.settings.iterations)
+            self.lbfgs_ascent(points[index], self.rough, self.settings.iterations)
 
     def finish(self) -> str:
         """Refine the best point at full accuracy. Returns why that stopped."""
         self.best_score = -np.inf  # Scores at the rough tolerance do not compare with these.
         simulator = self.variables.problem.simulator
-        return self.descend(self.best, simulator, self.settings.iterations, final=True)[1]
+        return self.lbfgs_ascent(self.best, simulator, self.settings.iterations, final=True)[1]
 
     def draw_starts(self) -> Array:
         random, variables = self.context.random(self.round), self.variables
@@ -136,7 +138,7 @@ class Search:
             points[index] = variables.with_pulse(self.best, pulse)
         return points
 
-    def climb(
+    def adam_ascent(
         self, points: Array, simulator_for: Callable[[int], Simulator], iterations: int,
         first_step: float = _FIRST_STEP,
     ) -> tuple[Array, Array]:  # fmt: skip
@@ -155,7 +157,7 @@ class Search:
             points = self.variables.clip(points + rate * mean / size)
         return points, scores
 
-    def descend(
+    def lbfgs_ascent(
         self, start: Array, simulator: Simulator, iterations: int, final: bool = False
     ) -> tuple[Array, str]:
         """L-BFGS-B from `start`. Returns where it ended, and why."""
@@ -172,7 +174,7 @@ class Search:
 
         tolerance = 1e-10 if final and simulator.problem.pulse.constant else 1e-8
         bounds = self.variables.lower, self.variables.upper
-        summit = ascend(function, start, bounds, iterations, tolerance)
+        summit = lbfgs_ascent(function, start, bounds, iterations, tolerance)
         self._report(summit.value)
         return summit.point, summit.stop_reason
 
@@ -198,7 +200,9 @@ class Search:
         given = Result(self.variables.problem, self.guess, stop_reason, guess=self.guess)
         return max(
             (given, found),
-            key=lambda one: judge(one.problem, self.context.seed).score(one.pulse[None])[0],
+            key=lambda one: validation_simulator(one.problem, self.context.seed).score(
+                one.pulse[None]
+            )[0],
         )
 
     def _scores(self, points: Array) -> Array:

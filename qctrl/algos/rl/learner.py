@@ -28,7 +28,7 @@ from qctrl.algos.rl.plan import Plan, Report, Shared
 from qctrl.algos.rl.settings import PPOSettings
 from qctrl.core.arrays import Array
 from qctrl.core.errors import TrainingError
-from qctrl.problem.sampling import judge
+from qctrl.problem.sampling import validation_simulator
 from qctrl.problem.simulator import ROUGH
 
 # Under classical noise, the best pulse of every so many epochs is scored on other realisations.
@@ -56,7 +56,7 @@ class Learner:
         module = modules.built(plan.settings.network.build, plan.sizes)
         self.network = modules.FlatModule(module, self.weights)
         self._is_sampled = plan.problem.dynamics.ensemble is not None
-        self._validation_simulator = judge(plan.problem, plan.seed, ROUGH)
+        self._validation_simulator = validation_simulator(plan.problem, plan.seed, ROUGH)
 
     def run_epoch(self, epoch: int, worker: int) -> Report:
         """Play one batch of episodes with the global weights, and learn from it."""

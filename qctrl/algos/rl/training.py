@@ -14,7 +14,7 @@ from qctrl.core.arrays import Array
 from qctrl.problem.policy import TRIALS
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
-from qctrl.problem.sampling import judge
+from qctrl.problem.sampling import validation_simulator
 from qctrl.problem.simulator import ROUGH
 
 
@@ -75,7 +75,7 @@ class Training:
         policy = self._policy()
         generated = policy.best_pulses(problem, problem.simulator.no_offset, TRIALS, seed)[0]
         pulses = np.array([generated, self.pulse])
-        best = judge(problem, seed).score(pulses).argmax()
+        best = validation_simulator(problem, seed).score(pulses).argmax()
         return Result(problem, pulses[best], "epoch limit", policy)
 
     def _keep_if_best(self) -> Array:
@@ -83,7 +83,7 @@ class Training:
         problem = self.plan.problem
         seed = self.context.seed
         pulses = self._policy().best_pulses(problem, problem.simulator.no_offset, 1, seed)
-        score = judge(problem, seed, ROUGH).score(pulses)[0]
+        score = validation_simulator(problem, seed, ROUGH).score(pulses)[0]
         if score >= self.kept["kept_score"]:
             self.kept = {"kept_weights": self.shared.weights.copy(), "kept_score": np.array(score)}
         return pulses[0]

@@ -32,6 +32,6 @@ class Evaluate(Task):
         def work(progress: object) -> Result:
             started = time.perf_counter()
             result = evaluate(problem, pulse, seed=job.options.seed)
-            return result.retold(seconds=time.perf_counter() - started)
+            return result.with_metadata(seconds=time.perf_counter() - started)
 
         return record(job, work)

@@ -61,7 +61,7 @@ class Tune(Task):
                 "measured_gain_error": tuner.gain_error,
                 "objective_of_guess": Result(device, tuner.guess, seed=seed).objective_value,
             }
-            tuned = result().retold(
+            tuned = result().with_metadata(
                 history=history.columns(), seconds=history.seconds, tuning=figures
             )
             warn_if_cut_off(tuned)

@@ -3,19 +3,33 @@
 from __future__ import annotations
 
 from qctrl.engine.model import Model
-from qctrl.engine.propagators.base import Method
-from qctrl.engine.propagators.qubit import Qubit, Rotation
-from qctrl.engine.propagators.series import Density, Ket, Table
-from qctrl.engine.propagators.squaring import Squaring
+from qctrl.engine.propagators.base import Propagator
+from qctrl.engine.propagators.qubit import BlochPropagator, SU2Propagator
+from qctrl.engine.propagators.series import DensityPropagator, KetPropagator, SparsePropagator
+from qctrl.engine.propagators.squaring import SquaringPropagator
 
 # Up to here, a sparse table over the d² coordinates is quicker than operators on either side of ρ.
 _MOST_TABLE_LEVELS = 8
 
 
-def methods_for(model: Model) -> list[Method]:
+def propagators_for(model: Model) -> list[Propagator]:
     """Those to choose from, by their cost for the pulses at hand."""
     if model.levels == 2:
         has_jumps = any(term.jumps for term in model.terms)
-        return [Qubit(model)] if has_jumps else [Rotation(model), Qubit(model)]
-    series = Ket if model.pure else Table if model.levels <= _MOST_TABLE_LEVELS else Density
-    return [series(model), Squaring(model)] if Squaring.suits(model) else [series(model)]
+        return (
+            [BlochPropagator(model)]
+            if has_jumps
+            else [SU2Propagator(model), BlochPropagator(model)]
+        )
+    series = (
+        KetPropagator
+        if model.pure
+        else SparsePropagator
+        if model.levels <= _MOST_TABLE_LEVELS
+        else DensityPropagator
+    )
+    return (
+        [series(model), SquaringPropagator(model)]
+        if SquaringPropagator.suits(model)
+        else [series(model)]
+    )

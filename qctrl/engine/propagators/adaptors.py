@@ -9,13 +9,13 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.engine.model import Segments
-from qctrl.engine.propagators.base import Method
+from qctrl.engine.propagators.base import Propagator
 
 
-class _Adaptor(Method):
-    def __init__(self, method: Method) -> None:
-        super().__init__(method.model)
-        self._method, self.tape, self.uses_blas = method, method.tape, method.uses_blas
+class _Adaptor(Propagator):
+    def __init__(self, propagator: Propagator) -> None:
+        super().__init__(propagator.model)
+        self._method, self.tape, self.uses_blas = propagator, propagator.tape, propagator.uses_blas
 
 
 class EachParameter(_Adaptor):
@@ -24,8 +24,8 @@ class EachParameter(_Adaptor):
     The slopes in its `Segments` have an axis of parameters after that of rows.
     """
 
-    def __init__(self, method: Method, parameters: int) -> None:
-        super().__init__(method)
+    def __init__(self, propagator: Propagator, parameters: int) -> None:
+        super().__init__(propagator)
         self._count = parameters
 
     def cost(self, angle: float) -> float:

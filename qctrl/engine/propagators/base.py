@@ -11,10 +11,10 @@ from qctrl.engine.model import Model, Segments
 
 # Takes final states (batch, points, 1 + parameters, size); gives a value for each of the batch, and
 # its cotangent.
-Figure = Callable[[Array], tuple[Array, Array]]
+FigureOfMerit = Callable[[Array], tuple[Array, Array]]
 
 
-class Method(ABC):
+class Propagator(ABC):
     """Evolves *pairs* (rows, 2, size): a state, and its derivative by one parameter.
 
     One row of `start` serves a whole batch. Making a method compiles and builds nothing.
@@ -54,7 +54,7 @@ class Method(ABC):
         """
 
     def differentiate(
-        self, segments: Segments, start: Array, figure: Figure, points: int
+        self, segments: Segments, start: Array, figure: FigureOfMerit, points: int
     ) -> tuple[Array, Array, Array]:
         """The `figure` of each `points` rows, then its derivatives as `backward` gives them."""
         states, tape = self.forward(segments, start)

@@ -10,13 +10,13 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.engine.model import Segments, Spread
-from qctrl.engine.propagators.base import Figure, Method
+from qctrl.engine.propagators.base import FigureOfMerit, Propagator
 from qctrl.metrology.fisher import qfi_figure
 
 _ROWS, _COLUMNS = [2, 0, 1], [1, 2, 0]  # Where [Ω×] has Ω.
 
 
-class Qubit(Method):
+class BlochPropagator(Propagator):
     # The kernels keep a tape of their own, of six pairs for each of four rows.
     tape = 24
 
@@ -35,7 +35,7 @@ class Qubit(Method):
         return self._gradient(segments, tape, np.empty(0), cotangents)[1:]
 
     def differentiate(
-        self, segments: Segments, start: Array, figure: Figure, points: int
+        self, segments: Segments, start: Array, figure: FigureOfMerit, points: int
     ) -> tuple[Array, Array, Array]:
         if figure is not qfi_figure:
             return super().differentiate(segments, start, figure, points)
@@ -68,7 +68,7 @@ class Qubit(Method):
         return parts[:steady].copy(), parts[steady:, 6:9].copy()
 
 
-class Rotation(Method):
+class SU2Propagator(Propagator):
     """Without jumps, and while the segments turn the state by a few radians at most."""
 
     spreads = True

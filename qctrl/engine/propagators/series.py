@@ -14,7 +14,7 @@ import numpy as np
 
 from qctrl.core.arrays import Array, Sparse
 from qctrl.engine.model import Segments
-from qctrl.engine.propagators.base import Method
+from qctrl.engine.propagators.base import Propagator
 from qctrl.engine.propagators.sparse import Combination, laid_out
 from qctrl.quantum import bloch
 from qctrl.quantum.terms import Term
@@ -26,7 +26,7 @@ _PRODUCTS = 5.0
 _KEPT_FLOATS, _LONGEST_KEPT = 3 * 2**20, 2**12
 
 
-class Series(Method):
+class ChebyshevPropagator(Propagator):
     """A subclass says how its kernel lays out a pair as one flat *vector*, and its matrices."""
 
     kernel: ClassVar[str]
@@ -136,7 +136,7 @@ def _maybe_adjoint(part_of: Callable[[Any], Sparse], adjoint: bool) -> Callable[
     return (lambda one: part_of(one).conj().T) if adjoint else part_of
 
 
-class Ket(Series):
+class KetPropagator(ChebyshevPropagator):
     kernel = "ket"
     # A ket may take any global phase, so the spectrum can be centred.
     reach = 0.5
@@ -162,7 +162,7 @@ class Ket(Series):
         return int(self._kernels.WORK)
 
 
-class Table(Series):
+class SparsePropagator(ChebyshevPropagator):
     """The last coordinate is the trace, which makes the equation linear."""
 
     kernel = "table"
@@ -191,7 +191,7 @@ class Table(Series):
         return 5 + 0.17 * sum(self._entries) + 0.8 * self._size
 
 
-class Density(Series):
+class DensityPropagator(ChebyshevPropagator):
     """A vector holds √2 (Re ρ + Im ρ), which is as long as the Bloch vector, in panels."""
 
     kernel = "density"

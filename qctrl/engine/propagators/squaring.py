@@ -15,7 +15,7 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.engine.model import Model, Segments
-from qctrl.engine.propagators.base import Method
+from qctrl.engine.propagators.base import Propagator
 
 Jet = list[Array]
 
@@ -26,7 +26,7 @@ _MOST_ROWS = 256
 _STRETCH = 2**17
 
 
-class Squaring(Method):
+class SquaringPropagator(Propagator):
     uses_blas = True
 
     @staticmethod

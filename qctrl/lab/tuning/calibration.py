@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qctrl.algos.ascent import ascend
+from qctrl.algos.ascent import lbfgs_ascent
 from qctrl.algos.base import natural_scale
 from qctrl.algos.variables import Variables
 from qctrl.algos.work import estimate_work
@@ -151,5 +151,5 @@ def _ascended(problem: Problem, errors: Any, start: Array, steps: int) -> tuple[
         return scores[0], gradient[0]
 
     point = variables.pack(problem.confined(start[None]))[0]
-    summit = ascend(function, point, (variables.lower, variables.upper), steps, 1e-7)
+    summit = lbfgs_ascent(function, point, (variables.lower, variables.upper), steps, 1e-7)
     return variables.unpack(summit.point)[1], summit.value

@@ -13,7 +13,7 @@ from qctrl.lab.counts import folded
 from qctrl.lab.tuning.information import frequencies
 from qctrl.lab.tuning.tuner import Batch, Tuner, readout_of
 from qctrl.problem.problem import Problem
-from qctrl.problem.sampling import for_scans
+from qctrl.problem.sampling import rough_simulator
 from qctrl.problem.simulator import Simulator
 
 # Classical noise is sampled in draws of a few hundred realisations. One draw serves this many shots
@@ -74,7 +74,7 @@ def _mean_over_noise(device: Problem, batch: Batch, random: np.random.Generator)
     fewest = min(math.ceil(shots / _SHOTS_FOR_A_DRAW), _FEWEST_DRAWS_FOR_AN_ERROR)
     draws: list[Array] = []
     while len(draws) < _MOST_DRAWS:
-        simulator = for_scans(device, int(random.integers(2**31)))
+        simulator = rough_simulator(device, int(random.integers(2**31)))
         draws.append(_probabilities(simulator, batch.pulses[rows], batch.offsets[rows]))
         mean = np.mean(draws, axis=0)
         shot_noise = np.sum(mean * (1 - mean)) / shots

@@ -21,7 +21,7 @@ from qctrl.lab.tuning.calibration import advise
 from qctrl.lab.tuning.information import Fringe, describe_gain, gain_and_error, value_and_error
 from qctrl.lab.tuning.policy_gradient import PAIRS, Ascent, noise
 from qctrl.problem.problem import Problem
-from qctrl.problem.sampling import for_scans
+from qctrl.problem.sampling import rough_simulator
 from qctrl.quantum.measurement import Measurement
 
 Shots = Annotated[Count, Field(ge=10_000, le=10**12)]
@@ -260,7 +260,7 @@ class Tuner:
         if unknown.is_rate:
             return float(min(signals[0], self._band.largest_offset))
         offsets = np.concatenate([signals, -signals, [0]])[:, None]
-        states = for_scans(problem, self.seed).final(
+        states = rough_simulator(problem, self.seed).final(
             np.tile(self.guess, (len(offsets), 1, 1)), offsets
         )
         values = self._measurement.probabilities(states)
@@ -273,7 +273,7 @@ class Tuner:
         return float(signals[max(np.cumprod(is_small).sum() - 1, 0)])
 
     def _noise_scale(self) -> float:
-        problem, simulator = self.problem, for_scans(self.problem, self.seed)
+        problem, simulator = self.problem, rough_simulator(self.problem, self.seed)
         changes = noise(problem, self.guess, PAIRS, np.random.default_rng(0))
         wanted = _KEPT_BY_NOISE * simulator.score(self.guess[None])[0]
         for scale in _SCALES[::-1]:

@@ -11,7 +11,7 @@ import numpy as np
 from qctrl.core.arrays import Array
 from qctrl.core.registry import register
 from qctrl.core.settings import NonNegative, Settings
-from qctrl.engine.propagators.base import Figure
+from qctrl.engine.propagators.base import FigureOfMerit
 from qctrl.metrology import fisher
 from qctrl.quantum.measurement import Measurement
 
@@ -40,7 +40,7 @@ class Objective(Settings):
     def information_and_cotangent(self, problem: Problem, states: Array) -> tuple[Array, Array]:
         """A figure ≥ 0 to maximise for each pulse, and its derivative by `states`."""
 
-    def figure(self, problem: Problem) -> Figure:
+    def figure(self, problem: Problem) -> FigureOfMerit:
         """`information_and_cotangent` as the engine takes it."""
         return partial(self.information_and_cotangent, problem)
 
@@ -103,5 +103,5 @@ class QFI(Objective):
     def information_and_cotangent(self, problem: Problem, states: Array) -> tuple[Array, Array]:
         return fisher.qfi_figure(states)
 
-    def figure(self, problem: Problem) -> Figure:
+    def figure(self, problem: Problem) -> FigureOfMerit:
         return fisher.qfi_figure

@@ -32,7 +32,7 @@ _UNSEEN = 1e-9
 class CFI(Weighted):
     """I = Σ_m (∂p_m)²/p_m for a fixed POVM. For several parameters, it minimises Tr W I⁻¹."""
 
-    unstated = ("weights",)
+    omit_if_default = ("weights",)
 
     povm: Povm = "X"
     """A list of effects, `{"basis": kets}`, or an observable whose eigenspaces are the outcomes."""

@@ -23,4 +23,4 @@ class QFIM(Weighted):
         return information, pull_back(of_matrix)[:, None]
 
     def matrix(self, problem: Problem, state: Array) -> Array:
-        return fisher.quantum_matrix(state)
+        return fisher.qfim(state)

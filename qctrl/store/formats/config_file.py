@@ -20,10 +20,10 @@ from qctrl.store.formats.old_spellings import respelt
 
 FORMAT_VERSION = 1
 
-_UNSTATED = (
-    *Problem.unstated,
+_OMITTED_IF_DEFAULT = (
+    *Problem.omit_if_default,
     "objective.weights",
-    *(f"{part.group}.{name}" for part in (PulseShape, Time) for name in part.unstated),
+    *(f"{part.group}.{name}" for part in (PulseShape, Time) for name in part.omit_if_default),
 )
 # Keys that earlier versions did not have, with the values that their runs amount to.
 _ADDED_KEYS = {"algo.network": "mlp", "algo.init_policy": None}
@@ -70,7 +70,9 @@ def first_difference(saved: Mapping[str, Any], now: Mapping[str, Any]) -> str | 
     """A sentence on the first saved setting that has changed. Newer keys do not count,
     but for those that are stored only once they are set."""
     flat, before = _comparable(now), _comparable(saved)
-    newly_set = {key: None for key in flat if key.startswith(_UNSTATED) and key not in before}
+    newly_set = {
+        key: None for key in flat if key.startswith(_OMITTED_IF_DEFAULT) and key not in before
+    }
     added = {key: value for key, value in _ADDED_KEYS.items() if key in flat and key not in before}
     for key, value in (before | newly_set | added).items():
         if flat.get(key) != value:
