@@ -34,7 +34,7 @@ _FEWEST_GENERATIONS, _MOST_GENERATIONS = 30, 500
 # With more variables, a full covariance takes longer to learn and to factor than it saves.
 _MOST_FOR_FULL_COVARIANCE = 100
 # Under classical noise: the fresh members of a generation, and the generations between judgements.
-_MEMBERS, _JUDGED_EVERY = 32, 10
+_REALIZATIONS, _JUDGED_EVERY = 32, 10
 # A round ends when its scores agree to this share.
 _SETTLED = 1e-7
 # The weight of the squared distance by which a sample lies outside the bounds.
@@ -87,7 +87,7 @@ class _Evolution:
         second = [one.pulse for one in baselines(problem)[:1]] or [drift_cancelling_pulse(problem)]
         self.starts = self.variables.pack(np.array([guess, *second]))
         work = estimate_work(problem, np.abs(second[0]).mean(axis=0) + natural_scale(problem))
-        work *= settings.rounds * settings.population * (_MEMBERS if self.is_sampled else 1)
+        work *= settings.rounds * settings.population * (_REALIZATIONS if self.is_sampled else 1)
         affordable = int(np.clip(_WORK_BUDGET / work, _FEWEST_GENERATIONS, _MOST_GENERATIONS))
         self.generations = affordable if settings.generations is None else settings.generations
         self.best, self.best_score, self.round, self.step = self.starts[0], -np.inf, 0, 0
@@ -126,7 +126,7 @@ class _Evolution:
             free = np.array(asked)[:, :-1]
             points, simulator = variables.clip(free), problem.simulator_at(ROUGH)
             simulator = simulator.drawn(
-                _MEMBERS, self.context.seed, SEARCH, self.step, matched=True
+                _REALIZATIONS, self.context.seed, SEARCH, self.step, matched=True
             )
             scores = variables.scores(simulator, points)
             require_finite(scores)

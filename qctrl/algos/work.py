@@ -37,5 +37,5 @@ def estimate_work(problem: Problem, typical: Array) -> float:
         entries = 2 * np.count_nonzero(dynamics.generators.any(axis=0))
         work = entries * (10 * segments + 7 * min(angle, _LONG_TURN))
     else:
-        work = _WORK_IN_A_NANOSECOND * nanoseconds / simulator.engine.members
+        work = _WORK_IN_A_NANOSECOND * nanoseconds / simulator.engine.realizations
     return float(len(simulator.points) * problem.time.steps * work)

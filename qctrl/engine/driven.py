@@ -21,9 +21,9 @@ from qctrl.engine.propagators.base import FigureOfMerit, Propagator
 from qctrl.engine.threads import side_by_side
 from qctrl.model.dynamics import Dynamics
 from qctrl.model.grids import Time
-from qctrl.model.noise.ensemble import ALONE, Ensemble, Members
+from qctrl.model.noise.ensemble import ALONE, Ensemble, NoiseRealizations
 from qctrl.model.pulses import PulseShape
-from qctrl.quantum.states import cotangent_of_members, mean_of_members
+from qctrl.quantum.states import cotangent_of_realizations, mean_of_realizations
 
 
 class Path(NamedTuple):
@@ -35,7 +35,7 @@ class Path(NamedTuple):
     signals: Array
     slopes: Array
     """(rows, parameters, segments, varying terms)"""
-    cells: Array
+    noise_steps: Array
     tilts: Array
 
 
@@ -49,36 +49,36 @@ class DrivenEngine(Engine):
         ensemble: Ensemble | None = None,
     ) -> None:
         super().__init__(dynamics, shape, time, tolerance, ensemble)
-        self._signals, self._time, self._members = dynamics.signals, time, ALONE
+        self._signals, self._time, self._realizations = dynamics.signals, time, ALONE
         self._is_sampled = ensemble is not None
-        self._cells = 1 if ensemble is None else ensemble.resolution.cells_in_a_step
+        self._noise_steps = 1 if ensemble is None else ensemble.resolution.noise_steps_per_step
         self._filter = None if shape.line is None else Filter(shape.line, time.dt)
-        self._remembered: dict[bytes, tuple[Array, ...]] = {}
+        self._rerealizationed: dict[bytes, tuple[Array, ...]] = {}
 
-    def with_members(self, members: Members) -> Self:
+    def with_realizations(self, realizations: NoiseRealizations) -> Self:
         engine = copy.copy(self)
-        engine._members, engine._propagators = members, self._propagators
+        engine._realizations, engine._propagators = realizations, self._propagators
         return engine
 
     @property
-    def members(self) -> int:
-        return len(self._members.added)
+    def realizations(self) -> int:
+        return len(self._realizations.added)
 
     @property
-    def drawn(self) -> Members:
-        return self._members
+    def drawn(self) -> NoiseRealizations:
+        return self._realizations
 
     def mean(self, states: Array) -> Array:
         if not self._is_sampled:
             return states
-        return mean_of_members(
-            np.moveaxis(states.reshape(-1, self.members, *states.shape[1:]), 1, -3)
+        return mean_of_realizations(
+            np.moveaxis(states.reshape(-1, self.realizations, *states.shape[1:]), 1, -3)
         )
 
     def evolve(self, pulses: Array, offsets: Array, start: Array, steps: Array | slice) -> Array:
         ends, parts = self._shaper.ends(pulses, offsets), []
         marks = ends[steps]
-        size = len(marks) * start[0].nbytes * self.members + ends.item(-1) * self._row_bytes
+        size = len(marks) * start[0].nbytes * self.realizations + ends.item(-1) * self._row_bytes
         for rows in _slices(len(pulses), MOST_STATES // size):
             path, _ = self._path(pulses[rows], _of(offsets, rows), ends)
             parts.append(self.mean(self._evolve(path, _of(start, rows), marks, pulses, ends)))
@@ -104,7 +104,7 @@ class DrivenEngine(Engine):
         ends = self._shaper.ends(pulses, offsets)
         propagator = self._choose(pulses, ends)
         cost = self._cost(propagator, pulses, ends)
-        size = ends.item(-1) * (self._row_bytes + self.start.nbytes * self.members) * points
+        size = ends.item(-1) * (self._row_bytes + self.start.nbytes * self.realizations) * points
         if size > TAPE_BYTES or ends.item(-1) * self.start.nbytes * propagator.tape > TAPE_BYTES:
             propagator = InStretches(propagator)
         offsets = np.broadcast_to(
@@ -121,7 +121,7 @@ class DrivenEngine(Engine):
 
     def cost(self, pulses: Array, offsets: Array) -> tuple[int, float]:
         segments, nanoseconds = super().cost(pulses, offsets)
-        return segments, nanoseconds * self.members
+        return segments, nanoseconds * self.realizations
 
     def _differentiate(
         self, propagator: Propagator, cost: float, ends: Array, figure: FigureOfMerit, pulses: Array,
@@ -137,7 +137,7 @@ class DrivenEngine(Engine):
         )
         path = path._replace(controls=path.controls.repeat(points, axis=0))
         start = start.repeat(points, axis=0) if len(start) > 1 else start
-        states = np.empty((batch * points * self.members, *start.shape[1:]), start.dtype)
+        states = np.empty((batch * points * self.realizations, *start.shape[1:]), start.dtype)
         pieces, tapes = self._pieces(len(states), cost), {}
 
         def forward(index: int) -> None:
@@ -149,28 +149,28 @@ class DrivenEngine(Engine):
         mean = self.mean(states)
         values, cotangents = figure(mean.reshape(batch, points, *mean.shape[1:]))
         if self._is_sampled:
-            each = states.reshape(len(mean), self.members, *states.shape[1:])
-            cotangents = cotangent_of_members(each, cotangents.reshape(mean.shape))
+            each = states.reshape(len(mean), self.realizations, *states.shape[1:])
+            cotangents = cotangent_of_realizations(each, cotangents.reshape(mean.shape))
         cotangents, sums = cotangents.reshape(states.shape), {}
 
         def backward(index: int) -> None:
             piece = pieces[index]
             gradient, states[piece] = propagator.backward(*tapes.pop(index), cotangents[piece])
             if not self._leaves_spreading_to(propagator):
-                noise = self._members.gains, path.cells, path.tilts
+                noise = self._realizations.gains, path.noise_steps, path.tilts
                 gradient = collect(gradient, path.controls.shape[2], *noise, piece.start)
             sums[index] = gradient
 
         side_by_side(backward, range(len(pieces)), alone=propagator.uses_blas)
         gradient = np.zeros(path.controls.shape)
         for index, piece in enumerate(pieces):
-            gradient[piece.start // self.members :][: len(sums[index])] += sums[index]
+            gradient[piece.start // self.realizations :][: len(sums[index])] += sums[index]
         gradient = gradient.reshape(batch, points, *gradient.shape[1:]).sum(axis=1)
         return values, pull_back(gradient), states.reshape(batch, -1, *states.shape[1:]).sum(axis=1)
 
     def _evolve(self, path: Path, start: Array, marks: Array, pulses: Array, ends: Array) -> Array:
         """The states of every member."""
-        propagator, items = self._choose(pulses, ends), len(path.controls) * self.members
+        propagator, items = self._choose(pulses, ends), len(path.controls) * self.realizations
         states = np.empty((items, len(marks), *start.shape[1:]), start.dtype)
         cost = self._cost(propagator, pulses, ends) * marks.item(-1) / ends.item(-1)
         pieces = self._pieces(items, cost / 3)
@@ -205,10 +205,10 @@ class DrivenEngine(Engine):
         if len(offsets) > 1:
             return self._work_out(ends, first_step, offsets)
         key = np.append(ends, first_step).tobytes() + offsets.tobytes()
-        if (known := self._remembered.get(key)) is None:
-            if len(self._remembered) * len(ends) > 4 * self._time.steps:
-                self._remembered.clear()
-            known = self._remembered[key] = self._work_out(ends, first_step, offsets)
+        if (known := self._rerealizationed.get(key)) is None:
+            if len(self._rerealizationed) * len(ends) > 4 * self._time.steps:
+                self._rerealizationed.clear()
+            known = self._rerealizationed[key] = self._work_out(ends, first_step, offsets)
         return known
 
     def _work_out(self, ends: Array, first_step: int, offsets: Array) -> tuple[Array, ...]:
@@ -228,9 +228,14 @@ class DrivenEngine(Engine):
         times = (steps + within) * self._time.dt
         values, slopes = map(mixed, self._signals.at(times, offsets))
         controls = np.zeros((*slopes.shape[:3], len(self.model.varying) - slopes.shape[3]))
-        cells, fractions = np.divmod((steps + within) * self._cells, 1)
+        noise_steps, fractions = np.divmod((steps + within) * self._noise_steps, 1)
         tilts = mixed(2 * fractions[:, None] - 1).ravel()
-        return values, np.concatenate([controls, slopes], axis=3), cells.astype(np.intp), tilts
+        return (
+            values,
+            np.concatenate([controls, slopes], axis=3),
+            noise_steps.astype(np.intp),
+            tilts,
+        )
 
     def _segments(
         self, propagator: Propagator, path: Path, start: Array, piece: slice
@@ -238,10 +243,10 @@ class DrivenEngine(Engine):
         """Those of the items in `piece`, and their starting states."""
         from qctrl.engine.kernels.realizations import spread
 
-        of_noise = *self._members, path.cells, path.tilts
-        members = Spread(path.controls, path.signals, *of_noise, piece.start, piece.stop)
-        varying = members if self._leaves_spreading_to(propagator) else spread(*members)
-        rows = np.arange(piece.start, piece.stop) // self.members
+        of_noise = *self._realizations, path.noise_steps, path.tilts
+        realizations = Spread(path.controls, path.signals, *of_noise, piece.start, piece.stop)
+        varying = realizations if self._leaves_spreading_to(propagator) else spread(*realizations)
+        rows = np.arange(piece.start, piece.stop) // self.realizations
 
         def own(array: Array) -> Array:
             return array if len(array) == 1 else array[rows[:1] if rows[0] == rows[-1] else rows]
@@ -249,11 +254,11 @@ class DrivenEngine(Engine):
         slopes = own(path.slopes) if self.model.sloped else path.slopes[:1, :, :0].copy()
         slopes = slopes if slopes.shape[1] > 1 else slopes[:, 0]
         segments = Segments(path.durations, own(path.offsets), self._slopes[0], varying, slopes)
-        is_of_members = len(start) == len(path.controls) * self.members
-        return segments, start[piece] if is_of_members else own(start)
+        is_of_realizations = len(start) == len(path.controls) * self.realizations
+        return segments, start[piece] if is_of_realizations else own(start)
 
     def _leaves_spreading_to(self, propagator: Propagator) -> bool:
-        return propagator.spreads and not self.members % GROUP
+        return propagator.spreads and not self.realizations % GROUP
 
     def _pieces(self, items: int, cost: float) -> list[slice]:
         step = -(-items // max(1, int(items * cost / PIECE_COST)))
@@ -262,7 +267,7 @@ class DrivenEngine(Engine):
     @property
     def _row_bytes(self) -> int:
         """Of the coefficients of one segment, for all the members of a row."""
-        return 8 * len(self.model.varying) * (self.members + len(self.model.steady))
+        return 8 * len(self.model.varying) * (self.realizations + len(self.model.steady))
 
 
 def _slices(count: int, step: int) -> list[slice]:

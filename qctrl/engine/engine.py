@@ -23,7 +23,7 @@ from qctrl.engine.shaping import shaper_for
 from qctrl.engine.threads import side_by_side
 from qctrl.model.dynamics import Dynamics
 from qctrl.model.grids import Time
-from qctrl.model.noise.ensemble import ALONE, Ensemble, Members
+from qctrl.model.noise.ensemble import ALONE, Ensemble, NoiseRealizations
 from qctrl.model.pulses import PulseShape
 from qctrl.quantum.states import coordinates_of
 
@@ -74,14 +74,14 @@ class Engine:
     # Without classical noise, the ensemble has one member.
 
     @property
-    def members(self) -> int:
+    def realizations(self) -> int:
         return 1
 
     @property
-    def drawn(self) -> Members:
+    def drawn(self) -> NoiseRealizations:
         return ALONE
 
-    def with_members(self, members: Members) -> Self:
+    def with_realizations(self, realizations: NoiseRealizations) -> Self:
         return self
 
     def mean(self, states: Array) -> Array:

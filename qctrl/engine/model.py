@@ -36,7 +36,7 @@ class Spread(NamedTuple):
     signals: Array
     added: Array
     gains: Array
-    cells: Array
+    noise_steps: Array
     tilts: Array
     first: int
     last: int

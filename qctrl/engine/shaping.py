@@ -72,7 +72,7 @@ class Substeps:
         self._multiple, self._tilt = 1, 0.0
         if ensemble is not None:
             self._drift += time.dt * ensemble.rate
-            self._multiple = ensemble.resolution.cells_in_a_step
+            self._multiple = ensemble.resolution.noise_steps_per_step
             self._tilt = 2 * time.dt * ensemble.tilt * self._multiple
 
     def ends(self, pulses: Array, offsets: Array) -> Array:

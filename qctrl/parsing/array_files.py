@@ -73,15 +73,19 @@ def _npy(content: bytes) -> Any:
 def _npz(content: bytes, limit: int) -> dict[str, Any]:
     arrays = {}
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        members = archive.infolist()
-        _check_unpacked(len(members), sum(member.file_size for member in members), limit)
-        for member in members:
+        realizations = archive.infolist()
+        _check_unpacked(
+            len(realizations), sum(realization.file_size for realization in realizations), limit
+        )
+        for realization in realizations:
             # Only for NumPy's own two methods does zipfile stop unpacking at the size asked for.
-            by_numpy = member.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
-            if not by_numpy or not member.filename.endswith(".npy"):
+            by_numpy = realization.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
+            if not by_numpy or not realization.filename.endswith(".npy"):
                 raise InputError("it is a workbook or an archive; save it as CSV or .npy")
-            with archive.open(member) as file:
-                arrays[member.filename.removesuffix(".npy")] = _npy(file.read(member.file_size))
+            with archive.open(realization) as file:
+                arrays[realization.filename.removesuffix(".npy")] = _npy(
+                    file.read(realization.file_size)
+                )
     if {"format", "shape", "data"} <= set(arrays):
         from scipy.sparse import load_npz
 

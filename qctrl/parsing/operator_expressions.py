@@ -40,11 +40,11 @@ def read_expression(text: str) -> Any:
     Raises ValueError with the broken rule.
     """
     # The warning that a probe may get must not be lost to a cache.
-    return Algebra().read(text) if "coherent" in text else _remembered(text)
+    return Algebra().read(text) if "coherent" in text else _rerealizationed(text)
 
 
 @lru_cache(maxsize=64)
-def _remembered(text: str) -> Any:
+def _rerealizationed(text: str) -> Any:
     return Algebra().read(text)
 
 

@@ -51,7 +51,7 @@ class Problem(Settings):
         window: `half_width` and `points` of the parameter's values that a pulse is judged over.
         unknowns: the parameters and named noise rates to estimate. Default: those of the system.
         readout: a `Readout`, if the detector is not perfect.
-        sampling: the `error` and `members` with which classical noise is sampled.
+        sampling: the `error` and `realizations` with which classical noise is sampled.
         units: names of the units of `time`, `control` and `parameter`, and `parameter_scale`.
 
     Examples:

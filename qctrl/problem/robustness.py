@@ -8,7 +8,7 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.model.noise.classical import Static
-from qctrl.model.noise.ensemble import Members
+from qctrl.model.noise.ensemble import NoiseRealizations
 from qctrl.problem.monte_carlo import MonteCarloEstimate
 from qctrl.problem.problem import Problem
 from qctrl.problem.sampling import PLOT_BUDGET, Simulation, sample_scan
@@ -80,7 +80,9 @@ class _DetunedSimulation(Simulation):
         ):
             moved = added.copy()
             moved[:, :, 0, place] += detuning
-            states.append(simulator.with_members(Members(moved, gains)).final(pulses))
+            states.append(
+                simulator.with_realizations(NoiseRealizations(moved, gains)).final(pulses)
+            )
         return np.concatenate(states)
 
 

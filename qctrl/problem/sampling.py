@@ -49,7 +49,7 @@ _MIN_TOLERANCE = 1e-8
 # The solver's tolerance is this share of that of the noise's modes.
 _SOLVER_SHARE = 0.4
 # The realisations of `rough_simulator`.
-_SCAN_MEMBERS = 256
+_SCAN_REALIZATIONS = 256
 
 FigureOfMerit = Callable[[MonteCarloEstimate], MonteCarloEstimate]
 
@@ -120,7 +120,7 @@ def validation_simulator(problem: Problem, seed: int, tolerance: float = EXACT) 
 
 def rough_simulator(problem: Problem, seed: int) -> Simulator:
     """Return a simulator with a few fixed realisations, for rough values that are not reported."""
-    return problem.simulator.drawn(_SCAN_MEMBERS, seed, SCAN)
+    return problem.simulator.drawn(_SCAN_REALIZATIONS, seed, SCAN)
 
 
 def information(problem: Problem, states: Array | None) -> Array:
@@ -198,18 +198,18 @@ class _Sampler:
         """The work of all the batches so far."""
         engine = self._simulator.engine
         pulses = self._simulation.pulses
-        of_a_pulse = engine.cost(pulses, self._simulation.offsets)[1] / engine.members
+        of_a_pulse = engine.cost(pulses, self._simulation.offsets)[1] / engine.realizations
         # `Engine.cost` is that of a gradient, which takes about three times as long as a state.
-        of_a_member = len(pulses) * of_a_pulse + 3 * self._ensemble.cost
-        return of_a_member * sum(self.batches) * len(self._sums)
+        of_a_realization = len(pulses) * of_a_pulse + 3 * self._ensemble.cost
+        return of_a_realization * sum(self.batches) * len(self._sums)
 
     def states(self) -> MonteCarloEstimate:
         """Return the mean of the final states."""
-        members = sum(self.batches)
+        realizations = sum(self.batches)
         is_exact = self._ensemble.is_static and self._simulator.engine.is_exact
         return MonteCarloEstimate.of_replicates(
-            self._sums / members,
-            self._coarse_sums / members,
+            self._sums / realizations,
+            self._coarse_sums / realizations,
             0.0 if is_exact else self.resolution.tolerance,
         )
 
@@ -230,7 +230,7 @@ class _Sampler:
         ):
             fine.append(self._simulation.final_states(drawn))
             if not self._ensemble.is_static and len(coarse) < _COARSE_REPLICATES:
-                coarsened = drawn.with_members(drawn.engine.drawn.coarsened())
+                coarsened = drawn.with_realizations(drawn.engine.drawn.coarsened())
                 coarse.append(self._simulation.final_states(coarsened))
         self._sums = self._sums + size * np.array(fine)
         self._coarse_sums = self._coarse_sums + size * np.reshape(coarse, (-1, *fine[0].shape))

@@ -22,7 +22,7 @@ _TITLES = {"ramsey": "Ramsey", "hahn": "Hahn", "cpmg": "CPMG", "xy8": "XY8"}
 # Zeros of the signal are looked for at this many times in each step.
 _LOOKS = 32
 # So many candidates, those that match the signal best, are simulated: first with few members.
-_TRIED, _FINALISTS, _FEW_MEMBERS = 48, 8, 32
+_TRIED, _FINALISTS, _FEW_REALIZATIONS = 48, 8, 32
 
 
 class Sequence(NamedTuple):
@@ -52,8 +52,8 @@ def baselines(problem: Problem) -> list[Sequence]:
 def ranked(problem: Problem, kind: Kind, pulses: int | None) -> list[Sequence]:
     """The best few of this `kind` and number of `pulses`, best first."""
     found, simulator = candidates(problem, kind, pulses), problem.simulator_at(ROUGH)
-    for members, kept in ((_FEW_MEMBERS, _FINALISTS), (problem.sampling.members, None)):
-        drawn = simulator.drawn(members, 0, SEQUENCES, matched=True)
+    for realizations, kept in ((_FEW_REALIZATIONS, _FINALISTS), (problem.sampling.members, None)):
+        drawn = simulator.drawn(realizations, 0, SEQUENCES, matched=True)
         scores = np.array([drawn.score(one.pulse[None])[0] for one in found])
         found = [found[index] for index in np.argsort(-scores, kind="stable")[:kept]]
     return found

@@ -11,7 +11,7 @@ from qctrl.core.arrays import Array
 from qctrl.engine.driven import engine_for
 from qctrl.engine.engine import LAST
 from qctrl.engine.propagators.base import FigureOfMerit
-from qctrl.model.noise.ensemble import Members, Resolution
+from qctrl.model.noise.ensemble import NoiseRealizations, Resolution
 from qctrl.quantum.states import are_kets, coordinates_of, cotangent_of_kets
 
 if TYPE_CHECKING:
@@ -55,12 +55,12 @@ class Simulator:
         # A copy builds its own kernels' arguments.
         return type(self.problem).simulator_at, (self.problem, *self._accuracy)
 
-    def drawn(self, members: int, seed: int, *stream: int, matched: bool = False) -> Simulator:
+    def drawn(self, realizations: int, seed: int, *stream: int, matched: bool = False) -> Simulator:
         """With a new draw of the classical noise, if there is any; see `Ensemble.draw`."""
         if self._ensemble is None:
             return self
         random = np.random.default_rng([seed, _NOISE, *stream])
-        return self.with_members(self._ensemble.draw(members, random, matched))
+        return self.with_realizations(self._ensemble.draw(realizations, random, matched))
 
     def resolving(self, pulses: Array) -> Simulator:
         """Return this simulator or, if `pulses` need a finer noise time step, one that has it."""
@@ -69,9 +69,9 @@ class Simulator:
             return self
         return self.problem.simulator_at(self._tolerance, resolution)
 
-    def with_members(self, members: Members) -> Simulator:
+    def with_realizations(self, realizations: NoiseRealizations) -> Simulator:
         """Return a copy that averages over these noise realisations."""
-        return self._with(engine=self.engine.with_members(members))
+        return self._with(engine=self.engine.with_realizations(realizations))
 
     def with_figure(self, figure: FigureOfMerit) -> Simulator:
         """Its `gradient` is of this figure of the engine's own states, and not the objective's."""

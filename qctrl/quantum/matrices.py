@@ -14,7 +14,7 @@ MAX_LEVELS, MAX_LEVELS_WITH_JUMPS = 1024, 64
 # Up to here, the d² coordinates of a state are few enough to be listed, stored and learnt from.
 FEW_LEVELS = 16
 
-_REMEMBERED = 256
+_REREALIZATIONED = 256
 _extremes: dict[bytes, tuple[float, float]] = {}
 
 
@@ -64,7 +64,7 @@ def extremes(hamiltonian: Sparse) -> tuple[float, float]:
         if np.count_nonzero(values) < hamiltonian.nnz:
             is_real = not hamiltonian.data.imag.any()
             values = np.linalg.eigvalsh((hamiltonian.real if is_real else hamiltonian).toarray())
-        if len(_extremes) >= _REMEMBERED:
+        if len(_extremes) >= _REREALIZATIONED:
             _extremes.clear()
         known = _extremes[key] = float(values.min()), float(values.max())
     return known

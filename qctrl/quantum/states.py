@@ -54,7 +54,7 @@ def cotangent_of_kets(kets: Array, cotangent: Array) -> Array:
     return pulled
 
 
-def mean_of_members(states: Array) -> Array:
+def mean_of_realizations(states: Array) -> Array:
     """The coordinates of the mean over the members of (..., members, 1 + parameters, size)."""
     if not are_kets(states):
         return states.mean(axis=-3)
@@ -63,8 +63,8 @@ def mean_of_members(states: Array) -> Array:
     return bloch.coordinates(operators)
 
 
-def cotangent_of_members(states: Array, cotangent: Array) -> Array:
-    """The cotangent of `states`, from that of their `mean_of_members`."""
+def cotangent_of_realizations(states: Array, cotangent: Array) -> Array:
+    """The cotangent of `states`, from that of their `mean_of_realizations`."""
     share = cotangent[..., None, :, :] / states.shape[-3]
     return (
         cotangent_of_kets(states, share) if are_kets(states) else share.repeat(states.shape[-3], -3)

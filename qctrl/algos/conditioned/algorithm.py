@@ -34,7 +34,7 @@ _WEIGHT_NAMES = ("hidden.weight", "hidden.bias", "output.weight")
 # What training may spend by default, in units of `estimate_work`.
 _WORK_BUDGET = 8e9
 # Under classical noise, each step draws so many realisations, and GRAPE's runs are shorter.
-_MEMBERS = 32
+_REALIZATIONS = 32
 _SAMPLED_ITERATIONS = 100
 
 
@@ -89,7 +89,7 @@ class _Training:
         self.centre = problem.dynamics.unknowns[0].value
         self.half_width = float(problem.window_offsets[-1])
         work = estimate_work(problem, np.abs(drift_cancelling_pulse(problem)[0]) + self.scale)
-        work *= 1 if problem.dynamics.ensemble is None else _MEMBERS
+        work *= 1 if problem.dynamics.ensemble is None else _REALIZATIONS
         affordable = int(np.clip(_WORK_BUDGET / work / settings.batch, 100, 4000))
         self.steps = affordable if settings.iterations is None else settings.iterations
         self.initial_weights = self._initial_weights()
@@ -150,7 +150,9 @@ class _Training:
         batch = self.settings.batch
         for step in range(learner.step, steps):
             positions = 2 * (np.arange(batch) + self.context.random(1, step).random()) / batch - 1
-            drawn = self.simulator.drawn(_MEMBERS, self.context.seed, LEARNING, step, matched=True)
+            drawn = self.simulator.drawn(
+                _REALIZATIONS, self.context.seed, LEARNING, step, matched=True
+            )
             rate = self.settings.learning_rate * min(1, (step + 1) / 30) * (1 - step / steps) ** 2
             score = learner.ascend(drawn, self.half_width * positions, rate)
             self._report(learner, score, is_resumable)

@@ -25,7 +25,7 @@ _FEWEST_ITERATIONS = 20
 # The share of the budget for each stage, and for L-BFGS-B, which the judge looks at so many times.
 _STAGE_SHARE, _REFINING_SHARE, _LOOKS = 1 / 6, 1 / 2, 5
 # L-BFGS-B gets more members once the judge confirms less than this share of what it gained.
-_FIRST_MEMBERS, _CONFIRMED = 64, 0.5
+_FIRST_REALIZATIONS, _CONFIRMED = 64, 0.5
 
 
 class SampledSearch(Search):
@@ -39,33 +39,33 @@ class SampledSearch(Search):
 
     def run_round(self) -> None:
         points = self.draw_starts()
-        for share, members, first_step in _STAGES:
+        for share, realizations, first_step in _STAGES:
             points = points[: max(1, round(share * self.starts))]
-            iterations = self._iterations(_STAGE_SHARE, members * max(1, share * _STARTS))
+            iterations = self._iterations(_STAGE_SHARE, realizations * max(1, share * _STARTS))
             points, _ = self.adam_ascent(
-                points, partial(self._drawn, members), iterations, first_step
+                points, partial(self._drawn, realizations), iterations, first_step
             )
             points = self._judged(points)
 
     def finish(self) -> str:
         most = self.variables.problem.sampling.members
-        members = min(most, _FIRST_MEMBERS)
+        realizations = min(most, _FIRST_REALIZATIONS)
         for _ in range(_LOOKS):
-            fixed, before = self._drawn(members, self.step), self.best_score
-            iterations = self._iterations(_REFINING_SHARE / _LOOKS, members)
+            fixed, before = self._drawn(realizations, self.step), self.best_score
+            iterations = self._iterations(_REFINING_SHARE / _LOOKS, realizations)
             point, stop_reason = self.lbfgs_ascent(self.best, fixed, iterations)
             claimed = np.diff(self.variables.scores(fixed, np.array([self.best, point]))).item()
             self._judged(point[None])
             if self.best_score - before < _CONFIRMED * claimed:
-                members = min(most, 4 * members)
+                realizations = min(most, 4 * realizations)
         return stop_reason
 
-    def _iterations(self, share: float, members: float) -> int:
-        affordable = max(share * self._affordable / members, _FEWEST_ITERATIONS)
+    def _iterations(self, share: float, realizations: float) -> int:
+        affordable = max(share * self._affordable / realizations, _FEWEST_ITERATIONS)
         return int(min(affordable, self.settings.iterations))
 
-    def _drawn(self, members: int, step: int) -> Simulator:
-        return self.rough.drawn(members, self.context.seed, SEARCH, step, matched=True)
+    def _drawn(self, realizations: int, step: int) -> Simulator:
+        return self.rough.drawn(realizations, self.context.seed, SEARCH, step, matched=True)
 
     def _judged(self, points: Array) -> Array:
         """The points, best first."""
@@ -82,5 +82,5 @@ class SampledSearch(Search):
 
     def _expected_steps(self) -> float:
         stages = (self._iterations(_STAGE_SHARE, m * max(1, s * _STARTS)) for s, m, _ in _STAGES)
-        refining = _LOOKS * self._iterations(_REFINING_SHARE / _LOOKS, 4 * _FIRST_MEMBERS)
+        refining = _LOOKS * self._iterations(_REFINING_SHARE / _LOOKS, 4 * _FIRST_REALIZATIONS)
         return self.rounds * sum(stages) + refining

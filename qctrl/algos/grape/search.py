@@ -88,7 +88,7 @@ class Search:
         if context.state is not None:
             self.best, self.best_score = context.state["best"], float(context.state["best_score"])
             self.round, self.step, self.evaluations = context.state["counters"].tolist()
-        self._remember()
+        self._rerealization()
 
     def _size(self, work: float) -> tuple[int, int]:
         """The rounds, and the starts in each, if a gradient takes this much `work`."""
@@ -192,7 +192,7 @@ class Search:
 
     def end_round(self) -> None:
         self.round += 1
-        self._remember()
+        self._rerealization()
 
     def result(self, stop_reason: str = "interrupted") -> Result:
         problem, pulse = self.variables.unpack(self.best)
@@ -208,7 +208,7 @@ class Search:
     def _scores(self, points: Array) -> Array:
         return self.variables.gradient(self.rough, points)[0]
 
-    def _remember(self) -> None:
+    def _rerealization(self) -> None:
         """A resumed run repeats the round that was under way."""
         self._state = {
             "best": self.best,

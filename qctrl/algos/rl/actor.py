@@ -189,7 +189,7 @@ class FeedbackPolicy(Policy):
         environment = actor.environment
         steps = problem.time.steps
         outputs = len(problem.columns)
-        each = steps * (self.sizes.inputs + 4 * outputs) + environment.members.size
+        each = steps * (self.sizes.inputs + 4 * outputs) + environment.realizations.size
         batch = max(8, _BATCH_SIZE // each)
         best = np.empty((len(offsets), steps, outputs))
         best_scores = np.full(len(offsets), -np.inf)

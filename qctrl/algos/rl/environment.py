@@ -14,7 +14,7 @@ from qctrl.problem.sequences import baselines
 from qctrl.problem.simulator import LEARNING, ROUGH
 
 # Under classical noise, an episode is the mean of this many members.
-MEMBERS = 32
+REALIZATIONS = 32
 
 
 class Environment:
@@ -34,23 +34,25 @@ class Environment:
     def draw_noise(self, seed: int, *stream: int) -> None:
         """New members for all the episodes to come, if there is classical noise."""
         rough = self.problem.simulator_at(ROUGH)
-        self.simulator = rough.drawn(MEMBERS, seed, LEARNING, *stream, matched=True)
+        self.simulator = rough.drawn(REALIZATIONS, seed, LEARNING, *stream, matched=True)
 
     def reset(self, episodes: int, offsets: Array | None = None) -> Array:
         """Start `episodes` episodes, with the parameters moved by `offsets`, and observe them."""
         engine, self.step_count = self.simulator.engine, 0
         self._played: list[Array] = []
         self._offsets = self.simulator.at_points(np.empty((episodes, 0)), offsets)[1]
-        self.members = engine.start.repeat(episodes * self._points * engine.members, axis=0)
-        self.states = engine.mean(self.members)
+        self.realizations = engine.start.repeat(
+            episodes * self._points * engine.realizations, axis=0
+        )
+        self.states = engine.mean(self.realizations)
         return self.observe()
 
     def advance(self, controls: Array) -> Array:
         """Apply one row of a pulse in each episode, and observe."""
         engine = self.simulator.engine
         self._played.append(controls.repeat(self._points, axis=0) if self._points > 1 else controls)
-        self.members = engine.advance(self._played, self._offsets, self.members)
-        self.states = engine.mean(self.members)
+        self.realizations = engine.advance(self._played, self._offsets, self.realizations)
+        self.states = engine.mean(self.realizations)
         self.step_count += 1
         return self.observe()
 

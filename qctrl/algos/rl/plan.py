@@ -13,7 +13,7 @@ import numpy as np
 from qctrl.algos.base import natural_scale
 from qctrl.algos.rl.actor import FeedbackPolicy
 from qctrl.algos.rl.cues import cues_for, guide_for
-from qctrl.algos.rl.environment import MEMBERS
+from qctrl.algos.rl.environment import REALIZATIONS
 from qctrl.algos.rl.networks import Initialization, NetworkSizes, flatten, unflatten
 from qctrl.algos.rl.observations import observation_size
 from qctrl.algos.rl.schedule import Stage, stages_for
@@ -90,7 +90,7 @@ class Plan:
         steps = self.problem.time.steps
         work = estimate_work(self.problem, np.abs(self.centre) + natural_scale(self.problem))
         if self.problem.dynamics.ensemble is not None:
-            work *= MEMBERS
+            work *= REALIZATIONS
         wanted = min(_STEPS_PER_EPOCH / steps, _WORK_BUDGET / work / settings.usual_epochs)
         episodes = settings.episodes or int(np.clip(8 * round(wanted / 8), 16, 64))
         affordable = min(_WORK_BUDGET / work, 4 * _STEPS_PER_EPOCH * settings.usual_epochs / steps)

@@ -150,15 +150,18 @@ def gradient_of_rows(
 
 
 @inlined
-def _cell(segment: int, slot: int) -> int:
+def _noise_step(segment: int, slot: int) -> int:
     return ((segment >> 2) * _SLOTS_FOR_ONE + slot) * 6 * WIDTH + (segment & 3)
 
 
 @inlined
 def _images(tape: Array, segment: int) -> Pair:
     """The transposed propagator, and its derivative."""
-    x, y = _read(tape, _cell(segment, _AXES), WIDTH), _read(tape, _cell(segment, _AXES + 1), WIDTH)
-    z = _read(tape, _cell(segment, _AXES + 2), WIDTH)
+    x, y = (
+        _read(tape, _noise_step(segment, _AXES), WIDTH),
+        _read(tape, _noise_step(segment, _AXES + 1), WIDTH),
+    )
+    z = _read(tape, _noise_step(segment, _AXES + 2), WIDTH)
     return (x[0], y[0], z[0]), (x[1], y[1], z[1])
 
 
@@ -208,15 +211,15 @@ def gradient_of_one(
 
     r, s = _read(start, 0, 1)
     for at in range(segments):
-        _write((r, s), tape, _cell(at, _STATE), WIDTH)
-        (whole, slope), origin = _images(tape, at), _read(tape, _cell(at, _ORIGIN), WIDTH)
+        _write((r, s), tape, _noise_step(at, _STATE), WIDTH)
+        (whole, slope), origin = _images(tape, at), _read(tape, _noise_step(at, _ORIGIN), WIDTH)
         s = add_transposed(add_transposed(origin[1], slope, r), whole, s)
         r = add_transposed(origin[0], whole, r)
     of_r, of_s = _read(cotangents, 0, 1)
     if len(values):
         values[0], of_r, of_s = qfi_and_slopes(r, s)
     for at in range(segments - 1, -1, -1):
-        _write((of_r, of_s), tape, _cell(at, _COTANGENT), WIDTH)
+        _write((of_r, of_s), tape, _noise_step(at, _COTANGENT), WIDTH)
         whole, slope = _images(tape, at)
         of_r, of_s = add_applied(apply(slope, of_s), whole, of_r), apply(whole, of_s)
     _write((of_r, of_s), cotangents, 0, 1)

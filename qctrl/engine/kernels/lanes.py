@@ -146,14 +146,14 @@ def _is_flat(array: Any) -> bool:
 _PLACE = types.UniTuple(types.intp, 3)
 
 
-def _cells(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+def _noise_steps(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
     at, stride, count = (builder.extract_value(values[2], index) for index in range(3))
-    data, cells = builder.gep(_data(context, builder, signature, values), [values[3]]), []
+    data, noise_steps = builder.gep(_data(context, builder, signature, values), [values[3]]), []
     for lane in range(WIDTH if signature.args[0] == _LANES else 1):
-        cells.append(builder.gep(data, [at]))
+        noise_steps.append(builder.gep(data, [at]))
         more = builder.icmp_signed(">", count, count.type(lane + 1))
         at = builder.add(at, builder.select(more, stride, stride.type(0)))
-    return cells
+    return noise_steps
 
 
 @intrinsic
@@ -162,7 +162,10 @@ def gather(typing: Any, zero: Any, array: Any, place: Any, offset: Any) -> Any:
     `offset` + at + i × stride; lanes from `count` on repeat the one before."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        scalars = [builder.load(cell) for cell in _cells(context, builder, signature, values)]
+        scalars = [
+            builder.load(noise_step)
+            for noise_step in _noise_steps(context, builder, signature, values)
+        ]
         return _pack(builder, scalars) if len(scalars) > 1 else scalars[0]
 
     return (zero(zero, array, _PLACE, types.intp), lower) if _is_flat(array) else None
@@ -173,10 +176,12 @@ def scatter(typing: Any, value: Any, array: Any, place: Any, offset: Any) -> Any
     """The reverse of `gather`."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        cells = _cells(context, builder, signature, values)
+        noise_steps = _noise_steps(context, builder, signature, values)
         # Backward, so that a lane past the count is overwritten by the one that it repeats.
-        for scalar, cell in zip(_unpack(builder, values[0])[::-1], cells[::-1], strict=True):
-            builder.store(scalar, cell)
+        for scalar, noise_step in zip(
+            _unpack(builder, values[0])[::-1], noise_steps[::-1], strict=True
+        ):
+            builder.store(scalar, noise_step)
         return context.get_dummy_value()
 
     return (types.void(value, array, _PLACE, types.intp), lower) if _is_flat(array) else None

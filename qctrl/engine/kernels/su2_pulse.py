@@ -90,36 +90,36 @@ def pull_back(
 
 
 @inlined
-def _noise(noise: Array, member: int, cell: int, column: int) -> tuple[Lanes, Lanes]:
+def _noise(noise: Array, realization: int, noise_step: int, column: int) -> tuple[Lanes, Lanes]:
     """The mean and the tilt of β in a cell, for four members from this one on."""
-    zero, place, columns = lanes_of(0.0), rows_from(noise, member), noise.shape[3]
+    zero, place, columns = lanes_of(0.0), rows_from(noise, realization), noise.shape[3]
     if not columns:
         return zero, zero
-    at = 2 * cell * columns + column
+    at = 2 * noise_step * columns + column
     return gather(zero, noise, place, at), gather(zero, noise, place, at + columns)
 
 
 @helper
-def _of_members(
+def _of_realizations(
     base: Vector, axes: Array, spread: Spread, item: int, omegas: Array, gains: Array
 ) -> None:
     """`gains` gets the factor 1 + β of each control in each segment."""
-    row, member = divmod(item, len(spread.added))
+    row, realization = divmod(item, len(spread.added))
     controls, signals = spread.controls[row], spread.signals[min(row, len(spread.signals) - 1)]
     (segments, count), zero = controls.shape, lanes_of(0.0)
     for k in range(count):
-        mean, tilt = _noise(spread.gains, member, 0, k)
+        mean, tilt = _noise(spread.gains, realization, 0, k)
         for at in range(segments):
             if spread.gains.shape[1] > 1:
-                mean, tilt = _noise(spread.gains, member, spread.cells[at], k)
+                mean, tilt = _noise(spread.gains, realization, spread.noise_steps[at], k)
             store(mean + 1.0 + spread.tilts[at] * tilt, gains, at * count + k)
     known, means, tilts = -1, base, base
     for at in range(segments):
-        cell = min(spread.cells[at], spread.added.shape[1] - 1)
-        if cell != known:
-            known, means, tilts = cell, base, (zero, zero, zero)
+        noise_step = min(spread.noise_steps[at], spread.added.shape[1] - 1)
+        if noise_step != known:
+            known, means, tilts = noise_step, base, (zero, zero, zero)
             for m in range(spread.added.shape[3]):
-                mean, tilt = _noise(spread.added, member, cell, m)
+                mean, tilt = _noise(spread.added, realization, noise_step, m)
                 means = add(means, mean, _axis(axes, count + m))
                 tilts = add(tilts, tilt, _axis(axes, count + m))
         omega = add(means, spread.tilts[at], tilts)
@@ -134,7 +134,7 @@ def _of_members(
 
 
 @kernel
-def evolve_members(
+def evolve_realizations(
     fixed: Array, steady_axes: Array, axes: Array, durations: Array, steady: Array,
     steady_slopes: Array, spread: Spread, varying_slopes: Array, start: Array, marks: Array,
     pairs: Array, whole: Array,
@@ -143,27 +143,27 @@ def evolve_members(
     for first in range(0, len(pairs), WIDTH):
         _slopes(steady_axes, axes, steady_slopes, varying_slopes, first, omegas)
         base = _steady(fixed, steady_axes, steady, first)
-        _of_members(base, axes, spread, spread.first + first, omegas, gains)
+        _of_realizations(base, axes, spread, spread.first + first, omegas, gains)
         go_forward(omegas, durations, start, marks, pairs, whole, first)
 
 
 @kernel
-def pull_back_members(
+def pull_back_realizations(
     fixed: Array, steady_axes: Array, axes: Array, durations: Array, steady: Array,
     steady_slopes: Array, spread: Spread, varying_slopes: Array, start: Array, whole: Array,
     cotangents: Array,
 ) -> Array:  # fmt: skip
     """The gradient by the controls, summed for each row that these members belong to."""
-    members, (segments, count) = len(spread.added), spread.controls.shape[1:]
+    realizations, (segments, count) = len(spread.added), spread.controls.shape[1:]
     omegas, gains = np.empty(6 * WIDTH * segments), np.empty(WIDTH * segments * count)
-    top = spread.first // members
-    gradient = np.zeros(((spread.last - 1) // members - top + 1, segments, count))
+    top = spread.first // realizations
+    gradient = np.zeros(((spread.last - 1) // realizations - top + 1, segments, count))
     for first in range(0, len(whole), WIDTH):
         _slopes(steady_axes, axes, steady_slopes, varying_slopes, first, omegas)
         base = _steady(fixed, steady_axes, steady, first)
-        _of_members(base, axes, spread, spread.first + first, omegas, gains)
+        _of_realizations(base, axes, spread, spread.first + first, omegas, gains)
         come_back(omegas, durations, start, whole, cotangents, first)
-        total = gradient[(spread.first + first) // members - top]
+        total = gradient[(spread.first + first) // realizations - top]
         for k in range(count):
             axis = _axis(axes, k)
             for at in range(segments):

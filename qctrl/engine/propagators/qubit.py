@@ -85,7 +85,9 @@ class SU2Propagator(Propagator):
 
     def backward(self, segments: Segments, tape: Any, cotangents: Array) -> tuple[Array, Array]:
         if isinstance(segments.varying, Spread):
-            gradient = self._kernels.pull_back_members(*self._axes, *segments, *tape, cotangents)
+            gradient = self._kernels.pull_back_realizations(
+                *self._axes, *segments, *tape, cotangents
+            )
         else:
             gradient = self._kernels.pull_back(*self._axes, *segments, *tape, cotangents)
         return gradient, cotangents
@@ -93,7 +95,7 @@ class SU2Propagator(Propagator):
     def _evolve(self, segments: Segments, start: Array, marks: Array) -> tuple[Array, Array]:
         kernels, varying = self._kernels, segments.varying
         if isinstance(varying, Spread):
-            kernel, rows = kernels.evolve_members, varying.last - varying.first
+            kernel, rows = kernels.evolve_realizations, varying.last - varying.first
         else:
             kernel, rows = kernels.evolve, len(varying)
         answer = np.empty((rows, len(marks), 2, 3)), np.empty((rows, 8))

@@ -31,7 +31,7 @@ _DRAWS, _STARTS, _ITERATIONS = 300, 4, 15
 _WORK_BUDGET = 1.5e10
 _FEWEST_ROWS_FOR_A_NUMBER, _MOST_ROWS_WHILE_SEARCHING, _MOST_SEARCH_STEPS = 3, 256, 300
 # Of classical noise, in a fit.
-_MEMBERS = 32
+_REALIZATIONS = 32
 # A fit explains the counts if its χ² is within this share of the shots' own.
 _EXCESS = 0.15
 
@@ -95,10 +95,10 @@ def advise(
     """`played` has the pulses, offsets and counts so far. None if the model costs too much."""
     work = estimate_work(problem, np.abs(guess).mean(axis=0) + natural_scale(problem))
     rough = problem.simulator_at(ROUGH)
-    few = rough.drawn(_MEMBERS, 0, SEARCH, matched=True)
+    few = rough.drawn(_REALIZATIONS, 0, SEARCH, matched=True)
     size = 3 + problem.control_count * (1 + problem.control_count)
     # A state alone takes a third of the work of a gradient.
-    each = _WORK_BUDGET / (work * few.engine.members / 3)
+    each = _WORK_BUDGET / (work * few.engine.realizations / 3)
     searching = int(each / (_DRAWS + _STARTS * _ITERATIONS * size))
     if searching < _FEWEST_ROWS_FOR_A_NUMBER * size:
         return None
@@ -127,7 +127,7 @@ def advise(
     chances = frequencies(Errors(few, numbers).chances(pulses, offsets))
     again = random.multinomial(counts.sum(axis=1).astype(int), chances)
     of_shots = 4 * np.sum((np.sqrt(again) - np.sqrt(chances * counts.sum(axis=1)[:, None])) ** 2)
-    errors, steps = Errors(rough, numbers), _WORK_BUDGET / (work * rough.engine.members) / 2
+    errors, steps = Errors(rough, numbers), _WORK_BUDGET / (work * rough.engine.realizations) / 2
     found = [
         _ascended(problem, errors, start, int(np.clip(steps, 10, _MOST_SEARCH_STEPS)))
         for start in (errors.undone(guess), current)

@@ -23,10 +23,10 @@ _MAX_MISSED_VARIANCE = 2e-3
 # then changes F by about half a percent.
 _MAX_VARIANCE_IN_A_STEP = 0.15
 # That rule gives way at this many steps, since a search would take too long with more.
-_MAX_CELLS_FOR_STRONG_NOISE = 512
+_MAX_NOISE_STEPS_FOR_STRONG_NOISE = 512
 # Two halvings of the grid must be possible, to see what they change.
-_MIN_CELLS = 4
-_MAX_CELLS = 200_000
+_MIN_NOISE_STEPS = 4
+_MAX_NOISE_STEPS = 200_000
 DEFAULT_TOLERANCE = 1e-4
 
 
@@ -40,7 +40,7 @@ class Source(NamedTuple):
 class Resolution(NamedTuple):
     """How finely the classical noise is represented."""
 
-    cells_in_a_step: int
+    noise_steps_per_step: int
     """The number of noise time steps in each step of the pulse."""
     rates: tuple[float, ...]
     """For each source, how fast β = 1 can turn the state."""
@@ -49,10 +49,10 @@ class Resolution(NamedTuple):
 
     def halved(self) -> Resolution:
         """Return this resolution with half the noise time step."""
-        return self._replace(cells_in_a_step=2 * self.cells_in_a_step)
+        return self._replace(noise_steps_per_step=2 * self.noise_steps_per_step)
 
 
-class Members(NamedTuple):
+class NoiseRealizations(NamedTuple):
     """The m₀ and m₁ of each member and cell. Static noise has one cell, and none has no terms."""
 
     added: Array
@@ -63,12 +63,12 @@ class Members(NamedTuple):
     def __len__(self) -> int:
         return len(self.added)
 
-    def coarsened(self) -> Members:
+    def coarsened(self) -> NoiseRealizations:
         """Return the same realisations, as noise time steps of twice the length would hold them."""
-        return Members(_straight_over_pairs(self.added), _straight_over_pairs(self.gains))
+        return NoiseRealizations(_straight_over_pairs(self.added), _straight_over_pairs(self.gains))
 
 
-ALONE = Members(np.zeros((1, 1, 2, 0)), np.zeros((1, 1, 2, 0)))
+ALONE = NoiseRealizations(np.zeros((1, 1, 2, 0)), np.zeros((1, 1, 2, 0)))
 
 
 class NoiseGrids:
@@ -95,41 +95,41 @@ class NoiseGrids:
             self._ensembles[resolution] = Ensemble(self, resolution)
         return self._ensembles[resolution]
 
-    def covariances(self, cells_in_a_step: int) -> list[tuple[Array, float]]:
+    def covariances(self, noise_steps_per_step: int) -> list[tuple[Array, float]]:
         """Return the covariances of each source on this grid, and the variance that they miss."""
-        if cells_in_a_step not in self._covariances:
-            count = self.time.steps * cells_in_a_step
-            if count > _MAX_CELLS:
+        if noise_steps_per_step not in self._covariances:
+            count = self.time.steps * noise_steps_per_step
+            if count > _MAX_NOISE_STEPS:
                 raise InputError(
                     f"noise is too fast to follow over time.total={self.time.total:g}: it needs "
                     f"more than {_MAX_CELLS:,} time steps; move to a rotating frame, or make it a "
                     "jump"
                 )
-            self._covariances[cells_in_a_step] = [
-                covariances(source.noise, self.time.dt / cells_in_a_step, count)
+            self._covariances[noise_steps_per_step] = [
+                covariances(source.noise, self.time.dt / noise_steps_per_step, count)
                 for source in self.sources
             ]
-        return self._covariances[cells_in_a_step]
+        return self._covariances[noise_steps_per_step]
 
     def _resolves(self, resolution: Resolution, speed: float) -> bool:
         """Return whether the noise time step is short beside every rotation of the sensor."""
-        found = self.covariances(resolution.cells_in_a_step)
+        found = self.covariances(resolution.noise_steps_per_step)
         if all(is_static(blocks) for blocks, _ in found):
             return True
-        cell = self.time.dt / resolution.cells_in_a_step
-        count = self.time.steps * resolution.cells_in_a_step
+        noise_step = self.time.dt / resolution.noise_steps_per_step
+        count = self.time.steps * resolution.noise_steps_per_step
         weights = np.square(resolution.rates)
         kept = weights * [blocks[0, 0, 0] + blocks[0, 1, 1] / 3 for blocks, _ in found]
         missed = weights * [variance for _, variance in found]
         # Noise that is far faster than the grid averages out, and only its kept part matters.
-        misplaced = np.minimum(kept, missed).sum() * cell**2
-        if count < _MIN_CELLS:
+        misplaced = np.minimum(kept, missed).sum() * noise_step**2
+        if count < _MIN_NOISE_STEPS:
             return False
-        if misplaced > _MAX_VARIANCE_IN_A_STEP and 2 * count <= _MAX_CELLS_FOR_STRONG_NOISE:
+        if misplaced > _MAX_VARIANCE_IN_A_STEP and 2 * count <= _MAX_NOISE_STEPS_FOR_STRONG_NOISE:
             return False
         # Strong slow noise turns the sensor too, which then feels fast noise of that frequency.
-        angle = cell * np.hypot(speed, np.sqrt(kept.sum()))
-        missed_variance = missed.sum() * cell * self.time.total
+        angle = noise_step * np.hypot(speed, np.sqrt(kept.sum()))
+        missed_variance = missed.sum() * noise_step * self.time.total
         return bool(angle <= _MAX_ANGLE or missed_variance <= _MAX_MISSED_VARIANCE)
 
 
@@ -140,7 +140,7 @@ class Ensemble:
         self.resolution = resolution
         self._sources = grids.sources
         self._widths = grids.widths
-        found = grids.covariances(resolution.cells_in_a_step)
+        found = grids.covariances(resolution.noise_steps_per_step)
         self._modes = [
             np.sqrt(blocks[:1, :1, :1]) * [1, 0]
             if is_static(blocks)
@@ -168,7 +168,9 @@ class Ensemble:
         """About the nanoseconds that it takes to draw one member."""
         return 0.02 * sum(one.size for one in self._modes) + 5 * self.size
 
-    def draw(self, count: int, random: np.random.Generator, matched: bool = False) -> Members:
+    def draw(
+        self, count: int, random: np.random.Generator, matched: bool = False
+    ) -> NoiseRealizations:
         """Return an even `count` of members, in pairs of opposite noise.
 
         If they are `matched`, the strongest modes have exactly the right covariance. That leaves
@@ -184,14 +186,14 @@ class Ensemble:
         parts = []
         for on_controls, width in enumerate(self._widths):
             own = [i for i, one in enumerate(self._sources) if one.on_controls == on_controls]
-            cells = max([1, *(self._modes[i].shape[1] for i in own)])
-            total = np.zeros((len(weights), cells, 2, width * bool(own)))
+            noise_steps = max([1, *(self._modes[i].shape[1] for i in own)])
+            total = np.zeros((len(weights), noise_steps, 2, width * bool(own)))
             for i in own:
                 drawn = np.tensordot(each[i], self._modes[i], 1)
                 for place in self._sources[i].places:
                     total[..., place] += drawn
             parts.append(np.concatenate([total, -total]))
-        return Members(*parts)
+        return NoiseRealizations(*parts)
 
 
 def _straight_over_pairs(noise: Array) -> Array:

@@ -20,12 +20,12 @@ _TOP_FREQUENCY = 100.0
 _MOST_PANELS = 256
 
 
-def covariances(noise: ClassicalNoise, cell: float, count: int) -> tuple[Array, float]:
+def covariances(noise: ClassicalNoise, noise_step: float, count: int) -> tuple[Array, float]:
     """⟨m_i(n) m_j(0)⟩ as (count, 2, 2) for cells n apart, and the variance that they miss."""
     if (variance := noise.correlation(np.zeros(1))) is not None:
-        blocks, total = _from_correlation(noise, cell, count), float(variance[0])
+        blocks, total = _from_correlation(noise, noise_step, count), float(variance[0])
     else:
-        blocks, total = _from_spectrum(noise, cell, count)
+        blocks, total = _from_spectrum(noise, noise_step, count)
     if not np.isfinite(blocks).all():
         raise InputError(f"noise={name_of(noise)} must have a finite correlation and spectrum")
     return blocks, max(total - blocks[0, 0, 0] - blocks[0, 1, 1] / 3, 0.0)
@@ -57,8 +57,8 @@ def modes(noise: ClassicalNoise, blocks: Array, reach: float, tolerance: float) 
                 "noise=dephasing with theta=0"
             )
         pivot = int(left.argmax())
-        cell, part = divmod(pivot, 2)
-        column = both_ways[count - 1 - cell : 2 * count - 1 - cell, :, part].ravel()
+        noise_step, part = divmod(pivot, 2)
+        column = both_ways[count - 1 - noise_step : 2 * count - 1 - noise_step, :, part].ravel()
         column = column * weights * weights[pivot] - factor[:rank, pivot] @ factor[:rank]
         factor[rank] = column / np.sqrt(left[pivot])
         left, rank = left - factor[rank] ** 2, rank + 1
@@ -71,7 +71,7 @@ def modes(noise: ClassicalNoise, blocks: Array, reach: float, tolerance: float) 
     return (turn.T @ factor[:rank] / weights).reshape(rank, count, 2)
 
 
-def _from_correlation(noise: ClassicalNoise, cell: float, count: int) -> Array:
+def _from_correlation(noise: ClassicalNoise, noise_step: float, count: int) -> Array:
     """The mean of the correlation over lags n ± y, by the overlap of the two cells' polynomials."""
     nodes, node_weights = np.polynomial.legendre.leggauss(8)
     earlier, panels = None, 1
@@ -83,7 +83,7 @@ def _from_correlation(noise: ClassicalNoise, cell: float, count: int) -> Array:
         y = (edges[:-1, None] + widths * (1 + nodes)).ravel()
         overlaps = np.array([1 - y, 3 * y * (1 - y), 3 * (1 - 3 * y + 2 * y**3)])
         overlaps *= (widths * node_weights).ravel()
-        values = np.array(noise.correlation(cell * (np.arange(count)[:, None] + y).ravel()))
+        values = np.array(noise.correlation(noise_step * (np.arange(count)[:, None] + y).ravel()))
         ahead = values.reshape(count, -1)
         # The nodes are symmetric, so lag n − y is lag n − 1 + y in reverse.
         behind = np.concatenate([ahead[:1], ahead[:-1, ::-1]])
@@ -100,12 +100,12 @@ def _from_correlation(noise: ClassicalNoise, cell: float, count: int) -> Array:
         earlier, panels = blocks, 4 * panels
 
 
-def _from_spectrum(noise: ClassicalNoise, cell: float, count: int) -> tuple[Array, float]:
+def _from_spectrum(noise: ClassicalNoise, noise_step: float, count: int) -> tuple[Array, float]:
     """Filon's rule, which is exact however fast e^(iωs) turns, on a grid that resolves S."""
-    top = _TOP_FREQUENCY / cell
+    top = _TOP_FREQUENCY / noise_step
     grid = [
         np.linspace(0, top, 2001),
-        np.geomspace(1e-6 / cell / count, top, 1000),
+        np.geomspace(1e-6 / noise_step / count, top, 1000),
         noise.corners(),
     ]
     frequencies = np.unique(np.minimum(np.concatenate(grid), top))
@@ -113,13 +113,13 @@ def _from_spectrum(noise: ClassicalNoise, cell: float, count: int) -> tuple[Arra
         raise InputError(f"noise={name_of(noise)} must define its correlation or its spectrum")
     if np.min(values) < 0:
         raise InputError(f"noise={name_of(noise)} must not have a negative spectrum")
-    means, tilts = _bessels(frequencies * cell / 2)
+    means, tilts = _bessels(frequencies * noise_step / 2)
     curves = values * np.array([means**2, 3 * means * tilts, 9 * tilts**2]) / np.pi
     used = np.flatnonzero((values[1:] != 0) | (values[:-1] != 0))
     widths, middles = np.diff(frequencies)[used], (frequencies[1:] + frequencies[:-1])[used] / 2
     heights, rises = (curves[:, 1:] + curves[:, :-1])[:, used] / 2, np.diff(curves)[:, used] / 2
     parts = []
-    for lags in np.array_split(cell * np.arange(count), 1 + count * len(used) // 10**6):
+    for lags in np.array_split(noise_step * np.arange(count), 1 + count * len(used) // 10**6):
         flat, sloping = _bessels(np.outer(widths, lags) / 2)
         phases = widths[:, None] * np.exp(1j * np.outer(middles, lags))
         parts.append(heights @ (flat * phases) + 1j * rises @ (sloping * phases))
