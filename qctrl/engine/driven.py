@@ -124,7 +124,8 @@ class DrivenEngine(Engine):
         return segments, nanoseconds * self.realizations
 
     def _differentiate(
-        self, propagator: Propagator, cost: float, ends: Array, figure: FigureOfMerit, pulses: Array,
+        self, propagator: Propagator, cost: float, ends: Array, figure: FigureOfMerit,
+        pulses: Array,
         offsets: Array, start: Array,
     ) -> tuple[Array, Array, Array]:  # fmt: skip
         """Every member goes forward before any can come back, as the figure is of their mean."""

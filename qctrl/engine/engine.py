@@ -153,7 +153,8 @@ class Engine:
         return ends.item(-1), self._cost(self._choose(pulses, ends), pulses, ends)
 
     def _gradient(
-        self, propagator: Propagator, ends: Array, figure: FigureOfMerit, points: int, pulses: Array,
+        self, propagator: Propagator, ends: Array, figure: FigureOfMerit, points: int,
+        pulses: Array,
         offsets: Array, start: Array,
     ) -> tuple[Array, Array, Array]:  # fmt: skip
         durations, controls, pull_back = self._shaper.cut(pulses, ends)
@@ -204,7 +205,8 @@ class Engine:
 
 
 def _in_pieces(
-    propagator: Propagator, work: Callable[[Sequence[Array]], Sequence[Array]], cost: float, size: int,
+    propagator: Propagator, work: Callable[[Sequence[Array]], Sequence[Array]], cost: float,
+    size: int,
     *batch: Array,
 ) -> Sequence[Array]:  # fmt: skip
     """What `work` gives for the arrays of a `batch`, whose rows each take `cost` and `size`."""

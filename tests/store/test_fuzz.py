@@ -18,8 +18,8 @@ from qctrl.store.formats.checkpoint_file import load_checkpoint
 from qctrl.store.formats.config_file import load_config
 from qctrl.store.formats.run_folder import read_history
 from qctrl.store.formats.tensor_file import load_tensors
-from tests.physics.test_spellings import SAVERS
-from tests.physics.test_systems import TWO_SPINS
+from tests.model.test_systems import TWO_SPINS
+from tests.parsing.test_spellings import SAVERS
 from tests.store import test_pulse_file, test_pulse_forms
 from tests.store.test_formats import SAMPLES
 

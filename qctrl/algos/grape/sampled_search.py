@@ -1,7 +1,8 @@
 """The search of `grape` under classical noise, where an optimiser learns any samples it keeps.
 
 In a round, ever fewer starts climb on ever more members, drawn afresh for each gradient. L-BFGS-B
-then refines the best on a fixed ensemble. A point counts as better only if the `validation_simulator` says so,
+then refines the best on a fixed ensemble. A point counts as better only if the
+`validation_simulator` says so,
 whose members no gradient has seen.
 """
 

@@ -102,8 +102,8 @@ class NoiseGrids:
             if count > _MAX_NOISE_STEPS:
                 raise InputError(
                     f"noise is too fast to follow over time.total={self.time.total:g}: it needs "
-                    f"more than {_MAX_CELLS:,} time steps; move to a rotating frame, or make it a "
-                    "jump"
+                    f"more than {_MAX_NOISE_STEPS:,} time steps; move to a rotating frame, or make "
+                    "it a jump"
                 )
             self._covariances[noise_steps_per_step] = [
                 covariances(source.noise, self.time.dt / noise_steps_per_step, count)

@@ -94,8 +94,8 @@ def _from_correlation(noise: ClassicalNoise, noise_step: float, count: int) -> A
             return blocks
         if panels == _MOST_PANELS:
             raise InputError(
-                f"noise={name_of(noise)} oscillates too fast to be resolved in steps of {cell:g}; "
-                "leave it out, or shorten time.dt"
+                f"noise={name_of(noise)} oscillates too fast to be resolved in steps of "
+                f"{noise_step:g}; leave it out, or shorten time.dt"
             )
         earlier, panels = blocks, 4 * panels
 

@@ -9,9 +9,9 @@ import qctrl
 from qctrl.engine.model import Model, Segments
 from qctrl.engine.propagators import series
 from qctrl.engine.propagators.adaptors import InStretches
-from qctrl.engine.propagators.qubit import Qubit, Rotation
-from qctrl.engine.propagators.series import Density, Ket, Table
-from qctrl.engine.propagators.squaring import Squaring
+from qctrl.engine.propagators.qubit import BlochPropagator, SU2Propagator
+from qctrl.engine.propagators.series import DensityPropagator, KetPropagator, SparsePropagator
+from qctrl.engine.propagators.squaring import SquaringPropagator
 from qctrl.quantum import bloch
 from qctrl.quantum.matrices import as_sparse
 from qctrl.quantum.states import matrices_of
@@ -20,14 +20,14 @@ from tests.engine.forced import simulator_by
 from tests.reference import slope_along
 
 CASES = [
-    (Qubit, 2, False),
-    (Rotation, 2, True),
-    (Ket, 5, True),
-    (Squaring, 3, True),
-    (Squaring, 3, False),
-    (Table, 3, False),
-    (Density, 3, False),
-    (Density, 9, False),
+    (BlochPropagator, 2, False),
+    (SU2Propagator, 2, True),
+    (KetPropagator, 5, True),
+    (SquaringPropagator, 3, True),
+    (SquaringPropagator, 3, False),
+    (SparsePropagator, 3, False),
+    (DensityPropagator, 3, False),
+    (DensityPropagator, 9, False),
 ]
 
 
@@ -131,6 +131,8 @@ def test_rotations_of_an_ensemble_agree_with_the_general_qubit(members):
         window={"points": 3}, sampling={"members": members},
     )  # fmt: skip
     pulses = np.random.default_rng(0).uniform(-3, 3, (3, 6, 2))
-    found, expected = (simulator_by(one, problem).gradient(pulses) for one in (Rotation, Qubit))
+    found, expected = (
+        simulator_by(one, problem).gradient(pulses) for one in (SU2Propagator, BlochPropagator)
+    )
     for ours, theirs in zip(found, expected, strict=True):
         assert ours == pytest.approx(theirs, rel=1e-9, abs=1e-10)
