@@ -15,20 +15,16 @@ from qctrl.core.arguments import checks_types
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.core.reading import MEGABYTE, decode, naming, parsing, read_bytes
-from qctrl.core.registry import name_of
 from qctrl.core.version import VERSION
-from qctrl.parsing.operators import plain
-from qctrl.parsing.packing import packed
 from qctrl.parsing.tables import read_numbers, split_rows, width_of
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
-from qctrl.quantum.matrices import MAX_LEVELS_WITH_JUMPS
-from qctrl.quantum.measurement import Measurement
 from qctrl.store.formats.files import read_json, write_csv, write_json
 from qctrl.store.formats.matrices_file import MATRICES_FILE, with_matrices, without_matrices
 from qctrl.store.formats.old_spellings import respelt
 from qctrl.store.formats.policy_file import POLICY_FILE, load_policy, save_policy
 from qctrl.store.formats.pulse_file import PULSE_FILE, load_pulse, save_pulse
+from qctrl.store.formats.result_summary import summarize_result
 
 FORMAT_VERSION = 1
 RESULT_FILE = "result.json"
@@ -78,7 +74,7 @@ def write_result(folder: Path, result: Result, status: str, run_id: str | None) 
         save_pulse(folder / GUESS_FILE, result.problem, result.guess)
     if result.history:
         write_csv(folder / HISTORY_FILE, result.history)
-    write_summary(folder, _figures(result), status, run_id)
+    write_summary(folder, summarize_result(result), status, run_id)
 
 
 def write_summary(folder: Path, figures: dict[str, Any], status: str, run_id: str | None) -> None:
@@ -154,132 +150,3 @@ def versions() -> dict[str, str]:
         except PackageNotFoundError:
             found[package] = "absent"
     return found
-
-
-def _figures(result: Result) -> dict[str, Any]:
-    problem = result.problem
-    single = len(problem.dynamics.unknowns) == 1
-    is_sampled = bool(problem.dynamics.sources)
-    figures: dict[str, Any] = {"qfim": result.qfim.tolist()} | _present(
-        qfim_error=result.estimates.qfim.error.tolist() if is_sampled else None,
-        holevo_bound=result.holevo_bound,
-        nagaoka_hayashi_bound=result.nagaoka_hayashi_bound,
-        bounds_left_out=result.joint_bounds.left_out,
-        measurement=_measurement(result.measurement)
-        if not single and problem.fixed_measurement
-        else None,
-    )
-    if single:
-        figures = {
-            "qfi": result.qfi,
-            "qfi_per_time": result.qfi_per_time,
-            "qfi_no_control": result.qfi_no_control,
-            **_present(qfi_bound=result.qfi_bound, qfi_bound_left_out=result.bound_left_out),
-            **_present(qfi_sequence=result.sequence and result.sequence.qfi),
-            **_present(gain=result.gain),
-            "measurement": _measurement(result.measurement),
-        }
-    in_units = problem.units.sensitivity(result.sensitivity)
-    figures |= {
-        "qfi_error": result.qfi_error,
-        "sensitivity": _finite(result.sensitivity),
-        **_present(
-            sensitivity_in_units=in_units and _finite(in_units[0]),
-            sensitivity_unit=in_units and in_units[1],
-            sequence=result.sequence and result.sequence.stop_reason,
-        ),
-        "objective": {
-            "name": name_of(problem.objective),
-            "value": _finite(result.objective_value),
-            "no_control": _finite(result.objective_no_control),
-            "information": float(result.estimates.objective_information.value),
-            **_present(blind_spot=result.blind_spot),
-        },
-        "score": result.score,
-        "unknowns": problem.unknown_values,
-        "stop_reason": result.stop_reason,
-        "seconds": result.seconds,
-        "seed": result.seed,
-    }
-    if single:
-        half_widths, means = result.window.mean_by_half_width()
-        figures["window"] = {
-            "mean": result.window.mean,
-            "omega": result.window.omega.tolist(),
-            "qfi_per_time": result.window.qfi_per_time.tolist(),
-            "delta_omega": half_widths.tolist(),
-            "mean_by_delta_omega": means.tolist(),
-        }
-        if (single_rollout := result.window.single_rollout) is not None:
-            figures["window"] |= {
-                "mean_fixed_pulse": result.fixed_pulse_window.mean,
-                "mean_single_rollout": single_rollout.mean,
-                "qfi_per_time_single_rollout": single_rollout.qfi_per_time.tolist(),
-            }
-        figures["trajectory"] = {
-            "t": problem.time.edges[1:].tolist(),
-            "qfi": result.qfi_trajectory.tolist(),
-            "qfi_no_control": result.no_control_trajectory.tolist(),
-            **_present(qfi_bound=result.bound_trajectory),
-        }
-    if is_sampled:
-        _add_errors(figures, result)
-    return figures | _present(
-        tuning={name: _finite(value) for name, value in result.tuning.items()} or None,
-        problem=problem.spec(),
-        given_problem=result.given and result.given.spec(),
-    )
-
-
-def _add_errors(figures: dict[str, Any], result: Result) -> None:
-    """Add the standard error of each sampled figure, under its key with `_error` appended."""
-    problem = result.problem
-    errors = {"sensitivity": result.sensitivity_error}
-    errors["score"] = float(result.estimates.objective_information.error)
-    if in_units := problem.units.sensitivity(result.sensitivity_error):
-        errors["sensitivity_in_units"] = in_units[0]
-    if "window" in figures:
-        errors["qfi_per_time"] = result.qfi_error / problem.time.total
-        errors["qfi_no_control"] = result.baseline.qfi_error
-        errors["qfi_sequence"] = result.sequence.qfi_error if result.sequence else 0.0
-        errors["gain"] = result.gain_error or 0.0
-        single_rollout = result.window.single_rollout
-        figures["window"] |= _present(
-            mean_error=result.window.mean_error,
-            qfi_per_time_error=result.window.qfi_per_time_error,
-            mean_fixed_pulse_error=result.policy and result.fixed_pulse_window.mean_error,
-            mean_single_rollout_error=single_rollout and single_rollout.mean_error,
-        )
-    else:
-        _, errors["holevo_bound"], errors["nagaoka_hayashi_bound"] = (
-            result.estimates.joint_bound_errors
-        )
-    figures |= {f"{key}_error": _finite(error) for key, error in errors.items() if key in figures}
-    figures["objective"] |= {
-        "value_error": _finite(result.objective_error),
-        "no_control_error": _finite(result.baseline.objective_error),
-        "information_error": _finite(errors["score"]),
-    }
-
-
-def _measurement(measurement: Measurement) -> dict[str, Any]:
-    basis = measurement.basis
-    if basis is not None and len(basis) > MAX_LEVELS_WITH_JUMPS:
-        return {"basis": packed(basis)}
-    if basis is None and measurement.levels <= MAX_LEVELS_WITH_JUMPS:
-        return {"effects": plain((measurement.before_readout or measurement).effects)}
-    return _present(axis=measurement.axis, basis=basis)
-
-
-def _present(**figures: Any) -> dict[str, Any]:
-    """The figures that apply, as plain data."""
-    return {
-        name: plain(v) if isinstance(v, np.ndarray) else v
-        for name, v in figures.items()
-        if v is not None
-    }
-
-
-def _finite(value: float) -> float | None:
-    """JSON has no infinity."""
-    return value if np.isfinite(value) else None
