@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +12,7 @@ from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import name_of
 from qctrl.model.pulses import NARROWEST
 from qctrl.parsing.coefficients import TIME
-
-if TYPE_CHECKING:
-    from qctrl.problem.problem import Problem
+from qctrl.problem.protocols import ProblemLike
 
 # Decay rate × T. Far below it, nothing is left of the probe.
 MAX_DECAY = 1e4
@@ -31,7 +29,7 @@ MAX_LINE_SPEED = 1e3
 _FEW_ENTRIES = 5000
 
 
-def check_limits(problem: Problem) -> None:
+def check_limits(problem: ProblemLike) -> None:
     dynamics, total = problem.dynamics, problem.time.total
     with np.errstate(all="ignore"):
         decay = total * sum(map(_norm_squared, dynamics.drift.jumps))
@@ -58,7 +56,7 @@ def check_limits(problem: Problem) -> None:
         _check_angle(problem, angle, f"window.half_width={brief(half_width)}")
 
 
-def _check_what_varies(problem: Problem) -> None:
+def _check_what_varies(problem: ProblemLike) -> None:
     dynamics, time, shape = problem.dynamics, problem.time, problem.pulse
     fastest = max(dynamics.rates[0], dynamics.signals.frequency) if dynamics.signals.names else 0
     _check_angle(problem, fastest * time.total, "system, by its terms that vary,")
@@ -82,7 +80,7 @@ def _check_what_varies(problem: Problem) -> None:
         _check_angle(problem, dynamics.ensemble.rate * time.total, "noise, by its classical part,")
 
 
-def check_pulse(problem: Problem, pulses: Array, subject: str) -> None:
+def check_pulse(problem: ProblemLike, pulses: Array, subject: str) -> None:
     count = problem.control_count
     if not _size_at_most(pulses) <= problem.safe_amplitude:
         if not np.isfinite(pulses).all():
@@ -111,11 +109,11 @@ def _norm_squared(jump: Sparse) -> float:
     return np.linalg.norm(jump.toarray(), 2) ** 2 if np.isfinite(jump.data).all() else np.inf
 
 
-def _check_amplitudes(problem: Problem, amplitudes: Array, subject: str) -> None:
+def _check_amplitudes(problem: ProblemLike, amplitudes: Array, subject: str) -> None:
     _check_angle(problem, amplitudes @ problem.dynamics.control_rates * problem.time.total, subject)
 
 
-def max_angle(problem: Problem) -> float:
+def max_angle(problem: ProblemLike) -> float:
     size = problem.dynamics.levels**2
     if (
         problem.pulse.constant
@@ -126,7 +124,7 @@ def max_angle(problem: Problem) -> float:
     return max(MAX_SHAPED_ANGLE_TIMES_SIZE / size, MAX_SHAPED_ANGLE)
 
 
-def _check_angle(problem: Problem, angle: float, subject: str) -> None:
+def _check_angle(problem: ProblemLike, angle: float, subject: str) -> None:
     if not angle <= max_angle(problem):
         raise InputError(
             f"{subject} turns the state by {angle:.3g} rad in time.total="

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -12,10 +12,9 @@ from qctrl.engine.driven import engine_for
 from qctrl.engine.engine import LAST
 from qctrl.engine.propagators.base import FigureOfMerit
 from qctrl.model.noise.ensemble import NoiseRealizations, Resolution
+from qctrl.problem.objectives.base import Objective
+from qctrl.problem.protocols import ProblemLike
 from qctrl.quantum.states import are_kets, coordinates_of, cotangent_of_kets
-
-if TYPE_CHECKING:
-    from qctrl.problem.problem import Problem
 
 # The error allowed in the state for shaped pulses: in results, and while searching or learning.
 EXACT, ROUGH = 1e-7, 1e-3
@@ -26,9 +25,23 @@ REPORT, SCAN, GRADIENT, SEARCH, SEQUENCES, LEARNING, VALIDATION = range(7)
 _NOISE = 2**31  # Sets them apart from the streams of algorithms.
 
 
+class SimulatedProblem(ProblemLike, Protocol):
+    """The interface of a `Problem` for its simulators, which it builds and keeps."""
+
+    @property
+    def objective(self) -> Objective: ...
+
+    def resolution_for(self, pulses: Array, offsets: Array) -> Resolution: ...
+
+    def simulator_at(self, tolerance: float, resolution: Resolution | None = None) -> Simulator: ...
+
+
 class Simulator:
     def __init__(
-        self, problem: Problem, tolerance: float = EXACT, resolution: Resolution | None = None
+        self,
+        problem: SimulatedProblem,
+        tolerance: float = EXACT,
+        resolution: Resolution | None = None,
     ) -> None:
         """By default, classical noise is resolved for any pulse within the bounds."""
         self.problem, self.objective = problem, problem.objective

@@ -12,7 +12,7 @@ from qctrl.algos.base import require_finite
 from qctrl.algos.conditioned.policy import ConditionedPolicy
 from qctrl.algos.torch_score import differentiable_score
 from qctrl.core.arrays import Array
-from qctrl.problem.problem import Problem
+from qctrl.problem.protocols import ProblemLike
 from qctrl.problem.simulator import Simulator
 
 # The decay rates of Adam's two moments.
@@ -77,7 +77,7 @@ class Learner:
         return ConditionedPolicy(first.problem, first.design, {**first.tensors, **weights})
 
 
-def _clipped(problem: Problem, wanted: Tensor) -> Tensor:
+def _clipped(problem: ProblemLike, wanted: Tensor) -> Tensor:
     """Return the pulses `wanted` within the bounds, with the gradient of projected ascent.
 
     A plain clip has no gradient outside the bounds, so an output would stay there for ever. Here

@@ -22,6 +22,7 @@ from qctrl.lab.tuning.information import Fringe, describe_gain, gain_and_error, 
 from qctrl.lab.tuning.policy_gradient import PAIRS, Ascent, noise
 from qctrl.problem.problem import Problem
 from qctrl.problem.sampling import rough_simulator
+from qctrl.problem.simulator import SimulatedProblem
 from qctrl.quantum.measurement import Measurement
 
 Shots = Annotated[Count, Field(ge=10_000, le=10**12)]
@@ -45,7 +46,7 @@ _RESOLVED = 4.0
 _SCALES, _KEPT_BY_NOISE = 2 ** np.arange(-4, 0.1, 0.5), 0.6
 
 
-def readout_of(problem: Problem) -> Measurement:
+def readout_of(problem: SimulatedProblem) -> Measurement:
     problem.require_one_unknown("tuning")
     if (measurement := problem.fixed_measurement) is None:
         raise InputError(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,17 +13,16 @@ from qctrl.core.registry import register
 from qctrl.core.settings import NonNegative, Settings
 from qctrl.engine.propagators.base import FigureOfMerit
 from qctrl.metrology import fisher
+from qctrl.problem.protocols import ProblemLike
 from qctrl.quantum.measurement import Measurement
-
-if TYPE_CHECKING:
-    from qctrl.problem.problem import Problem
 
 
 class Objective(Settings):
     """Base of all objectives. The score is `information` − penalties, and is maximised.
 
     Its methods get final states as (pulses, points, 1 + parameters, d² − 1): for each pulse and
-    each of the `offsets`, the Bloch vector and its derivative by each parameter.
+    each of the `offsets`, the Bloch vector and its derivative by each parameter. Their
+    `problem` is the whole `Problem`.
     """
 
     group = "objective"
@@ -37,24 +36,24 @@ class Objective(Settings):
     """Weight of Σ_jk (A_j+1,k − A_jk)², the jumps between steps."""
 
     @abstractmethod
-    def information_and_cotangent(self, problem: Problem, states: Array) -> tuple[Array, Array]:
+    def information_and_cotangent(self, problem: ProblemLike, states: Array) -> tuple[Array, Array]:
         """A figure ≥ 0 to maximise for each pulse, and its derivative by `states`."""
 
-    def figure(self, problem: Problem) -> FigureOfMerit:
+    def figure(self, problem: ProblemLike) -> FigureOfMerit:
         """`information_and_cotangent` as the engine takes it."""
         return partial(self.information_and_cotangent, problem)
 
-    def information(self, problem: Problem, states: Array) -> Array:
+    def information(self, problem: ProblemLike, states: Array) -> Array:
         return self.information_and_cotangent(problem, states)[0]
 
-    def value(self, problem: Problem, states: Array) -> float:
+    def value(self, problem: ProblemLike, states: Array) -> float:
         """The figure to report for a batch of one pulse."""
         return float(self.information(problem, states)[0])
 
-    def check(self, problem: Problem) -> None:
+    def check(self, problem: ProblemLike) -> None:
         """Raise InputError if this objective does not apply to `problem`."""
 
-    def blind_spot(self, problem: Problem, states: Array) -> str | None:
+    def blind_spot(self, problem: ProblemLike, states: Array) -> str | None:
         """A sentence on what cannot be estimated at all from a batch of one pulse, if anything."""
         return None
 
@@ -68,7 +67,7 @@ class Objective(Settings):
         """Whether that readout is only a default, which an algorithm may yet replace."""
         return False
 
-    def offsets(self, problem: Problem) -> Array:
+    def offsets(self, problem: ProblemLike) -> Array:
         """The points (points, parameters) to simulate, as offsets from the parameters' values."""
         return np.zeros((1, len(problem.dynamics.unknowns)))
 
@@ -94,14 +93,14 @@ class QFI(Objective):
 
     takes_kets = True
 
-    def check(self, problem: Problem) -> None:
+    def check(self, problem: ProblemLike) -> None:
         problem.require_one_unknown("objective=qfi")
 
-    def information(self, problem: Problem, states: Array) -> Array:
+    def information(self, problem: ProblemLike, states: Array) -> Array:
         return fisher.qfi(states[:, 0])
 
-    def information_and_cotangent(self, problem: Problem, states: Array) -> tuple[Array, Array]:
+    def information_and_cotangent(self, problem: ProblemLike, states: Array) -> tuple[Array, Array]:
         return fisher.qfi_figure(states)
 
-    def figure(self, problem: Problem) -> FigureOfMerit:
+    def figure(self, problem: ProblemLike) -> FigureOfMerit:
         return fisher.qfi_figure

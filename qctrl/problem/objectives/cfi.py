@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,12 +13,10 @@ from qctrl.core.settings import Fraction
 from qctrl.metrology import fisher
 from qctrl.parsing.povm import Povm, measurement_of
 from qctrl.problem.objectives.weighted import Weighted
+from qctrl.problem.protocols import ProblemLike
 from qctrl.quantum import bloch
 from qctrl.quantum.measurement import Measurement
 from qctrl.quantum.states import are_kets
-
-if TYPE_CHECKING:
-    from qctrl.problem.problem import Problem
 
 # Probabilities below which (∂p)²/p has lost some of its digits to rounding, and all of them.
 # They are relative to the size of the outcome's effect, since rounding errors are too.
@@ -51,19 +48,19 @@ class CFI(Weighted):
         right, error = np.eye(ideal.outcomes), self.readout_error
         return ideal.confused((1 - error) * right + error * (1 - right) / (ideal.outcomes - 1))
 
-    def check(self, problem: Problem) -> None:
+    def check(self, problem: ProblemLike) -> None:
         if self.weights is not None and len(problem.unknown_values) == 1:
             raise InputError(f"objective.weights={brief(self.weights)} needs several unknowns")
         super().check(problem)
 
-    def information_and_cotangent(self, problem: Problem, states: Array) -> tuple[Array, Array]:
+    def information_and_cotangent(self, problem: ProblemLike, states: Array) -> tuple[Array, Array]:
         measurement = problem.fixed_measurement
         assert measurement is not None
         information, of_probabilities = self.measured(problem, measurement, states[:, 0])
         return information, measurement.cotangent(states[:, 0], of_probabilities)[:, None]
 
     def measured(
-        self, problem: Problem, measurement: Measurement, states: Array
+        self, problem: ProblemLike, measurement: Measurement, states: Array
     ) -> tuple[Array, Array]:
         """The information of any `measurement`, and its derivative by the `probabilities`."""
         probabilities = measurement.probabilities(states)
@@ -82,17 +79,17 @@ class CFI(Weighted):
             terms[rows] = np.where(is_seen[rows], np.minimum(terms[rows], limits), limits)
         return terms.sum(axis=1), np.stack([-(ratios**2), 2 * ratios], axis=1)
 
-    def matrix(self, problem: Problem, state: Array) -> Array:
+    def matrix(self, problem: ProblemLike, state: Array) -> Array:
         measurement = problem.fixed_measurement
         assert measurement is not None
         return _matrices(measurement, measurement.probabilities(state[None]))[0][0]
 
-    def value(self, problem: Problem, states: Array) -> float:
+    def value(self, problem: ProblemLike, states: Array) -> float:
         if len(problem.unknown_values) > 1:
             return super().value(problem, states)
         return float(self.information(problem, states)[0])
 
-    def blind_spot(self, problem: Problem, states: Array) -> str | None:
+    def blind_spot(self, problem: ProblemLike, states: Array) -> str | None:
         return super().blind_spot(problem, states) if len(problem.unknown_values) > 1 else None
 
 

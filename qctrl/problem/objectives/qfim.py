@@ -2,25 +2,21 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 from qctrl.core.arrays import Array
 from qctrl.core.registry import register
 from qctrl.metrology import fisher
 from qctrl.problem.objectives.weighted import Weighted
-
-if TYPE_CHECKING:
-    from qctrl.problem.problem import Problem
+from qctrl.problem.protocols import ProblemLike
 
 
 @register("qfim")
 class QFIM(Weighted):
     """Minimises Tr W F⁻¹, the bound on the weighted sum of variances. Its inverse is the score."""
 
-    def information_and_cotangent(self, problem: Problem, states: Array) -> tuple[Array, Array]:
+    def information_and_cotangent(self, problem: ProblemLike, states: Array) -> tuple[Array, Array]:
         matrices, pull_back = fisher.matrix_and_pull_back(states[:, 0])
         information, of_matrix = self.weighed(problem, matrices)
         return information, pull_back(of_matrix)[:, None]
 
-    def matrix(self, problem: Problem, state: Array) -> Array:
+    def matrix(self, problem: ProblemLike, state: Array) -> Array:
         return fisher.qfim(state)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from qctrl.core.arrays import Array
@@ -11,9 +9,7 @@ from qctrl.core.registry import register
 from qctrl.metrology import fisher
 from qctrl.model.grids import trapezoid_weights
 from qctrl.problem.objectives.base import Objective
-
-if TYPE_CHECKING:
-    from qctrl.problem.problem import Problem
+from qctrl.problem.protocols import ProblemLike
 
 # The minimum has corners, so the search climbs the power mean of order −p, which is just above it.
 _POWER = 300
@@ -28,13 +24,13 @@ class Robust(Objective):
     worst_case: bool = False
     """Maximise the least F(T) of the window, and not its mean."""
 
-    def check(self, problem: Problem) -> None:
+    def check(self, problem: ProblemLike) -> None:
         problem.require_one_unknown("objective=robust")
 
-    def offsets(self, problem: Problem) -> Array:
+    def offsets(self, problem: ProblemLike) -> Array:
         return problem.window_offsets[:, None].copy()
 
-    def information_and_cotangent(self, problem: Problem, states: Array) -> tuple[Array, Array]:
+    def information_and_cotangent(self, problem: ProblemLike, states: Array) -> tuple[Array, Array]:
         values, cotangent = fisher.qfi_and_cotangent(states)
         if not self.worst_case:
             weights = trapezoid_weights(values.shape[1])
@@ -46,7 +42,7 @@ class Robust(Objective):
         weights = terms / terms.sum(axis=1, keepdims=True) * (soft / values)
         return soft[:, 0], cotangent * weights[..., None, None]
 
-    def information(self, problem: Problem, states: Array) -> Array:
+    def information(self, problem: ProblemLike, states: Array) -> Array:
         values = fisher.qfi(states)
         return (
             values.min(axis=1) if self.worst_case else values @ trapezoid_weights(values.shape[1])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import AfterValidator
@@ -12,9 +12,7 @@ from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
 from qctrl.parsing.operators import TOLERANCE, is_vector, matrix, plain
 from qctrl.problem.objectives.base import Objective
-
-if TYPE_CHECKING:
-    from qctrl.problem.problem import Problem
+from qctrl.problem.protocols import ProblemLike
 
 # For F scaled to a unit diagonal: the eigenvalue below which it is singular, and the ridge that
 # keeps the score of a singular F finite and its gradient useful.
@@ -41,7 +39,7 @@ class Weighted(Objective):
     )
     """W, or its diagonal. Default: the identity."""
 
-    def check(self, problem: Problem) -> None:
+    def check(self, problem: ProblemLike) -> None:
         names = problem.unknown_values
         if self.weights is not None and len(self.weights) != len(names):
             raise InputError(
@@ -50,10 +48,10 @@ class Weighted(Objective):
             )
 
     @abstractmethod
-    def matrix(self, problem: Problem, state: Array) -> Array:
+    def matrix(self, problem: ProblemLike, state: Array) -> Array:
         """F of one state."""
 
-    def weighed(self, problem: Problem, matrices: Array) -> tuple[Array, Array]:
+    def weighed(self, problem: ProblemLike, matrices: Array) -> tuple[Array, Array]:
         """1/Tr W F⁻¹ of each of the `matrices`, and its derivative by that."""
         scaled, sizes = _scaled(problem, matrices)
         values, vectors = np.linalg.eigh(scaled)
@@ -65,10 +63,10 @@ class Weighted(Objective):
         inverse *= information[:, None, None]
         return information, inverse @ weights @ inverse
 
-    def value(self, problem: Problem, states: Array) -> float:
+    def value(self, problem: ProblemLike, states: Array) -> float:
         return np.inf if self.blind_spot(problem, states) else 1 / super().value(problem, states)
 
-    def blind_spot(self, problem: Problem, states: Array) -> str | None:
+    def blind_spot(self, problem: ProblemLike, states: Array) -> str | None:
         scaled, sizes = _scaled(problem, self.matrix(problem, states[0, 0]))
         values, vectors = np.linalg.eigh(scaled)
         weights = self.weight_matrix(problem)
@@ -85,13 +83,13 @@ class Weighted(Objective):
                 return f"F is singular: the combination {' '.join(terms)} cannot be estimated"
         return None
 
-    def weight_matrix(self, problem: Problem) -> Array:
+    def weight_matrix(self, problem: ProblemLike) -> Array:
         return (
             np.eye(len(problem.unknown_values)) if self.weights is None else np.array(self.weights)
         )
 
 
-def _scaled(problem: Problem, matrices: Array) -> tuple[Array, Array]:
+def _scaled(problem: ProblemLike, matrices: Array) -> tuple[Array, Array]:
     """F with a unit diagonal, whatever the parameters' units, and the √F_aa that it took."""
     largest = problem.dynamics.rates[1 : 1 + matrices.shape[-1]] * problem.time.total
     sizes = np.sqrt(np.maximum(np.einsum("...aa->...a", matrices), 1e-14 * largest**2))
