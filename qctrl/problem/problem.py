@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-from typing import Annotated, Any, Self
+from collections.abc import Callable
+from functools import cached_property, wraps
+from typing import Annotated, Any, Self, TypeVar
 
 import numpy as np
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
@@ -26,6 +27,8 @@ from qctrl.problem.objectives.base import QFI, Objective
 from qctrl.problem.options import Sampling, Units
 from qctrl.problem.simulator import EXACT, Simulator
 from qctrl.quantum.measurement import Measurement
+
+Derived = TypeVar("Derived")
 
 _FLOAT = np.dtype(float)
 _AS_SPEC = PlainSerializer(spec_of)
@@ -73,10 +76,25 @@ class Problem(Settings):
     sampling: Sampling = Field(default_factory=Sampling)
     units: Units = Field(default_factory=Units)
 
+    @model_validator(mode="wrap")
+    @classmethod
+    def _sample_functions_of_time(cls, fields: Any, validate: Callable[[Any], Self]) -> Self:
+        """Replace Python functions of time in the system by their samples, which can be stored.
+
+        Sampling needs a valid `system` and `time`. So such a problem is validated twice: as it was
+        given, and then with the sampled system.
+        """
+        problem = validate(fields)
+        if not isinstance(problem.system, CustomSystem):
+            return problem
+        sampled = problem.system.storable(problem.time)
+        if sampled is problem.system:
+            return problem
+        given = {name: getattr(problem, name) for name in problem.model_fields_set}
+        return validate(given | {"system": sampled})
+
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if isinstance(self.system, CustomSystem):
-            vars(self)["system"] = self.system.storable(self.time)
         check_limits(self)
         self.objective.check(self)
         if not self.objective.awaits_povm:
@@ -119,6 +137,11 @@ class Problem(Settings):
 
     @cached_property
     def _simulators(self) -> dict[tuple[float, Resolution | None], Simulator]:
+        return {}
+
+    @cached_property
+    def _derived(self) -> dict[Callable[[Problem], Any], Any]:
+        """The results of the functions that are decorated with `cached_per_problem`."""
         return {}
 
     def resolution_for(self, pulses: Array, offsets: Array) -> Resolution:
@@ -260,3 +283,19 @@ class Problem(Settings):
 
     def _repr_html_(self) -> str:
         return str(VIEWS["problem"](self))
+
+
+def cached_per_problem(function: Callable[[Problem], Derived]) -> Callable[[Problem], Derived]:
+    """Decorate a function of a problem, so that it is computed once for each problem.
+
+    `functools.cache` would need a problem to be hashable, and would keep it alive. Here the result
+    lives as long as the problem, and is not passed on to a copy or a pickle.
+    """
+
+    @wraps(function)
+    def cached(problem: Problem) -> Derived:
+        if function not in problem._derived:
+            problem._derived[function] = function(problem)
+        return problem._derived[function]
+
+    return cached

@@ -67,7 +67,7 @@ class Result:
             self.problem.time.steps,
             len(self.problem.columns),
         ):
-            vars(self)["pulse"] = self.problem.checked_pulse(self.pulse)
+            object.__setattr__(self, "pulse", self.problem.checked_pulse(self.pulse))
 
     @cached_property
     def estimates(self) -> PulseEstimates:

@@ -10,7 +10,7 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
-from qctrl.problem.problem import Problem
+from qctrl.problem.problem import Problem, cached_per_problem
 from qctrl.problem.simulator import ROUGH, SEQUENCES
 from qctrl.quantum.matrices import MAX_LEVELS_WITH_JUMPS
 
@@ -40,13 +40,14 @@ def baselines(problem: Problem) -> list[Sequence]:
 
     For any other, a π pulse could only cancel the signal.
     """
+    return list(_baselines(problem))
+
+
+@cached_per_problem
+def _baselines(problem: Problem) -> list[Sequence]:
     dynamics = problem.dynamics
     applies = dynamics.ensemble is not None or dynamics.signals.frequency > 0
-    if "baselines" not in vars(problem):  # Kept with the problem, like its other cached parts.
-        vars(problem)["baselines"] = (
-            ranked(problem, "best", None) if applies and _flips(problem) else []
-        )
-    return list(vars(problem)["baselines"])
+    return ranked(problem, "best", None) if applies and _flips(problem) else []
 
 
 def ranked(problem: Problem, kind: Kind, pulses: int | None) -> list[Sequence]:
