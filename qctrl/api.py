@@ -20,17 +20,27 @@ from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief, missing_extra
 from qctrl.core.registry import REGISTRIES, name_of
 from qctrl.core.settings import PositiveCount, Real, Seed, Settings
+from qctrl.problem.display import Renderers, set_renderers
 from qctrl.problem.policy import TRIALS, Policy
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.problem.simulator import EXACT
-from qctrl.report import notebook  # noqa: F401 (lends results their plots and tables)
+from qctrl.report import notebook
 from qctrl.report.terminal import console
 from qctrl.report.terminal.waiting import watching
 from qctrl.runner.optimization import Optimization
 
 if TYPE_CHECKING:
     import torch
+
+# `Result` and `Problem` lie below `report`, so they get their plots and tables from here.
+set_renderers(
+    Renderers(
+        plot_result=notebook.plot,
+        result_html=notebook.result_table,
+        problem_html=notebook.problem_table,
+    )
+)
 
 Trials = Annotated[PositiveCount, Field(le=1_000_000)]
 _TOLERANCES = (1e-12, 1e-2)

@@ -1,6 +1,47 @@
-"""Plots and tables belong to `report`, a layer above. It puts its functions here as qctrl loads."""
+"""The functions that draw results and problems, which the layer `report` supplies.
 
-from collections.abc import Callable
-from typing import Any
+`Result.plot` and the `_repr_html_` of `Result` and `Problem` are public methods, but the code that
+draws needs `report`, `store` and `lab`, which all import these classes. Importing it from here
+would be a cycle. A subclass with these methods would not do either, because the algorithms, which
+lie below `report`, create the results. So `api.py` passes the functions down, once, through
+`set_renderers`. Importing any part of qctrl imports `api.py`.
+"""
 
-VIEWS: dict[str, Callable[..., Any]] = {}
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+# `Result` and `Problem` import this module, so it cannot name them.
+ResultT = TypeVar("ResultT")
+ProblemT = TypeVar("ProblemT")
+
+
+@dataclass(frozen=True)
+class Renderers(Generic[ResultT, ProblemT]):
+    """The functions behind `Result.plot` and the tables that a notebook shows.
+
+    Args:
+        plot_result: takes a result, the names of panels, and Matplotlib axes or None.
+        result_html: returns the table of a result.
+        problem_html: returns the table of a problem.
+    """
+
+    plot_result: Callable[[ResultT, Sequence[str], Any], Any]
+    result_html: Callable[[ResultT], str]
+    problem_html: Callable[[ProblemT], str]
+
+
+_renderers: Renderers[Any, Any]
+
+
+def set_renderers(functions: Renderers[ResultT, ProblemT]) -> None:
+    """Make results and problems draw themselves with these `functions`."""
+    global _renderers
+    _renderers = functions
+
+
+def renderers() -> Renderers[Any, Any]:
+    """Return the functions that were given to `set_renderers`."""
+    return _renderers

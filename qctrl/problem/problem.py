@@ -21,7 +21,7 @@ from qctrl.model.pulses import PulseShape, Square
 from qctrl.model.readout import Readout
 from qctrl.model.systems import CustomSystem, Qubit, System
 from qctrl.parsing.operators import sized
-from qctrl.problem.display import VIEWS
+from qctrl.problem.display import renderers
 from qctrl.problem.limits import check_limits, check_pulse, max_angle
 from qctrl.problem.objectives.base import QFI, Objective
 from qctrl.problem.options import Sampling, Units
@@ -282,7 +282,7 @@ class Problem(Settings):
         return self.model_dump(mode="json")
 
     def _repr_html_(self) -> str:
-        return str(VIEWS["problem"](self))
+        return renderers().problem_html(self)
 
 
 def cached_per_problem(function: Callable[[Problem], Derived]) -> Callable[[Problem], Derived]:

@@ -14,7 +14,7 @@ from qctrl.metrology import fisher
 from qctrl.metrology.joint_bounds import JointBounds
 from qctrl.metrology.optimal_measurement import optimal_measurement
 from qctrl.problem import replay
-from qctrl.problem.display import VIEWS
+from qctrl.problem.display import renderers
 from qctrl.problem.estimates import PulseEstimates, gain
 from qctrl.problem.monte_carlo import MonteCarloEstimate
 from qctrl.problem.policy import Policy
@@ -304,10 +304,10 @@ class Result:
         Returns:
             A new Matplotlib figure, or `ax`.
         """
-        return VIEWS["plot"](self, panels, ax)
+        return renderers().plot_result(self, panels, ax)
 
     def _repr_html_(self) -> str:
-        return str(VIEWS["result"](self))
+        return renderers().result_html(self)
 
     def _of_one_unknown(self, matrices: Array) -> Array:
         self.problem.require_one_unknown("Result.qfi")

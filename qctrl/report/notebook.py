@@ -1,4 +1,4 @@
-"""How results and problems show themselves. Importing this lends them the means."""
+"""The plots and HTML tables of results and problems. `api.py` passes them to `problem.display`."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from qctrl.core.errors import InputError
-from qctrl.problem import display
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.report.terminal.closing import closing_rows, what_a_lab_can_reach
@@ -78,6 +77,3 @@ def _table(sections: Iterable[Mapping[str, str]]) -> str:
         for label, text in section.items()
     )
     return f"<table>{''.join(rows)}</table>"
-
-
-display.VIEWS.update(plot=plot, result=result_table, problem=problem_table)
