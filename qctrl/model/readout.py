@@ -14,6 +14,7 @@ from qctrl.core.errors import InputError, brief
 from qctrl.core.expressions import read_number
 from qctrl.core.settings import Settings
 from qctrl.metrology import fisher
+from qctrl.metrology.classical_fisher import cfi, cfi_with_limits, limit_operators
 from qctrl.parsing.operators import ROUNDING, TOLERANCE, is_vector, matrix, plain
 from qctrl.quantum import bloch
 from qctrl.quantum.measurement import Measurement, eigenbasis
@@ -24,6 +25,8 @@ MAX_PHOTONS = 1000
 _RARE = 1e-6
 # Photons are nearly of one Poisson law while the outcomes add under this share to their variance.
 _DIM = 0.01
+# Computed probabilities below this are rounding errors.
+_PROBABILITY_FLOOR = 1e-12
 # The best axis of a qubit is found among so many, and then among as many around the best.
 _AXES, _CLOSER_LOOKS = 48, 2
 
@@ -170,11 +173,19 @@ class Readout(Settings):
     def information(self, ideal: Array) -> Array:
         """Return Σ (∂p)²/p of the readings, from p and ∂p (…, 2, outcomes) of the outcomes."""
         read = self.read(ideal)
-        return np.sum(read[..., 1, :] ** 2 / np.maximum(read[..., 0, :], 1e-12), axis=-1)
+        return cfi(read[..., 0, :], read[..., 1, :], _PROBABILITY_FLOOR)
 
     def information_of_observables(self, states: Array, observables: Array) -> Array:
         """Return the Fisher information of measuring each observable (n, d, d) on its state."""
-        return self.information(_populations(states, np.linalg.eigh(observables)[1][..., ::-1]))
+        kets = np.linalg.eigh(observables)[1][..., ::-1]
+        probabilities, slopes = self.read(_populations(states, kets)).swapaxes(0, 1)
+        effect_sizes = 1.0 if self.is_perfect else self.confusion.max(axis=1)
+
+        def limits_of_rows(rows: Array) -> Array:
+            images = limit_operators(states[rows]) @ kets[rows]
+            return self.read((kets[rows].conj() * images).real.sum(axis=1))
+
+        return cfi_with_limits(probabilities, slopes, effect_sizes, limits_of_rows)[0]
 
     def best_information(self, states: Array) -> Array:
         """Return the most Fisher information that it gets from each state (n, 2, d² − 1)."""

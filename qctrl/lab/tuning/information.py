@@ -12,6 +12,7 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.lab.tuning.band import Band
+from qctrl.metrology.classical_fisher import cfi
 
 _DRAWS = 4000
 # The quantiles of a normal distribution at −2, 0 and +2 standard deviations.
@@ -61,10 +62,10 @@ class Fringe:
             # Bernstein's inequality for √p limits an outcome whose p is too small to measure.
             limits = band.bandwidth**2 * draws.max(axis=1)
             probabilities = np.maximum(probabilities, slopes**2 / limits)
-        information = np.sum(slopes**2 / probabilities, axis=1)
+        information = cfi(probabilities, slopes)
         # Noise in a slope adds to its square: once in the counts, and once more in the draws.
         floor = np.sum(slopes.var(axis=0) / self._mean)
-        measured = np.sum(slopes.mean(axis=0) ** 2 / np.median(probabilities, axis=0))
+        measured = cfi(np.median(probabilities, axis=0), slopes.mean(axis=0))
         return information - floor - min(floor, measured)
 
     def share_seen_by(self, signal: float) -> float:
@@ -76,7 +77,7 @@ class Fringe:
             for offset in (signal, -signal)
         )
         differences = (up - down) / (2 * signal)
-        return float(np.sum(differences**2 / self._mean) / np.sum(slopes**2 / self._mean))
+        return float(cfi(self._mean, differences) / cfi(self._mean, slopes))
 
     def _central_probabilities(self, draws: Array, random: np.random.Generator) -> Array:
         """Return p at no offset, as (draws, outcomes)."""

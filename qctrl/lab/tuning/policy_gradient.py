@@ -14,6 +14,7 @@ import numpy as np
 from qctrl.algos.base import natural_scale
 from qctrl.core.arrays import Array
 from qctrl.lab.tuning.information import frequencies
+from qctrl.metrology.classical_fisher import cfi
 from qctrl.problem.problem import Problem
 
 PAIRS = 16
@@ -73,7 +74,7 @@ class Ascent:
         pooled = _mixed(self.pooled, np.mean([chances, slopes], axis=1), _POOL_SHARE)
         w = pooled[1] / np.maximum(pooled[0], 1e-300)
         # In units of √F, so that rounds compare however much has been gained.
-        unit = np.sqrt(w**2 @ pooled[0] / pooled[0].sum()) or 1.0
+        unit = np.sqrt(cfi(pooled[0], pooled[1]) / pooled[0].sum()) or 1.0
         differences = np.subtract(*np.split((2 * slopes @ w - chances @ w**2) / unit, 2))
         spread = _mixed(self.spread, np.array([np.mean(differences**2), 1]), _SPREAD_SHARE)
         changes = np.subtract(*np.split(pulses, 2)) / (2 * _between(_SIZES, progress))
