@@ -26,14 +26,14 @@ from qctrl.core.version import VERSION
 from qctrl.lab.estimation.estimator import Estimator
 from qctrl.lab.tuning.tuner import Tuner
 from qctrl.model.grids import Time
+from qctrl.model.noise.base import ClassicalNoise, CustomNoise, Jump, Noise
 from qctrl.model.noise.classical import (
-    ClassicalNoise,
     OrnsteinUhlenbeck,
     SpectralLine,
     Spectrum,
     Static,
 )
-from qctrl.model.noise.lindblad import CustomNoise, Dephasing, Emission, Jump, Noise
+from qctrl.model.noise.lindblad import Dephasing, Emission
 from qctrl.model.pulses import Blackman, Gaussian, PulseShape, Square
 from qctrl.model.readout import Readout
 from qctrl.model.systems import CustomSystem, Qubit, System

@@ -11,9 +11,8 @@ import numpy as np
 from qctrl.core.arrays import Array, Sparse
 from qctrl.core.errors import InputError, brief
 from qctrl.model.grids import Time
-from qctrl.model.noise.classical import DEFAULT_OPERATOR, ClassicalNoise
+from qctrl.model.noise.base import DEFAULT_OPERATOR, ClassicalNoise, Noise
 from qctrl.model.noise.ensemble import Ensemble, NoiseGrids, Resolution, Source
-from qctrl.model.noise.lindblad import Noise
 from qctrl.model.signals.signals import Signals
 from qctrl.model.systems import System, generator_key
 from qctrl.parsing.coefficients import Coefficient

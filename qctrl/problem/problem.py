@@ -15,8 +15,9 @@ from qctrl.core.registry import REGISTRIES, spec_of
 from qctrl.core.settings import Settings, as_list
 from qctrl.model.dynamics import Dynamics, Unknown
 from qctrl.model.grids import Time, Window
+from qctrl.model.noise.base import AnyNoise
 from qctrl.model.noise.ensemble import Resolution
-from qctrl.model.noise.lindblad import AnyNoise, Dephasing
+from qctrl.model.noise.lindblad import Dephasing
 from qctrl.model.pulses import PulseShape, Square
 from qctrl.model.readout import Readout
 from qctrl.model.systems import CustomSystem, Qubit, System

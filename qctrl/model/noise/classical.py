@@ -3,62 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, model_validator
+from pydantic import AfterValidator, model_validator
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.core.registry import register
-from qctrl.core.settings import Name, NonNegative, Positive, Real, as_list
-from qctrl.model.noise.lindblad import Jump, Noise
+from qctrl.core.settings import NonNegative, Positive, Real
+from qctrl.model.noise.base import ClassicalNoise
 from qctrl.parsing.curves import read_curve
-from qctrl.parsing.operators import Hermitian
 
-DEFAULT_OPERATOR = "Z/2"
 # A power law is taken as straight between this many frequencies in each decade.
 _IN_A_DECADE = 150
-
-
-class ClassicalNoise(Noise):
-    """Base of all classical noise. A subclass gives its `correlation` or its `spectrum`.
-
-    Args:
-        operator: H gets β(t) × this. Default: Z/2, which makes β a qubit's detuning.
-        controls: instead, these controls are multiplied by 1 + β(t).
-    """
-
-    operator: Hermitian | None = None
-    controls: Annotated[tuple[Name, ...] | None, BeforeValidator(as_list)] = None
-
-    @model_validator(mode="after")
-    def _check_target(self) -> Self:
-        if self.controls is not None and (self.operator is not None or not self.controls):
-            raise InputError(
-                f"noise.controls={list(self.controls)} must name at least one control, and "
-                "noise.operator must then be null: one β acts on the one or the other"
-            )
-        return self
-
-    def operators(self, levels: int) -> Sequence[Jump]:
-        return ()
-
-    def fluctuations(self) -> Sequence[ClassicalNoise]:
-        return (self,)
-
-    def correlation(self, lags: Array) -> Array | None:
-        """⟨β(t) β(t + s)⟩ for each s ≥ 0 of `lags`."""
-        return None
-
-    def spectrum(self, frequencies: Array) -> Array | None:
-        """S(ω) for each ω ≥ 0, where the correlation is (1/2π) ∫ S(ω) e^(iωs) dω over all ω."""
-        return None
-
-    def corners(self) -> Array:
-        """The frequencies at which a `spectrum` must be looked at, lest a feature be missed."""
-        return np.zeros(0)
 
 
 @register("static")

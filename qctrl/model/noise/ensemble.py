@@ -10,7 +10,7 @@ import numpy as np
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.model.grids import Time
-from qctrl.model.noise.classical import ClassicalNoise
+from qctrl.model.noise.base import ClassicalNoise
 from qctrl.model.noise.modes import covariances, is_static, modes
 from qctrl.model.noise.quasi_random import normal_samples
 

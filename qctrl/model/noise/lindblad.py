@@ -3,120 +3,16 @@
 from __future__ import annotations
 
 import math
-from abc import abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Annotated, Any
-
-from pydantic import PlainSerializer, PlainValidator
+from typing import Any
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
-from qctrl.core.registry import REGISTRIES, register, spec_of
-from qctrl.core.settings import Count, Name, NonNegative, Real, Settings, field_equals
-from qctrl.parsing.operators import Operator
+from qctrl.core.registry import register, spec_of
+from qctrl.core.settings import Count, NonNegative, Real
+from qctrl.model.noise.base import Jump, Noise
 from qctrl.quantum.matrices import as_sparse, identity, kron
 from qctrl.quantum.standard import PAULI
-
-if TYPE_CHECKING:
-    from qctrl.model.noise.classical import ClassicalNoise
-
-
-class Jump(Settings):
-    """One term L ρ L† − {L† L, ρ}/2 of the Lindblad equation, with L = √rate × operator.
-
-    Args:
-        operator: any operator (d, d), as an expression, an array, a file or a QuTiP object.
-        rate: at least 0, in inverse units of time.
-        name: lets the rate be estimated, as one of a problem's `unknowns`.
-    """
-
-    group = "noise.jump"
-
-    operator: Operator
-    rate: NonNegative
-    name: Name | None = None
-
-
-class Noise(Settings):
-    """Base of all noise models, which add Σ_j (L_j ρ L_j† − {L_j† L_j, ρ}/2) to ρ̇.
-
-    A subclass declares its keys as annotated fields, and lists its `operators`. Models add up:
-
-    Examples:
-        >>> len((Dephasing() + Emission()).operators(levels=2))
-        3
-    """
-
-    group = "noise"
-
-    @abstractmethod
-    def operators(self, levels: int) -> Sequence[Jump]:
-        """The jumps on a system of `levels` levels."""
-
-    def fluctuations(self) -> Sequence[ClassicalNoise]:
-        """The classical noise among it."""
-        return ()
-
-    def with_rate(self, name: str, rate: float, levels: int) -> Noise:
-        """Return this noise with the jumps named `name` at another rate."""
-        jumps = self.operators(levels)
-        # A key may share the rate's name and mean something else, as `jumps` does.
-        if self._is_key_of_rate(name, levels):
-            changed = self.replace(**{name: rate})
-            if changed._is_key_of_rate(name, levels):
-                return changed
-        moved = CustomNoise(
-            jumps=tuple(j.replace(rate=rate) if j.name == name else j for j in jumps)
-        )
-        return CombinedNoise(models=(moved, *self.fluctuations())) if self.fluctuations() else moved
-
-    def _is_key_of_rate(self, name: str, levels: int) -> bool:
-        rates = [jump.rate for jump in self.operators(levels) if jump.name == name]
-        return name in type(self).model_fields and all(field_equals(self, name, r) for r in rates)
-
-    def __add__(self, other: Noise) -> Noise:
-        return CombinedNoise(models=(self, other))
-
-
-AnyNoise = Annotated[Noise, PlainValidator(REGISTRIES["noise"].build), PlainSerializer(spec_of)]
-
-
-@register("none")
-class NoNoise(Noise):
-    def operators(self, levels: int) -> Sequence[Jump]:
-        return ()
-
-
-@register("custom")
-class CustomNoise(Noise):
-    """Any jumps L_j, which add Σ_j (L_j ρ L_j† − {L_j† L_j, ρ}/2) to ρ̇.
-
-    Args:
-        jumps: a list of `Jump`s, or of their keys `operator` (d, d), `rate` and `name`.
-
-    Examples:
-        >>> CustomNoise(jumps=[{"operator": "ZI", "rate": 0.05}]).jumps[0].rate
-        0.05
-    """
-
-    jumps: tuple[Jump, ...] = ()
-
-    def operators(self, levels: int) -> Sequence[Jump]:
-        return self.jumps
-
-
-@register("combined")
-class CombinedNoise(Noise):
-    """Several noise models at once."""
-
-    models: tuple[AnyNoise, ...] = ()
-    """A list of noise models, each with its `name` and keys."""
-
-    def operators(self, levels: int) -> Sequence[Jump]:
-        return [jump for model in self.models for jump in model.operators(levels)]
-
-    def fluctuations(self) -> Sequence[ClassicalNoise]:
-        return [one for model in self.models for one in model.fluctuations()]
 
 
 class _QubitNoise(Noise):

@@ -12,7 +12,7 @@ import numpy as np
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.core.registry import name_of
-from qctrl.model.noise.classical import ClassicalNoise
+from qctrl.model.noise.base import ClassicalNoise
 
 MAX_MODES, _MOST_ENTRIES = 2048, 4e7
 # A cell averages away all that is this many times faster than itself.

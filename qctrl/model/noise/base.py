@@ -1,0 +1,159 @@
+"""The base classes of noise models, and the models that only collect jumps or other models.
+
+They share a module because they refer to each other: any `Noise` lists its classical parts, and a
+sum of two is a `CombinedNoise`.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import BeforeValidator, PlainSerializer, PlainValidator, model_validator
+
+from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError
+from qctrl.core.registry import REGISTRIES, register, spec_of
+from qctrl.core.settings import Name, NonNegative, Settings, as_list, field_equals
+from qctrl.parsing.operators import Hermitian, Operator
+
+DEFAULT_OPERATOR = "Z/2"
+
+
+class Jump(Settings):
+    """One term L ρ L† − {L† L, ρ}/2 of the Lindblad equation, with L = √rate × operator.
+
+    Args:
+        operator: any operator (d, d), as an expression, an array, a file or a QuTiP object.
+        rate: at least 0, in inverse units of time.
+        name: lets the rate be estimated, as one of a problem's `unknowns`.
+    """
+
+    group = "noise.jump"
+
+    operator: Operator
+    rate: NonNegative
+    name: Name | None = None
+
+
+class Noise(Settings):
+    """Base of all noise models, which add Σ_j (L_j ρ L_j† − {L_j† L_j, ρ}/2) to ρ̇.
+
+    A subclass declares its keys as annotated fields, and lists its `operators`. Models add up:
+
+    Examples:
+        >>> len((Dephasing() + Emission()).operators(levels=2))
+        3
+    """
+
+    group = "noise"
+
+    @abstractmethod
+    def operators(self, levels: int) -> Sequence[Jump]:
+        """The jumps on a system of `levels` levels."""
+
+    def fluctuations(self) -> Sequence[ClassicalNoise]:
+        """The classical noise among it."""
+        return ()
+
+    def with_rate(self, name: str, rate: float, levels: int) -> Noise:
+        """Return this noise with the jumps named `name` at another rate."""
+        jumps = self.operators(levels)
+        # A key may share the rate's name and mean something else, as `jumps` does.
+        if self._is_key_of_rate(name, levels):
+            changed = self.replace(**{name: rate})
+            if changed._is_key_of_rate(name, levels):
+                return changed
+        moved = CustomNoise(
+            jumps=tuple(j.replace(rate=rate) if j.name == name else j for j in jumps)
+        )
+        return CombinedNoise(models=(moved, *self.fluctuations())) if self.fluctuations() else moved
+
+    def _is_key_of_rate(self, name: str, levels: int) -> bool:
+        rates = [jump.rate for jump in self.operators(levels) if jump.name == name]
+        return name in type(self).model_fields and all(field_equals(self, name, r) for r in rates)
+
+    def __add__(self, other: Noise) -> Noise:
+        return CombinedNoise(models=(self, other))
+
+
+class ClassicalNoise(Noise):
+    """Base of all classical noise. A subclass gives its `correlation` or its `spectrum`.
+
+    Args:
+        operator: H gets β(t) × this. Default: Z/2, which makes β a qubit's detuning.
+        controls: instead, these controls are multiplied by 1 + β(t).
+    """
+
+    operator: Hermitian | None = None
+    controls: Annotated[tuple[Name, ...] | None, BeforeValidator(as_list)] = None
+
+    @model_validator(mode="after")
+    def _check_target(self) -> Self:
+        if self.controls is not None and (self.operator is not None or not self.controls):
+            raise InputError(
+                f"noise.controls={list(self.controls)} must name at least one control, and "
+                "noise.operator must then be null: one β acts on the one or the other"
+            )
+        return self
+
+    def operators(self, levels: int) -> Sequence[Jump]:
+        return ()
+
+    def fluctuations(self) -> Sequence[ClassicalNoise]:
+        return (self,)
+
+    def correlation(self, lags: Array) -> Array | None:
+        """⟨β(t) β(t + s)⟩ for each s ≥ 0 of `lags`."""
+        return None
+
+    def spectrum(self, frequencies: Array) -> Array | None:
+        """S(ω) for each ω ≥ 0, where the correlation is (1/2π) ∫ S(ω) e^(iωs) dω over all ω."""
+        return None
+
+    def corners(self) -> Array:
+        """The frequencies at which a `spectrum` must be looked at, lest a feature be missed."""
+        return np.zeros(0)
+
+
+AnyNoise = Annotated[Noise, PlainValidator(REGISTRIES["noise"].build), PlainSerializer(spec_of)]
+
+
+@register("none")
+class NoNoise(Noise):
+    def operators(self, levels: int) -> Sequence[Jump]:
+        return ()
+
+
+@register("custom")
+class CustomNoise(Noise):
+    """Any jumps L_j, which add Σ_j (L_j ρ L_j† − {L_j† L_j, ρ}/2) to ρ̇.
+
+    Args:
+        jumps: a list of `Jump`s, or of their keys `operator` (d, d), `rate` and `name`.
+
+    Examples:
+        >>> CustomNoise(jumps=[{"operator": "ZI", "rate": 0.05}]).jumps[0].rate
+        0.05
+    """
+
+    jumps: tuple[Jump, ...] = ()
+
+    def operators(self, levels: int) -> Sequence[Jump]:
+        return self.jumps
+
+
+@register("combined")
+class CombinedNoise(Noise):
+    """Several noise models at once."""
+
+    models: tuple[AnyNoise, ...] = ()
+    """A list of noise models, each with its `name` and keys."""
+
+    def operators(self, levels: int) -> Sequence[Jump]:
+        return [jump for model in self.models for jump in model.operators(levels)]
+
+    def fluctuations(self) -> Sequence[ClassicalNoise]:
+        return [one for model in self.models for one in model.fluctuations()]
