@@ -15,7 +15,7 @@ from scipy import sparse
 
 from qctrl.core.arrays import Array
 from qctrl.metrology import fisher
-from qctrl.metrology.semidefinite import hermitian_basis, least, packed
+from qctrl.metrology.semidefinite import hermitian_basis, packed, solve_sdp
 from qctrl.quantum.states import EIGENVALUE_FLOOR, are_kets, matrices_of
 
 # Each takes the solver a few seconds: pairs of levels × (1 + parameters)⁴ for Holevo's bound, and
@@ -109,7 +109,7 @@ def _holevo(populations: Array, slopes: Array, targets: Array) -> float | None:
     corners = sparse.kron(sparse.eye(len(contrasts)), packed(units[-1, -1])[None])
     values = np.concatenate([targets.ravel(), np.zeros(len(imaginary)), np.ones(len(contrasts))])
     costs = np.tile(np.diag([1.0] * count + [0.0]), (len(contrasts), 1, 1))
-    return least(costs, sparse.vstack([sparse.csr_matrix(dense), corners]), values)
+    return solve_sdp(costs, sparse.vstack([sparse.csr_matrix(dense), corners]), values)
 
 
 def _nagaoka_hayashi(populations: Array, slopes: Array, targets: Array) -> float | None:
@@ -140,4 +140,4 @@ def _nagaoka_hayashi(populations: Array, slopes: Array, targets: Array) -> float
     )
     rows = packed(matrices / np.outer(roots, roots))
     sizes, costs = np.linalg.norm(rows, axis=1), np.diag(np.arange(len(roots)) < count * levels)
-    return least(costs[None].astype(float), rows / sizes[:, None], values / sizes)
+    return solve_sdp(costs[None].astype(float), rows / sizes[:, None], values / sizes)

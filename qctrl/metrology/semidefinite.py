@@ -29,7 +29,7 @@ def packed(matrices: Array) -> Array:
     return real[..., rows, columns] * np.where(rows == columns, 1, np.sqrt(2))
 
 
-def least(costs: Array, conditions: Any, values: Array) -> float | None:
+def solve_sdp(costs: Array, conditions: Any, values: Array) -> float | None:
     """The least Σ_b Tr C_b Y_b over Y_b ⪰ 0, for which each Σ_b Tr A_b Y_b has its one of `values`.
 
     `costs` (blocks, n, n) are the C_b. A row of `conditions` has the `packed` A_b, one after
