@@ -8,6 +8,7 @@ measurement, as for [[1, 0], [0, -1]]. [[0, 1], [1, 0]] is σx, but also the ket
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from enum import Enum, auto
 from typing import Annotated, Any
 
 import numpy as np
@@ -21,7 +22,6 @@ from qctrl.parsing.operators import (
     checked_ket,
     hermitian_matrix,
     is_expression,
-    is_file,
     is_vector,
     loaded,
     matrix,
@@ -40,33 +40,112 @@ MAX_OUTCOMES = 1024
 _MOST_ENTRIES = 2**24
 
 
+class _Form(Enum):
+    """The ways in which a measurement can be written."""
+
+    BASIS = auto()
+    """`{basis: …}`."""
+    EFFECTS = auto()
+    """`{effects: …}`."""
+    OBSERVABLE = auto()
+    """`{observable: …}`, an expression or a QuTiP operator."""
+    MATRICES = auto()
+    """A list of effects, or of kets as columns."""
+    TABLE = auto()
+    """A bare table, which may be an observable or hold kets in its rows."""
+
+
 def measurement_of(source: Any) -> Measurement:
-    """The checked measurement that `source` gives."""
-    large = _large(source)
-    return Measurement.of_effects(effects_of(source)) if large is None else large[0]
+    """Return the measurement that `source` describes. Raises ValueError with the broken rule."""
+    form, content = _classify(source)
+    if (large := _read_large(form, content)) is not None:
+        return large[0]
+    return Measurement.of_effects(_read_effects(form, content))
 
 
-def _large(source: Any) -> tuple[Measurement, Any] | None:
-    """An observable or a basis of many levels, without its d effects, and as plain data."""
-    spelt = source if isinstance(source, Mapping) else {}
-    if set(spelt) == {"basis"} and (
-        is_packed(rows := loaded(spelt["basis"])) or _is_large_table(rows)
-    ):
-        kets = np.array([normalised(ket) for ket in matrix(rows)])
-        miss = np.abs(kets.T @ kets.conj() - np.eye(kets.shape[1])).max()
-        if len(kets) == kets.shape[1] and miss <= TOLERANCE:
-            return Measurement.of_basis(kets), {"basis": portable(rows, matrix(rows))}
-        return None
-    given = loaded(spelt["observable"] if set(spelt) == {"observable"} else source)
-    is_observable = given is not source or is_expression(given) or hasattr(given, "full")
-    if not (is_observable or issparse(given)) or (is_file(source) and not issparse(given)):
-        return None
-    if len(observable := hermitian_matrix(given)) <= FEW_LEVELS:
-        return None
-    values, vectors = np.linalg.eigh(-observable)
-    outcomes = np.append(0, np.cumsum(np.diff(values) > TOLERANCE * np.abs(values).max()))
-    _outcomes(np.unique(outcomes))
-    return Measurement.of_basis(vectors.T, outcomes), portable(given, observable)
+def effects_of(source: Any) -> Array:
+    """Return the checked effects (outcomes, levels, levels) that `source` describes."""
+    return _read_effects(*_classify(source))
+
+
+def eigenspaces(observable: Array, resolution: float = TOLERANCE) -> list[Array]:
+    """Return the projectors onto the eigenspaces of `observable`, largest eigenvalue first.
+
+    Eigenvalues count as equal if they are within `resolution`, relative to the largest of all.
+    """
+    values, vectors = np.linalg.eigh(observable)
+    starts = np.flatnonzero(_has_gap(values, resolution)) + 1
+    _check_size(len(starts) + 1, len(observable))
+    return [space @ space.conj().T for space in np.split(vectors, starts, axis=1)][::-1]
+
+
+def reads_as(source: Any, effects: Sequence[Array] | Array) -> bool:
+    """Return whether `source` is accepted, and gives exactly these effects."""
+    try:
+        return np.array_equal(effects_of(source), effects)
+    except ValueError:
+        return False
+
+
+def _classify(source: Any) -> tuple[_Form, Any]:
+    """Return the form in which `source` is written, and its content with any file loaded."""
+    if isinstance(source, Mapping):
+        # The `measurement` of a result.json has the `axis` too.
+        if set(source) - {"axis"} == {"basis"}:
+            return _Form.BASIS, loaded(source["basis"])
+        if set(source) == {"effects"}:
+            return _Form.EFFECTS, source["effects"]
+        if set(source) == {"observable"}:
+            return _Form.OBSERVABLE, loaded(source["observable"])
+        raise ValueError("must be {basis: [ket, ket, …]}, {observable: …} or a list of effects")
+    content = loaded(source)
+    if _lists_matrices(content):
+        return _Form.MATRICES, content
+    if is_expression(content) or hasattr(content, "full"):
+        return _Form.OBSERVABLE, content
+    return _Form.TABLE, content
+
+
+def _read_effects(form: _Form, content: Any) -> Array:
+    """Return the checked effects (outcomes, levels, levels) of a classified measurement."""
+    if form is _Form.BASIS:
+        effects = _of_kets([checked_ket(ket) for ket in _outcomes(_rows(content))])
+    elif form is _Form.EFFECTS:
+        effects = list(effects_of(_outcomes(content)))
+    elif form is _Form.OBSERVABLE:
+        effects = _of_observable(content)
+    elif form is _Form.MATRICES:
+        effects = _effects_of_matrices(content)
+    else:
+        effects = _of_table(content)
+    return _complete(effects)
+
+
+def _read_large(form: _Form, content: Any) -> tuple[Measurement, Any] | None:
+    """Return a basis or an observable of many levels as a measurement and as plain data.
+
+    Only its kets are kept, which are d² numbers where the effects would be d³. Any other
+    measurement gives None.
+    """
+    if form is _Form.BASIS and (is_packed(content) or _is_large_table(content)):
+        rows = matrix(content)
+        kets = np.array([normalised(ket) for ket in rows])
+        error = np.abs(kets.T @ kets.conj() - np.eye(kets.shape[1])).max()
+        if len(kets) == kets.shape[1] and error <= TOLERANCE:
+            return Measurement.of_basis(kets), {"basis": portable(content, rows)}
+    elif form is _Form.OBSERVABLE or (form is _Form.TABLE and issparse(content)):
+        observable = hermitian_matrix(content)
+        if len(observable) > FEW_LEVELS:
+            values, vectors = np.linalg.eigh(-observable)
+            outcomes = np.append(0, np.cumsum(_has_gap(values, TOLERANCE)))
+            _outcomes(np.unique(outcomes))
+            return Measurement.of_basis(vectors.T, outcomes), portable(content, observable)
+    return None
+
+
+def _has_gap(eigenvalues: Array, resolution: float) -> Array:
+    """Return for each two neighbours among rising `eigenvalues` whether they are distinct."""
+    return np.diff(eigenvalues) > resolution * np.abs(eigenvalues).max()
 
 
 def _is_large_table(rows: Any) -> bool:
@@ -79,50 +158,7 @@ def _is_large_table(rows: Any) -> bool:
     )
 
 
-def effects_of(source: Any) -> Array:
-    """The checked effects, of shape (outcomes, levels, levels)."""
-    if isinstance(source, Mapping):
-        return _complete(_spelt_out(source))
-    source = loaded(source)
-    if _lists_matrices(source):
-        parts = [matrix(part) for part in _outcomes(source)]
-        if all(map(is_vector, parts)):
-            return _complete(_of_kets([checked_ket(ket) for ket in source]))
-        return _complete([hermitian_matrix(part, ROUNDING) for part in parts])
-    if is_expression(source) or hasattr(source, "full"):
-        return _complete(_of_observable(source))
-    return _complete(_of_table(source))
-
-
-def eigenspaces(observable: Array, resolution: float = TOLERANCE) -> list[Array]:
-    """The projectors, largest eigenvalue first. `resolution` is relative to the largest of all."""
-    values, vectors = np.linalg.eigh(observable)
-    gaps = np.flatnonzero(np.diff(values) > resolution * np.abs(values).max()) + 1
-    _check_size(len(gaps) + 1, len(observable))
-    return [space @ space.conj().T for space in np.split(vectors, gaps, axis=1)][::-1]
-
-
-def reads_as(source: Any, effects: Sequence[Array] | Array) -> bool:
-    """Whether `source` is accepted, and gives exactly these effects."""
-    try:
-        return np.array_equal(effects_of(source), effects)
-    except ValueError:
-        return False
-
-
-def _spelt_out(source: Mapping[Any, Any]) -> list[Array]:
-    # The `measurement` of a result.json has the `axis` too.
-    if set(source) - {"axis"} == {"basis"}:
-        return _of_kets([checked_ket(ket) for ket in _outcomes(_rows(source["basis"]))])
-    if set(source) == {"effects"}:
-        return list(effects_of(_outcomes(source["effects"])))
-    if set(source) == {"observable"}:
-        return _of_observable(loaded(source["observable"]))
-    raise ValueError("must be {basis: [ket, ket, …]}, {observable: …} or a list of effects")
-
-
 def _rows(source: Any) -> Any:
-    source = loaded(source)
     if hasattr(source, "full"):
         raise ValueError("must list the kets of its basis, not hold them in a QuTiP object")
     if hasattr(source, "toarray"):
@@ -144,6 +180,14 @@ def _lists_matrices(source: Any) -> bool:
         return source.ndim == 3
     is_list = isinstance(source, list | tuple | np.ndarray)
     return is_list and matrix(_outcomes(source)[0]).ndim == 2
+
+
+def _effects_of_matrices(source: Any) -> list[Array]:
+    """Return the effects of a list that holds either effects, or kets as columns."""
+    parts = [matrix(part) for part in _outcomes(source)]
+    if all(map(is_vector, parts)):
+        return _of_kets([checked_ket(ket) for ket in source])
+    return [hermitian_matrix(part, ROUNDING) for part in parts]
 
 
 def _of_observable(source: Any) -> list[Array]:
@@ -254,18 +298,17 @@ def _complete(effects: Sequence[Array]) -> Array:
 
 def _portable(source: Any) -> Any:
     """Plain data that can be read in only one way: as it was given if that is so, else effects."""
-    if (large := _large(source)) is not None:
+    form, content = _classify(source)
+    if (large := _read_large(form, content)) is not None:
         return large[1]
-    source = loaded(source)
-    effects = effects_of(source)
-    if isinstance(source, Mapping):
-        if "observable" not in source:
-            return [portable(None, effect) for effect in effects]
-        source = loaded(source["observable"])
-    if _lists_matrices(source):
-        return [portable(part, effect) for part, effect in zip(source, effects, strict=True)]
-    as_given = portable(source, matrix(source))
-    return as_given if reads_as(as_given, effects) else [portable(None, one) for one in effects]
+    effects = _read_effects(form, content)
+    if form is _Form.MATRICES:
+        return [portable(part, effect) for part, effect in zip(content, effects, strict=True)]
+    if form in (_Form.OBSERVABLE, _Form.TABLE):
+        as_given = portable(content, matrix(content))
+        if reads_as(as_given, effects):
+            return as_given
+    return [portable(None, effect) for effect in effects]
 
 
 Povm = Annotated[Any, AfterValidator(_portable)]
