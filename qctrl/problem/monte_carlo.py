@@ -17,27 +17,28 @@ class MonteCarloEstimate:
 
     Args:
         variants: the quantity along a first axis. The first row uses all replicates. Each of the
-            next `replicates` rows leaves one out. In each further row, one replicate was simulated
-            with twice the noise time step. An exact quantity has only the first row.
+            next `replicates` rows leaves one out. In each further row but the last, one replicate
+            was simulated with twice the noise time step. In the last row, the state has lost as
+            much coherence as the tolerance allows. An exact quantity has only the first row.
         replicates: the number of replicates.
-        tolerance: the relative error that the solver and the noise's truncated modes may add.
     """
 
     variants: Array
     replicates: int = 0
-    tolerance: float = 0.0
 
     @classmethod
     def of_replicates(cls, means: Array, coarse: Array, tolerance: float) -> MonteCarloEstimate:
-        """Return the mean of `means` (replicates, …).
+        """Return the mean of the Bloch coordinates `means` (replicates, …).
 
-        `coarse` holds the first few of them again, at twice the noise time step.
+        `coarse` holds the first few of them again, at twice the noise time step. `tolerance` is the
+        variance of a phase that the simulation may have left out.
         """
         count = len(means)
         mean = means.mean(axis=0)
         left_out = (count * mean - means) / (count - 1)
         coarsened = mean + (coarse - means[: len(coarse)]) / count
-        return cls(np.concatenate([mean[None], left_out, coarsened]), count, tolerance)
+        dephased = mean * (1 - tolerance / 2)
+        return cls(np.concatenate([mean[None], left_out, coarsened, dephased[None]]), count)
 
     def map(
         self, function: Callable[..., Array], *others: MonteCarloEstimate
@@ -51,7 +52,7 @@ class MonteCarloEstimate:
         with np.errstate(divide="ignore", invalid="ignore"):
             variants = np.asarray(function(*(one.variants for one in every)))
         replicates = max(one.replicates for one in every)
-        return MonteCarloEstimate(variants, replicates, max(one.tolerance for one in every))
+        return MonteCarloEstimate(variants, replicates)
 
     @property
     def value(self) -> Array:
@@ -66,9 +67,7 @@ class MonteCarloEstimate:
         shift, shift_error = self.time_step_shift
         with np.errstate(invalid="ignore"):
             time_step_variance = np.maximum(shift**2 - shift_error**2, 0)
-            variance = (
-                self.sampling_error**2 + time_step_variance + (self.tolerance * self.value) ** 2
-            )
+            variance = self.sampling_error**2 + time_step_variance + self.tolerance_error**2
         return np.where(np.isfinite(variance), np.sqrt(variance), np.inf)
 
     @cached_property
@@ -80,6 +79,11 @@ class MonteCarloEstimate:
             bias = (self.replicates - 1) * (left_out.mean(axis=0) - self.value)
         return np.hypot(_student_factor(self.replicates) * scatter, bias)
 
+    @property
+    def tolerance_error(self) -> Array:
+        """How far the modes of the noise that were left out may move the value."""
+        return np.abs(self.variants[-1] - self.value)
+
     @cached_property
     def time_step_shift(self) -> tuple[Array, Array]:
         """How far twice the noise time step moves the value, and the standard error of that.
@@ -87,7 +91,7 @@ class MonteCarloEstimate:
         The method converges at least linearly, so the shift bounds the error of the step in use.
         """
         with np.errstate(invalid="ignore"):
-            shifts = self.replicates * (self.variants[1 + self.replicates :] - self.value)
+            shifts = self.replicates * (self.variants[1 + self.replicates : -1] - self.value)
             if not len(shifts):
                 return np.zeros(np.shape(self.value)), np.zeros(np.shape(self.value))
             return np.abs(shifts.mean(axis=0)), shifts.std(axis=0, ddof=1) / np.sqrt(len(shifts))

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from qctrl.core.arguments import wrong_type
 from qctrl.core.arrays import Array
 from qctrl.core.registry import spec_of
@@ -89,14 +91,20 @@ class Result:
     @cached_property
     def baseline(self) -> Result:
         """What the sensor gives with no control."""
-        return Result(self._with_given_probe, self.problem.no_control(), seed=self.seed)
+        return self._rival(self.problem.no_control(), "finished")
 
     @cached_property
     def sequence(self) -> Result | None:
         """The best standard sequence, where they apply. Its `stop_reason` says which it is."""
-        problem = self._with_given_probe
-        best = baselines(problem)[:1]
-        return Result(problem, best[0].pulse, best[0].title, seed=self.seed) if best else None
+        best = baselines(self._with_given_probe)[:1]
+        return self._rival(best[0].pulse, best[0].title) if best else None
+
+    def _rival(self, pulse: Array, stop_reason: str) -> Result:
+        """Return the result of a baseline's `pulse`. It shares the estimates of an equal pulse."""
+        rival = Result(self._with_given_probe, pulse, stop_reason, seed=self.seed)
+        if rival.problem is self.problem and np.array_equal(pulse, self.pulse):
+            return rival.with_metadata(estimates=self.estimates)
+        return rival
 
     @property
     def state(self) -> Array:

@@ -45,9 +45,11 @@ ROUNDING = 1e-12
 # The shares of the sampling error that the noise time step, and the tolerance, may each reach.
 _TIME_STEP_SHARE = 0.5
 _TOLERANCE_SHARE = 0.25
-_MIN_TOLERANCE = 1e-8
-# The solver's tolerance is this share of that of the noise's modes.
+_NEGLIGIBLE_ERROR = 1e-8
+_MIN_TOLERANCE = 1e-13
+# The solver's tolerance is this share of that of the noise's modes, down to a limit.
 _SOLVER_SHARE = 0.4
+_MIN_SOLVER_TOLERANCE = 1e-8
 # The realisations of `rough_simulator`.
 _SCAN_REALIZATIONS = 256
 
@@ -81,17 +83,25 @@ class Sample:
     stream: int = REPORT
     resolution: Resolution | None = None
     batches: tuple[int, ...] = ()
+    cost: float = 0.0
 
     def along(self, pulse: Array, function: Callable[[Array], Array]) -> Array:
-        """Return `function` of the mean states after each step, from the same realisations."""
+        """Return `function` of the mean states after each step.
+
+        Before the last step, they are from as many of the realisations as a window could afford.
+        """
         if self.resolution is None:
             return self.problem.simulator.along(pulse[None], function)[0]
         simulator = _simulator_at(self.problem, self.resolution)
         total = np.zeros(1)
-        for batch, size in enumerate(self.batches):
+        affordable = sum(self.batches) * _WINDOW_BUDGET / self.cost
+        batches = self.batches[: max(1, int(np.sum(np.cumsum(self.batches) <= affordable)))]
+        for batch, size in enumerate(batches):
             for drawn in _replicates(simulator, self.seed, self.stream, batch, size):
                 total = total + size * drawn.along(pulse[None], lambda states: states)
-        return function(total / (sum(self.batches) * self.states.replicates))[0]
+        states = total / (sum(batches) * self.states.replicates)
+        states[:, -1] = self.states.value
+        return function(states)[0]
 
 
 def sample_result(
@@ -168,7 +178,8 @@ def _sample(
         allowed_variance = np.maximum(wanted**2 - other_variance, other_variance / 4)
         needed = np.max(estimate.sampling_error**2 / allowed_variance)
         if needed <= 1 or affordable < 1.25:
-            return Sample(problem, states, seed, stream, sampler.resolution, tuple(sampler.batches))
+            batches = tuple(sampler.batches)
+            return Sample(problem, states, seed, stream, sampler.resolution, batches, sampler.cost)
         sampler.grow(min(1.2 * needed, affordable, _MAX_GROWTH))
 
 
@@ -247,7 +258,8 @@ def _replicates(
 
 
 def _simulator_at(problem: Problem, resolution: Resolution) -> Simulator:
-    return problem.simulator_at(_SOLVER_SHARE * resolution.tolerance, resolution)
+    tolerance = max(_SOLVER_SHARE * resolution.tolerance, _MIN_SOLVER_TOLERANCE)
+    return problem.simulator_at(tolerance, resolution)
 
 
 def _first_resolution(problem: Problem, simulation: Simulation) -> Resolution:
@@ -271,12 +283,12 @@ def _finer_resolution(
 ) -> Resolution:
     """Return `resolution`, refined wherever its error is not well below the `sampling_error`."""
     shift, shift_error = estimate.time_step_shift
-    allowed = np.maximum(_TIME_STEP_SHARE * sampling_error, _MIN_TOLERANCE * size)
-    if np.any(shift - 2 * shift_error > allowed):
+    negligible = _NEGLIGIBLE_ERROR * size
+    if np.any(shift - 2 * shift_error > np.maximum(_TIME_STEP_SHARE * sampling_error, negligible)):
         resolution = resolution.halved()
-    relative_error = np.min((sampling_error + 1e-300) / (np.abs(estimate.value) + 1e-300))
-    tolerance = max(_TOLERANCE_SHARE * relative_error, _MIN_TOLERANCE)
-    if estimate.tolerance > tolerance:
+    allowed = np.maximum(_TOLERANCE_SHARE * sampling_error, negligible)
+    if (excess := np.max(estimate.tolerance_error / allowed)) > 1:
+        tolerance = max(resolution.tolerance / excess, _MIN_TOLERANCE)
         resolution = resolution._replace(tolerance=10.0 ** math.floor(math.log10(tolerance)))
     return resolution
 

@@ -48,8 +48,13 @@ def modes(noise: ClassicalNoise, blocks: Array, reach: float, tolerance: float) 
     left = np.tile(blocks[0].diagonal(), count) * weights**2
     most = int(min(2 * count, MAX_MODES, _MOST_ENTRIES / count / 2))
     factor, rank, floor = np.empty((most, 2 * count)), 0, 1e-13 * left.max()
-    # What is left has a correlation time of about the pulse over the rank.
-    while left.max() > floor and (not rank or left.sum() / count * reach**2 > tolerance * rank):
+    # Weak noise sets the purity of the state, so it is resolved relative to its own strength.
+    finest = tolerance * min(1.0, blocks[0, 0, 0] * reach**2)
+    while left.max() > floor:
+        # What is left has a correlation time of about the pulse over the rank.
+        missed = left.sum() / count * reach**2 / max(rank, 1)
+        if rank and missed <= (finest if rank < most else tolerance):
+            break
         if rank == most:
             raise InputError(
                 f"noise={name_of(noise)} changes too fast to be sampled: it needs more than "

@@ -233,3 +233,14 @@ def test_an_error_above_the_one_asked_for_gets_a_warning():
         result = ramsey(qctrl.Static(sigma=1.5))
     assert result.qfi_error > 0.002 * result.qfi
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize("gamma", [1e-5, 1e-4])
+def test_weak_noise_beside_a_small_unknown_rate(gamma):
+    # F = T² W²/(1 − W²) for the coherence W, so here the little that the noise removes is crucial.
+    noise = qctrl.Dephasing(gamma=gamma, theta=0) + qctrl.OrnsteinUhlenbeck(sigma=0.003, tau=1)
+    problem = qctrl.Problem(noise=noise, unknowns="gamma", time={"dt": 1, "total": 4})
+    expected = 16 / np.expm1(8 * gamma + 2 * 0.003**2 * (3 + np.exp(-4)))
+    assert agrees(qctrl.evaluate(problem), expected)
+    score, _ = qctrl.score_and_gradient(problem, problem.no_control())
+    assert score == pytest.approx(expected, rel=0.01)
