@@ -51,6 +51,23 @@ def test_it_learns_on_and_never_ends_worse(policy):
     assert mean_action(spoilt.policy, SIMILAR).qfi == pytest.approx(before)
 
 
+def test_under_classical_noise_it_starts_from_the_same_pulse(policy):
+    def noisy(sigma, omega):
+        noise = qctrl.Static(sigma=sigma) + qctrl.Emission()
+        return PROBLEM.replace(noise=noise, sampling={"members": 32, "error": 0.05}).at(omega)
+
+    guided = qctrl.optimize(noisy(0.3, 0), "a3c_ppo", **BRIEF).policy
+    for given in (policy, guided):
+        for problem in (noisy(0.3, 1), noisy(0.05, 0)):
+            kept = qctrl.optimize(problem, "a3c", init_policy=given, epochs=0, workers=1).policy
+            assert np.array_equal(
+                mean_action(kept, problem).pulse, mean_action(given, problem).pulse
+            )
+    with pytest.raises(qctrl.InputError, match=r"time\.total=5 does not fit"):
+        shorter = noisy(0.3, 0).replace(time={"dt": 1, "total": 5})
+        qctrl.optimize(shorter, "a3c", init_policy=guided)
+
+
 def test_a_conditioned_policy_keeps_its_pulses_in_another_window(conditioned):
     moved = PROBLEM.replace(window={"half_width": 0.1}).at(1.1)
     kept = qctrl.optimize(moved, "conditioned", init_policy=conditioned, iterations=0).policy
@@ -70,7 +87,6 @@ def test_a_conditioned_policy_keeps_its_pulses_in_another_window(conditioned):
         ({}, {"sigma": None}, "algo.sigma=null does not fit"),
         ({"system": qctrl.Qubit(controls=["x", "y"])}, {}, "system.controls=.* does not fit"),
         ({"pulse": "blackman"}, {}, "pulse=blackman does not fit the network of algo.init_policy"),
-        ({"noise": "ornstein_uhlenbeck"}, {}, "has 7 inputs, but this problem gives it"),
         ({}, {"init_policy": "nowhere"}, "algo.init_policy=nowhere must be a run folder"),
         ({}, {"init_policy": SAMPLES / "conditioned"}, "is a conditioned policy"),
         ({}, {"init_policy": SAMPLES / "interrupted_grape"}, "holds no trained network"),

@@ -153,6 +153,16 @@ def test_a_module_that_breaks_the_contract_is_refused(forward, message, monkeypa
         qctrl.optimize(PROBLEM, "a3c", network="broken", **BRIEF)
 
 
+@pytest.mark.parametrize(
+    ("module", "message"),
+    [(None, "must build a torch.nn.Module"), (torch.nn.LazyLinear(3), "failed")],
+)
+def test_a_network_that_builds_no_usable_module_is_refused(module, message, monkeypatch):
+    monkeypatch.setattr(Lstm, "build", lambda self, sizes: module)
+    with pytest.raises(qctrl.InputError, match=message):
+        qctrl.optimize(PROBLEM, "a3c", network="lstm", **BRIEF)
+
+
 def test_the_command_line_takes_a_name_or_its_keys(qctrl_cli):
     job = "algo=a3c algo.epochs=2 algo.workers=1 time=coarse tracking.enabled=false"
     qctrl_cli(job, "algo.network={name:gru,memory:5} hydra.run.dir=run")

@@ -31,6 +31,7 @@ def check_module(network: Network, sizes: NetworkSizes) -> None:
 
     observations = torch.linspace(-1, 1, 6 * sizes.inputs, dtype=torch.float32).view(3, 2, -1)
     try:
+        network.weight_shapes(sizes)
         module = modules.built(network.build, sizes)
         with torch.no_grad():
             outputs, values, _ = module(observations, None)
@@ -54,6 +55,9 @@ def check_module(network: Network, sizes: NetworkSizes) -> None:
         )
     if not any(parameter.requires_grad for parameter in module.parameters()):
         raise InputError(f"{key} must have parameters to train, but has none")
+    for name, weight in modules.named_weights(module).items():
+        if not weight.isfinite().all():
+            raise InputError(f"{key} must have finite parameters and buffers, but {name} is not")
     if taken := _RESERVED_NAMES & modules.named_weights(module).keys():
         raise InputError(f"{key} must not name a weight {min(taken)}, which a policy uses itself")
 
@@ -65,7 +69,9 @@ def check_initial_policy(plan: Plan, policy: Policy) -> None:
             f"algo.init_policy is a {policy.kind} policy, but algo={name_of(plan.settings)} needs "
             "one that A3C or A3C+PPO trained"
         )
-    policy.check_fits(plan.problem, "the network of algo.init_policy", any_time_grid=True)
+    policy.check_fits(
+        plan.problem, "the network of algo.init_policy", any_time_grid="cues" not in policy.design
+    )
     wanted = _meaning(plan.design, plan.problem)
     trained = _meaning(policy.design, policy.problem)
     for key, value in wanted.items():
@@ -74,11 +80,6 @@ def check_initial_policy(plan: Plan, policy: Policy) -> None:
                 f"{key}={brief(value)} does not fit the network of algo.init_policy, which was "
                 f"trained with {key}={brief(trained[key])}"
             )
-    if plan.sizes.inputs != policy.sizes.inputs:
-        raise InputError(
-            f"the network of algo.init_policy has {policy.sizes.inputs} inputs, but this problem "
-            f"gives it {plan.sizes.inputs}: a changing signal and classical noise each add inputs"
-        )
 
 
 def _meaning(design: Any, problem: Problem) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from qctrl.algos.base import natural_scale
 from qctrl.algos.rl.actor import FeedbackPolicy
 from qctrl.algos.rl.cues import cues_for, guide_for
 from qctrl.algos.rl.environment import REALIZATIONS
-from qctrl.algos.rl.networks import Initialization, NetworkSizes, flatten, unflatten
+from qctrl.algos.rl.networks import Initialization, NetworkSizes, Shapes, flatten, unflatten
 from qctrl.algos.rl.observations import observation_size
 from qctrl.algos.rl.schedule import Stage, stages_for
 from qctrl.algos.rl.settings import A3CSettings
@@ -46,16 +47,22 @@ class Report:
 class Plan:
     """The settings with their defaults worked out for one problem. Every worker gets a copy.
 
-    A training that goes on from a trained network is given its `action_scale`.
+    A training that goes on from a trained network is given the tensors that turn its actions
+    into controls, as `initial`. Only with those do its weights mean the same.
     """
 
     def __init__(
-        self, settings: A3CSettings, problem: Problem, seed: int, action_scale: Array | None = None
+        self,
+        settings: A3CSettings,
+        problem: Problem,
+        seed: int,
+        initial: Mapping[str, Array] | None = None,
     ) -> None:
         self.settings = settings
         self.problem = problem
         self.seed = seed
-        self.cues = cues_for(problem)
+        no_cues = np.zeros((problem.time.steps, 0), np.float32)
+        self.cues = initial.get("cues", no_cues) if initial else cues_for(problem)
         self.sizes = NetworkSizes(
             inputs=observation_size(problem, settings.observation) + self.cues.shape[1],
             outputs=len(problem.columns) * (2 if settings.sigma is None else 1),
@@ -68,13 +75,15 @@ class Plan:
         self.scale = (
             natural_scale(problem) if settings.action_unit == "natural" else (upper - lower) / 8
         )
-        if action_scale is not None:  # The same action must give the same amplitude.
-            self.scale[: problem.control_count] = action_scale[: problem.control_count]
+        if initial:
+            self.scale[: problem.control_count] = initial["action_scale"][: problem.control_count]
         self.episodes, self.epochs = self._episodes_and_epochs()
-        if self.cues.size:
+        if self.cues.size and initial:
+            self.centre = initial["action_centre"]
+        elif self.cues.size:
             guide = guide_for(problem)
             self.centre = problem.no_control() if guide is None else guide
-        self.stages = stages_for(settings, self.epochs, is_trained=action_scale is not None)
+        self.stages = stages_for(settings, self.epochs, is_trained=bool(initial))
         widest = max(self.sizes.inputs, self.sizes.outputs, *settings.trunk, *settings.head)
         if self.episodes * problem.time.steps * widest > _MOST_ACTIVATIONS:
             raise InputError(
@@ -82,7 +91,11 @@ class Plan:
                 "in memory; episodes × steps × the widest layer must be at most "
                 f"{_MOST_ACTIVATIONS:.0e}"
             )
-        self.shapes = settings.network.weight_shapes(self.sizes)
+
+    @cached_property
+    def shapes(self) -> Shapes:
+        """The shape of each named weight of the network."""
+        return self.settings.network.weight_shapes(self.sizes)
 
     def _episodes_and_epochs(self) -> tuple[int, int]:
         """Return the episodes of an epoch and the epochs, by default from the problem's cost."""

@@ -115,23 +115,22 @@ class Training:
 
 
 def _trained_network(context: Context) -> dict[str, Array]:
-    """Return the weights and the action scale of `algo.init_policy`, which a checkpoint keeps."""
-    if context.state is not None:
-        names = context.state.keys() & {"initial_weights", "action_scale"}
-        return {name: context.state[name] for name in names}
-    if isinstance(policy := context.policy, FeedbackPolicy):
-        return {
-            "initial_weights": policy.flat_weights(),
-            "action_scale": policy.tensors["action_scale"],
-        }
-    return {}
+    """Return the weights of `algo.init_policy`, and the tensors that give them their meaning.
+
+    A checkpoint keeps them, so that a run can be resumed without the earlier one.
+    """
+    tensors = context.state or {}
+    if context.state is None and isinstance(policy := context.policy, FeedbackPolicy):
+        tensors = {"initial_weights": policy.flat_weights(), **policy.tensors}
+    names = ("initial_weights", "action_scale", "action_centre", "cues")
+    return {name: tensors[name] for name in names if name in tensors}
 
 
 def train(settings: A3CSettings, problem: Problem, context: Context) -> Result:
     if context.state is not None and "kept_score" not in context.state:
         # The run was begun by version 0.1, and ends as it would have.
         settings = settings.replace(attempts=1, finest_sigma=None, by_area=False, trial_bias=0)
-    plan = Plan(settings, problem, context.seed, _trained_network(context).get("action_scale"))
+    plan = Plan(settings, problem, context.seed, _trained_network(context))
     with start_workers(plan) as workers:
         training = Training(plan, workers.shared, context)
         for stage in plan.stages:
