@@ -8,7 +8,7 @@ from typing import Any
 
 from qctrl.core.arrays import Array
 from qctrl.core.reading import naming
-from qctrl.store.formats.set_aside import set_aside, taken_back
+from qctrl.store.formats.large_matrices import set_aside, taken_back
 from qctrl.store.formats.tensor_file import load_tensors, save_tensors
 
 FORMAT_VERSION = 1

@@ -15,8 +15,8 @@ from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.core.reading import MEGABYTE, naming, parsing
 from qctrl.store.formats.files import check_version, parse_json, write_atomically
+from qctrl.store.formats.large_matrices import PREFIX, set_aside, taken_back
 from qctrl.store.formats.old_spellings import respelt
-from qctrl.store.formats.set_aside import PREFIX, set_aside, taken_back
 
 MAX_HEADER_BYTES = 16 * MEGABYTE
 
