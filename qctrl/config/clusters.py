@@ -1,7 +1,7 @@
 """Sweeps under Ray and Slurm, which go on when one of their jobs dies.
 
 Hydra's launchers ask for each job's result in turn, and raise at the first that has none, while
-the other jobs are still at work. Here such a job gives a `Lost` instead.
+the other jobs are still at work. Here such a job gives a `LostJob` instead.
 """
 
 from __future__ import annotations
@@ -29,17 +29,17 @@ from qctrl.config.patching import wrapped
 from qctrl.core.errors import QctrlError, brief, cause_of
 
 # Takes the `hydra` config of a lost job and the reason, and gives the metric that stands for it.
-NoteLost = Callable[[Any, str], float]
+LostJobRecorder = Callable[[Any, str], float]
 
 # Slurm's controller serves a whole cluster, whose keepers frown on faster polling.
-_QUEUE_SECONDS = 10.0
+_POLL_SECONDS = 10.0
 
 # A head node that is up accepts a connection well within this.
 _CONNECT_SECONDS = 10.0
 
 
 @dataclass
-class Lost:
+class LostJob:
     reason: str
 
 
@@ -47,7 +47,7 @@ def is_ray(launcher: Any) -> bool:
     return bool(launcher._target_.endswith(".RayLauncher"))
 
 
-def launching(launcher: Any, note_lost: NoteLost) -> contextlib.AbstractContextManager[None]:
+def launching(launcher: Any, note_lost: LostJobRecorder) -> contextlib.AbstractContextManager[None]:
     """Readies the launcher with this config."""
     if is_ray(launcher):
         return _on_ray(launcher.ray.init, note_lost)
@@ -57,19 +57,19 @@ def launching(launcher: Any, note_lost: NoteLost) -> contextlib.AbstractContextM
 
 
 def _launch(
-    note_lost: NoteLost,
-    launch: Callable[..., Sequence[JobReturn | Lost]],
+    note_lost: LostJobRecorder,
+    launch: Callable[..., Sequence[JobReturn | LostJob]],
     launcher: Any,
     job_overrides: Sequence[Sequence[str]],
     initial_job_idx: int,
 ) -> list[JobReturn]:
     """A lost job could not note its own outcome."""
 
-    def settled(index: int, returned: JobReturn | Lost) -> JobReturn:
+    def as_job_return(index: int, returned: JobReturn | LostJob) -> JobReturn:
         if isinstance(returned, JobReturn):
             if returned.status == JobStatus.COMPLETED:
                 return returned
-            returned = Lost(f"it could not start: {brief(returned._return_value, 300)}")
+            returned = LostJob(f"it could not start: {brief(returned._return_value, 300)}")
         loader = launcher.hydra_context.config_loader
         hydra = loader.load_sweep_config(launcher.config, list(job_overrides[index])).hydra
         with open_dict(hydra):
@@ -79,11 +79,13 @@ def _launch(
         metric = note_lost(hydra, returned.reason)
         return JobReturn(status=JobStatus.COMPLETED, _return_value=metric)
 
-    return [settled(*job) for job in enumerate(launch(launcher, job_overrides, initial_job_idx))]
+    return [
+        as_job_return(*job) for job in enumerate(launch(launcher, job_overrides, initial_job_idx))
+    ]
 
 
 @contextlib.contextmanager
-def _on_ray(options: Any, note_lost: NoteLost) -> Iterator[None]:
+def _on_ray(options: Any, note_lost: LostJobRecorder) -> Iterator[None]:
     import ray
     from hydra_plugins.hydra_ray_launcher import _core as plugin
 
@@ -92,7 +94,7 @@ def _on_ray(options: Any, note_lost: NoteLost) -> Iterator[None]:
             return original(*arguments, **keywords)
         except ray.exceptions.RayError as error:
             cause = getattr(error, "cause", None) or error
-            return Lost(f"Ray lost it: {type(cause).__name__}: {brief(cause, 300)}")
+            return LostJob(f"Ray lost it: {type(cause).__name__}: {brief(cause, 300)}")
 
     try:
         with (
@@ -127,7 +129,7 @@ def _start_ray(options: dict[str, Any]) -> None:
 
 
 @contextlib.contextmanager
-def _on_slurm(note_lost: NoteLost) -> Iterator[None]:
+def _on_slurm(note_lost: LostJobRecorder) -> Iterator[None]:
     from hydra_plugins.hydra_submitit_launcher.submitit_launcher import BaseSubmititLauncher
     from submitit import Job, SlurmJob
     from submitit.core.utils import UncompletedJobError
@@ -136,17 +138,17 @@ def _on_slurm(note_lost: NoteLost) -> Iterator[None]:
         try:
             return original(job)
         except UncompletedJobError:
-            return [Lost(f"it was killed, or could not start; see {job.paths.stderr}")]
+            return [LostJob(f"it was killed, or could not start; see {job.paths.stderr}")]
 
     with (
-        wrapped(SlurmJob.watcher, "is_done", _Queue().is_done),
+        wrapped(SlurmJob.watcher, "is_done", _SlurmQueue().is_done),
         wrapped(Job, "results", results),
         wrapped(BaseSubmititLauncher, "launch", partial(_launch, note_lost)),
     ):
         yield
 
 
-class _Queue:
+class _SlurmQueue:
     """A job lives for as long as `squeue` lists it.
 
     submitit asks `sacct`, which never answers on a cluster without accounting, and it takes a
@@ -154,27 +156,29 @@ class _Queue:
     """
 
     def __init__(self) -> None:
-        self._listed: set[str] = set()
-        self._seen: set[str] = set()
-        self._asked: set[str] = set()
-        self._next_look = -math.inf
+        self._listed_jobs: set[str] = set()
+        self._seen_arrays: set[str] = set()
+        self._queried_arrays: set[str] = set()
+        self._next_poll = -math.inf
 
     def is_done(self, by_accounting: Callable[..., bool], job: str, mode: str = "standard") -> bool:
         array = _array_of(job)
-        if array not in self._asked or time.monotonic() >= self._next_look:
-            self._asked.add(array)
-            self._look()
-        return job not in self._listed if array in self._seen else by_accounting(job, mode)
+        if array not in self._queried_arrays or time.monotonic() >= self._next_poll:
+            self._queried_arrays.add(array)
+            self._poll()
+        return (
+            job not in self._listed_jobs if array in self._seen_arrays else by_accounting(job, mode)
+        )
 
-    def _look(self) -> None:
-        self._next_look = time.monotonic() + _QUEUE_SECONDS
+    def _poll(self) -> None:
+        self._next_poll = time.monotonic() + _POLL_SECONDS
         command = ["squeue", "--all", "--array", "--noheader", "--format=%i"]
         # A controller that does not answer says nothing about its jobs.
         with contextlib.suppress(OSError, KeyError, subprocess.CalledProcessError):
             command.append(f"--user={getpass.getuser()}")
             listing = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-            self._listed = set(listing.split())
-            self._seen |= set(map(_array_of, self._listed))
+            self._listed_jobs = set(listing.split())
+            self._seen_arrays |= set(map(_array_of, self._listed_jobs))
 
 
 def _array_of(job: str) -> str:

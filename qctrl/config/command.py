@@ -19,10 +19,15 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from qctrl.config.composition import config_loader, explained
-from qctrl.config.extras import check_extras, extras_explained
-from qctrl.config.optuna_search import maximise_by_default
-from qctrl.config.overrides import inherited_keys, keys_of_some_jobs, loosened, without_credentials
-from qctrl.config.sweep_check import checking_quickly
+from qctrl.config.extras import check_extras, explain_missing_extras
+from qctrl.config.optuna_search import maximize_by_default
+from qctrl.config.overrides import (
+    force_add,
+    inherited_keys,
+    option_specific_keys,
+    without_credentials,
+)
+from qctrl.config.sweep_check import quick_sweep_validation
 from qctrl.core.errors import InputError, QctrlError
 from qctrl.core.plugins import load_plugins
 from qctrl.core.version import VERSION
@@ -60,9 +65,9 @@ class Command:
     def __init__(self, flags: argparse.Namespace) -> None:
         self.flags, self._loader = flags, config_loader(flags.config_dir)
         load_plugins()
-        maximise_by_default()
+        maximize_by_default()
         check_extras(flags.overrides)
-        self.overrides = flags.overrides = loosened(
+        self.overrides = flags.overrides = force_add(
             flags.overrides, inherited_keys(flags.overrides)
         )
         self.optional: list[str] = []
@@ -71,7 +76,7 @@ class Command:
 
     @contextlib.contextmanager
     def explained(self) -> Iterator[None]:
-        with explained(self._loader, self.overrides), extras_explained():
+        with explained(self._loader, self.overrides), explain_missing_extras():
             yield
 
     def inform(self, explain: Callable[[Any], str]) -> bool:
@@ -100,12 +105,14 @@ class Command:
 
     def compose(self) -> Any:
         """The config without any swept values. This also readies `overrides` for the launch."""
-        self.optional = keys_of_some_jobs(self._loader, self.overrides)
-        overrides = loosened(self.overrides, self.optional)
+        self.optional = option_specific_keys(self._loader, self.overrides)
+        overrides = force_add(self.overrides, self.optional)
         config = self._loader.load_configuration(
             "config", overrides, RunMode.MULTIRUN, validate_sweep_overrides=False
         )
-        check_extras([f"{group}={one}" for group, one in config.hydra.runtime.choices.items()])
+        check_extras(
+            [f"{group}={option}" for group, option in config.hydra.runtime.choices.items()]
+        )
         self.overrides = without_credentials(overrides, config)
         return config
 
@@ -120,16 +127,16 @@ class Command:
     def run(self, job: JobFunction) -> None:
         """Hydra prints a line of its own for a job that raises, so failures are carried past it."""
 
-        def carried(config: Any) -> float | Exception:
+        def run_job(config: Any) -> float | Exception:
             try:
                 return job(config)
             except (QctrlError, OSError) as error:
                 return error
 
-        outcome = self._hydra.run("config", carried, self.overrides).return_value
+        outcome = self._hydra.run("config", run_job, self.overrides).return_value
         if isinstance(outcome, Exception):
             raise outcome
 
     def sweep(self, job: JobFunction, overrides: list[str]) -> None:
-        with checking_quickly():
+        with quick_sweep_validation():
             self._hydra.multirun("config", job, overrides)

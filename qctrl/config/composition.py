@@ -93,21 +93,21 @@ def explained(loader: ConfigLoaderImpl, overrides: Sequence[str]) -> Iterator[No
     try:
         yield
     except (HydraException, OmegaConfBaseException) as error:
-        raise InputError(redact(_explain(error, loader, overrides))) from None
+        raise InputError(redact(_error_message(error, loader, overrides))) from None
 
 
-def _explain(error: Exception, loader: ConfigLoaderImpl, overrides: Sequence[str]) -> str:
+def _error_message(error: Exception, loader: ConfigLoaderImpl, overrides: Sequence[str]) -> str:
     text = redact(cause_of(error))
     if isinstance(error, MissingConfigException) and error.options:
         group, _, option = (error.missing_cfg_file or "").rpartition("/")
         choices = ", ".join(error.options)
         return (
             f"{group}={option} is not a known option; choose from {choices}"
-            f"{_own_file_hint(group, option, loader)}{broken_plugins_note()}"
+            f"{_user_file_hint(group, option, loader)}{broken_plugins_note()}"
         )
     if match := re.match(r"Could not override '([^']+)'", text):
         given = next((override for override in overrides if key_of(override) == match[1]), match[1])
-        return f"{given} is not a known key{_known_keys(match[1], loader, overrides)}"
+        return f"{given} is not a known key{_known_keys_hint(match[1], loader, overrides)}"
     if "Ambiguous value" in text and (match := re.search(r"argument '(.*)'", text)):
         return (
             f"{match[1]} gives several values: add -m to sweep over them, or use [a,b] for a list"
@@ -124,7 +124,7 @@ def _explain(error: Exception, loader: ConfigLoaderImpl, overrides: Sequence[str
     return brief(text.partition("Config search path")[0] + cause, 400)
 
 
-def _own_file_hint(group: str, option: str, loader: ConfigLoaderImpl) -> str:
+def _user_file_hint(group: str, option: str, loader: ConfigLoaderImpl) -> str:
     """How to make Hydra find a user's own YAML file, which may lie nearby."""
     if group.startswith("hydra"):
         return ""
@@ -139,7 +139,7 @@ def _own_file_hint(group: str, option: str, loader: ConfigLoaderImpl) -> str:
     return f". For a file of your own, my_conf/{group}/{name}.yaml, add --config-dir my_conf"
 
 
-def _known_keys(key: str, loader: ConfigLoaderImpl, overrides: Sequence[str]) -> str:
+def _known_keys_hint(key: str, loader: ConfigLoaderImpl, overrides: Sequence[str]) -> str:
     choices = [o.partition(",")[0] for o in overrides if loader.get_group_options(key_of(o))]
     try:
         config = loader.load_configuration("config", choices, RunMode.RUN)

@@ -27,7 +27,7 @@ def check_extras(choices: Collection[str]) -> None:
 
 
 @contextlib.contextmanager
-def extras_explained() -> Iterator[None]:
+def explain_missing_extras() -> Iterator[None]:
     """For a plugin that a YAML file chooses."""
     try:
         yield

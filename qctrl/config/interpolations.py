@@ -9,7 +9,7 @@ from qctrl.core.reading import check_extent
 from qctrl.parsing.yaml_text import CHARACTERS_IN_A_VALUE
 
 # Following a reference takes OmegaConf about as long as making this many values.
-_VALUES_IN_A_REFERENCE = 5
+_VALUES_PER_REFERENCE = 5
 _REFERENCE = re.compile(
     r"""\$\{\s*+(?:oc\.(?:select|deprecated|dict\.\w+)\s*:[\s'"]*+)?(\.*+)([\w.\[\]-]++)(?!\s*:)"""
 )
@@ -31,7 +31,7 @@ def check_interpolations(config: Any, limit: int) -> None:
                     check_extent(references + 1, total, limit)
                     start = path[: -len(dots)] if dots else ()
                     target = _find(config, (*start, *re.findall(r"[\w-]+", key)))
-                    total += _VALUES_IN_A_REFERENCE + size(*target, references + 1)
+                    total += _VALUES_PER_REFERENCE + size(*target, references + 1)
             check_extent(references, total, limit)
             sizes[path] = total
         return sizes[path]

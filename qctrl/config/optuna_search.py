@@ -26,7 +26,7 @@ class Sweep(Protocol):
         """Under "trials" and a job's number, the searched values as its arguments spell them."""
 
 
-def maximise_by_default() -> None:
+def maximize_by_default() -> None:
     """Changes the plugin's schema, so that it holds wherever and however Optuna is chosen."""
     try:
         from hydra_plugins.hydra_optuna_sweeper.config import Direction, OptunaSweeperConf
@@ -51,7 +51,7 @@ def searching(sweeper: Any, sweep: Sweep) -> contextlib.AbstractContextManager[N
         console.warn(
             "hydra.sweeper.direction=minimize looks for the worst job, as a higher score is better"
         )
-    return wrapped(OptunaSweeperImpl, "_configure_trials", partial(_draw, sweep))
+    return wrapped(OptunaSweeperImpl, "_configure_trials", partial(_configure_trials, sweep))
 
 
 def _check_storage(storage: Any) -> None:
@@ -67,34 +67,34 @@ def _check_storage(storage: Any) -> None:
         )
 
 
-def _draw(
-    sweep: Sweep, draw: Callable[..., Any], sweeper: Any, trials: Sequence[Any], *space: Any
+def _configure_trials(
+    sweep: Sweep, configure: Callable[..., Any], sweeper: Any, trials: Sequence[Any], *space: Any
 ) -> Any:
     """The arguments of the next jobs. A job that an earlier attempt began keeps its values."""
     if (sweep.jobs / "stop").exists():
         raise KeyboardInterrupt
     # Values are drawn even to be replaced, or a seeded sampler would offer them again later.
-    draw(sweeper, trials, *space)
+    configure(sweeper, trials, *space)
     with sweep.editing() as saved:
         for number, trial in enumerate(trials, sweeper.job_idx):
-            _restore(trial, saved["trials"].get(str(number), {}))
+            _restore_trial(trial, saved["trials"].get(str(number), {}))
             values = {key.lstrip("+"): str(value) for key, value in trial.params.items()}
             saved["trials"][str(number)] = values
-    return draw(sweeper, trials, *space)  # A trial keeps the values that it has.
+    return configure(sweeper, trials, *space)  # A trial keeps the values that it has.
 
 
-def _restore(trial: Any, values: Mapping[str, str]) -> None:
+def _restore_trial(trial: Any, values: Mapping[str, str]) -> None:
     """A value that the search no longer includes stays replaced, as in any other sweep."""
     for key, distribution in trial.distributions.items():
-        if (place := _place(values.get(key.lstrip("+")), distribution)) is not None:
-            trial.storage.set_trial_param(trial._trial_id, key, place, distribution)
+        if (internal := _internal_value(values.get(key.lstrip("+")), distribution)) is not None:
+            trial.storage.set_trial_param(trial._trial_id, key, internal, distribution)
     if "grid_id" in trial.system_attrs:  # The grid sampler's note of the point that it has visited.
         grid = trial.study.sampler
         point = tuple(trial.params[key] for key in grid._param_names)
         trial.set_system_attr("grid_id", grid._all_grids.index(point))
 
 
-def _place(value: str | None, distribution: Any) -> float | None:
+def _internal_value(value: str | None, distribution: Any) -> float | None:
     """Optuna stores a number as itself, and a choice as its index."""
     if value is None:
         return None

@@ -19,7 +19,7 @@ from qctrl.store.mlflow.store import redact
 _GROUP_KEY = re.compile(rf"({'|'.join([*PROBLEM_KEYS, 'algo'])})\.[\w.]+")
 
 
-def loosened(overrides: Sequence[str], keys: Sequence[str]) -> list[str]:
+def force_add(overrides: Sequence[str], keys: Sequence[str]) -> list[str]:
     """Let `keys` through Hydra even if the default config lacks them. The schemas check them."""
     return [f"++{o}" if key_of(o) in keys and o[0] not in "+~" else o for o in overrides]
 
@@ -30,7 +30,7 @@ def inherited_keys(overrides: Sequence[str]) -> list[str]:
     return list(filter(_GROUP_KEY.fullmatch, keys)) if {"resume", "task.run"} & set(keys) else []
 
 
-def keys_of_some_jobs(loader: ConfigLoaderImpl, overrides: Sequence[str]) -> list[str]:
+def option_specific_keys(loader: ConfigLoaderImpl, overrides: Sequence[str]) -> list[str]:
     """The keys that a swept option has, like `algo.epochs` in `algo=grape,a3c algo.epochs=100`.
 
     Such a key applies to the jobs that have it.
@@ -43,11 +43,11 @@ def keys_of_some_jobs(loader: ConfigLoaderImpl, overrides: Sequence[str]) -> lis
             for option in override.sweep_string_iterator():
                 config = loader.load_configuration("config", [f"{group}={option}"], RunMode.RUN)
                 affected = (key for key in keys if group in ("experiment", key.partition(".")[0]))
-                found |= {key for key in affected if _has(config, key)}
+                found |= {key for key in affected if _has_key(config, key)}
     return sorted(found)
 
 
-def _has(config: Any, key: str) -> bool:
+def _has_key(config: Any, key: str) -> bool:
     parent, _, name = key.rpartition(".")
     return name in list(OmegaConf.select(config, parent) or ())
 

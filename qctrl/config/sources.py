@@ -33,14 +33,14 @@ _PACKAGE = Path(__file__).parents[1]
 
 def search_path(config_dir: Path | None) -> ConfigSearchPathImpl:
     """The first place that has a config wins, so a user's file replaces a built-in of its name."""
-    Plugins.instance().register(UserFolder)
-    Plugins.instance().register(Schemas)
+    Plugins.instance().register(UserFolderSource)
+    Plugins.instance().register(RegistrySource)
     path = ConfigSearchPathImpl()
     path.append("hydra", "pkg://hydra.conf")
     if config_dir is not None:
         path.append("command-line", f"user://{config_dir}")
-    path.append("main", f"file://{_shipped('conf')}")
-    path.append("launchers", f"file://{_shipped('launchers')}")
+    path.append("main", f"file://{_bundled_folder('conf')}")
+    path.append("launchers", f"file://{_bundled_folder('launchers')}")
     for folder in _plugin_folders():
         path.append("plugin", f"user://{folder}")
     path.append("registries", "registry://")
@@ -48,7 +48,7 @@ def search_path(config_dir: Path | None) -> ConfigSearchPathImpl:
     return path
 
 
-def _shipped(name: str) -> Path:
+def _bundled_folder(name: str) -> Path:
     """Inside the package once installed, beside it in a checkout."""
     return _PACKAGE / name if (_PACKAGE / name).is_dir() else _PACKAGE.parent / name
 
@@ -66,7 +66,7 @@ def _plugin_folders() -> list[Path]:
     return [folder for folder in folders if folder.is_dir()]
 
 
-class UserFolder(FileConfigSource):
+class UserFolderSource(FileConfigSource):
     """YAML files as any editor saves them, whose operators' files may lie beside them."""
 
     @staticmethod
@@ -110,12 +110,12 @@ class UserFolder(FileConfigSource):
         bases = [folder, Path(self.path), Path()]
         if key.endswith("_file") and not name.lower().endswith(".npy"):
             bases.reverse()  # As on the command line, a pulse table is first sought where we are.
-        places = (base / name.replace("\\", "/") for base in bases)
+        candidates = (base / name.replace("\\", "/") for base in bases)
         suffix = f":{array}" if array else ""
-        return next((f"{place}{suffix}" for place in places if place.is_file()), node)
+        return next((f"{path}{suffix}" for path in candidates if path.is_file()), node)
 
 
-class Schemas(ConfigSource):
+class RegistrySource(ConfigSource):
     """Each registered class as a config of its default fields.
 
     `<group>/base_<name>` is for YAML files to build on, and is not listed as an option.

@@ -18,18 +18,20 @@ from qctrl.config.composition import key_of
 from qctrl.config.patching import wrapped
 from qctrl.core.activity import counted
 
-_SECONDS = 1.0
+_TIME_BUDGET_SECONDS = 1.0
 
 
-def checking_quickly() -> AbstractContextManager[None]:
-    return wrapped(Sweeper, "validate_batch_is_legal", _check)
+def quick_sweep_validation() -> AbstractContextManager[None]:
+    return wrapped(Sweeper, "validate_batch_is_legal", _validate_batch)
 
 
-def _check(original: Callable[..., None], sweeper: Any, batch: Sequence[Sequence[str]]) -> None:
+def _validate_batch(
+    original: Callable[..., None], sweeper: Any, batch: Sequence[Sequence[str]]
+) -> None:
     is_group = cache(lambda key: bool(sweeper.hydra_context.config_loader.get_group_options(key)))
     jobs = {frozenset(o if is_group(key_of(o)) else key_of(o) for o in job): job for job in batch}
     tried: set[str] = set()
-    deadline = time.monotonic() + _SECONDS
+    deadline = time.monotonic() + _TIME_BUDGET_SECONDS
     for choices in counted("checking the sweep: combination", list(jobs)):
         if not choices <= tried or time.monotonic() < deadline:
             original(sweeper, [jobs[choices]])

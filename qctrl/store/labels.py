@@ -26,10 +26,10 @@ from qctrl.store.formats.config_file import flatten
 NAMES = "tracking.names"
 
 # Units and sampling change no score.
-_POSING = [group for group in Problem.model_fields if group not in ("sampling", "units")]
-_LONGEST_PARAM = 500  # MLflow's limit, in its older stores.
-_LONGEST_VALUE = 24  # In a name, which must fit a column.
-_GO_WITHOUT_SAYING = {"system": "qubit", "pulse": "square", "objective": "qfi"}
+_PROBLEM_GROUPS = [group for group in Problem.model_fields if group not in ("sampling", "units")]
+_MAX_PARAM_CHARACTERS = 500  # MLflow's limit, in its older stores.
+_MAX_LABEL_VALUE_CHARACTERS = 24  # In a name, which must fit a column.
+_IMPLIED_OPTIONS = {"system": "qubit", "pulse": "square", "objective": "qfi"}
 _SYMBOLS = {"time.total": "T", "window.points": "window.points"}
 _OPTION_WORDS = {("noise", "none"): "noiseless", ("noise", "custom"): "jumps"}
 
@@ -38,7 +38,7 @@ def as_params(settings: Mapping[str, Any]) -> dict[str, str]:
     """A value that has to be cut ends in a digest, so that different values stay different."""
     params = {}
     for key, value in flatten(settings).items():
-        text = brief(value, _LONGEST_PARAM)
+        text = brief(value, _MAX_PARAM_CHARACTERS)
         params[key] = f"{text[:-10]}… #{_digest(value)}" if text.endswith("…") else text
     return params
 
@@ -48,8 +48,8 @@ def changes(params: Mapping[str, str], groups: Iterable[str]) -> dict[str, str]:
     changed: dict[str, str] = {}
     for group in groups:
         defaults = as_params({group: _defaults(group, params.get(group, ""))})
-        own = sorted(key for key in params if key.partition(".")[0] == group)
-        changed |= {key: params[key] for key in own if params[key] != defaults.get(key)}
+        keys = sorted(key for key in params if key.partition(".")[0] == group)
+        changed |= {key: params[key] for key in keys if params[key] != defaults.get(key)}
     return changed
 
 
@@ -59,27 +59,31 @@ def problem_key(params: Mapping[str, str]) -> str:
     Defaults are left out, so a key that a later version adds does not part old runs from new.
     """
     options = [params.get(group) for group in ("system", "noise", "pulse", "objective")]
-    return _digest([options, changes(params, _POSING), _is_estimation(params)])
+    return _digest([options, changes(params, _PROBLEM_GROUPS), _is_estimation(params)])
 
 
 def problem_words(params: Mapping[str, str]) -> dict[str, str]:
     """What was simulated, as a word for each key that has something short to say."""
-    changed = changes(params, _POSING)
+    changed = changes(params, _PROBLEM_GROUPS)
     words: dict[str, str] = {}
     for group in ("system", "noise", "pulse", "objective", "readout", "window", "unknowns", "time"):
         if group in REGISTRIES and group in params:
             words[group] = word(params, group)
         if params.get(group) != "custom":  # Its keys are its definition, not changes to one.
-            own = (key for key in changed if key.partition(".")[0] == group)
-            words |= {key: word(params, key) for key in own if len(changed[key]) <= _LONGEST_VALUE}
-    return {key: text for key, text in words.items() if text != _GO_WITHOUT_SAYING.get(key)}
+            keys = (key for key in changed if key.partition(".")[0] == group)
+            words |= {
+                key: word(params, key)
+                for key in keys
+                if len(changed[key]) <= _MAX_LABEL_VALUE_CHARACTERS
+            }
+    return {key: text for key, text in words.items() if text != _IMPLIED_OPTIONS.get(key)}
 
 
 def problem_label(params: Mapping[str, str]) -> str:
     """A different text for each problem: a digest stands for whatever the words leave out."""
     words = problem_words(params)
     renamed = any(f"{NAMES}.{group}" in params for group in REGISTRIES if group != "algo")
-    complete = not renamed and changes(params, _POSING).keys() <= words.keys()
+    complete = not renamed and changes(params, _PROBLEM_GROUPS).keys() <= words.keys()
     parts = ["estimation:"] * _is_estimation(params) + list(words.values())
     return " ".join(parts if complete else [*parts, f"#{problem_key(params)}"])
 
@@ -89,7 +93,7 @@ def word(params: Mapping[str, str], key: str) -> str:
     value = params[key]
     if key not in REGISTRIES:
         name = _SYMBOLS.get(key) or key.removesuffix(".value").rpartition(".")[2]
-        return f"{name}={_with_pi(value)}"
+        return f"{name}={_as_multiple_of_pi(value)}"
     if f"{NAMES}.{key}" in params:
         return params[f"{NAMES}.{key}"]
     if (key, value) == ("system", "custom"):
@@ -107,10 +111,12 @@ def _defaults(group: str, option: str) -> Any:
     try:
         return spec_of(schema())
     except InputError:
-        optional = {key: one for key, one in schema.model_fields.items() if not one.is_required()}
+        optional = {
+            key: field for key, field in schema.model_fields.items() if not field.is_required()
+        }
         return {"name": option} | {
-            key: to_jsonable_python(one.get_default(call_default_factory=True))
-            for key, one in optional.items()
+            key: to_jsonable_python(field.get_default(call_default_factory=True))
+            for key, field in optional.items()
         }
 
 
@@ -119,14 +125,14 @@ def _is_estimation(params: Mapping[str, str]) -> bool:
     return params.get("task") == "estimate"
 
 
-def _with_pi(value: str) -> str:
+def _as_multiple_of_pi(value: str) -> str:
     """`pi/4` for 0.785398163397."""
     if not re.fullmatch(r"\d\.\d{9,}", value):
         return value
-    turns = Fraction(float(value) / math.pi).limit_denominator(12)
-    if brief(turns.numerator * math.pi / turns.denominator) != value:
+    multiple = Fraction(float(value) / math.pi).limit_denominator(12)
+    if brief(multiple.numerator * math.pi / multiple.denominator) != value:
         return value
-    return f"{turns.numerator}*pi/{turns.denominator}".removeprefix("1*").removesuffix("/1")
+    return f"{multiple.numerator}*pi/{multiple.denominator}".removeprefix("1*").removesuffix("/1")
 
 
 def _digest(value: Any) -> str:

@@ -15,7 +15,7 @@ from qctrl.model.pulses import PulseShape
 from qctrl.parsing.yaml_text import LOADER, check_yaml
 from qctrl.problem.problem import Problem
 from qctrl.store.formats.files import check_version, write_atomically
-from qctrl.store.formats.matrices_file import with_matrices, without_matrices
+from qctrl.store.formats.matrices_file import load_large_matrices, save_large_matrices
 from qctrl.store.formats.old_spellings import respelt
 
 FORMAT_VERSION = 1
@@ -33,7 +33,7 @@ MAX_VALUES = 300_000
 
 
 def save_config(path: Path, config: Mapping[str, Any]) -> None:
-    content = without_matrices(path, {"format_version": FORMAT_VERSION, **config})
+    content = save_large_matrices(path, {"format_version": FORMAT_VERSION, **config})
     write_atomically(path, yaml.safe_dump(content, sort_keys=False, default_flow_style=None))
 
 
@@ -43,7 +43,7 @@ def load_config(path: Path) -> dict[str, Any]:
         check_yaml(text, MAX_VALUES)
         content = yaml.load(text, LOADER)
     check_version(path, content, FORMAT_VERSION)
-    content = with_matrices(path, content)
+    content = load_large_matrices(path, content)
     return respelt(path, {str(key): v for key, v in content.items() if key != "format_version"})
 
 

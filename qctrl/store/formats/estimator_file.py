@@ -18,7 +18,7 @@ from qctrl.problem.problem import Problem
 from qctrl.quantum.measurement import Measurement
 from qctrl.store.formats.policy_file import policy_header, rebuild_policy
 from qctrl.store.formats.tensor_file import (
-    check_keeps_counts,
+    check_no_counts_lost,
     load_tensors,
     save_tensors,
     with_prefix,
@@ -42,7 +42,7 @@ def save_estimator(path: str | os.PathLike[str], estimator: Estimator) -> None:
         estimator.pending
     )
     tensors = {f"counts.{index}": counts for index, (_, counts) in enumerate(estimator.rounds)}
-    check_keeps_counts(Path(path), "estimator", FORMAT_VERSION, tensors)
+    check_no_counts_lost(Path(path), "estimator", FORMAT_VERSION, tensors)
     for index, proposal in enumerate(filter(None, proposals)):
         effects = (proposal.measurement.before_readout or proposal.measurement).effects
         tensors |= {
@@ -75,10 +75,10 @@ def load_estimator(path: str | os.PathLike[str]) -> Estimator:
         Path(path), header["policy"], without_prefix("policy.", tensors)
     )
     with naming(path), parsing("it is damaged"):
-        return _rebuilt(header, tensors, policy or tensors["source"])
+        return _rebuild_estimator(header, tensors, policy or tensors["source"])
 
 
-def _rebuilt(header: dict[str, Any], tensors: dict[str, Array], source: Any) -> Estimator:
+def _rebuild_estimator(header: dict[str, Any], tensors: dict[str, Array], source: Any) -> Estimator:
     problem = Problem(**header["problem"])
     estimator = Estimator(problem, source, adapt_time=header.get("adapt_time", False))
     times = header.get("times", [problem.time.total] * len(header["shots"]))

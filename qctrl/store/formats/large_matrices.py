@@ -17,40 +17,40 @@ from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.parsing.packing import is_packed
 
-PREFIX = "aside:"
-_LONGEST_IN_PLACE = 20_000
+MATRIX_PREFIX = "aside:"
+_MAX_INLINE_CHARACTERS = 20_000
 
 
-def set_aside(content: Any) -> tuple[Any, dict[str, Array]]:
+def extract_matrices(content: Any) -> tuple[Any, dict[str, Array]]:
     """`content` without its long texts, and those as bytes by their digests."""
-    aside = {}
+    matrices = {}
 
     def replace(text: str) -> str:
-        if not is_packed(text) or len(text) <= _LONGEST_IN_PLACE:
+        if not is_packed(text) or len(text) <= _MAX_INLINE_CHARACTERS:
             return text
         digest = hashlib.sha256(text.encode()).hexdigest()
-        aside[digest] = np.frombuffer(text.encode(), np.uint8)
-        return PREFIX + digest
+        matrices[digest] = np.frombuffer(text.encode(), np.uint8)
+        return MATRIX_PREFIX + digest
 
-    return _with_texts(content, replace), aside
+    return _map_strings(content, replace), matrices
 
 
-def taken_back(content: Any, aside: Callable[[], Mapping[str, Array]]) -> Any:
-    """`aside` is called only if `content` needs it."""
+def restore_matrices(content: Any, matrices: Callable[[], Mapping[str, Array]]) -> Any:
+    """`matrices` is called only if `content` needs it."""
 
     def replace(text: str) -> str:
-        if not (match := re.fullmatch(f"{PREFIX}([0-9a-f]{{64}})", text)):
+        if not (match := re.fullmatch(f"{MATRIX_PREFIX}([0-9a-f]{{64}})", text)):
             return text
-        if match[1] not in aside():
+        if match[1] not in matrices():
             raise InputError(f"the matrix {text} is missing")
-        return aside()[match[1]].tobytes().decode("ascii", "replace")
+        return matrices()[match[1]].tobytes().decode("ascii", "replace")
 
-    return _with_texts(content, replace)
+    return _map_strings(content, replace)
 
 
-def _with_texts(node: Any, replace: Callable[[str], str]) -> Any:
+def _map_strings(node: Any, replace: Callable[[str], str]) -> Any:
     if isinstance(node, Mapping):
-        return {key: _with_texts(value, replace) for key, value in node.items()}
+        return {key: _map_strings(value, replace) for key, value in node.items()}
     if isinstance(node, list | tuple):
-        return [_with_texts(item, replace) for item in node]
+        return [_map_strings(item, replace) for item in node]
     return replace(node) if isinstance(node, str) else node

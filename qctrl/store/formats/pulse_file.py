@@ -25,7 +25,7 @@ from qctrl.store.formats.pulse_layouts import from_arrays, from_rows
 PULSE_FILE = "pulse.csv"
 MAX_BYTES = 16 * MEGABYTE
 # A problem whose own pulse needs more is allowed this, which is full precision in UTF-16.
-_BYTES_FOR_A_NUMBER = 64
+_BYTES_PER_NUMBER = 64
 
 
 def pulse_columns(problem: Problem, pulse: Array) -> dict[str, Array]:
@@ -52,10 +52,10 @@ def load_pulse(path: str | os.PathLike[str], problem: Problem) -> Array:
     # Unlike Path.is_dir, this does not raise for a name that is too long.
     file = Path(path) / PULSE_FILE if os.path.isdir(path) else Path(path)  # noqa: PTH112
     numbers = problem.time.steps * (len(problem.columns) + 2)
-    limit = max(MAX_BYTES, _BYTES_FOR_A_NUMBER * numbers)
+    limit = max(MAX_BYTES, _BYTES_PER_NUMBER * numbers)
     content = read_bytes(file, limit)
     if file.name == PULSE_FILE:
-        _warn_if_made_for_another(file, problem)
+        _warn_if_made_for_another_problem(file, problem)
     with naming(file), np.errstate(all="ignore"):
         if arrays := read_arrays(content, limit):
             pulse = from_arrays(arrays, problem)
@@ -64,7 +64,7 @@ def load_pulse(path: str | os.PathLike[str], problem: Problem) -> Array:
         return problem.checked_pulse(pulse, "the pulse")
 
 
-def _warn_if_made_for_another(file: Path, problem: Problem) -> None:
+def _warn_if_made_for_another_problem(file: Path, problem: Problem) -> None:
     """The table shows neither the shape of the steps nor the probe, but the run beside it does."""
     with contextlib.suppress(ValueError, KeyError, TypeError):
         made_for = read_json(file.with_name("result.json"), sys.maxsize)["problem"]

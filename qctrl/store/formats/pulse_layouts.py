@@ -31,7 +31,7 @@ from qctrl.store.formats.pulse_names import (
     is_time,
     warn_of_hertz,
 )
-from qctrl.store.formats.pulse_times import Times, check_times, clock_column
+from qctrl.store.formats.pulse_times import Times, check_times, find_time_column
 
 # The times that may stand before bare columns, by their number.
 _LEADING_TIMES = {0: (), 1: ("t",), 2: ("t_start", "t_end")}
@@ -45,8 +45,8 @@ def from_rows(rows: Sequence[Row], problem: Problem) -> Array:
     warn_of_hertz(titles)
     if found is None:
         # Before the numbers are read: neither way round could so wide a table be the pulse.
-        width, most = width_of(body), len(problem.columns) + max(_LEADING_TIMES)
-        if width > most and (len(body) > most or width > problem.time.steps + 1):
+        width, max_width = width_of(body), len(problem.columns) + max(_LEADING_TIMES)
+        if width > max_width and (len(body) > max_width or width > problem.time.steps + 1):
             raise InputError(
                 f"it has {len(body)} rows of {width} columns, but {_expected(problem)}"
             )
@@ -72,10 +72,10 @@ def from_rows(rows: Sequence[Row], problem: Problem) -> Array:
 def from_arrays(arrays: Mapping[str, Any], problem: Problem) -> Array:
     """The pulse among the named arrays of a binary file: one table, or a vector for each column."""
     arrays = {name: array for name, array in arrays.items() if not hasattr(array, "toarray")}
-    clocks = {name: a for name, a in arrays.items() if _is_clock(name, a, problem)}
-    others = {name: array for name, array in arrays.items() if name not in clocks}
+    time_arrays = {name: a for name, a in arrays.items() if _is_time_array(name, a, problem)}
+    others = {name: array for name, array in arrays.items() if name not in time_arrays}
     # Beside the pulse, a workspace holds settings and results.
-    sizes = {problem.time.steps, problem.time.steps + 1, *(a.size for a in clocks.values())}
+    sizes = {problem.time.steps, problem.time.steps + 1, *(a.size for a in time_arrays.values())}
     fitting = {name: array for name, array in others.items() if sizes.intersection(array.shape)}
     candidates = fitting or {name: a for name, a in others.items() if a.size > 1} or others
     found = f"it holds the arrays {brief(', '.join(arrays), 120)}"
@@ -87,7 +87,7 @@ def from_arrays(arrays: Mapping[str, Any], problem: Problem) -> Array:
         ((name, table),) = candidates.items()
         check_name_of_table(found, name, problem)
         table = _as_table(table)
-    for name, clock in clocks.items():
+    for name, clock in time_arrays.items():
         kind = name if name in TIMES else "t"
         steps = clock.size if clock.size in table.shape else problem.time.steps
         check_times(steps, {kind: Times(_real(clock.ravel()))}, problem.time)
@@ -96,7 +96,7 @@ def from_arrays(arrays: Mapping[str, Any], problem: Problem) -> Array:
     return table if len(candidates) > 1 else _from_bare(table, (), problem)
 
 
-def _is_clock(name: str, array: Array, problem: Problem) -> bool:
+def _is_time_array(name: str, array: Array, problem: Problem) -> bool:
     is_named = (name in TIMES or is_time(name)) and name not in problem.dynamics.control_terms
     return is_named and 1 < array.size == max(array.shape)
 
@@ -129,7 +129,7 @@ def _check_numbered(pulse: Array, names: Sequence[str], problem: Problem) -> Non
     """Names such as `col1` or `arr_0` do not rule out that the first holds the times."""
     is_named = problem.columns[0] in columns_named(names, problem, loosely=False)
     if not is_named and _is_grid(pulse[:, 0], problem) and len(pulse) > 2:
-        raise _clock_error(0, problem)
+        raise _time_column_error(0, problem)
 
 
 def _as_table(array: Array) -> Array:
@@ -152,7 +152,7 @@ def _from_bare(table: Array, rows: Sequence[Row], problem: Problem) -> Array:
         size = "{} rows of {} columns".format(*table.shape) if rows else f"shape {table.shape}"
         raise InputError(f"it has {size}, but {_expected(problem)}")
     times = {name: Times(table[:, index], rows, index) for index, name in enumerate(names)}
-    if not times and len(table) == steps + 1 and clock_column(table, problem.time) == 0:
+    if not times and len(table) == steps + 1 and find_time_column(table, problem.time) == 0:
         times = {"t": Times(table[:, 0], rows)}
     check_times(len(table), times, problem.time)
     pulse = table[:, len(times) :]
@@ -161,14 +161,14 @@ def _from_bare(table: Array, rows: Sequence[Row], problem: Problem) -> Array:
             f"its shape {pulse.shape} could be controls × steps or steps × controls; "
             f"save it as CSV with the header {','.join(problem.columns)}"
         )
-    index = clock_column(pulse, problem.time)
+    index = find_time_column(pulse, problem.time)
     # After one column of times, a second one could be their ends, or follow an index.
     if index is not None and (not times or (index == 0 and _is_grid(pulse[:, 0], problem))):
-        raise _clock_error(len(times) + index, problem)
+        raise _time_column_error(len(times) + index, problem)
     return pulse
 
 
-def _clock_error(index: int, problem: Problem) -> InputError:
+def _time_column_error(index: int, problem: Problem) -> InputError:
     which = f"column {index + 1}" if index else "first column"
     return InputError(
         f"its {which} holds the times of the steps or an index, as it climbs evenly, which "
@@ -178,7 +178,7 @@ def _clock_error(index: int, problem: Problem) -> InputError:
 
 
 def _is_grid(column: Array, problem: Problem) -> bool:
-    return Times(column).first_misfit("t", problem.time) is None
+    return Times(column).first_mismatch("t", problem.time) is None
 
 
 def _is_transposed(table: Array, problem: Problem) -> bool:

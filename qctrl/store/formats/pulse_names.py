@@ -15,7 +15,7 @@ TIMES = ("t", "t_start", "t_end")
 # An instrument's preamble has some dozens.
 MAX_TITLE_CELLS = 20_000
 # Longer text is not searched for a unit.
-_LONGEST_NAME = 200
+_MAX_NAME_CHARACTERS = 200
 
 _TIME = re.compile(r"t|ts|times?|tlist|(t|time)(grid|points|axis)\d*")
 _INDEX = re.compile(r"i|j|k|n|idx|index|step")
@@ -162,11 +162,11 @@ def _letters(cell: str) -> str:
 
 
 def _key(cell: str) -> str:
-    return _letters(_UNIT.sub("", cell) if len(cell) < _LONGEST_NAME else cell)
+    return _letters(_UNIT.sub("", cell) if len(cell) < _MAX_NAME_CHARACTERS else cell)
 
 
 def _unit(cell: str) -> str:
-    match = _UNIT.search(cell) if len(cell) < _LONGEST_NAME else None
+    match = _UNIT.search(cell) if len(cell) < _MAX_NAME_CHARACTERS else None
     unit = (match[1] or match[2] or "").strip() if match else ""
     return "" if _NO_UNIT.fullmatch(unit) else unit
 
@@ -237,7 +237,7 @@ def _looks_like_header(row: Row, first: Row, is_last: bool, problem: Problem) ->
     controls = [name.lower() for name in problem.dynamics.control_terms]
     if _mentioned(_words(" ".join(row.cells)), controls) == controls:
         return False
-    names = [_UNIT.sub("", cell[:_LONGEST_NAME]) for cell in row.cells]
+    names = [_UNIT.sub("", cell[:_MAX_NAME_CHARACTERS]) for cell in row.cells]
     return all(re.fullmatch(r"[^\W\d]\w*", name) for name in names) and (
         (is_last and row.separator == first.separator != " ")
         or any(map(_unit, row.cells))

@@ -13,9 +13,9 @@ from qctrl.model.grids import Time
 from qctrl.parsing.tables import Row, rounding_of
 
 # Where in its step, as a fraction of ΔT, each kind of time may lie.
-_PLACES = {"t_start": (0.0,), "t_end": (1.0,), "t": (0.0, 0.5, 1.0)}
+_POSITIONS_IN_STEP = {"t_start": (0.0,), "t_end": (1.0,), "t": (0.0, 0.5, 1.0)}
 # A time may be off by single precision or by its printed digits, but not by this much of a step.
-_PRECISION, _MOST_OFF = 1e-6, 0.3
+_PRECISION, _MAX_OFFSET = 1e-6, 0.3
 # How far the rises of a column of rounded times may differ from their mean.
 _UNEVENNESS = 0.1
 
@@ -28,13 +28,16 @@ class Times:
     rows: Sequence[Row] = ()
     index: int = 0
 
-    def first_misfit(self, name: str, time: Time) -> int | None:
+    def first_mismatch(self, name: str, time: Time) -> int | None:
         """The first step whose time is off by more than its rounding explains, if any."""
         starts = np.arange(len(self.values)) * time.dt
         rounding = [1.002 * rounding_of(row.cells[self.index]) for row in self.rows] or 0.0
         allowed = np.maximum(rounding, _PRECISION * (starts + time.dt))
-        allowed = np.minimum(allowed, _MOST_OFF * time.dt)
-        wrong = [~(np.abs(self.values - starts - at * time.dt) <= allowed) for at in _PLACES[name]]
+        allowed = np.minimum(allowed, _MAX_OFFSET * time.dt)
+        wrong = [
+            ~(np.abs(self.values - starts - at * time.dt) <= allowed)
+            for at in _POSITIONS_IN_STEP[name]
+        ]
         return int(wrong[0].argmax()) if all(map(np.any, wrong)) else None
 
 
@@ -59,7 +62,7 @@ def check_times(steps: int, times: Mapping[str, Times], time: Time) -> None:
         if len(column.values) not in (steps, steps + 1):
             raise InputError(f"it has {len(column.values)} times for {steps} steps")
         kind = name if len(column.values) == steps else "t_start"
-        if (step := column.first_misfit(kind, time)) is not None:
+        if (step := column.first_mismatch(kind, time)) is not None:
             line = f"line {column.rows[step].line}: " if column.rows else ""
             raise InputError(
                 f"{line}{name}={brief(column.values[step])} is not the time of step {step + 1} "
@@ -67,7 +70,7 @@ def check_times(steps: int, times: Mapping[str, Times], time: Time) -> None:
             )
 
 
-def clock_column(pulse: Array, time: Time) -> int | None:
+def find_time_column(pulse: Array, time: Time) -> int | None:
     """A column of a bare pulse that is likelier a time or an index than a control, if any.
 
     That is one which counts the steps or gives their times, or a first one that climbs evenly.
@@ -79,11 +82,11 @@ def clock_column(pulse: Array, time: Time) -> int | None:
         climbs = column[0] >= 0 and np.all(abs(rises - rises.mean()) < _UNEVENNESS * rises.mean())
         counts = column[0] in (0, 1) and np.all(rises == 1)
         leads = index == 0 and pulse.shape[1] > 1
-        if (climbs and leads) or counts or Times(column).first_misfit("t", time) is None:
+        if (climbs and leads) or counts or Times(column).first_mismatch("t", time) is None:
             return index
     return None
 
 
 def _spans(clock: Array, time: Time) -> bool:
     spacing = time.total / len(clock)
-    return bool(clock[0] == 0 and abs(clock[-1] - time.total) < _MOST_OFF * spacing)
+    return bool(clock[0] == 0 and abs(clock[-1] - time.total) < _MAX_OFFSET * spacing)

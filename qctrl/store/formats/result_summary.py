@@ -16,42 +16,42 @@ from qctrl.quantum.measurement import Measurement
 
 def summarize_result(result: Result) -> dict[str, Any]:
     problem = result.problem
-    single = len(problem.dynamics.unknowns) == 1
+    has_one_unknown = len(problem.dynamics.unknowns) == 1
     is_sampled = bool(problem.dynamics.sources)
-    figures: dict[str, Any] = {"qfim": result.qfim.tolist()} | _present(
+    summary: dict[str, Any] = {"qfim": result.qfim.tolist()} | _omit_none(
         qfim_error=result.estimates.qfim.error.tolist() if is_sampled else None,
         holevo_bound=result.holevo_bound,
         nagaoka_hayashi_bound=result.nagaoka_hayashi_bound,
         bounds_left_out=result.joint_bounds.left_out,
-        measurement=_measurement(result.measurement)
-        if not single and problem.fixed_measurement
+        measurement=_summarize_measurement(result.measurement)
+        if not has_one_unknown and problem.fixed_measurement
         else None,
     )
-    if single:
-        figures = {
+    if has_one_unknown:
+        summary = {
             "qfi": result.qfi,
             "qfi_per_time": result.qfi_per_time,
             "qfi_no_control": result.qfi_no_control,
-            **_present(qfi_bound=result.qfi_bound, qfi_bound_left_out=result.bound_left_out),
-            **_present(qfi_sequence=result.sequence and result.sequence.qfi),
-            **_present(gain=result.gain),
-            "measurement": _measurement(result.measurement),
+            **_omit_none(qfi_bound=result.qfi_bound, qfi_bound_left_out=result.bound_left_out),
+            **_omit_none(qfi_sequence=result.sequence and result.sequence.qfi),
+            **_omit_none(gain=result.gain),
+            "measurement": _summarize_measurement(result.measurement),
         }
     in_units = problem.units.sensitivity(result.sensitivity)
-    figures |= {
+    summary |= {
         "qfi_error": result.qfi_error,
-        "sensitivity": _finite(result.sensitivity),
-        **_present(
-            sensitivity_in_units=in_units and _finite(in_units[0]),
+        "sensitivity": _finite_or_none(result.sensitivity),
+        **_omit_none(
+            sensitivity_in_units=in_units and _finite_or_none(in_units[0]),
             sensitivity_unit=in_units and in_units[1],
             sequence=result.sequence and result.sequence.stop_reason,
         ),
         "objective": {
             "name": name_of(problem.objective),
-            "value": _finite(result.objective_value),
-            "no_control": _finite(result.objective_no_control),
+            "value": _finite_or_none(result.objective_value),
+            "no_control": _finite_or_none(result.objective_no_control),
             "information": float(result.estimates.objective_information.value),
-            **_present(blind_spot=result.blind_spot),
+            **_omit_none(blind_spot=result.blind_spot),
         },
         "score": result.score,
         "unknowns": problem.unknown_values,
@@ -59,9 +59,9 @@ def summarize_result(result: Result) -> dict[str, Any]:
         "seconds": result.seconds,
         "seed": result.seed,
     }
-    if single:
+    if has_one_unknown:
         half_widths, means = result.window.mean_by_half_width()
-        figures["window"] = {
+        summary["window"] = {
             "mean": result.window.mean,
             "omega": result.window.omega.tolist(),
             "qfi_per_time": result.window.qfi_per_time.tolist(),
@@ -69,40 +69,40 @@ def summarize_result(result: Result) -> dict[str, Any]:
             "mean_by_delta_omega": means.tolist(),
         }
         if (single_rollout := result.window.single_rollout) is not None:
-            figures["window"] |= {
+            summary["window"] |= {
                 "mean_fixed_pulse": result.fixed_pulse_window.mean,
                 "mean_single_rollout": single_rollout.mean,
                 "qfi_per_time_single_rollout": single_rollout.qfi_per_time.tolist(),
             }
-        figures["trajectory"] = {
+        summary["trajectory"] = {
             "t": problem.time.edges[1:].tolist(),
             "qfi": result.qfi_trajectory.tolist(),
             "qfi_no_control": result.no_control_trajectory.tolist(),
-            **_present(qfi_bound=result.bound_trajectory),
+            **_omit_none(qfi_bound=result.bound_trajectory),
         }
     if is_sampled:
-        _add_errors(figures, result)
-    return figures | _present(
-        tuning={name: _finite(value) for name, value in result.tuning.items()} or None,
+        _add_standard_errors(summary, result)
+    return summary | _omit_none(
+        tuning={name: _finite_or_none(value) for name, value in result.tuning.items()} or None,
         problem=problem.spec(),
         given_problem=result.given and result.given.spec(),
     )
 
 
-def _add_errors(figures: dict[str, Any], result: Result) -> None:
+def _add_standard_errors(summary: dict[str, Any], result: Result) -> None:
     """Add the standard error of each sampled figure, under its key with `_error` appended."""
     problem = result.problem
     errors = {"sensitivity": result.sensitivity_error}
     errors["score"] = float(result.estimates.objective_information.error)
     if in_units := problem.units.sensitivity(result.sensitivity_error):
         errors["sensitivity_in_units"] = in_units[0]
-    if "window" in figures:
+    if "window" in summary:
         errors["qfi_per_time"] = result.qfi_error / problem.time.total
         errors["qfi_no_control"] = result.baseline.qfi_error
         errors["qfi_sequence"] = result.sequence.qfi_error if result.sequence else 0.0
         errors["gain"] = result.gain_error or 0.0
         single_rollout = result.window.single_rollout
-        figures["window"] |= _present(
+        summary["window"] |= _omit_none(
             mean_error=result.window.mean_error,
             qfi_per_time_error=result.window.qfi_per_time_error,
             mean_fixed_pulse_error=result.policy and result.fixed_pulse_window.mean_error,
@@ -112,32 +112,34 @@ def _add_errors(figures: dict[str, Any], result: Result) -> None:
         _, errors["holevo_bound"], errors["nagaoka_hayashi_bound"] = (
             result.estimates.joint_bound_errors
         )
-    figures |= {f"{key}_error": _finite(error) for key, error in errors.items() if key in figures}
-    figures["objective"] |= {
-        "value_error": _finite(result.objective_error),
-        "no_control_error": _finite(result.baseline.objective_error),
-        "information_error": _finite(errors["score"]),
+    summary |= {
+        f"{key}_error": _finite_or_none(error) for key, error in errors.items() if key in summary
+    }
+    summary["objective"] |= {
+        "value_error": _finite_or_none(result.objective_error),
+        "no_control_error": _finite_or_none(result.baseline.objective_error),
+        "information_error": _finite_or_none(errors["score"]),
     }
 
 
-def _measurement(measurement: Measurement) -> dict[str, Any]:
+def _summarize_measurement(measurement: Measurement) -> dict[str, Any]:
     basis = measurement.basis
     if basis is not None and len(basis) > MAX_LEVELS_WITH_JUMPS:
         return {"basis": packed(basis)}
     if basis is None and measurement.levels <= MAX_LEVELS_WITH_JUMPS:
         return {"effects": plain((measurement.before_readout or measurement).effects)}
-    return _present(axis=measurement.axis, basis=basis)
+    return _omit_none(axis=measurement.axis, basis=basis)
 
 
-def _present(**figures: Any) -> dict[str, Any]:
+def _omit_none(**summary: Any) -> dict[str, Any]:
     """The figures that apply, as plain data."""
     return {
         name: plain(v) if isinstance(v, np.ndarray) else v
-        for name, v in figures.items()
+        for name, v in summary.items()
         if v is not None
     }
 
 
-def _finite(value: float) -> float | None:
+def _finite_or_none(value: float) -> float | None:
     """JSON has no infinity."""
     return value if np.isfinite(value) else None

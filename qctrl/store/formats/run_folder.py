@@ -20,7 +20,11 @@ from qctrl.parsing.tables import read_numbers, split_rows, width_of
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.store.formats.files import read_json, write_csv, write_json
-from qctrl.store.formats.matrices_file import MATRICES_FILE, with_matrices, without_matrices
+from qctrl.store.formats.matrices_file import (
+    MATRICES_FILE,
+    load_large_matrices,
+    save_large_matrices,
+)
 from qctrl.store.formats.old_spellings import respelt
 from qctrl.store.formats.policy_file import POLICY_FILE, load_policy, save_policy
 from qctrl.store.formats.pulse_file import PULSE_FILE, load_pulse, save_pulse
@@ -77,15 +81,15 @@ def write_result(folder: Path, result: Result, status: str, run_id: str | None) 
     write_summary(folder, summarize_result(result), status, run_id)
 
 
-def write_summary(folder: Path, figures: dict[str, Any], status: str, run_id: str | None) -> None:
+def write_summary(folder: Path, summary: dict[str, Any], status: str, run_id: str | None) -> None:
     header = {"format_version": FORMAT_VERSION, "status": status, "mlflow_run_id": run_id}
-    file, content = folder / RESULT_FILE, header | {"versions": versions()} | figures | header
-    write_json(file, without_matrices(file, content))
+    file, content = folder / RESULT_FILE, header | {"versions": versions()} | summary | header
+    write_json(file, save_large_matrices(file, content))
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
     file = folder / RESULT_FILE
-    return respelt(file, with_matrices(file, read_json(file, FORMAT_VERSION)))
+    return respelt(file, load_large_matrices(file, read_json(file, FORMAT_VERSION)))
 
 
 def qfi_baseline(summary: Mapping[str, Any]) -> float:

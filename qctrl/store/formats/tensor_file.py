@@ -15,7 +15,7 @@ from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.core.reading import MEGABYTE, naming, parsing
 from qctrl.store.formats.files import check_version, parse_json, write_atomically
-from qctrl.store.formats.large_matrices import PREFIX, set_aside, taken_back
+from qctrl.store.formats.large_matrices import MATRIX_PREFIX, extract_matrices, restore_matrices
 from qctrl.store.formats.old_spellings import respelt
 
 MAX_HEADER_BYTES = 16 * MEGABYTE
@@ -24,11 +24,11 @@ MAX_HEADER_BYTES = 16 * MEGABYTE
 def save_tensors(
     path: Path, content: str, version: int, header: Mapping[str, Any], tensors: Mapping[str, Array]
 ) -> None:
-    header, aside = set_aside(header)
+    header, matrices = extract_matrices(header)
     metadata = {"qctrl": json.dumps({"content": content, "format_version": version, **header})}
     arrays = {
         name: np.array(tensor, order="C")
-        for name, tensor in {**tensors, **with_prefix(PREFIX, aside)}.items()
+        for name, tensor in {**tensors, **with_prefix(MATRIX_PREFIX, matrices)}.items()
     }
     write_atomically(path, safetensors.numpy.save(arrays, metadata))
 
@@ -46,12 +46,12 @@ def load_tensors(path: Path, content: str, version: int) -> tuple[dict[str, Any]
     if header.get("content") != content:
         raise InputError(f"{path} holds a {header.get('content')}, not a {content}")
     with naming(path):
-        header = taken_back(header, lambda: without_prefix(PREFIX, tensors))
-    own = {name: one for name, one in tensors.items() if not name.startswith(PREFIX)}
+        header = restore_matrices(header, lambda: without_prefix(MATRIX_PREFIX, tensors))
+    own = {name: one for name, one in tensors.items() if not name.startswith(MATRIX_PREFIX)}
     return respelt(path, header), own
 
 
-def check_keeps_counts(
+def check_no_counts_lost(
     path: Path, content: str, version: int, tensors: Mapping[str, Array]
 ) -> None:
     """Refuse to replace a file whose counts from the lab are not all among `tensors`."""

@@ -12,7 +12,7 @@ from qctrl.lab.tuning.policy_gradient import Ascent
 from qctrl.lab.tuning.tuner import Batch, State, Tuner
 from qctrl.problem.problem import Problem
 from qctrl.store.formats.tensor_file import (
-    check_keeps_counts,
+    check_no_counts_lost,
     load_tensors,
     save_tensors,
     with_prefix,
@@ -34,7 +34,7 @@ def save_tuner(path: str | os.PathLike[str], tuner: Tuner) -> None:
     """
     batches = [batch for batch, _ in tuner.rounds] + ([tuner.pending] if tuner.pending else [])
     tensors = {f"counts.{index}": counts for index, (_, counts) in enumerate(tuner.rounds)}
-    check_keeps_counts(Path(path), "tuner", FORMAT_VERSION, tensors)
+    check_no_counts_lost(Path(path), "tuner", FORMAT_VERSION, tensors)
     for index, batch in enumerate(batches):
         tensors |= {f"pulses.{index}": batch.pulses, f"offsets.{index}": batch.offsets}
     state = asdict(tuner._state)

@@ -27,15 +27,15 @@ from qctrl.store.mlflow.tracking import (
 JOBS = "params.system != ''"
 
 # With more, the view would outgrow the 5,000 characters that some servers allow a tag.
-_MOST_SETTINGS = 12
+_MAX_SETTINGS = 12
 # More curves than this hide each other; the rest are a click away.
-_MOST_CURVES = 24
-_INCIDENTAL = ("tracking", "checkpoint_seconds", "target", "experiment")
+_MAX_CURVES = 24
+_IGNORED_GROUPS = ("tracking", "checkpoint_seconds", "target", "experiment")
 _GROUP_ORDER = ("algo", "task", "system", "noise", "pulse", "objective", "time")
-_PIXELS_FOR_A_LETTER = 7
+_PIXELS_PER_CHARACTER = 7
 # The UI draws colours by lot, and eight runs then hardly ever differ. These are Tableau's ten.
-_COLOUR_TAG = "mlflow.runColor"
-_COLOURS = "#1f77b4 #ff7f0e #2ca02c #d62728 #9467bd #8c564b #e377c2 #7f7f7f #bcbd22 #17becf"
+_COLOR_TAG = "mlflow.runColor"
+_COLORS = "#1f77b4 #ff7f0e #2ca02c #d62728 #9467bd #8c564b #e377c2 #7f7f7f #bcbd22 #17becf"
 # The UI of an older server crashes on a view that lacks these, where a newer one fills them in.
 _UI_DEFAULTS: dict[str, Any] = {
     "runsExpanded": {},
@@ -63,8 +63,8 @@ def save_view(
         runs = search_runs(client, experiment_id, condition, newest)
         runs = [_with_named_window_mean(client, run) for run in runs]
         _label_problems(client, runs)
-        _colour(client, runs)
-        view = json.dumps(_view(runs) | {"searchFilter": condition}, separators=(",", ":"))
+        _assign_colors(client, runs)
+        view = json.dumps(_view_state(runs) | {"searchFilter": condition}, separators=(",", ":"))
         client.set_experiment_tag(experiment_id, f"mlflow.sharedViewState.{key}", view)
     # The UI of MLflow 3.1 shows its models under /runs, and its runs without it.
     version = store.server_version()
@@ -97,35 +97,35 @@ def _label_problems(client: Any, runs: Sequence[Any]) -> None:
             client.set_tag(run.info.run_id, PROBLEM_TAG, labels[key])
 
 
-def _colour(client: Any, runs: Sequence[Any]) -> None:
+def _assign_colors(client: Any, runs: Sequence[Any]) -> None:
     """Each run that has no colour gets the one that is least in use."""
-    used = Counter(run.data.tags.get(_COLOUR_TAG) for run in runs)
+    used = Counter(run.data.tags.get(_COLOR_TAG) for run in runs)
     for run in runs:
-        if _COLOUR_TAG not in run.data.tags:
-            colour = min(_COLOURS.split(), key=used.__getitem__)
-            used[colour] += 1
-            client.set_tag(run.info.run_id, _COLOUR_TAG, colour)
+        if _COLOR_TAG not in run.data.tags:
+            color = min(_COLORS.split(), key=used.__getitem__)
+            used[color] += 1
+            client.set_tag(run.info.run_id, _COLOR_TAG, color)
 
 
-def _view(runs: Sequence[Any]) -> dict[str, Any]:
+def _view_state(runs: Sequence[Any]) -> dict[str, Any]:
     logged = {name for run in runs for name in run.data.metrics}
     ranked_by = _ranking_metric([run.data.metrics for run in runs if "score" in run.data.metrics])
-    figures = ["qfi_per_time", "gain", FIXED_PULSE_MEAN, SINGLE_ROLLOUT_MEAN, NETWORK_MEAN]
+    candidates = ["qfi_per_time", "gain", FIXED_PULSE_MEAN, SINGLE_ROLLOUT_MEAN, NETWORK_MEAN]
     if any("objective" in run.data.metrics and "qfi" not in run.data.metrics for run in runs):
-        figures.append("objective")
-    metrics = [name for name in dict.fromkeys([ranked_by, *figures]) if name in logged]
-    settings = _differing([run.data.params for run in runs])[:_MOST_SETTINGS]
+        candidates.append("objective")
+    metrics = [name for name in dict.fromkeys([ranked_by, *candidates]) if name in logged]
+    settings = _differing_keys([run.data.params for run in runs])[:_MAX_SETTINGS]
 
     names = [run.info.run_name or "" for run in runs]
-    widths = {"attributes.`Run Name`": _width(names, margin=55, most=420)}
+    widths = {"attributes.`Run Name`": _column_width(names, margin=55, maximum=420)}
     for name in metrics:
         # The UI prints every digit and cuts the end off, which must not be an exponent.
         sizes = [abs(run.data.metrics.get(name, 1)) or 1 for run in runs]
-        least = 95 if all(1e-2 < size < 1e4 for size in sizes) else 190
-        widths[f"metrics.`{name}`"] = _width([name], margin=50, least=least)
+        minimum = 95 if all(1e-2 < size < 1e4 for size in sizes) else 190
+        widths[f"metrics.`{name}`"] = _column_width([name], margin=50, minimum=minimum)
     for key in settings:
         values = [run.data.params.get(key, "") for run in runs]
-        widths[f"params.`{key}`"] = _width([key, *values], margin=40)
+        widths[f"params.`{key}`"] = _column_width([key, *values], margin=40)
     widths["metrics.`seconds`"] = 95
     return {
         **_UI_DEFAULTS,
@@ -140,50 +140,51 @@ def _view(runs: Sequence[Any]) -> dict[str, Any]:
             "groupByKeys": [{"mode": "tag", "groupByData": PROBLEM_TAG}],
         },
         "useGroupedValuesInCharts": False,
-        "runsHiddenMode": "SHOW_ALL" if len(runs) <= _MOST_CURVES else "FIRST_20_RUNS",
-        **_charts(logged, "F(T)/T" if ranked_by == "qfi_per_time" else "score/T"),
+        "runsHiddenMode": "SHOW_ALL" if len(runs) <= _MAX_CURVES else "FIRST_20_RUNS",
+        **_chart_state(logged, "F(T)/T" if ranked_by == "qfi_per_time" else "score/T"),
     }
 
 
 def _ranking_metric(finished: Sequence[Mapping[str, float]]) -> str:
     """F(T)/T if that is what every run maximised. Older runs have a score, but none over T."""
     if all(
-        "qfi" in one and abs(one["score"] - one["qfi"]) <= 1e-9 * one["qfi"] for one in finished
+        "qfi" in metrics and abs(metrics["score"] - metrics["qfi"]) <= 1e-9 * metrics["qfi"]
+        for metrics in finished
     ):
         return "qfi_per_time"
-    return "score_per_time" if all("score_per_time" in one for one in finished) else "score"
+    return "score_per_time" if all("score_per_time" in metrics for metrics in finished) else "score"
 
 
-def _differing(all_params: Sequence[Mapping[str, str]]) -> list[str]:
+def _differing_keys(all_params: Sequence[Mapping[str, str]]) -> list[str]:
     """The keys that differ, other than by coming with an option, as `algo.epochs` does with A3C."""
     values: dict[tuple[str, str | None], set[str]] = defaultdict(set)
     for params in all_params:
         for key, value in params.items():
             group, dot, _ = key.partition(".")
-            if group not in _INCIDENTAL:
+            if group not in _IGNORED_GROUPS:
                 values[key, params.get(group) if dot else None].add(value)
 
-    def place(key: str) -> tuple[bool, int, str]:
+    def sort_key(key: str) -> tuple[bool, int, str]:
         group = key.partition(".")[0]
         return "." in key, (*_GROUP_ORDER, group).index(group), key
 
-    return sorted({key for (key, _), seen in values.items() if len(seen) > 1}, key=place)
+    return sorted({key for (key, _), seen in values.items() if len(seen) > 1}, key=sort_key)
 
 
-def _width(texts: Sequence[str], margin: int, least: int = 70, most: int = 200) -> int:
-    needed = margin + _PIXELS_FOR_A_LETTER * max(map(len, texts), default=0)
-    return round(min(max(needed, least), most))
+def _column_width(texts: Sequence[str], margin: int, minimum: int = 70, maximum: int = 200) -> int:
+    needed = margin + _PIXELS_PER_CHARACTER * max(map(len, texts), default=0)
+    return round(min(max(needed, minimum), maximum))
 
 
-def _charts(logged: set[str], figure: str) -> dict[str, Any]:
+def _chart_state(logged: set[str], quantity: str) -> dict[str, Any]:
     """The first sections of the chart view. The UI adds a chart for each other metric below."""
     log_steps = {"xAxisScaleType": "log"}  # GRAPE needs tens of steps, and a network thousands.
     sections: dict[str, list[tuple[str, dict[str, str]]]] = {
-        f"Learning curves of {figure}": [
+        f"Learning curves of {quantity}": [
             ("curve/best_per_time", log_steps),
             ("curve/score_per_time", log_steps),
         ],
-        f"Best {figure} by its cost": [
+        f"Best {quantity} by its cost": [
             ("curve/best_per_time", {"xAxisKey": "metric", "selectedXAxisMetricKey": cost})
             for cost in ("curve/evaluations", "curve/seconds")
         ],

@@ -44,7 +44,7 @@ def needs_upgrade(uri: str, label: str, file: Path | None) -> bool:
         return False
     if file is not None and _is_older(revision) and _was_created_by_qctrl(file):
         return True
-    raise InputError(_refusal(label, tables, revision))
+    raise InputError(_refusal_message(label, tables, revision))
 
 
 def upgrade(file: Path) -> None:
@@ -136,7 +136,7 @@ def _was_created_by_first_release(database: Any) -> bool:
     return is_simultaneous and ARTIFACT_LOCATION.fullmatch(location or "") is not None
 
 
-def _refusal(label: str, tables: set[str], revision: str | None) -> str:
+def _refusal_message(label: str, tables: set[str], revision: str | None) -> str:
     from mlflow import __version__ as installed
 
     another = "set tracking.uri=sqlite:///<a new file>, or tracking.enabled=false"

@@ -24,15 +24,18 @@ def locate(uri: str) -> tuple[Path, str]:
     return database, "".join([_uri_of(database), *options])
 
 
-def fetch_stray(database: Path, artifacts: Path) -> None:
+def recover_misplaced_database(database: Path, artifacts: Path) -> None:
     """Copy the database to its place, if version 0.1 made it where the unescaped path leads."""
-    stray = Path(unquote(database.as_posix().partition("?")[0]))
-    if database.exists() or not (artifacts.is_dir() and stray.is_file()):
+    misplaced = Path(unquote(database.as_posix().partition("?")[0]))
+    if database.exists() or not (artifacts.is_dir() and misplaced.is_file()):
         return
-    with contextlib.suppress(sqlite3.Error), contextlib.closing(sqlite3.connect(stray)) as source:
-        places = source.execute("SELECT artifact_location FROM experiments").fetchall()
-        if any(str(place).startswith(artifacts.as_uri()) for (place,) in places):
-            write_atomically(database, stray.read_bytes())
+    with (
+        contextlib.suppress(sqlite3.Error),
+        contextlib.closing(sqlite3.connect(misplaced)) as source,
+    ):
+        locations = source.execute("SELECT artifact_location FROM experiments").fetchall()
+        if any(str(location).startswith(artifacts.as_uri()) for (location,) in locations):
+            write_atomically(database, misplaced.read_bytes())
 
 
 def _uri_of(database: Path) -> str:

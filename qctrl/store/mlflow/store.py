@@ -75,7 +75,7 @@ class Store:
         self.database: Path | None = None
         if uri.startswith(sqlite_uri.SCHEME):
             self.database, uri = sqlite_uri.locate(uri)
-            sqlite_uri.fetch_stray(self.database, self.database.parent / ARTIFACTS)
+            sqlite_uri.recover_misplaced_database(self.database, self.database.parent / ARTIFACTS)
         elif not re.match(r"(https?|postgresql|mysql|mssql)(\+\w+)?://.|databricks", uri):
             raise InputError(
                 f"tracking.uri={redact(uri)} must be sqlite:///<file>, the http(s) address of an "
@@ -101,7 +101,7 @@ class Store:
         """The port that `task=ui` last served this store on."""
         if self._ui_port is None and self.database is not None:
             with contextlib.suppress(OSError, ValueError):
-                return int(self._beside("port").read_text())
+                return int(self._sidecar_file("port").read_text())
         return self._ui_port or UI_PORT
 
     def serve_ui_on(self, port: int) -> None:
@@ -109,7 +109,7 @@ class Store:
         self._ui_port = port
         if self.database is not None:
             with contextlib.suppress(OSError):
-                self._beside("port").write_text(str(port))
+                self._sidecar_file("port").write_text(str(port))
 
     def check_reachable(self) -> None:
         """Fail within seconds if a server does not answer, and without importing MLflow."""
@@ -154,12 +154,12 @@ class Store:
         if self._client is None:
             self.check_reachable()
             needs_upgrade = self._needs_upgrade()
-            with self.explained(), self._exclusive():
+            with self.explained(), self._lock():
                 # Another job may have upgraded it while this one waited for the lock.
                 if needs_upgrade and self.database is not None and self._needs_upgrade():
                     schema.upgrade(self.database)
                 client = import_mlflow().MlflowClient(self.uri, registry_uri=self.uri)
-                self._follow_move()
+                self._relocate_artifacts()
             self._client = client
         return self._client
 
@@ -173,7 +173,7 @@ class Store:
     def experiment_id(self, name: str) -> str:
         """The experiment `name`, which is made if need be; jobs may all ask at once."""
         client = self.client
-        with self.explained(), self._exclusive():
+        with self.explained(), self._lock():
             if client.get_experiment_by_name(name) is None:
                 location = None
                 if self.database is not None:
@@ -190,7 +190,7 @@ class Store:
             raise InputError(f"tracking.experiment={name} was deleted; restore it or name another")
         return str(experiment.experiment_id)
 
-    def _follow_move(self) -> None:
+    def _relocate_artifacts(self) -> None:
         """Point the artifacts of qctrl's experiments, whose paths are absolute, beside the file."""
         if self.database is None or not (self.database.parent / ARTIFACTS).is_dir():
             return
@@ -217,13 +217,13 @@ class Store:
             cause = brief(redact(cause_of(error)), 300)
             raise StorageError(f"the MLflow store {self.label} failed: {cause}") from None
 
-    def _exclusive(self) -> Any:
+    def _lock(self) -> Any:
         """Processes that create the same SQLite database at once crash without this."""
         if self.database is None:
             return contextlib.nullcontext()
         self.database.parent.mkdir(parents=True, exist_ok=True)
-        return FileLock(self._beside("lock"))
+        return FileLock(self._sidecar_file("lock"))
 
-    def _beside(self, suffix: str) -> Path:
+    def _sidecar_file(self, suffix: str) -> Path:
         assert self.database is not None
         return self.database.with_name(f".{self.database.name}.{suffix}")

@@ -38,10 +38,10 @@ NETWORK_MEAN = "window_mean_network"
 SINGLE_ROLLOUT_MEAN = "window_mean_single_rollout"
 
 _LIVE_SECONDS = 5.0
-_BATCH = 900
+_METRICS_PER_BATCH = 900
 _TRAJECTORY_POINTS = 200
 
-Point = tuple[str, float, int]  # name, value, step
+MetricPoint = tuple[str, float, int]  # name, value, step
 
 
 class TrackedRun:
@@ -77,7 +77,7 @@ class TrackedRun:
         with self.store.explained():
             # A parameter cannot change, and a resumed run has its own already.
             logged = self.store.client.get_run(self.id).data.params
-            settings = {_safe(key): value for key, value in as_params(config).items()}
+            settings = {_valid_key(key): value for key, value in as_params(config).items()}
             params = [entities.Param(*item) for item in settings.items() if item[0] not in logged]
             for first in range(0, len(params), 100):
                 self.store.client.log_batch(self.id, params=params[first : first + 100])
@@ -121,7 +121,7 @@ class TrackedRun:
             self.store.client.set_terminated(self.id, status)
 
     def _log_curve(self, rows: Sequence[Mapping[str, float]], total_time: float) -> None:
-        fresh = [row for row in rows if row["step"] > self._last_step]
+        new_rows = [row for row in rows if row["step"] > self._last_step]
         per_time = {"score": "score_per_time", "best_score": "best_per_time"}
         points = [
             (
@@ -129,24 +129,26 @@ class TrackedRun:
                 value / total_time if name in per_time else value,
                 int(row["step"]),
             )
-            for row in fresh
+            for row in new_rows
             for name, value in row.items()
             if name != "step"
         ]
         # Each point carries the time at which it was reached, for the UI's axis of relative time.
-        self._log(points, {int(row["step"]): self._started + row["seconds"] for row in fresh})
-        self._last_step = max([self._last_step, *(row["step"] for row in fresh)])
+        self._log(points, {int(row["step"]): self._started + row["seconds"] for row in new_rows})
+        self._last_step = max([self._last_step, *(row["step"] for row in new_rows)])
 
-    def _log(self, points: Sequence[Point], times: Mapping[int, float] | None = None) -> None:
+    def _log(self, points: Sequence[MetricPoint], times: Mapping[int, float] | None = None) -> None:
         metric, now = import_mlflow().entities.Metric, time.time()
         metrics = [
-            metric(_safe(name), float(value), int(1000 * (times or {}).get(step, now)), step)
+            metric(_valid_key(name), float(value), int(1000 * (times or {}).get(step, now)), step)
             for name, value, step in points
             if math.isfinite(value)
         ]
         with self.store.explained():
-            for first in range(0, len(metrics), _BATCH):
-                self.store.client.log_batch(self.id, metrics=metrics[first : first + _BATCH])
+            for first in range(0, len(metrics), _METRICS_PER_BATCH):
+                self.store.client.log_batch(
+                    self.id, metrics=metrics[first : first + _METRICS_PER_BATCH]
+                )
 
     def _log_model_if_supported(self, policy_file: Path, code: Path) -> None:
         """A server older than MLflow 3 has no logged models, and the run ends without one."""
@@ -166,7 +168,8 @@ class TrackedRun:
         outputs = self.store.client.get_run(self.id).outputs
         earlier = () if outputs is None else outputs.model_outputs
         if any(
-            self.store.client.get_logged_model(one.model_id).status == "READY" for one in earlier
+            self.store.client.get_logged_model(model.model_id).status == "READY"
+            for model in earlier
         ):
             return
         # Only MLflow's global interface logs models, and it exports the URI to later jobs. Its
@@ -174,10 +177,10 @@ class TrackedRun:
         with (
             _environment_restored(),
             warnings.catch_warnings(record=True),
-            tempfile.TemporaryDirectory() as neutral,
+            tempfile.TemporaryDirectory() as temporary_folder,
         ):
             # MLflow would read a % in the name of the run's folder as an escape.
-            copy = shutil.copy(policy_file, neutral)
+            copy = shutil.copy(policy_file, temporary_folder)
             mlflow.set_tracking_uri(self.store.uri)
             # MLflow would open, and migrate, any other model registry that this names.
             os.environ["MLFLOW_REGISTRY_URI"] = self.store.uri
@@ -218,7 +221,7 @@ def find_run(store: Store, run_id: str) -> Any:
     return run if run.info.lifecycle_stage == "active" else None
 
 
-def _safe(name: str) -> str:
+def _valid_key(name: str) -> str:
     return re.sub(r"[^\w/. -]", "_", name)[:250]
 
 
@@ -240,21 +243,21 @@ def _window_metrics(window: Mapping[str, Any], has_network: bool) -> dict[str, f
     return {metric: window[key] for metric, key in keys.items() if window.get(key) is not None}
 
 
-def _final_points(summary: Mapping[str, Any], has_network: bool) -> list[Point]:
-    figures = {name: value for name, value in summary.items() if isinstance(value, float)}
-    figures["score_per_time"] = summary["score"] / summary["problem"]["time"]["total"]
+def _final_points(summary: Mapping[str, Any], has_network: bool) -> list[MetricPoint]:
+    scalars = {name: value for name, value in summary.items() if isinstance(value, float)}
+    scalars["score_per_time"] = summary["score"] / summary["problem"]["time"]["total"]
     tuning = summary.get("tuning", {})
-    figures |= {f"tuning/{name}": value for name, value in tuning.items() if value is not None}
+    scalars |= {f"tuning/{name}": value for name, value in tuning.items() if value is not None}
     curves = summary.get("estimation", {})
-    figures |= {f"coverage/{name}": curve["coverage"] for name, curve in curves.items()}
+    scalars |= {f"coverage/{name}": curve["coverage"] for name, curve in curves.items()}
     if summary.get("objective", {}).get("value") is not None:
-        figures["objective"] = summary["objective"]["value"]
+        scalars["objective"] = summary["objective"]["value"]
     if "qfi_no_control" in summary and (baseline := qfi_baseline(summary)):
-        figures.setdefault("gain", summary["qfi"] / baseline)
+        scalars.setdefault("gain", summary["qfi"] / baseline)
     if "window" in summary:
-        figures |= _window_metrics(summary["window"], has_network)
+        scalars |= _window_metrics(summary["window"], has_network)
     # At step 0 and once only, so that the UI draws each as a bar.
-    points = [(name, value, 0) for name, value in figures.items()]
+    points = [(name, value, 0) for name, value in scalars.items()]
     for name, curve in curves.items():
         points += [
             (f"mse/{name}", mse, round(shots))
