@@ -1,7 +1,7 @@
-"""Sweeps under Ray and Slurm, which go on when one of their jobs dies.
+"""Keeps a sweep under Ray or Slurm running when one of its jobs dies.
 
-Hydra's launchers ask for each job's result in turn, and raise at the first that has none, while
-the other jobs are still at work. Here such a job gives a `LostJob` instead.
+Hydra's launchers ask for each job's result in turn, and raise at the first that has none, while the
+other jobs are still at work. Here such a job returns a `LostJob` instead.
 """
 
 from __future__ import annotations
@@ -28,27 +28,31 @@ from qctrl.config.composition import plain
 from qctrl.config.patching import wrapped
 from qctrl.core.errors import QctrlError, brief, cause_of
 
-# Takes the `hydra` config of a lost job and the reason, and gives the metric that stands for it.
+# This callback records a lost job, given its `hydra` config and the reason. It returns the metric
+# that the sweeper receives for that job.
 LostJobRecorder = Callable[[Any, str], float]
 
-# Slurm's controller serves a whole cluster, whose keepers frown on faster polling.
+# Slurm's controller serves a whole cluster, so administrators discourage faster polling.
 _POLL_SECONDS = 10.0
 
-# A head node that is up accepts a connection well within this.
+# A head node that is up accepts a connection well within this time.
 _CONNECT_SECONDS = 10.0
 
 
 @dataclass
 class LostJob:
+    """The outcome of a job that died, or never started, without returning a result."""
+
     reason: str
 
 
 def is_ray(launcher: Any) -> bool:
+    """Return whether this `hydra.launcher` config selects the Ray launcher."""
     return bool(launcher._target_.endswith(".RayLauncher"))
 
 
 def launching(launcher: Any, note_lost: LostJobRecorder) -> contextlib.AbstractContextManager[None]:
-    """Readies the launcher with this config."""
+    """Return a context in which the launcher with this config survives lost jobs."""
     if is_ray(launcher):
         return _on_ray(launcher.ray.init, note_lost)
     if ".hydra_submitit_launcher." in launcher._target_:
@@ -63,7 +67,10 @@ def _launch(
     job_overrides: Sequence[Sequence[str]],
     initial_job_idx: int,
 ) -> list[JobReturn]:
-    """A lost job could not note its own outcome."""
+    """Run the launcher's own `launch`, and return a completed `JobReturn` for every job.
+
+    A lost job could not record its own outcome, so `note_lost` does that here.
+    """
 
     def as_job_return(index: int, returned: JobReturn | LostJob) -> JobReturn:
         if isinstance(returned, JobReturn):
@@ -79,13 +86,13 @@ def _launch(
         metric = note_lost(hydra, returned.reason)
         return JobReturn(status=JobStatus.COMPLETED, _return_value=metric)
 
-    return [
-        as_job_return(*job) for job in enumerate(launch(launcher, job_overrides, initial_job_idx))
-    ]
+    outcomes = launch(launcher, job_overrides, initial_job_idx)
+    return [as_job_return(index, outcome) for index, outcome in enumerate(outcomes)]
 
 
 @contextlib.contextmanager
 def _on_ray(options: Any, note_lost: LostJobRecorder) -> Iterator[None]:
+    """Patch the Ray launcher to survive lost jobs, and shut Ray down afterwards."""
     import ray
     from hydra_plugins.hydra_ray_launcher import _core as plugin
 
@@ -109,12 +116,14 @@ def _on_ray(options: Any, note_lost: LostJobRecorder) -> Iterator[None]:
 
 
 def _start_ray(options: dict[str, Any]) -> None:
+    """Start Ray or connect to its cluster, and fail quickly if the cluster does not answer."""
     import ray
 
     if ray.is_initialized():
         return
     address = options.get("address") or os.environ.get("RAY_ADDRESS")
-    # Ray puts in a handler that exits at once, where the sweep's has the jobs saved.
+    # Ray installs a SIGTERM handler that exits at once. The sweep's handler lets the jobs save
+    # their work, so it is restored below.
     handler = signal.getsignal(signal.SIGTERM)
     try:
         if server := re.fullmatch(r"(?:ray://)?([\w.-]+):(\d+)", address or ""):
@@ -130,6 +139,7 @@ def _start_ray(options: dict[str, Any]) -> None:
 
 @contextlib.contextmanager
 def _on_slurm(note_lost: LostJobRecorder) -> Iterator[None]:
+    """Patch the submitit launcher to survive lost jobs, and to poll `squeue`."""
     from hydra_plugins.hydra_submitit_launcher.submitit_launcher import BaseSubmititLauncher
     from submitit import Job, SlurmJob
     from submitit.core.utils import UncompletedJobError
@@ -149,10 +159,10 @@ def _on_slurm(note_lost: LostJobRecorder) -> Iterator[None]:
 
 
 class _SlurmQueue:
-    """A job lives for as long as `squeue` lists it.
+    """Tracks Slurm jobs with `squeue`: a job is alive for as long as it is listed.
 
     submitit asks `sacct`, which never answers on a cluster without accounting, and it takes a
-    suspended job for a dead one. It is left to judge only the arrays that `squeue` never showed.
+    suspended job for a dead one. Its answer is used only for job arrays that `squeue` never listed.
     """
 
     def __init__(self) -> None:
@@ -162,6 +172,7 @@ class _SlurmQueue:
         self._next_poll = -math.inf
 
     def is_done(self, by_accounting: Callable[..., bool], job: str, mode: str = "standard") -> bool:
+        """Return whether the job has ended. `by_accounting` is submitit's own check."""
         array = _array_of(job)
         if array not in self._queried_arrays or time.monotonic() >= self._next_poll:
             self._queried_arrays.add(array)
@@ -171,6 +182,7 @@ class _SlurmQueue:
         )
 
     def _poll(self) -> None:
+        """Update the listed jobs from `squeue`."""
         self._next_poll = time.monotonic() + _POLL_SECONDS
         command = ["squeue", "--all", "--array", "--noheader", "--format=%i"]
         # A controller that does not answer says nothing about its jobs.
@@ -182,5 +194,5 @@ class _SlurmQueue:
 
 
 def _array_of(job: str) -> str:
-    """Job 3 of array 17 has the id 17_3."""
+    """Return the id of a job's array. For example, job 17_3 belongs to array 17."""
     return job.partition("_")[0]

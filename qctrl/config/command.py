@@ -40,6 +40,7 @@ CONFIG_ERRORS = (HydraException, OmegaConfBaseException)
 
 
 def parse_flags(arguments: Sequence[str]) -> argparse.Namespace:
+    """Return the parsed flags and overrides, and refuse the flags that qctrl does not support."""
     flags = _parser().parse_intermixed_args(arguments)
     if flags.config_path or flags.config_name or flags.experimental_rerun:
         raise InputError(
@@ -50,11 +51,12 @@ def parse_flags(arguments: Sequence[str]) -> argparse.Namespace:
 
 
 def current_job() -> Any:
-    """The `hydra` part of the config of the job that is running."""
+    """Return the `hydra` part of the config of the job that is running."""
     return HydraConfig.get()
 
 
 def _parser() -> argparse.ArgumentParser:
+    """Return Hydra's argument parser, with qctrl's name and version."""
     parser = get_args_parser()
     parser.prog = "qctrl"
     parser._option_string_actions["--version"].version = f"qctrl {VERSION}"  # type: ignore[attr-defined]
@@ -62,29 +64,33 @@ def _parser() -> argparse.ArgumentParser:
 
 
 class Command:
+    """One invocation of `qctrl`, which prints information, runs one job, or runs a sweep."""
+
     def __init__(self, flags: argparse.Namespace) -> None:
-        self.flags, self._loader = flags, config_loader(flags.config_dir)
+        self.flags = flags
+        self._loader = config_loader(flags.config_dir)
         load_plugins()
         maximize_by_default()
         check_extras(flags.overrides)
-        self.overrides = flags.overrides = force_add(
-            flags.overrides, inherited_keys(flags.overrides)
-        )
+        flags.overrides = force_add(flags.overrides, inherited_keys(flags.overrides))
+        self.overrides = flags.overrides
         self.optional: list[str] = []
         """The keys that only some of the swept options have."""
         self._hydra = Hydra("qctrl", self._loader)
 
     @contextlib.contextmanager
     def explained(self) -> Iterator[None]:
+        """Turn Hydra's errors within the block into InputError, with a one-line message."""
         with explained(self._loader, self.overrides), explain_missing_extras():
             yield
 
     def inform(self, explain: Callable[[Any], str]) -> bool:
-        """Answer the flags that only print something. Returns whether there was one.
+        """Handle any flag that only prints something, and return whether there was one.
 
-        `explain` gives the keys of a config for `--help`.
+        `explain` returns the description of a config's keys for `--help`.
         """
-        hydra, flags = self._hydra, self.flags
+        hydra = self._hydra
+        flags = self.flags
         if flags.shell_completion:
             # Hydra would complete whatever started this process, which may be `python`.
             sys.argv[0] = "qctrl"
@@ -104,28 +110,33 @@ class Command:
         return bool(text.getvalue())
 
     def compose(self) -> Any:
-        """The config without any swept values. This also readies `overrides` for the launch."""
+        """Return the config without any swept values, and prepare `overrides` for the launch."""
         self.optional = option_specific_keys(self._loader, self.overrides)
         overrides = force_add(self.overrides, self.optional)
         config = self._loader.load_configuration(
             "config", overrides, RunMode.MULTIRUN, validate_sweep_overrides=False
         )
-        check_extras(
-            [f"{group}={option}" for group, option in config.hydra.runtime.choices.items()]
-        )
+        choices = config.hydra.runtime.choices
+        check_extras([f"{group}={option}" for group, option in choices.items()])
         self.overrides = without_credentials(overrides, config)
         return config
 
     def is_sweep(self, config: Any) -> bool:
+        """Return whether `-m` or the config asks for a sweep."""
         return bool(self.flags.multirun or config.hydra.mode == RunMode.MULTIRUN)
 
     def swept_keys(self, config: Any) -> list[str]:
+        """Return the keys that are swept, on the command line or in the sweeper's `params`."""
         parsed = OverridesParser.create(self._loader).parse_overrides(self.overrides)
         swept = [override.key_or_group for override in parsed if override.is_sweep_override()]
         return swept + [key.lstrip("+") for key in config.hydra.sweeper.get("params") or ()]
 
     def run(self, job: JobFunction) -> None:
-        """Hydra prints a line of its own for a job that raises, so failures are carried past it."""
+        """Run a single job through Hydra.
+
+        Hydra prints a line of its own for a job that raises. So an expected error is returned
+        through Hydra as a value, and raised afterwards.
+        """
 
         def run_job(config: Any) -> float | Exception:
             try:
@@ -138,5 +149,6 @@ class Command:
             raise outcome
 
     def sweep(self, job: JobFunction, overrides: list[str]) -> None:
+        """Run `job` for each point of the sweep that `overrides` describe."""
         with quick_sweep_validation():
             self._hydra.multirun("config", job, overrides)

@@ -1,4 +1,4 @@
-"""From Hydra's composed config to plain data, and from Hydra's errors to one-line messages."""
+"""Converts Hydra's composed config to plain data, and its errors to one-line messages."""
 
 from __future__ import annotations
 
@@ -29,11 +29,12 @@ from qctrl.store.formats.config_file import flatten
 from qctrl.store.mlflow.store import redact
 
 PROBLEM_KEYS = tuple(Problem.model_fields)
-# The keys for which the equations have a symbol of another name.
+# Users may type a symbol of the equations for a key. This maps each symbol to the key's name.
 _SYMBOLS = {"T": "total", "dT": "dt", "w": "omega"}
 
 
 def config_loader(config_dir: str | os.PathLike[str] | None) -> ConfigLoaderImpl:
+    """Return a loader for the built-in configs and any in `config_dir`, with its plugins."""
     folder = None if config_dir is None else Path(config_dir).expanduser().resolve()
     if folder is not None:
         if not folder.is_dir():
@@ -45,6 +46,7 @@ def config_loader(config_dir: str | os.PathLike[str] | None) -> ConfigLoaderImpl
 
 
 def compose_problem(overrides: Sequence[str], config_dir: str | os.PathLike[str] | None) -> Problem:
+    """Return the problem that these command-line overrides describe."""
     loader = config_loader(config_dir)
     with explained(loader, overrides):
         config = loader.load_configuration("config", list(overrides), RunMode.RUN, from_shell=False)
@@ -52,6 +54,7 @@ def compose_problem(overrides: Sequence[str], config_dir: str | os.PathLike[str]
 
 
 def plain(config: DictConfig) -> dict[str, Any]:
+    """Return a config as nested dicts and lists, with all its interpolations resolved."""
     try:
         content = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     except MissingMandatoryValue as error:
@@ -65,13 +68,17 @@ def plain(config: DictConfig) -> dict[str, Any]:
 
 
 def key_of(override: str) -> str:
+    """Return the key of an override, such as `algo.epochs` for `++algo.epochs=100`."""
     return override.partition("=")[0].lstrip("+~")
 
 
 def inherit(
     saved: Mapping[str, Any], composed: Mapping[str, Any], overrides: Sequence[str]
 ) -> dict[str, Any]:
-    """The settings of an earlier run, changed only by what the command line names."""
+    """Return the `saved` settings of an earlier run, changed only where `overrides` say so.
+
+    The new values come from the `composed` config, as do any groups that `saved` lacks.
+    """
     config = copy.deepcopy({**composed, **saved})
     keys = [key_of(override) for override in overrides]
     if "experiment" in keys:
@@ -82,13 +89,15 @@ def inherit(
         target: Any = config
         with contextlib.suppress(KeyError, TypeError, AttributeError):
             for part in path:
-                source, target = source[part], target.setdefault(part, {})
+                source = source[part]
+                target = target.setdefault(part, {})
             target[last] = source[last]
     return config
 
 
 @contextlib.contextmanager
 def explained(loader: ConfigLoaderImpl, overrides: Sequence[str]) -> Iterator[None]:
+    """Check the overrides' sizes, and turn Hydra's errors within the block into InputError."""
     check_arguments(overrides)
     try:
         yield
@@ -97,6 +106,7 @@ def explained(loader: ConfigLoaderImpl, overrides: Sequence[str]) -> Iterator[No
 
 
 def _error_message(error: Exception, loader: ConfigLoaderImpl, overrides: Sequence[str]) -> str:
+    """Return a one-line message for an error of Hydra or OmegaConf, with a hint if possible."""
     text = redact(cause_of(error))
     if isinstance(error, MissingConfigException) and error.options:
         group, _, option = (error.missing_cfg_file or "").rpartition("/")
@@ -125,7 +135,7 @@ def _error_message(error: Exception, loader: ConfigLoaderImpl, overrides: Sequen
 
 
 def _user_file_hint(group: str, option: str, loader: ConfigLoaderImpl) -> str:
-    """How to make Hydra find a user's own YAML file, which may lie nearby."""
+    """Return a hint on how to make Hydra find a user's own YAML file, which may lie nearby."""
     if group.startswith("hydra"):
         return ""
     name = Path(option).stem if option.endswith((".yaml", ".yml")) else option
@@ -140,7 +150,13 @@ def _user_file_hint(group: str, option: str, loader: ConfigLoaderImpl) -> str:
 
 
 def _known_keys_hint(key: str, loader: ConfigLoaderImpl, overrides: Sequence[str]) -> str:
-    choices = [o.partition(",")[0] for o in overrides if loader.get_group_options(key_of(o))]
+    """Return a hint for an unknown key: the keys of its group, or a similar key."""
+    # Of each swept group, only the first option is composed.
+    choices = [
+        override.partition(",")[0]
+        for override in overrides
+        if loader.get_group_options(key_of(override))
+    ]
     try:
         config = loader.load_configuration("config", choices, RunMode.RUN)
     except HydraException:
@@ -159,7 +175,10 @@ def _known_keys_hint(key: str, loader: ConfigLoaderImpl, overrides: Sequence[str
 
 
 def _keys_of_other_options(name: str) -> list[str]:
-    """As `noise.gamma_plus, with noise=emission`, for the first such option of each group."""
+    """Return a hint for the first option in each group that has a key called `name`.
+
+    An example is `noise.gamma_plus, with noise=emission`.
+    """
     found: dict[str, str] = {}
     for group, registry in REGISTRIES.items():
         for option, schema in registry.classes.items():

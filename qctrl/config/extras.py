@@ -1,4 +1,4 @@
-"""The launchers and sweepers that need an extra to be installed."""
+"""Checks that the optional extra which a launcher or a sweeper needs is installed."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from hydra.errors import MissingConfigException
 
 from qctrl.core.errors import InputError, missing_extra
 
-# The config that a Hydra plugin brings, the plugin, and the extra that installs it.
+# This maps a config choice to the Hydra plugin that provides it, and the extra that installs that.
 _EXTRAS = {
     "hydra/launcher=ray": ("hydra_ray_launcher", "ray"),
     "hydra/launcher=slurm": ("hydra_submitit_launcher", "slurm"),
@@ -20,7 +20,7 @@ _EXTRAS = {
 
 
 def check_extras(choices: Collection[str]) -> None:
-    """The plugins that these `group=option` name must be installed."""
+    """Raise InputError if one of the `group=option` choices needs a plugin that is missing."""
     for choice, (plugin, extra) in _EXTRAS.items():
         if choice in choices and importlib.util.find_spec(f"hydra_plugins.{plugin}") is None:
             raise InputError(missing_extra(choice, extra))
@@ -28,7 +28,7 @@ def check_extras(choices: Collection[str]) -> None:
 
 @contextlib.contextmanager
 def explain_missing_extras() -> Iterator[None]:
-    """For a plugin that a YAML file chooses."""
+    """Name the extra to install if, within the block, a YAML file chooses a missing plugin."""
     try:
         yield
     except MissingConfigException as error:

@@ -1,4 +1,4 @@
-"""How large a config becomes once its `${…}` are resolved, found without resolving them."""
+"""Limits the size that a config has once its `${…}` are resolved, without resolving them."""
 
 from __future__ import annotations
 
@@ -18,13 +18,18 @@ _Path = tuple[str, ...]
 
 
 def check_interpolations(config: Any, limit: int) -> None:
-    """Refuses plain data whose references, each counted with its target, exceed `limit` values."""
+    """Refuse a config, given as plain data, that would expand to more than `limit` values.
+
+    Each reference counts with the full size of its target.
+    """
     sizes: dict[_Path, int] = {}
 
     def size(path: _Path, node: Any, references: int) -> int:
+        """Return the expanded size of `node`, which was reached through so many `references`."""
         if path not in sizes:
-            sizes[path] = 1  # A circle, which OmegaConf itself reports.
-            total = 1 + sum(size((*path, k), v, references) for k, v in _children(node).items())
+            sizes[path] = 1  # This ends a circular reference, which OmegaConf itself reports.
+            children = _children(node).items()
+            total = 1 + sum(size((*path, name), child, references) for name, child in children)
             if isinstance(node, str):
                 total += len(node) // CHARACTERS_IN_A_VALUE
                 for dots, key in _REFERENCE.findall(node):
@@ -40,13 +45,16 @@ def check_interpolations(config: Any, limit: int) -> None:
 
 
 def _children(node: Any) -> dict[str, Any]:
+    """Return the items of a dict or a list by key or index, and {} for any other value."""
     if isinstance(node, dict):
         return {str(key): value for key, value in node.items()}
-    return {str(index): v for index, v in enumerate(node)} if isinstance(node, list) else {}
+    if isinstance(node, list):
+        return {str(index): value for index, value in enumerate(node)}
+    return {}
 
 
 def _find(node: Any, path: _Path) -> tuple[_Path, Any]:
-    """The node at `path` or, if the path leads through a further reference, that reference."""
+    """Return the path and the node that `path` leads to, stopping early at a further reference."""
     for depth, key in enumerate(path):
         if isinstance(node, str):
             return path[:depth], node

@@ -1,4 +1,4 @@
-"""Hydra's config loader, made to refuse what it would crash on or never finish."""
+"""A Hydra config loader that refuses input on which Hydra would crash or never finish."""
 
 from __future__ import annotations
 
@@ -17,11 +17,13 @@ from qctrl.core.errors import InputError, brief
 from qctrl.core.reading import bracket_depth, check_extent, naming
 from qctrl.store.mlflow.store import redact
 
-# Hydra's parser takes seconds for this many. Anything so long belongs in a file.
-MAX_ARGUMENT_CHARACTERS, MAX_ARGUMENT_VALUES = 50_000, 5_000
+# Hydra's parser takes seconds for an argument of this size. Anything longer belongs in a file.
+MAX_ARGUMENT_CHARACTERS = 50_000
+MAX_ARGUMENT_VALUES = 5_000
 
 
 def check_arguments(overrides: Sequence[str]) -> None:
+    """Refuse any override that is too long, too deeply nested, or has too many values."""
     for override in overrides:
         with naming(f"cannot read the argument {brief(override.partition('=')[0], 40)}=…"):
             if len(override) > MAX_ARGUMENT_CHARACTERS:
@@ -33,6 +35,8 @@ def check_arguments(overrides: Sequence[str]) -> None:
 
 
 class Loader(ConfigLoaderImpl):
+    """Hydra's loader, with a limit on interpolations and with InputError for its crashes."""
+
     def load_configuration(
         self,
         config_name: str | None,
@@ -66,6 +70,7 @@ class Loader(ConfigLoaderImpl):
 
 
 def _warn_of_run_dir(overrides: Sequence[str], config: DictConfig) -> None:
+    """Warn if a sweep sets `hydra.run.dir`, which only applies to a single run."""
     for key, _, folder in (override.partition("=") for override in overrides):
         if key.lstrip("+") == "hydra.run.dir":
             warnings.warn(

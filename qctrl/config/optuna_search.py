@@ -1,4 +1,4 @@
-"""Sweeps whose values Optuna draws: they maximise, and draw the same values when resumed."""
+"""Makes Optuna's sweeps maximise by default, and draw the same values when they are resumed."""
 
 from __future__ import annotations
 
@@ -17,17 +17,23 @@ from qctrl.report.terminal import console
 
 
 class Sweep(Protocol):
-    """Where a search notes its values."""
+    """The record in which a search keeps the values of its trials."""
 
     jobs: Path
-    """Holds a file `stop` once no more jobs are to start."""
+    """A folder that holds a file `stop` once no more jobs are to start."""
 
     def editing(self) -> contextlib.AbstractContextManager[dict[str, Any]]:
-        """Under "trials" and a job's number, the searched values as its arguments spell them."""
+        """Return a context that yields the record, and saves it afterwards.
+
+        `record["trials"][job number]` holds a job's searched values, as its overrides spell them.
+        """
 
 
 def maximize_by_default() -> None:
-    """Changes the plugin's schema, so that it holds wherever and however Optuna is chosen."""
+    """Make `maximize` the default direction of the Optuna sweeper, if that is installed.
+
+    This changes the plugin's schema, so it holds wherever and however Optuna is chosen.
+    """
     try:
         from hydra_plugins.hydra_optuna_sweeper.config import Direction, OptunaSweeperConf
     except ImportError:
@@ -37,11 +43,15 @@ def maximize_by_default() -> None:
 
 
 def is_optuna(sweeper: Any) -> bool:
+    """Return whether this `hydra.sweeper` config selects the Optuna sweeper."""
     return bool(sweeper._target_.endswith(".OptunaSweeper"))
 
 
 def searching(sweeper: Any, sweep: Sweep) -> contextlib.AbstractContextManager[None]:
-    """Readies the sweeper with this config."""
+    """Return a context in which an Optuna sweeper records its trials in `sweep`.
+
+    For any other sweeper, the context does nothing.
+    """
     if not is_optuna(sweeper):
         return contextlib.nullcontext()
     from hydra_plugins.hydra_optuna_sweeper._impl import OptunaSweeperImpl
@@ -70,10 +80,13 @@ def _check_storage(storage: Any) -> None:
 def _configure_trials(
     sweep: Sweep, configure: Callable[..., Any], sweeper: Any, trials: Sequence[Any], *space: Any
 ) -> Any:
-    """The arguments of the next jobs. A job that an earlier attempt began keeps its values."""
+    """Return the overrides of the next jobs, which the plugin's own `configure` draws.
+
+    A job that an earlier attempt began keeps its values.
+    """
     if (sweep.jobs / "stop").exists():
         raise KeyboardInterrupt
-    # Values are drawn even to be replaced, or a seeded sampler would offer them again later.
+    # Values are drawn even if they will be replaced, or a seeded sampler would repeat them later.
     configure(sweeper, trials, *space)
     with sweep.editing() as saved:
         for number, trial in enumerate(trials, sweeper.job_idx):
@@ -84,18 +97,25 @@ def _configure_trials(
 
 
 def _restore_trial(trial: Any, values: Mapping[str, str]) -> None:
-    """A value that the search no longer includes stays replaced, as in any other sweep."""
+    """Set the trial's parameters to the `values` that an earlier attempt recorded.
+
+    A recorded value outside the current search space is not restored, so the new draw replaces it.
+    """
     for key, distribution in trial.distributions.items():
         if (internal := _internal_value(values.get(key.lstrip("+")), distribution)) is not None:
             trial.storage.set_trial_param(trial._trial_id, key, internal, distribution)
-    if "grid_id" in trial.system_attrs:  # The grid sampler's note of the point that it has visited.
+    # The grid sampler records in `grid_id` which point a trial has visited.
+    if "grid_id" in trial.system_attrs:
         grid = trial.study.sampler
         point = tuple(trial.params[key] for key in grid._param_names)
         trial.set_system_attr("grid_id", grid._all_grids.index(point))
 
 
 def _internal_value(value: str | None, distribution: Any) -> float | None:
-    """Optuna stores a number as itself, and a choice as its index."""
+    """Return a value as Optuna stores it, or None if it is not in the distribution.
+
+    Optuna stores a number as itself, and a choice as its index.
+    """
     if value is None:
         return None
     try:

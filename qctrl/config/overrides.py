@@ -1,4 +1,4 @@
-"""Adjusts the command line where Hydra alone would refuse it, or would save too much of it."""
+"""Adjusts overrides that Hydra would refuse, or whose credentials it would save."""
 
 from __future__ import annotations
 
@@ -20,24 +20,33 @@ _GROUP_KEY = re.compile(rf"({'|'.join([*PROBLEM_KEYS, 'algo'])})\.[\w.]+")
 
 
 def force_add(overrides: Sequence[str], keys: Sequence[str]) -> list[str]:
-    """Let `keys` through Hydra even if the default config lacks them. The schemas check them."""
-    return [f"++{o}" if key_of(o) in keys and o[0] not in "+~" else o for o in overrides]
+    """Return the overrides with `++` before those that set one of `keys`.
+
+    Hydra then accepts these keys even if the default config lacks them. The schemas check them.
+    """
+    return [
+        f"++{override}" if key_of(override) in keys and override[0] not in "+~" else override
+        for override in overrides
+    ]
 
 
 def inherited_keys(overrides: Sequence[str]) -> list[str]:
-    """The keys that change a config taken from an earlier run."""
+    """Return the overridden keys that change a config taken from an earlier run."""
     keys = list(map(key_of, overrides))
     return list(filter(_GROUP_KEY.fullmatch, keys)) if {"resume", "task.run"} & set(keys) else []
 
 
 def option_specific_keys(loader: ConfigLoaderImpl, overrides: Sequence[str]) -> list[str]:
-    """The keys that a swept option has, like `algo.epochs` in `algo=grape,a3c algo.epochs=100`.
+    """Return the overridden keys that belong to at least one option of a swept group.
 
-    Such a key applies to the jobs that have it.
+    An example is `algo.epochs` in `algo=grape,a3c algo.epochs=100`. Such a key applies only to the
+    jobs that have it.
     """
     keys = list(filter(_GROUP_KEY.fullmatch, map(key_of, overrides)))
+    if not keys:
+        return []
     found = set()
-    for override in OverridesParser.create(loader).parse_overrides(list(overrides)) if keys else ():
+    for override in OverridesParser.create(loader).parse_overrides(list(overrides)):
         group = override.key_or_group
         if override.is_discrete_sweep() and loader.get_group_options(group):
             for option in override.sweep_string_iterator():
@@ -48,12 +57,16 @@ def option_specific_keys(loader: ConfigLoaderImpl, overrides: Sequence[str]) -> 
 
 
 def _has_key(config: Any, key: str) -> bool:
+    """Return whether the config has the dotted key, even if its value is missing."""
     parent, _, name = key.rpartition(".")
     return name in list(OmegaConf.select(config, parent) or ())
 
 
 def without_credentials(overrides: Sequence[str], config: Any) -> list[str]:
-    """Move the credentials of a tracking URI into the environment, which Hydra does not save."""
+    """Return the overrides without any credentials in the tracking URI.
+
+    The credentials are moved into environment variables, which Hydra does not save.
+    """
     uri = config.get("tracking", {}).get("uri")
     if not isinstance(uri, str) or redact(uri) == uri:
         return list(overrides)

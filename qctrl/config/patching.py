@@ -1,4 +1,4 @@
-"""Steps into Hydra's plugins where they offer no hook. pyproject.toml caps their versions."""
+"""Patches Hydra's plugins where they offer no hook. pyproject.toml caps their versions."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 
 @contextlib.contextmanager
 def wrapped(owner: Any, name: str, wrapper: Callable[..., Any]) -> Iterator[None]:
-    """Within the block, a call of `owner.name` is `wrapper(original, *arguments)`."""
+    """Within the block, replace each call of `owner.name` by `wrapper(original, *arguments)`."""
     original = getattr(owner, name)
     setattr(owner, name, lambda *arguments, **options: wrapper(original, *arguments, **options))
     try:

@@ -24,7 +24,8 @@ from qctrl.core.settings import Settings
 from qctrl.parsing.operator_files import split_file_name
 from qctrl.parsing.yaml_text import check_yaml
 
-# Of a user's YAML file. Hydra copies a config many times, and takes seconds for so many values.
+# The limits on a user's YAML file. Hydra copies a config many times, and takes seconds for this
+# many values.
 MAX_BYTES = 2 * MEGABYTE
 MAX_VALUES = 20_000
 
@@ -32,7 +33,10 @@ _PACKAGE = Path(__file__).parents[1]
 
 
 def search_path(config_dir: Path | None) -> ConfigSearchPathImpl:
-    """The first place that has a config wins, so a user's file replaces a built-in of its name."""
+    """Return the places where Hydra looks for configs, in order of priority.
+
+    The first place that has a config wins, so a user's file replaces a built-in of the same name.
+    """
     Plugins.instance().register(UserFolderSource)
     Plugins.instance().register(RegistrySource)
     path = ConfigSearchPathImpl()
@@ -49,12 +53,12 @@ def search_path(config_dir: Path | None) -> ConfigSearchPathImpl:
 
 
 def _bundled_folder(name: str) -> Path:
-    """Inside the package once installed, beside it in a checkout."""
+    """Return a folder that ships with qctrl: in the installed package, or in a checkout's root."""
     return _PACKAGE / name if (_PACKAGE / name).is_dir() else _PACKAGE.parent / name
 
 
 def _plugin_folders() -> list[Path]:
-    """The `conf` folder of each package that has a `qctrl.plugins` entry point."""
+    """Return the `conf` folder of each package that has a `qctrl.plugins` entry point."""
     packages = {entry.module.partition(".")[0] for entry in installed_plugins()}
     specs = (importlib.util.find_spec(package) for package in sorted(packages))
     folders = (
@@ -67,7 +71,10 @@ def _plugin_folders() -> list[Path]:
 
 
 class UserFolderSource(FileConfigSource):
-    """YAML files as any editor saves them, whose operators' files may lie beside them."""
+    """A folder of a user's YAML files, in any encoding and with any editor's whitespace.
+
+    Operator and pulse files that the YAML files name may lie beside them.
+    """
 
     @staticmethod
     def scheme() -> str:
@@ -90,6 +97,7 @@ class UserFolderSource(FileConfigSource):
             check_yaml(text, MAX_VALUES, typed=True)
             config = OmegaConf.load(io.StringIO(text))
             content = OmegaConf.to_container(config)
+            # OmegaConf reads a file of plain text as a single key without a value.
             if not isinstance(content, dict) or (
                 list(content.values()) == [None] and ":" not in text
             ):
@@ -100,6 +108,11 @@ class UserFolderSource(FileConfigSource):
         return ConfigResult(self.provider, self.full_path(), config, header)
 
     def _with_full_paths(self, key: str, node: Any, folder: Path) -> Any:
+        """Return `node` with each file name replaced by the path at which that file exists.
+
+        A name is looked up in the YAML file's `folder`, the config folder and the working
+        directory.
+        """
         if isinstance(node, dict):
             return {k: self._with_full_paths(str(k), value, folder) for k, value in node.items()}
         if isinstance(node, list):
@@ -109,14 +122,15 @@ class UserFolderSource(FileConfigSource):
         name, array = parts
         bases = [folder, Path(self.path), Path()]
         if key.endswith("_file") and not name.lower().endswith(".npy"):
-            bases.reverse()  # As on the command line, a pulse table is first sought where we are.
+            # As on the command line, a pulse table is looked up in the working directory first.
+            bases.reverse()
         candidates = (base / name.replace("\\", "/") for base in bases)
         suffix = f":{array}" if array else ""
         return next((f"{path}{suffix}" for path in candidates if path.is_file()), node)
 
 
 class RegistrySource(ConfigSource):
-    """Each registered class as a config of its default fields.
+    """Offers each registered class to Hydra as a config of its default fields.
 
     `<group>/base_<name>` is for YAML files to build on, and is not listed as an option.
     `<group>/<name>` makes a class an option even without a YAML file.
@@ -149,12 +163,17 @@ class RegistrySource(ConfigSource):
 
     @staticmethod
     def _schema(group: str, name: str) -> Any:
-        """Only the command line has tasks. `load_problem` needs none, and takes any for empty."""
+        """Return the class that is registered as `name` in `group`, or None if there is none.
+
+        Only the command line registers tasks. `load_problem` needs none, so every option of an
+        empty registry is a class without fields.
+        """
         classes = REGISTRIES[group].classes
         return classes.get(name) if classes else Settings
 
     @staticmethod
     def _split(config_path: str) -> tuple[str, str]:
+        """Return the group and the option of a config path such as `noise/base_emission`."""
         group, _, name = config_path.removesuffix(".yaml").partition("/")
         return group, name.removeprefix("base_")
 

@@ -1,7 +1,8 @@
-"""Hydra composes every job of a sweep before it starts one, at a sixth of a second each.
+"""Shortens Hydra's validation of a sweep.
 
-Whether a job composes depends on the options that it chooses, and not on its values. So each
-option is tried once, and other combinations of them for as long as that is quick.
+Hydra composes every job of a sweep before it starts one, at a sixth of a second each. Whether a job
+composes depends on the options that it chooses, and not on its values. So each option is tried
+once, and further combinations are tried only until a time budget is spent.
 """
 
 from __future__ import annotations
@@ -22,14 +23,23 @@ _TIME_BUDGET_SECONDS = 1.0
 
 
 def quick_sweep_validation() -> AbstractContextManager[None]:
+    """Return a context in which Hydra's sweepers validate only a sample of their jobs."""
     return wrapped(Sweeper, "validate_batch_is_legal", _validate_batch)
 
 
 def _validate_batch(
     original: Callable[..., None], sweeper: Any, batch: Sequence[Sequence[str]]
 ) -> None:
+    """Validate enough jobs of `batch` to cover every option, and more while there is time."""
     is_group = cache(lambda key: bool(sweeper.hydra_context.config_loader.get_group_options(key)))
-    jobs = {frozenset(o if is_group(key_of(o)) else key_of(o) for o in job): job for job in batch}
+
+    def choices_of(job: Sequence[str]) -> frozenset[str]:
+        """Return the job's `group=option` overrides, and only the keys of its other overrides."""
+        return frozenset(
+            override if is_group(key_of(override)) else key_of(override) for override in job
+        )
+
+    jobs = {choices_of(job): job for job in batch}
     tried: set[str] = set()
     deadline = time.monotonic() + _TIME_BUDGET_SECONDS
     for choices in counted("checking the sweep: combination", list(jobs)):

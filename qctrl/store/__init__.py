@@ -1,1 +1,1 @@
-"""The files of a run, and MLflow."""
+"""Storage of results: the file formats, the MLflow store, and labels for problems."""

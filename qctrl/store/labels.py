@@ -1,7 +1,7 @@
-"""Words for a problem, and whether two runs solved the same one.
+"""Builds short labels for problems, and tells whether two runs solved the same problem.
 
-It all works on settings as MLflow keeps them, as text by dotted key, so that a job, a run folder
-and a run of any version in the store get the same words.
+These functions take `params`: settings as MLflow stores them, as text by dotted key. A job, a run
+folder and a stored run of any version therefore get the same label.
 """
 
 from __future__ import annotations
@@ -22,20 +22,23 @@ from qctrl.model.readout import Readout
 from qctrl.problem.problem import Problem
 from qctrl.store.formats.config_file import flatten
 
-# Below this key are the names of the YAML files that a job's parts came from, by group.
+# `tracking.names.<group>` holds the name of the YAML file that a job used for that group.
 NAMES = "tracking.names"
 
-# Units and sampling change no score.
+# The config groups that define a problem. Units and sampling do not change the score.
 _PROBLEM_GROUPS = [group for group in Problem.model_fields if group not in ("sampling", "units")]
-_MAX_PARAM_CHARACTERS = 500  # MLflow's limit, in its older stores.
-_MAX_LABEL_VALUE_CHARACTERS = 24  # In a name, which must fit a column.
+_MAX_PARAM_CHARACTERS = 500  # This is the limit in older MLflow stores.
+_MAX_LABEL_VALUE_CHARACTERS = 24  # A label must fit in a column of a table.
 _IMPLIED_OPTIONS = {"system": "qubit", "pulse": "square", "objective": "qfi"}
 _SYMBOLS = {"time.total": "T", "window.points": "window.points"}
 _OPTION_WORDS = {("noise", "none"): "noiseless", ("noise", "custom"): "jumps"}
 
 
 def as_params(settings: Mapping[str, Any]) -> dict[str, str]:
-    """A value that has to be cut ends in a digest, so that different values stay different."""
+    """Return nested settings as MLflow parameters: text by dotted key.
+
+    A value that has to be truncated ends in a digest, so that different values stay different.
+    """
     params = {}
     for key, value in flatten(settings).items():
         text = brief(value, _MAX_PARAM_CHARACTERS)
@@ -44,7 +47,7 @@ def as_params(settings: Mapping[str, Any]) -> dict[str, str]:
 
 
 def changes(params: Mapping[str, str], groups: Iterable[str]) -> dict[str, str]:
-    """The settings in `groups` that are not the defaults of the options chosen there."""
+    """Return the settings in `groups` that differ from the defaults of the chosen options."""
     changed: dict[str, str] = {}
     for group in groups:
         defaults = as_params({group: _defaults(group, params.get(group, ""))})
@@ -54,22 +57,27 @@ def changes(params: Mapping[str, str], groups: Iterable[str]) -> dict[str, str]:
 
 
 def problem_key(params: Mapping[str, str]) -> str:
-    """Equal for the runs whose scores can be ranked against each other.
+    """Return a digest that is equal for runs whose scores can be ranked against each other.
 
-    Defaults are left out, so a key that a later version adds does not part old runs from new.
+    Defaults are left out, so a key that a later version adds does not separate old runs from new.
     """
     options = [params.get(group) for group in ("system", "noise", "pulse", "objective")]
     return _digest([options, changes(params, _PROBLEM_GROUPS), _is_estimation(params)])
 
 
 def problem_words(params: Mapping[str, str]) -> dict[str, str]:
-    """What was simulated, as a word for each key that has something short to say."""
+    """Return the parts of a problem's label by key, such as `{"noise.gamma": "gamma=0.2"}`.
+
+    They name the chosen options and the changed settings. Long values and implied options, such as
+    `qubit`, are left out.
+    """
     changed = changes(params, _PROBLEM_GROUPS)
     words: dict[str, str] = {}
     for group in ("system", "noise", "pulse", "objective", "readout", "window", "unknowns", "time"):
         if group in REGISTRIES and group in params:
             words[group] = word(params, group)
-        if params.get(group) != "custom":  # Its keys are its definition, not changes to one.
+        # The keys of a custom option define it, so they are not changes worth listing.
+        if params.get(group) != "custom":
             keys = (key for key in changed if key.partition(".")[0] == group)
             words |= {
                 key: word(params, key)
@@ -80,16 +88,20 @@ def problem_words(params: Mapping[str, str]) -> dict[str, str]:
 
 
 def problem_label(params: Mapping[str, str]) -> str:
-    """A different text for each problem: a digest stands for whatever the words leave out."""
+    """Return a label that is unique to the problem.
+
+    It ends in a digest if its words alone do not identify the problem.
+    """
     words = problem_words(params)
     renamed = any(f"{NAMES}.{group}" in params for group in REGISTRIES if group != "algo")
     complete = not renamed and changes(params, _PROBLEM_GROUPS).keys() <= words.keys()
-    parts = ["estimation:"] * _is_estimation(params) + list(words.values())
+    prefix = ["estimation:"] if _is_estimation(params) else []
+    parts = [*prefix, *words.values()]
     return " ".join(parts if complete else [*parts, f"#{problem_key(params)}"])
 
 
 def word(params: Mapping[str, str], key: str) -> str:
-    """The option of a group by its name alone, and any other setting as `gamma=0.1`."""
+    """Return the label of one setting: a group's option by name, and any other as `gamma=0.1`."""
     value = params[key]
     if key not in REGISTRIES:
         name = _SYMBOLS.get(key) or key.removesuffix(".value").rpartition(".")[2]
@@ -103,14 +115,17 @@ def word(params: Mapping[str, str], key: str) -> str:
 
 
 def _defaults(group: str, option: str) -> Any:
+    """Return the default settings of a config group in which `option` is chosen."""
     if group not in REGISTRIES:
         parts = {"window": Window(), "readout": Readout()}
-        return parts[group].model_dump() if group in parts else None if group == "unknowns" else {}
+        if group in parts:
+            return parts[group].model_dump()
+        return None if group == "unknowns" else {}
     if (schema := REGISTRIES[group].classes.get(option)) is None:
-        return {"name": option}  # That of a plugin which is not installed here.
+        return {"name": option}  # The option comes from a plugin that is not installed here.
     try:
         return spec_of(schema())
-    except InputError:
+    except InputError:  # The option has required keys, so only the others have defaults.
         optional = {
             key: field for key, field in schema.model_fields.items() if not field.is_required()
         }
@@ -121,12 +136,12 @@ def _defaults(group: str, option: str) -> Any:
 
 
 def _is_estimation(params: Mapping[str, str]) -> bool:
-    """Its score is the information in simulated counts, and not that of a pulse."""
+    """Return whether the run is an estimation, which scores simulated counts and not a pulse."""
     return params.get("task") == "estimate"
 
 
 def _as_multiple_of_pi(value: str) -> str:
-    """`pi/4` for 0.785398163397."""
+    """Return a number as a fraction of π if it is one, such as `pi/4` for 0.785398163397."""
     if not re.fullmatch(r"\d\.\d{9,}", value):
         return value
     multiple = Fraction(float(value) / math.pi).limit_denominator(12)
@@ -136,4 +151,5 @@ def _as_multiple_of_pi(value: str) -> str:
 
 
 def _digest(value: Any) -> str:
+    """Return six hexadecimal digits that identify the value."""
     return hashlib.sha256(repr(value).encode()).hexdigest()[:6]

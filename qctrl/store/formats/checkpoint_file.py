@@ -1,4 +1,4 @@
-"""`checkpoint.safetensors`: where an optimisation stands, and which one it is."""
+"""`checkpoint.safetensors`: the state of an optimisation, and the settings that identify it."""
 
 from __future__ import annotations
 
@@ -19,12 +19,15 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """An algorithm's state, its learning curve so far, and the initial guess if there was one."""
+
     state: Mapping[str, Array]
     history: Mapping[str, Array]
     guess: Array | None
 
 
 def save_checkpoint(path: Path, checkpoint: Checkpoint, identity: Mapping[str, Any]) -> None:
+    """Write a checkpoint. `identity` holds the run's problem, algorithm and seed."""
     tensors = with_prefix("state.", checkpoint.state) | with_prefix("history.", checkpoint.history)
     if checkpoint.guess is not None:
         tensors["guess"] = checkpoint.guess
@@ -33,7 +36,7 @@ def save_checkpoint(path: Path, checkpoint: Checkpoint, identity: Mapping[str, A
 
 
 def load_checkpoint(path: Path, identity: Mapping[str, Any]) -> Checkpoint:
-    """Refuses the checkpoint of any other problem, algorithm or seed than `identity` describes."""
+    """Return the stored checkpoint, if its problem, algorithm and seed match `identity`."""
     header, tensors = load_tensors(path, "checkpoint", FORMAT_VERSION)
     with naming(f"cannot resume from {path}"), parsing("it is damaged"):
         if change := first_difference(header["identity"], json.loads(json.dumps(identity))):

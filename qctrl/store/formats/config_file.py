@@ -25,30 +25,37 @@ _OMITTED_IF_DEFAULT = (
     "objective.weights",
     *(f"{part.group}.{name}" for part in (PulseShape, Time) for name in part.omit_if_default),
 )
-# Keys that earlier versions did not have, with the values that their runs amount to.
+# Keys that earlier versions did not have, with the values that reproduce their behaviour.
 _ADDED_KEYS = {"algo.network": "mlp", "algo.init_policy": None}
-# Room for a thousand dense operators of 16 levels. YAML takes far longer to read than JSON.
+# These limits allow a thousand dense operators of 16 levels. They are lower than those for JSON,
+# because YAML takes far longer to read.
 MAX_BYTES = 16 * MEGABYTE
 MAX_VALUES = 300_000
 
 
 def save_config(path: Path, config: Mapping[str, Any]) -> None:
+    """Write a run's settings as YAML, with a format version."""
     content = save_large_matrices(path, {"format_version": FORMAT_VERSION, **config})
     write_atomically(path, yaml.safe_dump(content, sort_keys=False, default_flow_style=None))
 
 
 def load_config(path: Path) -> dict[str, Any]:
+    """Return the settings in a `config.yaml`, without its format version."""
     text = decode(read_bytes(path, MAX_BYTES))
     with naming(path), parsing("it is truncated or damaged"):
         check_yaml(text, MAX_VALUES)
         content = yaml.load(text, LOADER)
     check_version(path, content, FORMAT_VERSION)
     content = load_large_matrices(path, content)
-    return respelt(path, {str(key): v for key, v in content.items() if key != "format_version"})
+    settings = {str(key): value for key, value in content.items() if key != "format_version"}
+    return respelt(path, settings)
 
 
 def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Dotted keys as on the command line, where the choice of a group is `noise=emission`."""
+    """Return nested settings by dotted key, as they are written on the command line.
+
+    The `name` of a group's option is listed under the group itself, as in `noise=emission`.
+    """
     flat: dict[str, Any] = {}
     for key, value in config.items():
         if isinstance(value, Mapping) and value:
@@ -59,7 +66,10 @@ def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def _comparable(config: Mapping[str, Any]) -> dict[str, Any]:
-    """The keys under these two are the user's own, so an added or a moved one is a change."""
+    """Return the flattened settings, plus the ordered names of the controls and parameters.
+
+    Users choose those names, so adding or reordering one must count as a change.
+    """
     named = {key: config["system"].get(key) for key in ("controls", "parameters")}
     return flatten(config) | {
         f"system.{key}": list(names) for key, names in named.items() if names is not None
@@ -67,14 +77,17 @@ def _comparable(config: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def first_difference(saved: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
-    """A sentence on the first saved setting that has changed. Newer keys do not count,
-    but for those that are stored only once they are set."""
-    flat, before = _comparable(now), _comparable(saved)
-    newly_set = {
-        key: None for key in flat if key.startswith(_OMITTED_IF_DEFAULT) and key not in before
-    }
-    added = {key: value for key, value in _ADDED_KEYS.items() if key in flat and key not in before}
+    """Return a message about the first setting that differs, or None if none does.
+
+    A key that `saved` lacks is ignored, since a later version may have added it. The exceptions are
+    the keys in `_OMITTED_IF_DEFAULT` and `_ADDED_KEYS`, whose absence implies a value.
+    """
+    current = _comparable(now)
+    before = _comparable(saved)
+    new_keys = [key for key in current if key not in before]
+    newly_set = {key: None for key in new_keys if key.startswith(_OMITTED_IF_DEFAULT)}
+    added = {key: value for key, value in _ADDED_KEYS.items() if key in new_keys}
     for key, value in (before | newly_set | added).items():
-        if flat.get(key) != value:
-            return f"it was run with {key}={brief(value)}, not {key}={brief(flat.get(key))}"
+        if current.get(key) != value:
+            return f"it was run with {key}={brief(value)}, not {key}={brief(current.get(key))}"
     return None

@@ -1,4 +1,4 @@
-"""An estimator's file: its problem, its source of pulses, and every round as it was played."""
+"""Saves and loads an estimator: its problem, its source of pulses, and all its rounds."""
 
 from __future__ import annotations
 
@@ -36,14 +36,14 @@ def save_estimator(path: str | os.PathLike[str], estimator: Estimator) -> None:
 
     Args:
         path: the file. Only an earlier save of the same experiment is replaced.
-        estimator: in any state, also while a proposal is waiting for its counts.
+        estimator: the estimator to save. A proposal may still be waiting for its counts.
     """
-    proposals = [proposal for proposal, _ in estimator.rounds] + [estimator.pending] * bool(
-        estimator.pending
-    )
+    proposals = [proposal for proposal, _ in estimator.rounds]
+    if estimator.pending:
+        proposals.append(estimator.pending)
     tensors = {f"counts.{index}": counts for index, (_, counts) in enumerate(estimator.rounds)}
     check_no_counts_lost(Path(path), "estimator", FORMAT_VERSION, tensors)
-    for index, proposal in enumerate(filter(None, proposals)):
+    for index, proposal in enumerate(proposals):
         effects = (proposal.measurement.before_readout or proposal.measurement).effects
         tensors |= {
             f"pulse.{index}": proposal.pulse,
@@ -52,8 +52,8 @@ def save_estimator(path: str | os.PathLike[str], estimator: Estimator) -> None:
     header = {
         "problem": estimator.problem.spec(),
         "adapt_time": estimator.adapt_time,
-        "times": [p.time for p in filter(None, proposals)],
-        "shots": [p.shots for p in filter(None, proposals)],
+        "times": [proposal.time for proposal in proposals],
+        "shots": [proposal.shots for proposal in proposals],
     }
     if isinstance(source := estimator.source, Policy):
         header["policy"] = policy_header(source)
@@ -65,7 +65,7 @@ def save_estimator(path: str | os.PathLike[str], estimator: Estimator) -> None:
 
 @checks_types("path")
 def load_estimator(path: str | os.PathLike[str]) -> Estimator:
-    """The estimator as it was saved, still waiting for counts if it was then.
+    """Return the estimator as it was saved, with any proposal that was waiting for counts.
 
     Args:
         path: a file from `save_estimator`.
@@ -79,6 +79,7 @@ def load_estimator(path: str | os.PathLike[str]) -> Estimator:
 
 
 def _rebuild_estimator(header: dict[str, Any], tensors: dict[str, Array], source: Any) -> Estimator:
+    """Return the estimator that a file describes. `source` is its policy or its fixed pulse."""
     problem = Problem(**header["problem"])
     estimator = Estimator(problem, source, adapt_time=header.get("adapt_time", False))
     times = header.get("times", [problem.time.total] * len(header["shots"]))

@@ -1,4 +1,4 @@
-"""Writing files whole or not at all, and reading them with failures that name the file."""
+"""Writes files atomically, and reads JSON files with errors that name the file."""
 
 from __future__ import annotations
 
@@ -24,13 +24,17 @@ from qctrl.core.reading import (
     read_bytes,
 )
 
-# Of a JSON text. A result has four numbers for each step, so about a fifth of these at the most.
+# The limits on a JSON file. A result has four numbers for each time step, so even the longest
+# reaches only about a fifth of them.
 MAX_BYTES = 64 * MEGABYTE
 MAX_VALUES = 2_000_000
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
-    """Readers see the old file or the new one, whenever the process or the disk gives out."""
+    """Write a file so that it is either replaced whole or left as it was.
+
+    This holds even if the process is killed or the disk is full.
+    """
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -47,24 +51,26 @@ def write_atomically(path: Path, content: str | bytes) -> None:
 
 
 def write_json(path: Path, content: Any) -> None:
+    """Write `content` atomically as strict JSON, which has no NaN or infinity."""
     write_atomically(path, json.dumps(content, indent=1, allow_nan=False) + "\n")
 
 
 def csv_text(rows: Iterable[Iterable[Any]]) -> str:
+    """Return the rows as CSV text with Unix line ends."""
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(rows)
     return text.getvalue()
 
 
 def write_csv(path: Path, columns: Mapping[str, Iterable[float]]) -> None:
-    """Numbers at full precision, under one header line."""
-    rows = (
-        ",".join(repr(float(cell)) for cell in row) for row in zip(*columns.values(), strict=True)
-    )
-    write_atomically(path, "\n".join([",".join(columns), *rows]) + "\n")
+    """Write columns of numbers at full precision, under one header line of their names."""
+    rows = zip(*columns.values(), strict=True)
+    lines = (",".join(repr(float(value)) for value in row) for row in rows)
+    write_atomically(path, "\n".join([",".join(columns), *lines]) + "\n")
 
 
 def parse_json(path: Path, text: str) -> Any:
+    """Return the data in the JSON `text` of the file `path`, unless it is too large or deep."""
     with naming(path), parsing("it is truncated or damaged"):
         check_extent(0, sum(map(text.count, ",[{")), MAX_VALUES)
         try:
@@ -76,12 +82,14 @@ def parse_json(path: Path, text: str) -> Any:
 
 
 def read_json(path: Path, newest_version: int) -> dict[str, Any]:
+    """Return the contents of one of qctrl's JSON files, after checking its format version."""
     content = parse_json(path, decode(read_bytes(path, MAX_BYTES)))
     check_version(path, content, newest_version)
     return dict(content)
 
 
 def check_version(path: Path, header: Any, newest: int) -> None:
+    """Raise InputError unless `header` has a `format_version` from 1 to `newest`."""
     version = header.get("format_version") if isinstance(header, dict) else None
     if not isinstance(version, int) or version < 1:
         raise InputError(f"{path} was not written by qctrl: it has no format_version")

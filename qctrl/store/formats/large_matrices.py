@@ -1,7 +1,7 @@
-"""Large packed matrices are kept apart from the text that names them, which stays short.
+"""Replaces large packed matrices by references, to keep JSON and YAML text short.
 
-In their place stands `aside:<digest>`. A run folder has them in `matrices.safetensors`, and any
-other safetensors file among its own arrays.
+A reference is the string `aside:<SHA-256 digest>`. A run folder keeps the matrices in
+`matrices.safetensors`, and any other safetensors file keeps them among its own arrays.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ _MAX_INLINE_CHARACTERS = 20_000
 
 
 def extract_matrices(content: Any) -> tuple[Any, dict[str, Array]]:
-    """`content` without its long texts, and those as bytes by their digests."""
+    """Return `content` with references for its large matrices, and their bytes by digest."""
     matrices = {}
 
     def replace(text: str) -> str:
@@ -36,7 +36,10 @@ def extract_matrices(content: Any) -> tuple[Any, dict[str, Array]]:
 
 
 def restore_matrices(content: Any, matrices: Callable[[], Mapping[str, Array]]) -> Any:
-    """`matrices` is called only if `content` needs it."""
+    """Return `content` with each reference replaced by its packed matrix.
+
+    `matrices` returns the stored bytes by digest. It is called only if there is a reference.
+    """
 
     def replace(text: str) -> str:
         if not (match := re.fullmatch(f"{MATRIX_PREFIX}([0-9a-f]{{64}})", text)):
@@ -49,6 +52,7 @@ def restore_matrices(content: Any, matrices: Callable[[], Mapping[str, Array]]) 
 
 
 def _map_strings(node: Any, replace: Callable[[str], str]) -> Any:
+    """Return a copy of nested mappings and lists, with `replace` applied to each string value."""
     if isinstance(node, Mapping):
         return {key: _map_strings(value, replace) for key, value in node.items()}
     if isinstance(node, list | tuple):

@@ -1,4 +1,4 @@
-"""`matrices.safetensors`: what the text files of a run folder have set aside."""
+"""`matrices.safetensors`: the large matrices that a run's JSON and YAML files refer to."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ MATRICES_FILE = "matrices.safetensors"
 
 
 def save_large_matrices(path: Path, content: Any) -> Any:
-    """What to write to `path`, once its large matrices are safe beside it."""
+    """Store the large matrices of `content` beside `path`, and return what to write to `path`.
+
+    The returned content has a reference in place of each large matrix.
+    """
     content, matrices = extract_matrices(content)
     file = path.with_name(MATRICES_FILE)
     known = _read(file) if matrices and file.exists() else {}
@@ -26,7 +29,7 @@ def save_large_matrices(path: Path, content: Any) -> Any:
 
 
 def load_large_matrices(path: Path, content: Any) -> Any:
-    """What was read from `path`, whole again."""
+    """Return the `content` of the file `path`, with each reference replaced by its matrix."""
     with naming(path):
         return restore_matrices(content, cache(lambda: _read(path.with_name(MATRICES_FILE))))
 

@@ -23,6 +23,7 @@ POLICY_FILE = "policy.safetensors"
 
 
 def policy_header(policy: Policy) -> dict[str, Any]:
+    """Return the plain data that, together with its tensors, defines a policy."""
     return {"kind": policy.kind, "design": policy.design, "problem": policy.problem.spec()}
 
 
@@ -32,7 +33,7 @@ def save_policy(path: Path, policy: Policy) -> None:
 
 @checks_types("path")
 def load_policy(path: str | os.PathLike[str]) -> Policy:
-    """A trained network, for `generate` or an `Estimator`.
+    """Return a trained network, for use with `generate` or an `Estimator`.
 
     Args:
         path: a `policy.safetensors` file, or the run folder that holds one.
@@ -46,8 +47,12 @@ def load_policy(path: str | os.PathLike[str]) -> Policy:
 
 
 def rebuild_policy(file: Path, header: dict[str, Any], tensors: dict[str, Array]) -> Policy:
+    """Return the policy with this header and these tensors, after checking the tensors.
+
+    `file` is only named in error messages.
+    """
     load_plugins()
-    kinds = {kind.kind: kind for kind in Policy.__subclasses__()}
+    kinds = {subclass.kind: subclass for subclass in Policy.__subclasses__()}
     try:
         problem = Problem(**header["problem"])
         policy = kinds[header["kind"]](problem, header["design"], tensors)

@@ -1,4 +1,4 @@
-"""Writing `pulse.csv`, and reading any pulse file."""
+"""Writes `pulse.csv`, and reads a pulse from a file of any supported format."""
 
 from __future__ import annotations
 
@@ -24,11 +24,12 @@ from qctrl.store.formats.pulse_layouts import from_arrays, from_rows
 
 PULSE_FILE = "pulse.csv"
 MAX_BYTES = 16 * MEGABYTE
-# A problem whose own pulse needs more is allowed this, which is full precision in UTF-16.
+# The limit is raised for a long pulse, so that each number fits at full precision in UTF-16.
 _BYTES_PER_NUMBER = 64
 
 
 def pulse_columns(problem: Problem, pulse: Array) -> dict[str, Array]:
+    """Return the columns of `pulse.csv` by name: each step's start and end, then the controls."""
     edges = problem.time.edges
     return {
         "t_start": edges[:-1],
@@ -38,16 +39,17 @@ def pulse_columns(problem: Problem, pulse: Array) -> dict[str, Array]:
 
 
 def save_pulse(path: Path, problem: Problem, pulse: Array) -> None:
+    """Write a pulse of shape (steps, columns) as CSV, with the times of its steps."""
     write_csv(path, pulse_columns(problem, pulse))
 
 
 @checks_types("path", "problem")
 def load_pulse(path: str | os.PathLike[str], problem: Problem) -> Array:
-    """A pulse (steps, columns) from a file. One that could be read in two ways is refused.
+    """Return the pulse in a file, of shape (steps, columns). An ambiguous file is refused.
 
     Args:
         path: a text table, a .npy, .npz or .mat file, or a run folder.
-        problem: gives the steps and the columns that the file must have.
+        problem: the problem whose steps and columns the file must have.
     """
     # Unlike Path.is_dir, this does not raise for a name that is too long.
     file = Path(path) / PULSE_FILE if os.path.isdir(path) else Path(path)  # noqa: PTH112
@@ -65,7 +67,10 @@ def load_pulse(path: str | os.PathLike[str], problem: Problem) -> Array:
 
 
 def _warn_if_made_for_another_problem(file: Path, problem: Problem) -> None:
-    """The table shows neither the shape of the steps nor the probe, but the run beside it does."""
+    """Warn if the pulse was designed for another pulse shape or probe state.
+
+    The table records neither, so they are read from the `result.json` beside it, if there is one.
+    """
     with contextlib.suppress(ValueError, KeyError, TypeError):
         made_for = read_json(file.with_name("result.json"), sys.maxsize)["problem"]
         if (shape := made_for["pulse"]["name"]) != name_of(problem.pulse):

@@ -1,6 +1,6 @@
-"""The forms in which people keep pulses.
+"""Reads a pulse from the layouts of tables and arrays in which people keep pulses.
 
-What could be read in two ways is refused: a wrong F from a misread file would look plausible.
+An ambiguous layout is refused, because a wrong F from a misread file would look plausible.
 """
 
 from __future__ import annotations
@@ -38,14 +38,15 @@ _LEADING_TIMES = {0: (), 1: ("t",), 2: ("t_start", "t_end")}
 
 
 def from_rows(rows: Sequence[Row], problem: Problem) -> Array:
-    """The pulse in a text table."""
+    """Return the pulse in a text table, of shape (steps, columns)."""
     titles, body = split_titles(rows)
     is_complex = any(is_complex_number(row.cells[-1]) for row in body)
     found = find_header(titles, body[0], problem, is_complex and _has_quadratures(problem))
     warn_of_hertz(titles)
     if found is None:
-        # Before the numbers are read: neither way round could so wide a table be the pulse.
-        width, max_width = width_of(body), len(problem.columns) + max(_LEADING_TIMES)
+        # A table that is too wide in both orientations is refused before its numbers are read.
+        width = width_of(body)
+        max_width = len(problem.columns) + max(_LEADING_TIMES)
         if width > max_width and (len(body) > max_width or width > problem.time.steps + 1):
             raise InputError(
                 f"it has {len(body)} rows of {width} columns, but {_expected(problem)}"
@@ -70,7 +71,7 @@ def from_rows(rows: Sequence[Row], problem: Problem) -> Array:
 
 
 def from_arrays(arrays: Mapping[str, Any], problem: Problem) -> Array:
-    """The pulse among the named arrays of a binary file: one table, or a vector for each column."""
+    """Return the pulse among a binary file's arrays: one table, or a vector for each column."""
     arrays = {name: array for name, array in arrays.items() if not hasattr(array, "toarray")}
     time_arrays = {name: a for name, a in arrays.items() if _is_time_array(name, a, problem)}
     others = {name: array for name, array in arrays.items() if name not in time_arrays}
@@ -107,6 +108,7 @@ def _check_step(dt: complex, problem: Problem) -> None:
 
 
 def _from_vectors(vectors: Mapping[str, Array], found: str, problem: Problem) -> Array:
+    """Return the pulse whose columns are these named vectors."""
     if any(array.size != max(array.shape, default=1) for array in vectors.values()):
         raise InputError(
             f"{found}, of which several could be the pulse; save only the one you mean"
@@ -126,13 +128,14 @@ def _from_vectors(vectors: Mapping[str, Array], found: str, problem: Problem) ->
 
 
 def _check_numbered(pulse: Array, names: Sequence[str], problem: Problem) -> None:
-    """Names such as `col1` or `arr_0` do not rule out that the first holds the times."""
+    """Refuse a first column with a generic name, such as `col1`, that holds the times."""
     is_named = problem.columns[0] in columns_named(names, problem, loosely=False)
     if not is_named and _is_grid(pulse[:, 0], problem) and len(pulse) > 2:
         raise _time_column_error(0, problem)
 
 
 def _as_table(array: Array) -> Array:
+    """Return an array as a two-dimensional table, and refuse one that holds several pulses."""
     if array.ndim == 3 and len(array) > 1:
         raise InputError(f"it holds {len(array)} pulses, as {array.shape}; save the one you mean")
     if array.ndim > 3 or array.dtype.kind == "b":
@@ -142,11 +145,16 @@ def _as_table(array: Array) -> Array:
 
 
 def _from_bare(table: Array, rows: Sequence[Row], problem: Problem) -> Array:
-    """Columns in the problem's order, with or without times before them, or the same as rows."""
+    """Return the pulse in a table without a header, which may be transposed.
+
+    The controls must be in the problem's order, and columns of times may come before them.
+    """
     table = _split_complex(table, problem) if np.iscomplexobj(table) else table.astype(float)
-    steps, wanted = problem.time.steps, len(problem.columns)
+    steps = problem.time.steps
+    wanted = len(problem.columns)
     if _is_transposed(table, problem):
-        table, rows = table.T, ()
+        table = table.T
+        rows = ()
     names = _LEADING_TIMES.get(table.shape[1] - wanted)
     if names is None or (not rows and len(table) not in (steps, steps + 1)):
         size = "{} rows of {} columns".format(*table.shape) if rows else f"shape {table.shape}"
@@ -178,12 +186,14 @@ def _time_column_error(index: int, problem: Problem) -> InputError:
 
 
 def _is_grid(column: Array, problem: Problem) -> bool:
+    """Return whether the column holds the times of the problem's steps."""
     return Times(column).first_mismatch("t", problem.time) is None
 
 
 def _is_transposed(table: Array, problem: Problem) -> bool:
-    """Whether the steps run along the rows. Where both ways fit, the times tell, if any."""
-    steps, wanted = problem.time.steps, len(problem.columns)
+    """Return whether the steps run along the rows. If both ways fit, any times decide."""
+    steps = problem.time.steps
+    wanted = len(problem.columns)
 
     def fit(way: Array) -> tuple[bool, bool, bool]:
         extra = way.shape[1] - wanted
@@ -195,7 +205,7 @@ def _is_transposed(table: Array, problem: Problem) -> bool:
 
 
 def _split_complex(table: Array, problem: Problem) -> Array:
-    """One complex column, with or without times, is u_x + i u_y."""
+    """Return a real table, in which one complex column u_x + i u_y has become two columns."""
     for way in (table, table.T) if _has_quadratures(problem) else ():
         is_timed = way.shape[1] == 2 and _is_grid(way[:, 0], problem)
         if len(way) >= problem.time.steps and (way.shape[1] == 1 or is_timed):
@@ -211,6 +221,7 @@ def _has_quadratures(problem: Problem) -> bool:
 
 
 def _real(values: Array) -> Array:
+    """Return the values as real numbers, and refuse any with an imaginary part."""
     if values.imag.any():
         raise InputError(
             "it holds complex numbers, which are read only as one column of u_x + i u_y, for "
@@ -220,6 +231,7 @@ def _real(values: Array) -> Array:
 
 
 def _expected(problem: Problem) -> str:
+    """Return the part of an error message that gives the problem's steps and columns."""
     return (
         f"the problem has {problem.time.steps} steps (time.total/time.dt) and the "
         f"{len(problem.columns)} columns {', '.join(problem.columns)}"

@@ -1,4 +1,4 @@
-"""What the names in a pulse file say: the headers of its columns, its titles, its arrays' names."""
+"""Interprets the names in a pulse file: column headers, title lines and names of arrays."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from qctrl.parsing.tables import Row
 from qctrl.problem.problem import Problem
 
 TIMES = ("t", "t_start", "t_end")
-# An instrument's preamble has some dozens.
+# An instrument's preamble has only some dozens of words.
 MAX_TITLE_CELLS = 20_000
 # Longer text is not searched for a unit.
 _MAX_NAME_CHARACTERS = 200
@@ -41,22 +41,24 @@ _NO_UNIT = re.compile(r"|t|1|-|a\.? ?u\.?|arb.*|dimensionless", re.I)
 
 
 def is_time(name: str) -> bool:
+    """Return whether the name of a column or an array says that it holds times."""
     return _TIME.fullmatch(_key(name)) is not None
 
 
 def find_header(
     titles: Sequence[Row], first: Row, problem: Problem, is_complex: bool
 ) -> tuple[Row, dict[str, int]] | None:
-    """The row that names the columns, commented out or not, and the index of each column.
+    """Return the row that names the columns, commented out or not, and each column's index.
 
-    None if the columns are bare, and no title says that they are anything but the problem's.
+    Returns None if the columns are unnamed, and no title says that they differ from the problem's.
     `is_complex` says that the last column holds both controls, under whatever name.
     """
     if sum(len(row.cells) for row in titles) > MAX_TITLE_CELLS:
         raise InputError(
             f"it has too much above its numbers: the limit is {MAX_TITLE_CELLS:,} words"
         )
-    titles, width = [_as_names(row) for row in titles], len(first.cells)
+    titles = [_as_names(row) for row in titles]
+    width = len(first.cells)
     headers = [(row, columns) for row in titles if (columns := _header(row, width, problem))]
     if is_complex and not any(set(columns) - set(TIMES) for _, columns in headers):
         for row in titles:
@@ -82,7 +84,7 @@ def find_header(
 def columns_named(
     cells: Sequence[str], problem: Problem, *, loosely: bool = True
 ) -> dict[str, int]:
-    """The index of each column of the problem, and of each time, that `cells` name."""
+    """Return the index of each column of the problem, and of each time, that `cells` name."""
     known = {_letters(name): f"u_{name}" for name in problem.dynamics.control_terms}
     known |= {_letters(name): name for name in ("t_start", "t_end", *problem.columns)}
     exact = {name.lower(): name for name in problem.columns}
@@ -107,7 +109,7 @@ def columns_named(
 def check_names(
     found: str, cells: Sequence[str], columns: dict[str, int], problem: Problem
 ) -> None:
-    """Refuses names that lack a column of the problem, or have a further one that could matter."""
+    """Refuse names that lack a column of the problem, or have an extra one that could matter."""
     # The column u_s is that of a control named s, and not u in seconds.
     named = {name: cells[index] for name, index in columns.items()}
     _check_units(
@@ -133,15 +135,16 @@ def check_names(
 
 
 def check_name_of_table(found: str, name: str, problem: Problem) -> None:
-    """Refuses a table of all controls whose name has a unit, or says that it is something else."""
+    """Refuse a table of all controls whose name has a unit, or says that it is something else."""
     _check_units(found, {problem.columns[0]: "" if name in problem.columns else _unit(name)})
     if _contradicts(name, problem):
         check_names(found, [name], {}, problem)
 
 
 def _contradicts(title: str, problem: Problem) -> bool:
-    """Whether a title suggests other columns than the problem's, or another order."""
-    controls, words = [name.lower() for name in problem.dynamics.control_terms], _words(title)
+    """Return whether a title suggests other columns than the problem's, or another order."""
+    controls = [name.lower() for name in problem.dynamics.control_terms]
+    words = _words(title)
     mentioned = _mentioned(words, controls)
     ours = [name for name in mentioned if name in controls]
     is_partly_foreign = len(ours) < min(len(mentioned), len(controls)) and (
@@ -158,25 +161,29 @@ def _contradicts(title: str, problem: Problem) -> bool:
 
 
 def _letters(cell: str) -> str:
+    """Return a name in lower case, without spaces or separators."""
     return re.sub(r"[\s_.-]", "", cell.lower())
 
 
 def _key(cell: str) -> str:
+    """Return a name in lower case, without its unit, spaces or separators."""
     return _letters(_UNIT.sub("", cell) if len(cell) < _MAX_NAME_CHARACTERS else cell)
 
 
 def _unit(cell: str) -> str:
+    """Return the unit at the end of a name, or "" if it has none."""
     match = _UNIT.search(cell) if len(cell) < _MAX_NAME_CHARACTERS else None
     unit = (match[1] or match[2] or "").strip() if match else ""
     return "" if _NO_UNIT.fullmatch(unit) else unit
 
 
 def _found(row: Row) -> str:
+    """Return the start of an error message that quotes the row's column names."""
     return f"line {row.line} has the columns {brief(', '.join(row.cells), 120)}"
 
 
 def _as_names(row: Row) -> Row:
-    """Without a lead-in such as `columns:`, and with `(us)` joined to the name before it."""
+    """Return the row without a lead-in such as `columns:`, and with `(us)` joined to its name."""
     cells: list[str] = []
     for cell in row.cells:
         if cells and row.separator == " " and re.fullmatch(r"[(\[].*[)\]]", cell):
@@ -189,7 +196,7 @@ def _as_names(row: Row) -> Row:
 
 
 def _header(row: Row, width: int, problem: Problem) -> dict[str, int]:
-    """The columns that `row` names. A comment that only mentions some is a title."""
+    """Return the columns that `row` names, or {} for a comment that only mentions some."""
     try:
         columns = columns_named(row.cells, problem, loosely=len(row.cells) == width)
     except InputError as error:
@@ -204,13 +211,16 @@ def _header(row: Row, width: int, problem: Problem) -> dict[str, int]:
 
 
 def _names_amplitudes(cells: Sequence[str], columns: dict[str, int]) -> bool:
-    """Whether the controls are spelled as u_x, which no title does, rather than as x."""
+    """Return whether the controls are spelt as u_x, which no title does, rather than as x."""
     amplitudes = [name for name in columns if name.startswith("u_")]
     return bool(amplitudes) and all(_key(cells[columns[name]]) == _key(name) for name in amplitudes)
 
 
 def _loosely_named(keys: dict[int, str], problem: Problem) -> dict[str, int]:
-    """I and Q in any order; or, in the problem's order, `sigma_x, sigma_y` or `ch1, ch2`."""
+    """Return the indices of controls that have generic names, or {} if the names do not fit.
+
+    I and Q may be in any order. `sigma_x, sigma_y` or `ch1, ch2` must be in the problem's order.
+    """
     if len(keys) == len(problem.columns) + 1 and _INDEX.fullmatch(keys[min(keys)]):
         keys = {index: key for index, key in keys.items() if index != min(keys)}
     parts = {f"u_{_QUADRATURES.get(key)}": index for index, key in keys.items()}
@@ -228,7 +238,7 @@ def _loosely_named(keys: dict[int, str], problem: Problem) -> dict[str, int]:
 
 
 def _looks_like_header(row: Row, first: Row, is_last: bool, problem: Problem) -> bool:
-    """Whether a row that names no column of the problem names columns all the same."""
+    """Return whether a row that names no column of the problem is a header all the same."""
     if len(row.cells) != len(first.cells):
         return False
     if is_last and not row.commented and len(row.cells) > 1:
@@ -247,6 +257,7 @@ def _looks_like_header(row: Row, first: Row, is_last: bool, problem: Problem) ->
 
 
 def _words(title: str) -> list[str]:
+    """Return the words of a title in lower case."""
     # Neither of these speaks of the phase of a drive.
     title = re.sub(r"in[ _-]phase", "inphase", title.lower())
     title = re.sub(r"phase[ _-](estimation|sensing|noise)", "", title)
@@ -254,7 +265,7 @@ def _words(title: str) -> list[str]:
 
 
 def _mentioned(words: Sequence[str], controls: Sequence[str]) -> list[str]:
-    """The controls and the axes that `words` name, in the order of their first mention."""
+    """Return the controls and the axes that `words` name, in the order of their first mention."""
     is_complex = {_QUADRATURES.get(word) for word in words} >= {"x", "y"}
     names = []
     for word in words:
@@ -267,11 +278,15 @@ def _mentioned(words: Sequence[str], controls: Sequence[str]) -> list[str]:
 
 
 def _is_polar(words: Sequence[str]) -> bool:
+    """Return whether the words name both an amplitude and a phase."""
     return bool(_STRENGTH.intersection(words) and _PHASE.intersection(words))
 
 
 def _check_units(found: str, units: dict[str, str]) -> None:
-    """Times are checked against the grid, so radians in their unit are what the problem needs."""
+    """Refuse any unit but that of the times, or radians per that unit for a control.
+
+    The times are checked against the grid, so their unit is the problem's.
+    """
     clock = next((units[name] for name in TIMES if name in units), "")
     for name, unit in units.items():
         fitting = (f"rad/{clock}", f"1/{clock}") if name.startswith("u_") else (clock,)
@@ -284,6 +299,7 @@ def _check_units(found: str, units: dict[str, str]) -> None:
 
 
 def _check_row_of_units(row: Row, header: Row, columns: dict[str, int]) -> None:
+    """Check the units in a row below the header, if it holds nothing but units."""
     units = [cell.strip("()[]") for cell in row.cells]
     if all(re.fullmatch(_KNOWN_UNIT, unit) for unit in units):
         found = f"line {row.line} gives the units of line {header.line}"
@@ -291,6 +307,7 @@ def _check_row_of_units(row: Row, header: Row, columns: dict[str, int]) -> None:
 
 
 def warn_of_hertz(titles: Sequence[Row]) -> None:
+    """Warn if a title mentions hertz, because units are not converted."""
     for row in titles:
         if unit := _IN_HERTZ.search(" ".join(row.cells)):
             warnings.warn(

@@ -1,4 +1,4 @@
-"""The times in a pulse file, which must be those of the problem's steps."""
+"""Checks that the times in a pulse file are those of the problem's steps."""
 
 from __future__ import annotations
 
@@ -15,7 +15,8 @@ from qctrl.parsing.tables import Row, rounding_of
 # Where in its step, as a fraction of ΔT, each kind of time may lie.
 _POSITIONS_IN_STEP = {"t_start": (0.0,), "t_end": (1.0,), "t": (0.0, 0.5, 1.0)}
 # A time may be off by single precision or by its printed digits, but not by this much of a step.
-_PRECISION, _MAX_OFFSET = 1e-6, 0.3
+_PRECISION = 1e-6
+_MAX_OFFSET = 0.3
 # How far the rises of a column of rounded times may differ from their mean.
 _UNEVENNESS = 0.1
 
@@ -29,7 +30,7 @@ class Times:
     index: int = 0
 
     def first_mismatch(self, name: str, time: Time) -> int | None:
-        """The first step whose time is off by more than its rounding explains, if any."""
+        """Return the first step whose time is off by more than its rounding, or None."""
         starts = np.arange(len(self.values)) * time.dt
         rounding = [1.002 * rounding_of(row.cells[self.index]) for row in self.rows] or 0.0
         allowed = np.maximum(rounding, _PRECISION * (starts + time.dt))
@@ -42,7 +43,7 @@ class Times:
 
 
 def check_times(steps: int, times: Mapping[str, Times], time: Time) -> None:
-    """Refuses a pulse of `steps` steps, with these columns of times, that is not on the grid."""
+    """Refuse a pulse of `steps` steps, with these columns of times, that is not on the grid."""
     grid = f"time.dt={brief(time.dt)} time.total={brief(time.total)}"
     clock = next(iter(times.values())).values.real if times else np.zeros(0)
     dt = (clock[-1] - clock[0]) / (len(clock) - 1) if len(clock) > 1 else 0.0
@@ -71,9 +72,10 @@ def check_times(steps: int, times: Mapping[str, Times], time: Time) -> None:
 
 
 def find_time_column(pulse: Array, time: Time) -> int | None:
-    """A column of a bare pulse that is likelier a time or an index than a control, if any.
+    """Return the index of a column that is more likely a time or an index than a control.
 
-    That is one which counts the steps or gives their times, or a first one that climbs evenly.
+    Such a column counts the steps or gives their times, or it comes first and rises evenly. Returns
+    None if there is none.
     """
     if len(pulse) < 3:
         return None
@@ -88,5 +90,6 @@ def find_time_column(pulse: Array, time: Time) -> int | None:
 
 
 def _spans(clock: Array, time: Time) -> bool:
+    """Return whether the times run from 0 to the total time, both edges included."""
     spacing = time.total / len(clock)
     return bool(clock[0] == 0 and abs(clock[-1] - time.total) < _MAX_OFFSET * spacing)

@@ -1,4 +1,8 @@
-"""The contents of `result.json`: a `Result` as plain data."""
+"""Builds the contents of `result.json` from a `Result`.
+
+Users' programs read these keys, so their names must not change. A key that does not apply to a
+result is left out, and an infinite value is written as null.
+"""
 
 from __future__ import annotations
 
@@ -15,28 +19,11 @@ from qctrl.quantum.measurement import Measurement
 
 
 def summarize_result(result: Result) -> dict[str, Any]:
+    """Return the result's values as plain data, in the order in which `result.json` lists them."""
     problem = result.problem
     has_one_unknown = len(problem.dynamics.unknowns) == 1
     is_sampled = bool(problem.dynamics.sources)
-    summary: dict[str, Any] = {"qfim": result.qfim.tolist()} | _omit_none(
-        qfim_error=result.estimates.qfim.error.tolist() if is_sampled else None,
-        holevo_bound=result.holevo_bound,
-        nagaoka_hayashi_bound=result.nagaoka_hayashi_bound,
-        bounds_left_out=result.joint_bounds.left_out,
-        measurement=_summarize_measurement(result.measurement)
-        if not has_one_unknown and problem.fixed_measurement
-        else None,
-    )
-    if has_one_unknown:
-        summary = {
-            "qfi": result.qfi,
-            "qfi_per_time": result.qfi_per_time,
-            "qfi_no_control": result.qfi_no_control,
-            **_omit_none(qfi_bound=result.qfi_bound, qfi_bound_left_out=result.bound_left_out),
-            **_omit_none(qfi_sequence=result.sequence and result.sequence.qfi),
-            **_omit_none(gain=result.gain),
-            "measurement": _summarize_measurement(result.measurement),
-        }
+    summary = _summarize_qfi(result) if has_one_unknown else _summarize_qfim(result, is_sampled)
     in_units = problem.units.sensitivity(result.sensitivity)
     summary |= {
         "qfi_error": result.qfi_error,
@@ -46,13 +33,7 @@ def summarize_result(result: Result) -> dict[str, Any]:
             sensitivity_unit=in_units and in_units[1],
             sequence=result.sequence and result.sequence.stop_reason,
         ),
-        "objective": {
-            "name": name_of(problem.objective),
-            "value": _finite_or_none(result.objective_value),
-            "no_control": _finite_or_none(result.objective_no_control),
-            "information": float(result.estimates.objective_information.value),
-            **_omit_none(blind_spot=result.blind_spot),
-        },
+        "objective": _summarize_objective(result),
         "score": result.score,
         "unknowns": problem.unknown_values,
         "stop_reason": result.stop_reason,
@@ -60,26 +41,8 @@ def summarize_result(result: Result) -> dict[str, Any]:
         "seed": result.seed,
     }
     if has_one_unknown:
-        half_widths, means = result.window.mean_by_half_width()
-        summary["window"] = {
-            "mean": result.window.mean,
-            "omega": result.window.omega.tolist(),
-            "qfi_per_time": result.window.qfi_per_time.tolist(),
-            "delta_omega": half_widths.tolist(),
-            "mean_by_delta_omega": means.tolist(),
-        }
-        if (single_rollout := result.window.single_rollout) is not None:
-            summary["window"] |= {
-                "mean_fixed_pulse": result.fixed_pulse_window.mean,
-                "mean_single_rollout": single_rollout.mean,
-                "qfi_per_time_single_rollout": single_rollout.qfi_per_time.tolist(),
-            }
-        summary["trajectory"] = {
-            "t": problem.time.edges[1:].tolist(),
-            "qfi": result.qfi_trajectory.tolist(),
-            "qfi_no_control": result.no_control_trajectory.tolist(),
-            **_omit_none(qfi_bound=result.bound_trajectory),
-        }
+        summary["window"] = _summarize_window(result)
+        summary["trajectory"] = _summarize_trajectory(result)
     if is_sampled:
         _add_standard_errors(summary, result)
     return summary | _omit_none(
@@ -89,8 +52,77 @@ def summarize_result(result: Result) -> dict[str, Any]:
     )
 
 
+def _summarize_qfi(result: Result) -> dict[str, Any]:
+    """Return the QFI of a single unknown, its baselines and bound, and the measurement."""
+    return {
+        "qfi": result.qfi,
+        "qfi_per_time": result.qfi_per_time,
+        "qfi_no_control": result.qfi_no_control,
+        **_omit_none(
+            qfi_bound=result.qfi_bound,
+            qfi_bound_left_out=result.bound_left_out,
+            qfi_sequence=result.sequence and result.sequence.qfi,
+            gain=result.gain,
+        ),
+        "measurement": _summarize_measurement(result.measurement),
+    }
+
+
+def _summarize_qfim(result: Result, is_sampled: bool) -> dict[str, Any]:
+    """Return the QFI matrix of several unknowns, their bounds, and any fixed measurement."""
+    summary = {"qfim": result.qfim.tolist()} | _omit_none(
+        qfim_error=result.estimates.qfim.error.tolist() if is_sampled else None,
+        holevo_bound=result.holevo_bound,
+        nagaoka_hayashi_bound=result.nagaoka_hayashi_bound,
+        bounds_left_out=result.joint_bounds.left_out,
+    )
+    if result.problem.fixed_measurement:
+        summary["measurement"] = _summarize_measurement(result.measurement)
+    return summary
+
+
+def _summarize_objective(result: Result) -> dict[str, Any]:
+    """Return the objective's name, and its value with and without control."""
+    return {
+        "name": name_of(result.problem.objective),
+        "value": _finite_or_none(result.objective_value),
+        "no_control": _finite_or_none(result.objective_no_control),
+        "information": float(result.estimates.objective_information.value),
+        **_omit_none(blind_spot=result.blind_spot),
+    }
+
+
+def _summarize_window(result: Result) -> dict[str, Any]:
+    """Return F(T)/T across the window of parameter values, and its means."""
+    half_widths, means = result.window.mean_by_half_width()
+    window = {
+        "mean": result.window.mean,
+        "omega": result.window.omega.tolist(),
+        "qfi_per_time": result.window.qfi_per_time.tolist(),
+        "delta_omega": half_widths.tolist(),
+        "mean_by_delta_omega": means.tolist(),
+    }
+    if (single_rollout := result.window.single_rollout) is not None:
+        window |= {
+            "mean_fixed_pulse": result.fixed_pulse_window.mean,
+            "mean_single_rollout": single_rollout.mean,
+            "qfi_per_time_single_rollout": single_rollout.qfi_per_time.tolist(),
+        }
+    return window
+
+
+def _summarize_trajectory(result: Result) -> dict[str, Any]:
+    """Return the QFI at the end of each time step, with and without control, and its bound."""
+    return {
+        "t": result.problem.time.edges[1:].tolist(),
+        "qfi": result.qfi_trajectory.tolist(),
+        "qfi_no_control": result.no_control_trajectory.tolist(),
+        **_omit_none(qfi_bound=result.bound_trajectory),
+    }
+
+
 def _add_standard_errors(summary: dict[str, Any], result: Result) -> None:
-    """Add the standard error of each sampled figure, under its key with `_error` appended."""
+    """Add the standard error of each Monte Carlo value, under its key with `_error` appended."""
     problem = result.problem
     errors = {"sensitivity": result.sensitivity_error}
     errors["score"] = float(result.estimates.objective_information.error)
@@ -109,9 +141,9 @@ def _add_standard_errors(summary: dict[str, Any], result: Result) -> None:
             mean_single_rollout_error=single_rollout and single_rollout.mean_error,
         )
     else:
-        _, errors["holevo_bound"], errors["nagaoka_hayashi_bound"] = (
-            result.estimates.joint_bound_errors
-        )
+        _, holevo_error, nagaoka_hayashi_error = result.estimates.joint_bound_errors
+        errors["holevo_bound"] = holevo_error
+        errors["nagaoka_hayashi_bound"] = nagaoka_hayashi_error
     summary |= {
         f"{key}_error": _finite_or_none(error) for key, error in errors.items() if key in summary
     }
@@ -123,6 +155,10 @@ def _add_standard_errors(summary: dict[str, Any], result: Result) -> None:
 
 
 def _summarize_measurement(measurement: Measurement) -> dict[str, Any]:
+    """Return a measurement as plain data: its basis and any Bloch axis, or else its effects.
+
+    In a large system, the basis is packed and the effects are left out.
+    """
     basis = measurement.basis
     if basis is not None and len(basis) > MAX_LEVELS_WITH_JUMPS:
         return {"basis": packed(basis)}
@@ -131,15 +167,15 @@ def _summarize_measurement(measurement: Measurement) -> dict[str, Any]:
     return _omit_none(axis=measurement.axis, basis=basis)
 
 
-def _omit_none(**summary: Any) -> dict[str, Any]:
-    """The figures that apply, as plain data."""
+def _omit_none(**values: Any) -> dict[str, Any]:
+    """Return the keyword arguments that are not None, with arrays converted to plain data."""
     return {
-        name: plain(v) if isinstance(v, np.ndarray) else v
-        for name, v in summary.items()
-        if v is not None
+        name: plain(value) if isinstance(value, np.ndarray) else value
+        for name, value in values.items()
+        if value is not None
     }
 
 
 def _finite_or_none(value: float) -> float | None:
-    """JSON has no infinity."""
+    """Return the value if it is finite, and otherwise None, because JSON has no infinity."""
     return value if np.isfinite(value) else None

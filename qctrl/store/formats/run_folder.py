@@ -1,4 +1,8 @@
-"""The files of a run. `result.json` is written last, so a folder that has it has the rest."""
+"""Reads and writes the files of a run folder.
+
+`result.json` is written last, so a folder that has it is complete. `result_summary` builds its
+contents.
+"""
 
 from __future__ import annotations
 
@@ -58,11 +62,11 @@ RUN_FILES = (
 
 @checks_types("folder", "result")
 def save_result(folder: str | os.PathLike[str], result: Result) -> None:
-    """Write a result as a run folder: its figures as JSON, its pulse as CSV, and any network.
+    """Write a result as a run folder: its values as JSON, its pulse as CSV, and any network.
 
     Args:
-        folder: is made if need be, and must not hold a result already.
-        result: what to write.
+        folder: where to write. It is created if necessary, and must not hold a result already.
+        result: the result to write.
     """
     for name in RUN_FILES:
         if (Path(folder) / name).exists():
@@ -71,6 +75,7 @@ def save_result(folder: str | os.PathLike[str], result: Result) -> None:
 
 
 def write_result(folder: Path, result: Result, status: str, run_id: str | None) -> None:
+    """Write the files of a result, replacing any that exist. `run_id` names its MLflow run."""
     save_pulse(folder / PULSE_FILE, result.problem, result.pulse)
     if result.policy is not None:
         save_policy(folder / POLICY_FILE, result.policy)
@@ -82,22 +87,30 @@ def write_result(folder: Path, result: Result, status: str, run_id: str | None) 
 
 
 def write_summary(folder: Path, summary: dict[str, Any], status: str, run_id: str | None) -> None:
+    """Write `result.json`: a header, the package versions, and then `summary`.
+
+    A summary that was read from a file keeps its package versions, but gets the new header.
+    """
     header = {"format_version": FORMAT_VERSION, "status": status, "mlflow_run_id": run_id}
-    file, content = folder / RESULT_FILE, header | {"versions": versions()} | summary | header
+    # The first `header` puts its keys at the top, and the second overrides any older values.
+    content = header | {"versions": versions()} | summary | header
+    file = folder / RESULT_FILE
     write_json(file, save_large_matrices(file, content))
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
+    """Return the contents of the folder's `result.json`, with any large matrices restored."""
     file = folder / RESULT_FILE
     return respelt(file, load_large_matrices(file, read_json(file, FORMAT_VERSION)))
 
 
 def qfi_baseline(summary: Mapping[str, Any]) -> float:
-    """What a gain is measured from: the best standard sequence, or else no control."""
+    """Return the QFI that a gain refers to: the larger of no control and the best sequence."""
     return float(max(summary["qfi_no_control"], summary.get("qfi_sequence", 0.0)))
 
 
 def read_history(folder: Path) -> dict[str, Array]:
+    """Return the columns of the folder's learning curve by name, or {} if it has none."""
     file = folder / HISTORY_FILE
     if not file.exists():
         return {}
@@ -114,17 +127,15 @@ def read_history(folder: Path) -> dict[str, Array]:
 
 @checks_types("folder")
 def load_result(folder: str | os.PathLike[str]) -> Result:
-    """The result of a run, with its problem, pulse, learning curve and any policy.
+    """Return the result of a run, with its problem, pulse, learning curve and any policy.
 
     Args:
-        folder: from the command line or from `save_result`, of this or any earlier version.
+        folder: a run folder from the command line or from `save_result`, of any version so far.
     """
     folder = Path(folder)
     summary = read_summary(folder)
-    if (
-        not {"problem", "stop_reason", "seconds", "seed"} <= set(summary)
-        or not (folder / PULSE_FILE).exists()
-    ):
+    has_required_keys = {"problem", "stop_reason", "seconds", "seed"} <= set(summary)
+    if not has_required_keys or not (folder / PULSE_FILE).exists():
         raise InputError(f"{folder} does not hold a pulse with its problem")
     with naming(folder / RESULT_FILE), parsing("its problem is damaged"):
         problem = Problem(**summary["problem"])
@@ -147,6 +158,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
 
 
 def versions() -> dict[str, str]:
+    """Return the versions of qctrl, Python and the main dependencies, by package name."""
     found = {"qctrl": VERSION, "python": python_version()}
     for package in ("numpy", "scipy", "numba", "torch", "hydra-core", "mlflow"):
         try:

@@ -24,6 +24,11 @@ MAX_HEADER_BYTES = 16 * MEGABYTE
 def save_tensors(
     path: Path, content: str, version: int, header: Mapping[str, Any], tensors: Mapping[str, Array]
 ) -> None:
+    """Write arrays and a JSON header to a safetensors file, atomically.
+
+    `content` names the kind of file, such as "policy", and `version` is its format version. Large
+    matrices in the header are stored among the arrays.
+    """
     header, matrices = extract_matrices(header)
     metadata = {"qctrl": json.dumps({"content": content, "format_version": version, **header})}
     arrays = {
@@ -34,6 +39,10 @@ def save_tensors(
 
 
 def load_tensors(path: Path, content: str, version: int) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Return the header and the arrays of a file from `save_tensors`.
+
+    The file must be of the kind `content`, and its format must be no newer than `version`.
+    """
     if not path.is_file():
         raise InputError(f"cannot read {path}: there is no such file")
     with naming(path), parsing("it is truncated or damaged"):
@@ -47,14 +56,16 @@ def load_tensors(path: Path, content: str, version: int) -> tuple[dict[str, Any]
         raise InputError(f"{path} holds a {header.get('content')}, not a {content}")
     with naming(path):
         header = restore_matrices(header, lambda: without_prefix(MATRIX_PREFIX, tensors))
-    own = {name: one for name, one in tensors.items() if not name.startswith(MATRIX_PREFIX)}
-    return respelt(path, header), own
+    arrays = {
+        name: tensor for name, tensor in tensors.items() if not name.startswith(MATRIX_PREFIX)
+    }
+    return respelt(path, header), arrays
 
 
 def check_no_counts_lost(
     path: Path, content: str, version: int, tensors: Mapping[str, Array]
 ) -> None:
-    """Refuse to replace a file whose counts from the lab are not all among `tensors`."""
+    """Refuse to replace a file that holds measured counts which `tensors` lacks."""
     earlier = load_tensors(path, content, version)[1] if path.exists() else {}
     for name, counts in earlier.items():
         if name.startswith("counts.") and not np.array_equal(counts, tensors.get(name, ())):
@@ -62,7 +73,10 @@ def check_no_counts_lost(
 
 
 def _check_header_size(path: Path) -> None:
-    """The first 8 bytes give it. The arrays need no limit: they are no larger than the file."""
+    """Refuse a file whose header, by the size in its first 8 bytes, is too large.
+
+    The arrays need no limit, because they are no larger than the file.
+    """
     with path.open("rb") as file:
         size = int.from_bytes(file.read(8), "little")
     if MAX_HEADER_BYTES < size <= path.stat().st_size:
@@ -70,9 +84,10 @@ def _check_header_size(path: Path) -> None:
 
 
 def with_prefix(prefix: str, tensors: Mapping[str, Array]) -> dict[str, Array]:
+    """Return the tensors with `prefix` added to each name."""
     return {prefix + name: tensor for name, tensor in tensors.items()}
 
 
 def without_prefix(prefix: str, tensors: Mapping[str, Array]) -> dict[str, Array]:
-    """The tensors whose names have `prefix`, under the rest of their names."""
+    """Return the tensors whose names start with `prefix`, with that prefix removed."""
     return {name.removeprefix(prefix): t for name, t in tensors.items() if name.startswith(prefix)}

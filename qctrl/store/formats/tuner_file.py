@@ -1,4 +1,4 @@
-"""A tuner's file: its problem, every batch as it was played, and what it has worked out."""
+"""Saves and loads a tuner: its problem, all its batches, and the state of its search."""
 
 from __future__ import annotations
 
@@ -30,23 +30,31 @@ def save_tuner(path: str | os.PathLike[str], tuner: Tuner) -> None:
 
     Args:
         path: the file. Only an earlier save of the same experiment is replaced.
-        tuner: in any state, also while a batch is waiting for its counts.
+        tuner: the tuner to save. A batch may still be waiting for its counts.
     """
-    batches = [batch for batch, _ in tuner.rounds] + ([tuner.pending] if tuner.pending else [])
+    batches = [batch for batch, _ in tuner.rounds]
+    if tuner.pending:
+        batches.append(tuner.pending)
     tensors = {f"counts.{index}": counts for index, (_, counts) in enumerate(tuner.rounds)}
     check_no_counts_lost(Path(path), "tuner", FORMAT_VERSION, tensors)
     for index, batch in enumerate(batches):
         tensors |= {f"pulses.{index}": batch.pulses, f"offsets.{index}": batch.offsets}
     state = asdict(tuner._state)
-    tensors |= with_prefix("ascent.", state.pop("ascent")) | {"guess": tuner.guess}
-    header = {"problem": tuner.problem.spec(), "shots": tuner.shots, "seed": tuner.seed}
-    header |= {"state": state, "batch_shots": [batch.shots for batch in batches]}
+    tensors |= with_prefix("ascent.", state.pop("ascent"))
+    tensors["guess"] = tuner.guess
+    header = {
+        "problem": tuner.problem.spec(),
+        "shots": tuner.shots,
+        "seed": tuner.seed,
+        "state": state,
+        "batch_shots": [batch.shots for batch in batches],
+    }
     save_tensors(Path(path), "tuner", FORMAT_VERSION, header, tensors)
 
 
 @checks_types("path")
 def load_tuner(path: str | os.PathLike[str]) -> Tuner:
-    """The tuner as it was saved, which goes on exactly as it would have.
+    """Return the tuner as it was saved. It continues exactly as the original would have.
 
     Args:
         path: a file from `save_tuner`.

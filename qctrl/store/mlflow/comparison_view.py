@@ -1,4 +1,4 @@
-"""The view of MLflow's UI that compares runs: its columns, order, groups and charts.
+"""Builds the view of MLflow's UI that compares runs: its columns, order, groups and charts.
 
 The UI reads a shared view from a tag of the experiment, as JSON with the keys of its own state.
 """
@@ -23,17 +23,17 @@ from qctrl.store.mlflow.tracking import (
     SINGLE_ROLLOUT_MEAN,
 )
 
-# Leaves out the parent run of a sweep, which has neither settings nor figures.
+# This search filter leaves out the parent run of a sweep, which has neither settings nor results.
 JOBS = "params.system != ''"
 
-# With more, the view would outgrow the 5,000 characters that some servers allow a tag.
+# With more columns, the view would exceed the 5,000 characters that some servers allow in a tag.
 _MAX_SETTINGS = 12
-# More curves than this hide each other; the rest are a click away.
+# More curves than this hide each other, so the UI then shows only the first 20 at the start.
 _MAX_CURVES = 24
 _IGNORED_GROUPS = ("tracking", "checkpoint_seconds", "target", "experiment")
 _GROUP_ORDER = ("algo", "task", "system", "noise", "pulse", "objective", "time")
 _PIXELS_PER_CHARACTER = 7
-# The UI draws colours by lot, and eight runs then hardly ever differ. These are Tableau's ten.
+# The UI picks colours at random, so eight runs are rarely all distinct. We assign Tableau's ten.
 _COLOR_TAG = "mlflow.runColor"
 _COLORS = "#1f77b4 #ff7f0e #2ca02c #d62728 #9467bd #8c564b #e377c2 #7f7f7f #bcbd22 #17becf"
 # The UI of an older server crashes on a view that lacks these, where a newer one fills them in.
@@ -52,9 +52,9 @@ _UI_DEFAULTS: dict[str, Any] = {
 def save_view(
     store: Store, experiment_id: str, sweep_id: str | None = None, newest: int | None = None
 ) -> str:
-    """Fit the view to an experiment's runs, or to the jobs of one sweep. Returns its link.
+    """Save a view of an experiment's runs, or of one sweep's jobs, and return its link.
 
-    `newest` limits the runs that are looked at; the view shows them all.
+    `newest` limits how many runs are inspected to choose the layout. The view still shows them all.
     """
     key = "qctrl" if sweep_id is None else f"sweep-{sweep_id[:8]}"
     condition = JOBS if sweep_id is None else f"tags.`{PARENT_TAG}` = '{sweep_id}'"
@@ -88,7 +88,7 @@ def _with_named_window_mean(client: Any, run: Any) -> Any:
 
 
 def _label_problems(client: Any, runs: Sequence[Any]) -> None:
-    """Runs of one problem get the label of the newest, as older versions gave them none."""
+    """Tag all runs of a problem with the label of its newest run. Older versions set no label."""
     keys = [problem_key(run.data.params) for run in runs]
     newest = dict(zip(keys, runs, strict=True))
     labels = {key: problem_label(run.data.params) for key, run in newest.items()}
@@ -98,7 +98,7 @@ def _label_problems(client: Any, runs: Sequence[Any]) -> None:
 
 
 def _assign_colors(client: Any, runs: Sequence[Any]) -> None:
-    """Each run that has no colour gets the one that is least in use."""
+    """Give each run that has no colour the colour that the fewest runs use."""
     used = Counter(run.data.tags.get(_COLOR_TAG) for run in runs)
     for run in runs:
         if _COLOR_TAG not in run.data.tags:
@@ -108,6 +108,7 @@ def _assign_colors(client: Any, runs: Sequence[Any]) -> None:
 
 
 def _view_state(runs: Sequence[Any]) -> dict[str, Any]:
+    """Return the UI's state for these runs: the table's columns, order and groups, and charts."""
     logged = {name for run in runs for name in run.data.metrics}
     ranked_by = _ranking_metric([run.data.metrics for run in runs if "score" in run.data.metrics])
     candidates = ["qfi_per_time", "gain", FIXED_PULSE_MEAN, SINGLE_ROLLOUT_MEAN, NETWORK_MEAN]
@@ -146,7 +147,10 @@ def _view_state(runs: Sequence[Any]) -> dict[str, Any]:
 
 
 def _ranking_metric(finished: Sequence[Mapping[str, float]]) -> str:
-    """F(T)/T if that is what every run maximised. Older runs have a score, but none over T."""
+    """Return the metric to sort the runs by, which is F(T)/T if every run maximised the QFI.
+
+    Otherwise it is the score per time, or the score itself if an older run logged only that.
+    """
     if all(
         "qfi" in metrics and abs(metrics["score"] - metrics["qfi"]) <= 1e-9 * metrics["qfi"]
         for metrics in finished
@@ -156,7 +160,11 @@ def _ranking_metric(finished: Sequence[Mapping[str, float]]) -> str:
 
 
 def _differing_keys(all_params: Sequence[Mapping[str, str]]) -> list[str]:
-    """The keys that differ, other than by coming with an option, as `algo.epochs` does with A3C."""
+    """Return the keys whose values differ between runs, in the order of their columns.
+
+    A key is compared only among runs that chose the same option of its group. So `algo.epochs` does
+    not count merely because A3C has it and GRAPE does not.
+    """
     values: dict[tuple[str, str | None], set[str]] = defaultdict(set)
     for params in all_params:
         for key, value in params.items():
@@ -172,12 +180,16 @@ def _differing_keys(all_params: Sequence[Mapping[str, str]]) -> list[str]:
 
 
 def _column_width(texts: Sequence[str], margin: int, minimum: int = 70, maximum: int = 200) -> int:
+    """Return the width in pixels of a column that fits the longest of `texts`."""
     needed = margin + _PIXELS_PER_CHARACTER * max(map(len, texts), default=0)
     return round(min(max(needed, minimum), maximum))
 
 
 def _chart_state(logged: set[str], quantity: str) -> dict[str, Any]:
-    """The first sections of the chart view. The UI adds a chart for each other metric below."""
+    """Return the UI's state for the first sections of charts, given the `logged` metrics.
+
+    `quantity` names the score in the headings. The UI adds a chart for each other metric below.
+    """
     log_steps = {"xAxisScaleType": "log"}  # GRAPE needs tens of steps, and a network thousands.
     sections: dict[str, list[tuple[str, dict[str, str]]]] = {
         f"Learning curves of {quantity}": [
@@ -194,7 +206,8 @@ def _chart_state(logged: set[str], quantity: str) -> dict[str, Any]:
         ],
     }
     line = {"type": "LINE", "xAxisKey": "step", "useGlobalXaxisKey": False, "lineSmoothness": 0}
-    headings, charts = [], []
+    headings = []
+    charts = []
     for section, (name, lines) in enumerate(sections.items()):
         drawn = [
             {"uuid": f"c{section}{index}", "metricSectionId": f"s{section}", "metricKey": metric}

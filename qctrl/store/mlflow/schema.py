@@ -94,6 +94,7 @@ def _read_schema(uri: str, file: Path | None) -> tuple[set[str], str | None]:
 
 
 def _open_to_read(file: Path) -> sqlite3.Connection:
+    """Return a connection that is read-only, unless the database needs a rollback first."""
     # SQLite can read a database only after it has rolled back the journal of a killed writer.
     mode = "rw" if Path(f"{file}-journal").exists() else "ro"
     return sqlite3.connect(f"{file.as_uri()}?mode={mode}", uri=True, timeout=60)
@@ -109,6 +110,7 @@ def _is_older(revision: str | None) -> bool:
 
 
 def _was_created_by_qctrl(file: Path) -> bool:
+    """Return whether any version of qctrl created this SQLite database."""
     with contextlib.closing(_open_to_read(file)) as database:
         if database.execute("PRAGMA application_id").fetchone() == (_APPLICATION_ID,):
             return True
@@ -119,14 +121,19 @@ def _was_created_by_qctrl(file: Path) -> bool:
 
 
 def _was_created_by_first_release(database: Any) -> bool:
-    """Version 0.1.0 left no mark, but it created a database together with its first experiment."""
+    """Return whether qctrl 0.1.0 created this database.
+
+    That version left no mark, but it created a database together with its first experiment.
+    """
     experiments = database.execute(
         "SELECT experiment_id, artifact_location, creation_time FROM experiments "
         "ORDER BY experiment_id LIMIT 2"
     ).fetchall()
     if len(experiments) < 2:
         return False
-    (_, _, database_created), (first_id, location, first_created) = experiments
+    # MLflow creates the experiment "Default" together with the database.
+    _, _, database_created = experiments[0]
+    first_id, location, first_created = experiments[1]
     is_of_later_release = database.execute(
         "SELECT 1 FROM experiment_tags WHERE experiment_id = ? AND key = ?", (first_id, VERSION_TAG)
     ).fetchone()
@@ -137,6 +144,7 @@ def _was_created_by_first_release(database: Any) -> bool:
 
 
 def _refusal_message(label: str, tables: set[str], revision: str | None) -> str:
+    """Return the message that says why qctrl cannot use a database, and what to do instead."""
     from mlflow import __version__ as installed
 
     another = "set tracking.uri=sqlite:///<a new file>, or tracking.enabled=false"

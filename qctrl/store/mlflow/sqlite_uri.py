@@ -1,4 +1,4 @@
-"""Between a SQLite file and its URI, in which % and ? have meanings that they lack in a name."""
+"""Converts between the path of a SQLite file and its URI, in which % and ? are special."""
 
 from __future__ import annotations
 
@@ -15,17 +15,24 @@ SCHEME = "sqlite:///"
 
 
 def locate(uri: str) -> tuple[Path, str]:
-    """The file that `uri` names, with escapes or without, and the URI that SQLAlchemy needs."""
+    """Return the file that `uri` names, and its URI as SQLAlchemy needs it.
+
+    The path in `uri` may be percent-encoded or literal.
+    """
     # A ? begins the options only if a key= follows it.
     path, *options = re.split(r"(?=\?\w+=[^/]*$)", uri.removeprefix(SCHEME), maxsplit=1)
-    literal, unescaped = Path(path).resolve(), Path(unquote(path)).resolve()
+    literal = Path(path).resolve()
+    unescaped = Path(unquote(path)).resolve()
     is_literal = literal.is_file() or (literal.parent.is_dir() and not unescaped.is_file())
     database = literal if is_literal else unescaped
     return database, "".join([_uri_of(database), *options])
 
 
 def recover_misplaced_database(database: Path, artifacts: Path) -> None:
-    """Copy the database to its place, if version 0.1 made it where the unescaped path leads."""
+    """Copy the database to its proper path, if version 0.1 created it at the unescaped one.
+
+    It is copied only if one of its experiments keeps its files in the folder `artifacts`.
+    """
     misplaced = Path(unquote(database.as_posix().partition("?")[0]))
     if database.exists() or not (artifacts.is_dir() and misplaced.is_file()):
         return
@@ -39,6 +46,7 @@ def recover_misplaced_database(database: Path, artifacts: Path) -> None:
 
 
 def _uri_of(database: Path) -> str:
+    """Return the URI that the installed SQLAlchemy resolves to this file."""
     path = database.as_posix()
     if not set(path) & set("%?"):
         return SCHEME + path

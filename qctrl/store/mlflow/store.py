@@ -1,4 +1,4 @@
-"""Finding, opening and mending an MLflow store. MLflow is imported here, and only on demand."""
+"""Finds, opens and repairs an MLflow store. MLflow is imported here, and only on demand."""
 
 from __future__ import annotations
 
@@ -37,9 +37,10 @@ QUIET_DEFAULTS = {
     "MLFLOW_DISABLE_AGENT_HINT": "true",
 }
 
-# Makes the UI open an experiment at its runs, not at its pages for language models.
+# This tag makes the UI open an experiment at its runs, not at its pages for language models.
 _TRAINING_VIEW = {"mlflow.experimentKind": "custom_model_development"}
 
+# These columns of MLflow's tables hold absolute paths of artifacts.
 _STORED_PATHS = {
     "experiments": ["artifact_location"],
     "runs": ["artifact_uri"],
@@ -49,7 +50,7 @@ _STORED_PATHS = {
 
 
 def redact(text: str) -> str:
-    """`text` without the user, password or query values of any URI in it."""
+    """Return `text` with the user, password and secret query values of any URI masked."""
     text = re.sub(r"(://)[^\s/][^\s]*@", r"\1***@", text)
     return re.sub(
         r"(?i)([?&][\w-]*(?:pass|pwd|token|secret|key|sig)[\w-]*=)[^&\s'\"]+", r"\1***", text
@@ -57,18 +58,27 @@ def redact(text: str) -> str:
 
 
 def import_mlflow() -> Any:
+    """Return the `mlflow` module, with its telemetry and logging turned off."""
     for name, value in QUIET_DEFAULTS.items():
         os.environ.setdefault(name, value)
     import mlflow
 
-    # Its notes are noise here, and they print the tracking URI with any credentials.
+    # Their log messages are of no use here, and would print any credentials in the tracking URI.
     for name in ("mlflow", "alembic", "urllib3"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
     return mlflow
 
 
 class Store:
-    """The store that `uri` names, else that of MLFLOW_TRACKING_URI, else the default one."""
+    """An MLflow tracking store: a SQLite file, another database, or a server.
+
+    It is named by `uri`, or else by MLFLOW_TRACKING_URI, or else it is `DEFAULT_STORE`.
+
+    Attributes:
+        uri: the URI that MLflow opens.
+        label: the URI without credentials, for messages.
+        database: the SQLite file, or None for any other kind of store.
+    """
 
     def __init__(self, uri: str | None) -> None:
         uri = uri or os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{DEFAULT_STORE}"
@@ -81,7 +91,8 @@ class Store:
                 f"tracking.uri={redact(uri)} must be sqlite:///<file>, the http(s) address of an "
                 "MLflow server, or a database URI"
             )
-        self.uri, self.label = uri, redact(uri)
+        self.uri = uri
+        self.label = redact(uri)
         self._client: Any = None
         self._ui_port: int | None = None
 
@@ -91,7 +102,7 @@ class Store:
 
     @property
     def ui_address(self) -> str:
-        """A server's own, without credentials, or where `task=ui` serves this store."""
+        """The address of the UI: the server's, without credentials, or that of `task=ui`."""
         if self.is_server:
             return re.sub(r"://\S*@", "://", self.uri).partition("?")[0].rstrip("/")
         return f"http://{UI_HOST}:{self.ui_port}"
@@ -105,7 +116,7 @@ class Store:
         return self._ui_port or UI_PORT
 
     def serve_ui_on(self, port: int) -> None:
-        """Note the port beside the database, for the links that later jobs print."""
+        """Record the UI's port beside the database, for the links that later jobs print."""
         self._ui_port = port
         if self.database is not None:
             with contextlib.suppress(OSError):
@@ -118,7 +129,7 @@ class Store:
         try:
             urllib.request.urlopen(f"{self.ui_address}/health", timeout=5).close()
         except urllib.error.HTTPError:
-            pass  # It answers; whether it lets us in is for MLflow to find out.
+            pass  # The server answers. MLflow will report it if access is denied.
         except Exception as error:
             reason = getattr(error, "reason", error)
             if "CERTIFICATE" not in str(reason):
@@ -141,6 +152,7 @@ class Store:
         return None if match is None else (int(match[1]), int(match[2]))
 
     def check_exists(self) -> None:
+        """Raise InputError if the store is a SQLite file that does not exist."""
         if self.database is not None and not self.database.is_file():
             raise InputError(f"there is no MLflow store at {self.database}; set tracking.uri")
 
@@ -151,6 +163,7 @@ class Store:
 
     @property
     def client(self) -> Any:
+        """The `MlflowClient`. Its first use creates or migrates qctrl's database if necessary."""
         if self._client is None:
             self.check_reachable()
             needs_upgrade = self._needs_upgrade()
@@ -164,6 +177,7 @@ class Store:
         return self._client
 
     def _needs_upgrade(self) -> bool:
+        """Return whether the database must be created or migrated, and refuse a foreign one."""
         if self.is_server or self.uri.startswith("databricks"):
             return False
         import_mlflow()
@@ -171,7 +185,10 @@ class Store:
             return schema.needs_upgrade(self.uri, self.label, self.database)
 
     def experiment_id(self, name: str) -> str:
-        """The experiment `name`, which is made if need be; jobs may all ask at once."""
+        """Return the id of the experiment `name`, and create it if necessary.
+
+        Several jobs may safely call this at once.
+        """
         client = self.client
         with self.explained(), self._lock():
             if client.get_experiment_by_name(name) is None:
@@ -183,7 +200,8 @@ class Store:
                 try:
                     client.create_experiment(name, location, tags=tags)
                 except Exception:
-                    if client.get_experiment_by_name(name) is None:  # Else another job was faster.
+                    # It is no failure if another job has just created the experiment.
+                    if client.get_experiment_by_name(name) is None:
                         raise
             experiment = client.get_experiment_by_name(name)
         if experiment.lifecycle_stage != "active":
@@ -191,7 +209,7 @@ class Store:
         return str(experiment.experiment_id)
 
     def _relocate_artifacts(self) -> None:
-        """Point the artifacts of qctrl's experiments, whose paths are absolute, beside the file."""
+        """Update the absolute artifact paths of qctrl's experiments if the store has moved."""
         if self.database is None or not (self.database.parent / ARTIFACTS).is_dir():
             return
         with contextlib.closing(sqlite3.connect(self.database, timeout=60)) as database, database:
@@ -208,7 +226,10 @@ class Store:
 
     @contextlib.contextmanager
     def explained(self) -> Iterator[None]:
-        """Turn whatever MLflow, SQLAlchemy or the network raises into one line without secrets."""
+        """Turn any error of MLflow, SQLAlchemy or the network into a one-line StorageError.
+
+        The message contains no credentials.
+        """
         try:
             yield
         except QctrlError:
@@ -218,12 +239,13 @@ class Store:
             raise StorageError(f"the MLflow store {self.label} failed: {cause}") from None
 
     def _lock(self) -> Any:
-        """Processes that create the same SQLite database at once crash without this."""
+        """Return a lock on the SQLite database. Processes that create it at once would crash."""
         if self.database is None:
             return contextlib.nullcontext()
         self.database.parent.mkdir(parents=True, exist_ok=True)
         return FileLock(self._sidecar_file("lock"))
 
     def _sidecar_file(self, suffix: str) -> Path:
+        """Return the path of a hidden file beside the database, such as `.mlflow.db.lock`."""
         assert self.database is not None
         return self.database.with_name(f".{self.database.name}.{suffix}")

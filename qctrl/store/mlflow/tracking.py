@@ -1,4 +1,7 @@
-"""One MLflow run. It mirrors a run folder, which stays the record if the store is out of reach."""
+"""Mirrors a run folder into an MLflow run.
+
+The folder is the primary record, so nothing is lost if the store cannot be reached.
+"""
 
 from __future__ import annotations
 
@@ -39,14 +42,18 @@ SINGLE_ROLLOUT_MEAN = "window_mean_single_rollout"
 
 _LIVE_SECONDS = 5.0
 _METRICS_PER_BATCH = 900
+_PARAMS_PER_BATCH = 100
 _TRAJECTORY_POINTS = 200
 
 MetricPoint = tuple[str, float, int]  # name, value, step
 
 
 class TrackedRun:
+    """An MLflow run, to which a job logs its settings, learning curve, results and files."""
+
     def __init__(self, store: Store, run_id: str) -> None:
-        self.store, self.id = store, run_id
+        self.store = store
+        self.id = run_id
         self._last_step = -1.0
         self._started = time.time()
 
@@ -54,7 +61,7 @@ class TrackedRun:
     def start(
         cls, store: Store, experiment: str, name: str, tags: Mapping[str, str], run_id: str | None
     ) -> TrackedRun:
-        """Go on with the run `run_id` if the store has it; otherwise make a new one."""
+        """Return the run `run_id`, marked as running again, or a new run if there is none."""
         experiment_id = store.experiment_id(experiment)
         with store.explained():
             if run_id is not None and (known := find_run(store, run_id)) is not None:
@@ -64,30 +71,39 @@ class TrackedRun:
                     logged = store.client.get_metric_history(run_id, "curve/seconds")
                     run._last_step = max(metric.step for metric in logged)
                 return run
-            tags = {f"version.{package}": number for package, number in versions().items()} | dict(
-                tags
-            )
-            tags |= {"mlflow.source.name": "python -m qctrl", "mlflow.source.type": "LOCAL"}
-            return cls(
-                store, store.client.create_run(experiment_id, run_name=name, tags=tags).info.run_id
-            )
+            all_tags = {
+                **{f"version.{package}": number for package, number in versions().items()},
+                **tags,
+                "mlflow.source.name": "python -m qctrl",
+                "mlflow.source.type": "LOCAL",
+            }
+            created = store.client.create_run(experiment_id, run_name=name, tags=all_tags)
+            return cls(store, created.info.run_id)
 
     def log_settings(self, config: Mapping[str, Any]) -> None:
+        """Log the settings as MLflow parameters, and tag the run with its problem's label."""
         entities = import_mlflow().entities
         with self.store.explained():
             # A parameter cannot change, and a resumed run has its own already.
             logged = self.store.client.get_run(self.id).data.params
             settings = {_valid_key(key): value for key, value in as_params(config).items()}
-            params = [entities.Param(*item) for item in settings.items() if item[0] not in logged]
-            for first in range(0, len(params), 100):
-                self.store.client.log_batch(self.id, params=params[first : first + 100])
+            params = [
+                entities.Param(key, value) for key, value in settings.items() if key not in logged
+            ]
+            for first in range(0, len(params), _PARAMS_PER_BATCH):
+                self.store.client.log_batch(
+                    self.id, params=params[first : first + _PARAMS_PER_BATCH]
+                )
             self.store.client.set_tag(self.id, PROBLEM_TAG, problem_label(settings | logged))
 
     def live(
         self, rows: Sequence[Mapping[str, float]], total_time: float
     ) -> contextlib.AbstractContextManager[None]:
-        """Send the growing curve from a thread: a slow or dead store must not delay training."""
-        # After a failure, `publish` tries again, and reports.
+        """Return a context in which new `rows` of the learning curve are logged periodically.
+
+        A thread logs them, because a slow or dead store must not delay training.
+        """
+        # After a failure, `publish` sends the missing rows, and reports any error.
         return repeating(
             lambda: self._log_curve(list(rows), total_time), _LIVE_SECONDS, StorageError
         )
@@ -97,7 +113,8 @@ class TrackedRun:
 
         MLflow keeps the file `model_code` beside a policy, to run it.
         """
-        summary, history = read_summary(folder), read_history(folder)
+        summary = read_summary(folder)
+        history = read_history(folder)
         self.store.check_reachable()
         config = folder / CONFIG_FILE
         self.log_settings(load_config(config) if config.exists() else summary["problem"])
@@ -112,15 +129,17 @@ class TrackedRun:
                     client.log_artifact(self.id, str(folder / name))
             if has_network and summary["status"] == "FINISHED":
                 self._log_model_if_supported(folder / POLICY_FILE, model_code)
-            # Last, because it marks the run as complete.
+            # This tag is set last, because it marks the run as complete.
             client.set_tag(self.id, "stop_reason", summary["stop_reason"])
         self.end(summary["status"])
 
     def end(self, status: str) -> None:
+        """End the run with an MLflow status, such as FINISHED or KILLED."""
         with self.store.explained():
             self.store.client.set_terminated(self.id, status)
 
     def _log_curve(self, rows: Sequence[Mapping[str, float]], total_time: float) -> None:
+        """Log the rows of the learning curve that are new, with scores divided by the time T."""
         new_rows = [row for row in rows if row["step"] > self._last_step]
         per_time = {"score": "score_per_time", "best_score": "best_per_time"}
         points = [
@@ -138,7 +157,9 @@ class TrackedRun:
         self._last_step = max([self._last_step, *(row["step"] for row in new_rows)])
 
     def _log(self, points: Sequence[MetricPoint], times: Mapping[int, float] | None = None) -> None:
-        metric, now = import_mlflow().entities.Metric, time.time()
+        """Log the finite points as metrics. `times` gives the Unix time of each step."""
+        metric = import_mlflow().entities.Metric
+        now = time.time()
         metrics = [
             metric(_valid_key(name), float(value), int(1000 * (times or {}).get(step, now)), step)
             for name, value, step in points
@@ -151,7 +172,7 @@ class TrackedRun:
                 )
 
     def _log_model_if_supported(self, policy_file: Path, code: Path) -> None:
-        """A server older than MLflow 3 has no logged models, and the run ends without one."""
+        """Log the policy as an MLflow model, or warn if the server is older than MLflow 3."""
         try:
             self._log_model(policy_file, code)
         except import_mlflow().exceptions.MlflowException as error:
@@ -164,6 +185,7 @@ class TrackedRun:
             )
 
     def _log_model(self, policy_file: Path, code: Path) -> None:
+        """Log the policy as an MLflow pyfunc model, unless the run has one already."""
         mlflow = import_mlflow()
         outputs = self.store.client.get_run(self.id).outputs
         earlier = () if outputs is None else outputs.model_outputs
@@ -190,7 +212,7 @@ class TrackedRun:
                         name=MODEL_NAME,
                         python_model=str(code),
                         artifacts={MODEL_NAME: copy},
-                        # Not qctrl: under any name, pip would fetch a stranger's package.
+                        # qctrl is not listed, because pip would fetch someone else's package.
                         pip_requirements=[f"mlflow=={mlflow.__version__}"],
                         metadata={"qctrl_version": versions()["qctrl"]},
                     )
@@ -200,6 +222,7 @@ class TrackedRun:
 
 @contextlib.contextmanager
 def _environment_restored() -> Iterator[None]:
+    """Undo, on leaving the block, any changes to the environment variables."""
     saved = dict(os.environ)
     try:
         yield
@@ -209,7 +232,7 @@ def _environment_restored() -> Iterator[None]:
 
 
 def find_run(store: Store, run_id: str) -> Any:
-    """The active run `run_id`, or None."""
+    """Return the MLflow run `run_id`, or None if it does not exist or was deleted."""
     client = store.client
     with store.explained():
         try:
@@ -222,6 +245,7 @@ def find_run(store: Store, run_id: str) -> Any:
 
 
 def _valid_key(name: str) -> str:
+    """Return `name` with only the characters and the length that MLflow allows in a key."""
     return re.sub(r"[^\w/. -]", "_", name)[:250]
 
 
@@ -244,6 +268,7 @@ def _window_metrics(window: Mapping[str, Any], has_network: bool) -> dict[str, f
 
 
 def _final_points(summary: Mapping[str, Any], has_network: bool) -> list[MetricPoint]:
+    """Return the metrics to log for a run's `result.json`, as (name, value, step)."""
     scalars = {name: value for name, value in summary.items() if isinstance(value, float)}
     scalars["score_per_time"] = summary["score"] / summary["problem"]["time"]["total"]
     tuning = summary.get("tuning", {})
@@ -256,7 +281,7 @@ def _final_points(summary: Mapping[str, Any], has_network: bool) -> list[MetricP
         scalars.setdefault("gain", summary["qfi"] / baseline)
     if "window" in summary:
         scalars |= _window_metrics(summary["window"], has_network)
-    # At step 0 and once only, so that the UI draws each as a bar.
+    # Each scalar is logged once, at step 0, so that the UI draws it as a bar.
     points = [(name, value, 0) for name, value in scalars.items()]
     for name, curve in curves.items():
         points += [
@@ -264,10 +289,11 @@ def _final_points(summary: Mapping[str, Any], has_network: bool) -> list[MetricP
             for mse, shots in zip(curve["mse"], curve["shots"], strict=True)
         ]
     if "window" in summary:
-        points += [
-            ("window/qfi_per_time", f, i) for i, f in enumerate(summary["window"]["qfi_per_time"])
-        ]
-        times, qfi = summary["trajectory"]["t"], summary["trajectory"]["qfi"]
+        scan = summary["window"]["qfi_per_time"]
+        points += [("window/qfi_per_time", value, index) for index, value in enumerate(scan)]
+        times = summary["trajectory"]["t"]
+        qfi = summary["trajectory"]["qfi"]
+        # The trajectory is thinned from its end, so that the final time is always kept.
         steps = range(len(times) - 1, -1, -math.ceil(len(times) / _TRAJECTORY_POINTS))
         points += [("trajectory/qfi_per_time", qfi[j] / times[j], j + 1) for j in steps]
     return points
