@@ -16,7 +16,7 @@ from qctrl.parsing.yaml_text import LOADER, check_yaml
 from qctrl.problem.problem import Problem
 from qctrl.store.formats.files import check_version, write_atomically
 from qctrl.store.formats.matrices_file import load_large_matrices, save_large_matrices
-from qctrl.store.formats.old_spellings import respelt
+from qctrl.store.formats.old_spellings import migrate_spellings
 
 FORMAT_VERSION = 1
 
@@ -48,7 +48,7 @@ def load_config(path: Path) -> dict[str, Any]:
     check_version(path, content, FORMAT_VERSION)
     content = load_large_matrices(path, content)
     settings = {str(key): value for key, value in content.items() if key != "format_version"}
-    return respelt(path, settings)
+    return migrate_spellings(path, settings)
 
 
 def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -18,12 +18,14 @@ _GROUPS_WITH_OPERATORS = ("system", "noise", "objective")
 _BARE_I = re.compile(r"\bI\b")
 
 
-def respelt(path: Path, stored: dict[str, Any]) -> dict[str, Any]:
+def migrate_spellings(path: Path, stored: dict[str, Any]) -> dict[str, Any]:
     """The content of the file at `path`, with any problem in it spelt as it must be today."""
 
     def visit(key: str, node: Any, in_group: bool) -> Any:
         if isinstance(node, dict):
-            if node.get("name") == "cfi" and (effects := _effects_of_table(node.get("povm"))):
+            if node.get("name") == "cfi" and (
+                effects := _effects_of_old_observable(node.get("povm"))
+            ):
                 warn("povm", node["povm"], "an observable, not as a list of kets")
                 return node | {"povm": effects}
             return {
@@ -32,7 +34,7 @@ def respelt(path: Path, stored: dict[str, Any]) -> dict[str, Any]:
             }
         if in_group and isinstance(node, list):
             return [visit(key, item, in_group) for item in node]
-        if in_group and isinstance(node, str) and _has_idle_identity(node):
+        if in_group and isinstance(node, str) and _uses_identity_as_number(node):
             warn(key, node, "if I were the identity, not the imaginary unit")
             return _BARE_I.sub("I2", node)
         return node
@@ -45,7 +47,7 @@ def respelt(path: Path, stored: dict[str, Any]) -> dict[str, Any]:
     return dict(visit("", stored, False))
 
 
-def _has_idle_identity(text: str) -> bool:
+def _uses_identity_as_number(text: str) -> bool:
     try:
         if not is_packed(text) and _BARE_I.search(text):
             read_expression(text)
@@ -54,7 +56,7 @@ def _has_idle_identity(text: str) -> bool:
     return False
 
 
-def _effects_of_table(povm: Any) -> Any:
+def _effects_of_old_observable(povm: Any) -> Any:
     """A table was always an observable. Its effects, if today it would not be read as that one."""
     if isinstance(povm, list):
         with contextlib.suppress(ValueError):

@@ -29,7 +29,7 @@ from qctrl.store.formats.matrices_file import (
     load_large_matrices,
     save_large_matrices,
 )
-from qctrl.store.formats.old_spellings import respelt
+from qctrl.store.formats.old_spellings import migrate_spellings
 from qctrl.store.formats.policy_file import POLICY_FILE, load_policy, save_policy
 from qctrl.store.formats.pulse_file import PULSE_FILE, load_pulse, save_pulse
 from qctrl.store.formats.result_summary import summarize_result
@@ -101,7 +101,7 @@ def write_summary(folder: Path, summary: dict[str, Any], status: str, run_id: st
 def read_summary(folder: Path) -> dict[str, Any]:
     """Return the contents of the folder's `result.json`, with any large matrices restored."""
     file = folder / RESULT_FILE
-    return respelt(file, load_large_matrices(file, read_json(file, FORMAT_VERSION)))
+    return migrate_spellings(file, load_large_matrices(file, read_json(file, FORMAT_VERSION)))
 
 
 def qfi_baseline(summary: Mapping[str, Any]) -> float:

@@ -16,7 +16,7 @@ from qctrl.core.errors import InputError
 from qctrl.core.reading import MEGABYTE, naming, parsing
 from qctrl.store.formats.files import check_version, parse_json, write_atomically
 from qctrl.store.formats.large_matrices import MATRIX_PREFIX, extract_matrices, restore_matrices
-from qctrl.store.formats.old_spellings import respelt
+from qctrl.store.formats.old_spellings import migrate_spellings
 
 MAX_HEADER_BYTES = 16 * MEGABYTE
 
@@ -59,7 +59,7 @@ def load_tensors(path: Path, content: str, version: int) -> tuple[dict[str, Any]
     arrays = {
         name: tensor for name, tensor in tensors.items() if not name.startswith(MATRIX_PREFIX)
     }
-    return respelt(path, header), arrays
+    return migrate_spellings(path, header), arrays
 
 
 def check_no_counts_lost(
