@@ -1,4 +1,7 @@
-"""A stored problem whose spelling is refused as ambiguous keeps the meaning it was run with."""
+"""Rewrites spellings in stored problems that earlier versions accepted, but that are ambiguous.
+
+A stored problem keeps the meaning that it was run with, and the user gets a warning.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +22,7 @@ _BARE_I = re.compile(r"\bI\b")
 
 
 def migrate_spellings(path: Path, stored: dict[str, Any]) -> dict[str, Any]:
-    """The content of the file at `path`, with any problem in it spelt as it must be today."""
+    """Return the `stored` contents of the file `path`, with ambiguous spellings made explicit."""
 
     def visit(key: str, node: Any, in_group: bool) -> Any:
         if isinstance(node, dict):
@@ -48,6 +51,7 @@ def migrate_spellings(path: Path, stored: dict[str, Any]) -> dict[str, Any]:
 
 
 def _uses_identity_as_number(text: str) -> bool:
+    """Return whether an expression is refused because its `I` might mean the imaginary unit."""
     try:
         if not is_packed(text) and _BARE_I.search(text):
             read_expression(text)
@@ -57,7 +61,11 @@ def _uses_identity_as_number(text: str) -> bool:
 
 
 def _effects_of_old_observable(povm: Any) -> Any:
-    """A table was always an observable. Its effects, if today it would not be read as that one."""
+    """Return the effects of a POVM that is stored as a matrix, or None if it needs no rewriting.
+
+    Earlier versions read every matrix as an observable. It needs rewriting if it would now be
+    refused, or read as a list of kets.
+    """
     if isinstance(povm, list):
         with contextlib.suppress(ValueError):
             effects = eigenspaces(hermitian_matrix(povm))
