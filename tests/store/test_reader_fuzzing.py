@@ -20,8 +20,8 @@ from qctrl.store.formats.run_folder import read_history
 from qctrl.store.formats.tensor_file import load_tensors
 from tests.model.test_systems import TWO_SPINS
 from tests.parsing.test_spellings import SAVERS
-from tests.store import test_pulse_file, test_pulse_forms
-from tests.store.test_formats import SAMPLES
+from tests.store.formats import test_pulse_file, test_pulse_layouts
+from tests.store.formats.test_stored_files import SAMPLES
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -102,7 +102,10 @@ def test_expressions():
 
 @pytest.mark.parametrize(
     ("forms", "problem"),
-    [(test_pulse_file, test_pulse_file.PROBLEM), (test_pulse_forms, test_pulse_forms.problem())],
+    [
+        (test_pulse_file, test_pulse_file.PROBLEM),
+        (test_pulse_layouts, test_pulse_layouts.problem()),
+    ],
     ids=["three controls", "two controls"],
 )
 def test_pulses(tmp_path, forms, problem):

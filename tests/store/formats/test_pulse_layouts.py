@@ -8,7 +8,7 @@ import scipy.io
 
 import qctrl
 from qctrl.store.formats.pulse_file import save_pulse
-from tests.store.test_pulse_file import load, npy, text
+from tests.store.formats.test_pulse_file import load, npy, text
 
 PULSE = np.array([[0.5, 0], [0, 0.8], [-0.8, 0], [0.2, 0.3]])
 X, Y = PULSE.T

@@ -15,7 +15,7 @@ from qctrl.store.mlflow import schema
 from qctrl.store.mlflow.store import Store, import_mlflow
 from tests.processes import Command, free_port, read_result
 
-SAMPLES = Path(__file__).parents[1] / "samples/foreign_stores"
+SAMPLES = Path(__file__).parents[2] / "samples/foreign_stores"
 JOB = "task=evaluate time=coarse window.points=3"
 RUN_ID = "0123456789abcdef0123456789abcdef"
 

@@ -13,7 +13,7 @@ from qctrl.store.formats.run_folder import read_history
 from qctrl.store.formats.tensor_file import save_tensors
 from tests.processes import read_result
 
-SAMPLES = Path(__file__).parents[1] / "samples/v1"
+SAMPLES = Path(__file__).parents[2] / "samples/v1"
 
 
 @pytest.mark.parametrize("run", ["a3c", "conditioned"])

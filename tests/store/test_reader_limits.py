@@ -12,8 +12,8 @@ import safetensors.numpy
 import qctrl
 from qctrl.store.formats.config_file import load_config
 from qctrl.store.formats.pulse_file import save_pulse
-from tests.store.test_formats import SAMPLES
-from tests.store.test_pulse_forms import PULSE, dat, mat, npz, problem
+from tests.store.formats.test_pulse_layouts import PULSE, dat, mat, npz, problem
+from tests.store.formats.test_stored_files import SAMPLES
 
 DEEP = "[" * 3000 + "]" * 3000
 
