@@ -26,7 +26,8 @@ from tests.store.formats.test_stored_files import SAMPLES
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 SCALE = int(os.environ.get("QCTRL_FUZZ", "1"))
-MOST_SECONDS, MOST_BYTES = 5, 200e6
+MAX_SECONDS = 5
+MAX_BYTES = 200e6
 WORDS = r"""
 0 1 -1 . , ; | # % " ' ( ) [ ] { } : - + * / ^ ** e j i I X ZI Sz pi π ² √ é \ = ? ~
 1e999 1e-320 1e308 nan inf 99999999999999999999 0x1f null true t u_x Q (MHz) exp( kron(
@@ -36,10 +37,11 @@ PIECES = [*WORDS.split(), "\n", "\r", "\t", " ", "\0", "\n- ", "\n  ", "\ufeff",
 
 
 def mutated(content, draw):
-    """`content` after a few edits, each to a byte, a word or a stretch of it."""
+    """Return `content` after a few random edits, each to a byte, a word or a stretch of it."""
     content = bytearray(content if isinstance(content, bytes) else content.encode())
     for _ in range(draw.choice([1, 1, 2, 5])):
-        at, length = draw.randrange(len(content) + 1), draw.choice([1, 1, 2, 4, 30])
+        at = draw.randrange(len(content) + 1)
+        length = draw.choice([1, 1, 2, 4, 30])
         piece = draw.choice(PIECES).encode()
         match draw.randrange(7):
             case 0:
@@ -59,10 +61,14 @@ def mutated(content, draw):
 
 
 def fuzz(read, seeds, count):
-    draw, seeds, refused = random.Random(SCALE), list(seeds), 0
+    """Check that `read` accepts or cleanly refuses `count` mutations of the valid `seeds`."""
+    draw = random.Random(SCALE)
+    seeds = list(seeds)
+    refused = 0
     read(seeds[0] if isinstance(seeds[0], bytes) else seeds[0].encode())
     for trial in range(count * SCALE):
-        content, started = mutated(draw.choice(seeds), draw), time.process_time()
+        content = mutated(draw.choice(seeds), draw)
+        started = time.process_time()
         if trial % 10 == 0:  # Tracing makes Python several times slower.
             tracemalloc.start()
         try:
@@ -75,12 +81,13 @@ def fuzz(read, seeds, count):
         finally:
             peak = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
-        assert time.process_time() - started < MOST_SECONDS, content
-        assert peak < MOST_BYTES, content
+        assert time.process_time() - started < MAX_SECONDS, content
+        assert peak < MAX_BYTES, content
     assert refused
 
 
 def through(file, read):
+    """Return a function that writes its bytes to `file`, and then reads that with `read`."""
     def write_and_read(content):
         file.write_bytes(content)
         read(file)

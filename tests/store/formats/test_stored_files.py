@@ -17,7 +17,7 @@ SAMPLES = Path(__file__).parents[2] / "samples/v1"
 
 
 @pytest.mark.parametrize("run", ["a3c", "conditioned"])
-def test_a_stored_run_gives_its_figures_and_its_network_the_same_pulse(run):
+def test_a_stored_run_gives_its_qfi_and_its_network_the_same_pulse(run):
     result, stored = qctrl.load_result(SAMPLES / run), read_result(SAMPLES / run)
     assert result.qfi == pytest.approx(stored["qfi"], rel=1e-6)
     assert len(result.history["score"]) > 1
@@ -103,7 +103,7 @@ def test_a_stored_policy_of_version_2_gives_the_same_pulse():
     assert qctrl.generate(policy, 0.9, trials=1).pulse == pytest.approx(expected, abs=1e-5)
 
 
-def test_a_stored_result_with_matrices_set_aside_gives_its_figure():
+def test_a_stored_result_with_a_matrices_file_gives_its_qfi():
     assert (SAMPLES / "packed/matrices.safetensors").exists()
     stored = read_result(SAMPLES / "packed")["qfi"]
     assert qctrl.load_result(SAMPLES / "packed").qfi == pytest.approx(stored, rel=1e-9)
