@@ -18,7 +18,7 @@ from hydra.types import RunMode
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from qctrl.config.composition import config_loader, explained
+from qctrl.config.composition import config_loader, translate_hydra_errors
 from qctrl.config.extras import check_extras, explain_missing_extras
 from qctrl.config.optuna_search import maximize_by_default
 from qctrl.config.overrides import (
@@ -81,7 +81,7 @@ class Command:
     @contextlib.contextmanager
     def explained(self) -> Iterator[None]:
         """Turn Hydra's errors within the block into InputError, with a one-line message."""
-        with explained(self._loader, self.overrides), explain_missing_extras():
+        with translate_hydra_errors(self._loader, self.overrides), explain_missing_extras():
             yield
 
     def inform(self, explain: Callable[[Any], str]) -> bool:

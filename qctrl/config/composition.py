@@ -48,7 +48,7 @@ def config_loader(config_dir: str | os.PathLike[str] | None) -> ConfigLoaderImpl
 def compose_problem(overrides: Sequence[str], config_dir: str | os.PathLike[str] | None) -> Problem:
     """Return the problem that these command-line overrides describe."""
     loader = config_loader(config_dir)
-    with explained(loader, overrides):
+    with translate_hydra_errors(loader, overrides):
         config = loader.load_configuration("config", list(overrides), RunMode.RUN, from_shell=False)
         return Problem(**plain(OmegaConf.masked_copy(config, list(PROBLEM_KEYS))))
 
@@ -96,7 +96,7 @@ def inherit(
 
 
 @contextlib.contextmanager
-def explained(loader: ConfigLoaderImpl, overrides: Sequence[str]) -> Iterator[None]:
+def translate_hydra_errors(loader: ConfigLoaderImpl, overrides: Sequence[str]) -> Iterator[None]:
     """Check the overrides' sizes, and turn Hydra's errors within the block into InputError."""
     check_arguments(overrides)
     try:

@@ -88,6 +88,7 @@ def fuzz(read, seeds, count):
 
 def through(file, read):
     """Return a function that writes its bytes to `file`, and then reads that with `read`."""
+
     def write_and_read(content):
         file.write_bytes(content)
         read(file)
