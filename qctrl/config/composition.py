@@ -168,6 +168,12 @@ def _known_keys_hint(key: str, loader: ConfigLoaderImpl, overrides: Sequence[str
         option = f"{group}={fields['name']}" if "name" in fields else group
         return f"; {option} has {', '.join(name for name in fields if name != 'name') or 'none'}"
     keys = [*flatten(content), "experiment"]
+    if group in keys and (registry := REGISTRIES.get(group.rpartition(".")[2])):
+        # A part such as `algo.network` is a single value, which holds its name and its settings.
+        setting = key.rpartition(".")[2]
+        for option, schema in registry.classes.items():
+            if setting in schema.model_fields:
+                return f"; give it with the name, as in '{group}={{name:{option},{setting}:...}}'"
     name = _SYMBOLS.get(key, key)
     close = [known for known in keys if known.endswith(f".{name}")]
     close = close or _keys_of_other_options(name) or difflib.get_close_matches(key, keys, n=1)

@@ -94,6 +94,7 @@ def test_zero_iterations_from_a_file_give_the_guess(summary):
         ("algo=sgd", "algo=sgd is not a known option; choose from a3c,"),
         ("noise.gama=1", "noise.gama=1 is not a known key; noise=dephasing has"),
         ("sed=1", "did you mean seed?"),
+        ("algo=a3c algo.network.memory=64", "as in 'algo.network={name:gru,memory:...}'"),
         ("+noise.gama=1", "noise.gama=1 is not a known key"),
         (
             "time.total=5 time.dt=0.3",
