@@ -43,22 +43,22 @@ set_renderers(
 )
 
 Trials = Annotated[PositiveCount, Field(le=1_000_000)]
-_TOLERANCES = (1e-12, 1e-2)
+_TOLERANCE_RANGE = (1e-12, 1e-2)
 
 
-class _Draws(Settings):
+class _RandomArguments(Settings):
     seed: Seed
     trials: Trials = 1
 
 
-class _Accuracy(Settings):
-    tolerance: Annotated[Real, Field(ge=_TOLERANCES[0], le=_TOLERANCES[1])]
+class _ToleranceArgument(Settings):
+    tolerance: Annotated[Real, Field(ge=_TOLERANCE_RANGE[0], le=_TOLERANCE_RANGE[1])]
 
 
 def _checked_tolerance(tolerance: Any) -> float:
-    if type(tolerance) is float and _TOLERANCES[0] <= tolerance <= _TOLERANCES[1]:
+    if type(tolerance) is float and _TOLERANCE_RANGE[0] <= tolerance <= _TOLERANCE_RANGE[1]:
         return tolerance
-    return _Accuracy(tolerance=tolerance).tolerance
+    return _ToleranceArgument(tolerance=tolerance).tolerance
 
 
 @checks_types("problem", "checkpoint")
@@ -103,7 +103,12 @@ def optimize(
         algorithm = REGISTRIES["algo"].build(algo).replace(**settings)
     file = None if checkpoint is None else Path(checkpoint)
     run = Optimization(
-        problem, algorithm, _Draws(seed=seed).seed, guess, resume_from=file, initial_policy=policy
+        problem,
+        algorithm,
+        _RandomArguments(seed=seed).seed,
+        guess,
+        resume_from=file,
+        initial_policy=policy,
     )
     if callable(progress) or not progress:
         return run.run(progress if callable(progress) else None, checkpoint=file)
@@ -125,7 +130,7 @@ def evaluate(problem: Problem, pulse: Any = None, *, seed: int = 0) -> Result:
         25.0
     """
     pulse = problem.no_control() if pulse is None else problem.checked_pulse(pulse).copy()
-    return with_warnings(Result(problem, pulse, "evaluated", seed=_Draws(seed=seed).seed))
+    return with_warnings(Result(problem, pulse, "evaluated", seed=_RandomArguments(seed=seed).seed))
 
 
 def score_and_gradient(
@@ -158,7 +163,7 @@ def score_and_gradient(
     )
     pulses = problem.checked_pulse(pulse, batch=True)
     if problem.dynamics.sources:
-        simulator = simulator.resolving(pulses)
+        simulator = simulator.resolved_for(pulses)
     if pulses.ndim == 3:
         return simulator.gradient(pulses)[:2]
     scores, gradients, _ = simulator.gradient(pulses[None])
@@ -214,7 +219,7 @@ def generate(
         trials: how many pulses to choose from.
         seed: fixes them.
     """
-    started, draws = time.perf_counter(), _Draws(seed=seed, trials=trials)
+    started, checked = time.perf_counter(), _RandomArguments(seed=seed, trials=trials)
     problem = policy.problem if problem is None else problem
     policy.check_fits(problem)
     if omega is not None:
@@ -222,10 +227,10 @@ def generate(
     for name, value in problem.unknown_values.items():
         policy.check_range(name, value)
     no_offset = np.zeros((1, len(problem.dynamics.unknowns)))
-    pulse = policy.best_pulses(problem, no_offset, draws.trials, draws.seed)[0]
+    pulse = policy.best_pulses(problem, no_offset, checked.trials, checked.seed)[0]
     seconds = time.perf_counter() - started
     return with_warnings(
-        Result(problem, pulse, "generated", policy, seconds=seconds, seed=draws.seed)
+        Result(problem, pulse, "generated", policy, seconds=seconds, seed=checked.seed)
     )
 
 

@@ -31,18 +31,18 @@ def arguments(function):
     return described
 
 
-def members(kind):
+def attributes(cls):
     found = {}
-    for name in dir(kind):
+    for name in dir(cls):
         if not name.startswith("_") and name not in INHERITED | INTERNAL:
-            member = getattr(kind, name)
-            found[name] = arguments(member) if inspect.isfunction(member) else {}
-    if issubclass(kind, pydantic.BaseModel):
-        found |= {"fields": fields(kind)}
-    elif not issubclass(kind, Exception):
-        found |= {"__init__": arguments(kind.__init__)}
-    if dataclasses.is_dataclass(kind):
-        found |= {field.name: {} for field in dataclasses.fields(kind)}
+            attribute = getattr(cls, name)
+            found[name] = arguments(attribute) if inspect.isfunction(attribute) else {}
+    if issubclass(cls, pydantic.BaseModel):
+        found |= {"fields": fields(cls)}
+    elif not issubclass(cls, Exception):
+        found |= {"__init__": arguments(cls.__init__)}
+    if dataclasses.is_dataclass(cls):
+        found |= {field.name: {} for field in dataclasses.fields(cls)}
     return found
 
 
@@ -67,11 +67,11 @@ def interface():
     main = yaml.safe_load((CONF / "config.yaml").read_text())
     return {
         "python": {
-            name: members(one) if inspect.isclass(one) else arguments(one)
+            name: attributes(one) if inspect.isclass(one) else arguments(one)
             for name, one in public.items()
         },
         "handed out": {
-            type(one).__name__: {k: v for k, v in members(type(one)).items() if k != "__init__"}
+            type(one).__name__: {k: v for k, v in attributes(type(one)).items() if k != "__init__"}
             for one in [*handed_out, result.to_qutip()]
         },
         "options": {

@@ -24,16 +24,16 @@ def activity(text: str | None) -> Iterator[Callable[[str], None]]:
     entry = [text]
     _stack.append(entry)
     try:
-        yield lambda newer: entry.__setitem__(0, newer)
+        yield lambda new_text: entry.__setitem__(0, new_text)
     finally:
         _stack[:] = [other for other in _stack if other is not entry]
 
 
 def counted(text: str, items: Sequence[Item]) -> Iterator[Item]:
     """The `items`, under an activity such as "reading run 3 of 40"."""
-    with activity(text) as tell:
+    with activity(text) as set_text:
         for number, item in enumerate(items, 1):
-            tell(f"{text} {number} of {len(items)}")
+            set_text(f"{text} {number} of {len(items)}")
             yield item
 
 
@@ -43,9 +43,9 @@ def current() -> str | None:
 
 def announce_compiling() -> None:
     if os.environ.get(WATCHED_VARIABLE):
-        _say_compiling()
+        _print_compiling_once()
 
 
 @cache
-def _say_compiling() -> None:
+def _print_compiling_once() -> None:
     print(COMPILING + "\x1b[K" * sys.stdout.isatty(), flush=True)

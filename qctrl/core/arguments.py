@@ -19,7 +19,7 @@ Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 
 _DESCRIPTIONS: dict[type, str] = {str: "a string", os.PathLike: "a path"}
-_SOURCES = {
+_HOW_TO_OBTAIN = {
     "Problem": ', such as Problem(noise="emission") or load_problem("experiment=nv_ac")',
     "Policy": ", a trained network: Result.policy or load_policy()",
     "Result": ", as optimize() or evaluate() returns it",
@@ -33,7 +33,7 @@ class ArgumentTypeError(InputError, TypeError):
 def wrong_type(name: str, value: Any, *kinds: type) -> ArgumentTypeError:
     """Return the error for an argument that is an instance of none of `kinds`."""
     wanted = (
-        _DESCRIPTIONS.get(kind) or f"a qctrl.{kind.__name__}{_SOURCES.get(kind.__name__, '')}"
+        _DESCRIPTIONS.get(kind) or f"a qctrl.{kind.__name__}{_HOW_TO_OBTAIN.get(kind.__name__, '')}"
         for kind in kinds
         if kind is not types.NoneType
     )
@@ -63,8 +63,8 @@ def checks_types(
                 given = {}  # The call below says what is missing, and names the function.
             for name in filter(given.__contains__, names):
                 kinds = _accepted_types(function, name)
-                is_tuple = signature.parameters[name].kind is inspect.Parameter.VAR_POSITIONAL
-                for value in given[name] if is_tuple else [given[name]]:
+                is_variadic = signature.parameters[name].kind is inspect.Parameter.VAR_POSITIONAL
+                for value in given[name] if is_variadic else [given[name]]:
                     if not isinstance(value, kinds):
                         raise wrong_type(name, value, *kinds)
             return function(*arguments, **keywords)

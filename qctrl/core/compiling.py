@@ -52,7 +52,7 @@ def _warn_of_no_cache() -> None:
 class _Cache(FunctionCache):
     def __init__(self, function: Any) -> None:
         super().__init__(function)
-        self._cache_file = _Files(function, Path(self.cache_path))
+        self._cache_file = _CacheFiles(function, Path(self.cache_path))
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         return signature, codegen.magic_tuple()
@@ -67,7 +67,7 @@ class _Cache(FunctionCache):
             super().save_overload(signature, compiled)
 
 
-class _Files:
+class _CacheFiles:
     """One file for each build, named after all that went into it, so jobs can share a folder."""
 
     def __init__(self, function: Any, folder: Path) -> None:
@@ -118,7 +118,7 @@ def _ingredients(function: Any) -> Iterator[bytes]:
     """The file of `function` and of each helper that it reaches, and the constants they read."""
     for helper in _helpers(function, set()):
         yield _source(inspect.getfile(helper))
-        for value in _referents(helper):
+        for value in _referenced_values(helper):
             if isinstance(value, int | float | complex | tuple | np.ndarray | np.generic):
                 yield repr(np.asarray(value, object).tolist()).encode()
 
@@ -126,28 +126,32 @@ def _ingredients(function: Any) -> Iterator[bytes]:
 def _helpers(function: Any, seen: set[Any]) -> Iterator[Any]:
     seen.add(function)
     yield function
-    for value in _referents(function):
+    for value in _referenced_values(function):
         # The Python behind a compiled function, or behind an intrinsic.
         inner = getattr(value, "py_func", None) or getattr(value, "_defn", value)
-        if inspect.isfunction(inner) and _is_ours(inner.__module__) and inner not in seen:
+        if inspect.isfunction(inner) and _is_in_package(inner.__module__) and inner not in seen:
             yield from _helpers(inner, seen)
 
 
-def _referents(function: Any) -> list[Any]:
+def _referenced_values(function: Any) -> list[Any]:
     """What `function` names in its closure, in its module, and in our modules that it names."""
-    names, scope = list(_names(function.__code__)), function.__globals__
+    names, scope = list(_referenced_names(function.__code__)), function.__globals__
     values = [cell.cell_contents for cell in function.__closure__ or ()]
     values += [scope[name] for name in names if name in scope]
-    modules = [vars(one) for one in values if inspect.ismodule(one) and _is_ours(one.__name__)]
+    modules = [
+        vars(value)
+        for value in values
+        if inspect.ismodule(value) and _is_in_package(value.__name__)
+    ]
     return values + [module[name] for module in modules for name in names if name in module]
 
 
-def _names(code: CodeType) -> Iterator[str]:
+def _referenced_names(code: CodeType) -> Iterator[str]:
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names(constant)
+            yield from _referenced_names(constant)
 
 
-def _is_ours(module: str) -> bool:
+def _is_in_package(module: str) -> bool:
     return module.partition(".")[0] == __name__.partition(".")[0]

@@ -40,7 +40,7 @@ class Misspelt(ValueError):
     """An expression whose message says how to write it instead."""
 
 
-def _of_a_number(name: str, argument: Any) -> complex:
+def _apply_to_number(name: str, argument: Any) -> complex:
     if not isinstance(argument, complex):
         raise ValueError(f"has {name}() of an operator, but it takes only a number")
     function = abs if name == "abs" else getattr(cmath, name)
@@ -57,7 +57,7 @@ class Arithmetic:
     grammar: ClassVar[str] = f"numbers, pi, 1j, + - * / **, {'(), '.join(OF_A_NUMBER)}()"
     names: ClassVar[Mapping[str, Any]] = {"pi": complex(math.pi)}
     functions: ClassVar[Mapping[str, Callable[..., Any]]] = {
-        name: partial(_of_a_number, name) for name in OF_A_NUMBER
+        name: partial(_apply_to_number, name) for name in OF_A_NUMBER
     }
     operations: ClassVar[Mapping[type[ast.operator], Callable[[Any, Any], Any]]] = {
         ast.Add: operator.add,
@@ -94,16 +94,16 @@ class Arithmetic:
         if len(text) > MAX_CHARACTERS:
             raise ValueError(f"has {len(text):,} characters; the limit is {MAX_CHARACTERS:,}")
         text = " ".join(plain_characters(text).split())
-        for pattern, ours in self.spellings.items():
-            text = re.sub(pattern, ours, text)
+        for pattern, replacement in self.spellings.items():
+            text = re.sub(pattern, replacement, text)
         try:
             with np.errstate(all="ignore"):
                 return self.value(ast.parse(text, mode="eval").body)
         except (SyntaxError, UnicodeError):
-            raise self._unreadable(text, f"is not an expression of {self.grammar}") from None
+            raise self._syntax_error(text, f"is not an expression of {self.grammar}") from None
         except NameError as error:
             rule = f"has `{error}`, but may hold only {self.grammar}"
-            raise self._unreadable(text, rule) from None
+            raise self._syntax_error(text, rule) from None
         except (RecursionError, MemoryError):
             raise ValueError("has too many terms, or is nested too deeply") from None
         except ArithmeticError:
@@ -111,8 +111,10 @@ class Arithmetic:
 
     def value(self, node: ast.expr) -> Any:
         match node:
-            case ast.Constant(value=int() | float() | complex() as one) if type(one) is not bool:
-                return complex(one)
+            case ast.Constant(value=int() | float() | complex() as number) if (
+                type(number) is not bool
+            ):
+                return complex(number)
             case ast.Name(id=name):
                 return self.named(name)
             case ast.UnaryOp(op=ast.USub()):
@@ -138,8 +140,10 @@ class Arithmetic:
     def apply(self, function: Callable[..., Any], values: list[Any], nodes: list[ast.expr]) -> Any:
         return function(*values)
 
-    def _unreadable(self, text: str, rule: str) -> ValueError:
-        hint = next((hint for form, hint in self.hints.items() if re.search(form, text)), None)
+    def _syntax_error(self, text: str, rule: str) -> ValueError:
+        hint = next(
+            (hint for pattern, hint in self.hints.items() if re.search(pattern, text)), None
+        )
         return ValueError(rule) if hint is None else Misspelt(f"cannot be read: {hint}")
 
 

@@ -16,21 +16,21 @@ from qctrl.core.settings import Settings
 def meanings(schema: type[Settings]) -> dict[str, str]:
     """From each class's `Args:`, or the text below a field. A subclass has the last word."""
     found: dict[str, str] = {}
-    for kind in reversed(schema.__mro__):
-        found |= _own(kind) if issubclass(kind, Settings) else {}
+    for cls in reversed(schema.__mro__):
+        found |= _documented_keys(cls) if issubclass(cls, Settings) else {}
     return {
         key: " ".join(found.get(key, "").split()).replace("`", "") for key in schema.model_fields
     }
 
 
 @cache
-def _own(kind: type) -> dict[str, str]:
-    _, _, arguments = inspect.cleandoc(kind.__doc__ or "").partition("Args:\n")
+def _documented_keys(cls: type) -> dict[str, str]:
+    _, _, arguments = inspect.cleandoc(cls.__doc__ or "").partition("Args:\n")
     found = dict(re.findall(r"(?m)^    (\w+): (.*(?:\n {8}.*)*)", arguments.partition("\n\n")[0]))
     with contextlib.suppress(OSError, TypeError, SyntaxError):  # A plugin may have no source.
-        (definition,) = ast.parse(textwrap.dedent(inspect.getsource(kind))).body
-        for field, below in pairwise(getattr(definition, "body", [])):
-            match field, below:
+        (definition,) = ast.parse(textwrap.dedent(inspect.getsource(cls))).body
+        for field, following in pairwise(getattr(definition, "body", [])):
+            match field, following:
                 case ast.AnnAssign(target=ast.Name(key)), ast.Expr(ast.Constant(str(text))):
                     found[key] = text.partition("\n\n")[0]
     return found

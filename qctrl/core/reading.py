@@ -90,8 +90,8 @@ def check_extent(depth: int, values: int, limit: int) -> None:
 
 
 def bracket_depth(text: str) -> int:
-    steps = (1 if mark in "[{(" else -1 for mark in re.findall(r"[][{}()]", text))
-    return max(accumulate(steps), default=0)
+    changes = (1 if mark in "[{(" else -1 for mark in re.findall(r"[][{}()]", text))
+    return max(accumulate(changes), default=0)
 
 
 def check_nested(data: Any, limit: int) -> None:

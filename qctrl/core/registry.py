@@ -21,10 +21,10 @@ class Registry:
         self._classes: dict[str, type[Settings]] = {}
 
     def add(self, name: str, schema: type[Settings]) -> None:
-        holder = self._classes.get(name, schema)
+        existing = self._classes.get(name, schema)
         # A notebook cell that is run again defines the same class anew.
-        if (holder.__module__, holder.__qualname__) != (schema.__module__, schema.__qualname__):
-            raise InputError(f"{self.group}={name} is already registered by {holder.__module__}")
+        if (existing.__module__, existing.__qualname__) != (schema.__module__, schema.__qualname__):
+            raise InputError(f"{self.group}={name} is already registered by {existing.__module__}")
         self._classes[name] = schema
 
     @property

@@ -22,7 +22,7 @@ from qctrl.core.expressions import read_number
 from qctrl.core.reading import check_nested, naming
 
 # Of a value that is to be quoted in a message: writing out more would take seconds.
-_MOST_QUOTED = 1_000_000
+_MAX_QUOTED_VALUES = 1_000_000
 
 
 def _read_count(value: Any) -> Any:
@@ -61,21 +61,25 @@ class PositionalError(InputError, TypeError):
     """Physical constants in a row are too easily swapped, so each must be named."""
 
 
-def _by_keyword(schema: Any, arguments: tuple[Any, ...]) -> str:
-    own = [key for kind in schema.__mro__ for key in vars(kind).get("__annotations__", {})]
+def _keywords_only_message(schema: Any, arguments: tuple[Any, ...]) -> str:
+    declared = [key for base in schema.__mro__ for key in vars(base).get("__annotations__", {})]
     keys = list(
-        dict.fromkeys([*(key for key in own if key in schema.model_fields), *schema.model_fields])
+        dict.fromkeys(
+            [*(key for key in declared if key in schema.model_fields), *schema.model_fields]
+        )
     )
-    values = (repr(one) if isinstance(one, str | int | float) else "…" for one in arguments)
-    guess = ", ".join(f"{key}={value}" for key, value in zip(keys, values, strict=False))
+    values = (
+        repr(argument) if isinstance(argument, str | int | float) else "…" for argument in arguments
+    )
+    example = ", ".join(f"{key}={value}" for key, value in zip(keys, values, strict=False))
     name, known = schema.__name__, ", ".join(keys) or "none"
-    return f"{name} takes keywords only, as in {name}({guess}); its keys are {known}"
+    return f"{name} takes keywords only, as in {name}({example}); its keys are {known}"
 
 
 class _ExplainsErrors(ModelMetaclass):
     def __call__(cls, /, *arguments: Any, **fields: Any) -> Any:
         if arguments:
-            raise PositionalError(_by_keyword(cls, arguments))
+            raise PositionalError(_keywords_only_message(cls, arguments))
         try:
             return super().__call__(*arguments, **fields)
         except ValidationError as error:
@@ -92,7 +96,7 @@ def _explain(schema: Any, error: ValidationError) -> str:
     if fault["type"] == "missing":
         return f"{key} is required"
     with naming(key):
-        check_nested(fault["input"], _MOST_QUOTED)
+        check_nested(fault["input"], _MAX_QUOTED_VALUES)
     if fault["type"] == "extra_forbidden":
         known = f"; known: {', '.join(schema.model_fields)}" if len(fault["loc"]) == 1 else ""
         rule = f"is not a known key{known}"

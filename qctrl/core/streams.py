@@ -9,7 +9,7 @@ import unicodedata
 from collections.abc import Iterator
 from typing import Any, TextIO
 
-_SPELLINGS = {
+_ASCII_SPELLINGS = {
     **{"×": "x", "·": "*", "−": "-", "±": "+/-", "√": "sqrt", "²": "^2", "³": "^3"},
     **{"≈": "~", "≤": "<=", "≥": ">=", "→": "->", "…": "...", "–": "-"},
 }
@@ -19,7 +19,7 @@ _SPELLINGS = {
 def forgiving_streams() -> Iterator[None]:
     """Characters that an encoding lacks are spelled out, and a closed pipe only ends the output."""
     before = sys.stdout, sys.stderr
-    sys.stdout, sys.stderr = (stream and _Forgiving(stream) for stream in before)
+    sys.stdout, sys.stderr = (stream and _ForgivingStream(stream) for stream in before)
     try:
         yield
     finally:
@@ -28,7 +28,7 @@ def forgiving_streams() -> Iterator[None]:
         sys.stdout, sys.stderr = before
 
 
-class _Forgiving:
+class _ForgivingStream:
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
 
@@ -36,31 +36,33 @@ class _Forgiving:
         return getattr(self._stream, name)
 
     def write(self, text: str) -> int:
-        with self._until_it_breaks():
+        with self._discarding_on_error():
             try:
                 self._stream.write(text)
             except UnicodeEncodeError:
-                self._stream.write("".join(_spelled(one, self._stream.encoding) for one in text))
+                self._stream.write(
+                    "".join(_transliterate(character, self._stream.encoding) for character in text)
+                )
         return len(text)
 
     def flush(self) -> None:
-        with self._until_it_breaks():
+        with self._discarding_on_error():
             self._stream.flush()
 
     @contextlib.contextmanager
-    def _until_it_breaks(self) -> Iterator[None]:
+    def _discarding_on_error(self) -> Iterator[None]:
         try:
             yield
         except OSError as error:
             # What is still buffered needs somewhere to go, or Python fails on it at exit.
-            nowhere = os.open(os.devnull, os.O_WRONLY)
-            os.dup2(nowhere, self._stream.fileno())
-            os.close(nowhere)
+            null_device = os.open(os.devnull, os.O_WRONLY)
+            os.dup2(null_device, self._stream.fileno())
+            os.close(null_device)
             if not isinstance(error, BrokenPipeError):
                 print(f"warning: the rest of the output is lost: {error.strerror}", file=sys.stderr)
 
 
-def _spelled(character: str, encoding: str) -> str:
+def _transliterate(character: str, encoding: str) -> str:
     """`character` if `encoding` has it; else x for ×, omega for ω, or an escape such as \\u27e8."""
     with contextlib.suppress(UnicodeEncodeError):
         character.encode(encoding)
@@ -68,4 +70,4 @@ def _spelled(character: str, encoding: str) -> str:
     if (name := unicodedata.name(character, "")).startswith("GREEK"):
         letter = name.partition(" WITH ")[0].removesuffix(" SYMBOL").split()[-1]
         return letter.capitalize() if character.isupper() else letter.lower()
-    return _SPELLINGS.get(character) or character.encode("ascii", "backslashreplace").decode()
+    return _ASCII_SPELLINGS.get(character) or character.encode("ascii", "backslashreplace").decode()

@@ -21,20 +21,20 @@ from qctrl.quantum.standard import MOST_AT_THE_TOP, CutOffWarning
 from qctrl.quantum.states import EIGENVALUE_FLOOR, are_kets, matrices_of, populations
 
 # F is about the squared norm of ∂ρ/∂θ, so this share of it at the top shows in F's fourth digit.
-_MOST_OF_THE_DERIVATIVE = 1e-4
+_MAX_DERIVATIVE_SHARE = 1e-4
 # A state may touch the top and leave it within a step. So it is sampled each time that it can have
 # turned by this many radians, up to a number of samples in all.
 _ANGLE_BETWEEN_SAMPLES = 2.0
-_MOST_SAMPLES = 2000
+_MAX_SAMPLES = 2000
 # A step that needs several samples may have this many in any case.
-_SAMPLES_IN_ANY_STEP = 7
+_SAMPLES_ALLOWED_PER_STEP = 7
 # The strength of classical noise has no bound, so it gets at least this many samples in all.
-_SAMPLES_WITH_NOISE = 64
+_MIN_SAMPLES_WITH_NOISE = 64
 # A shaped step is replaced by at least this many constant ones, each the mean of this many points.
-_PARTS_OF_A_SHAPE = 16
-_POINTS_IN_A_PART = 16
+_MIN_SUBSTEPS_OF_A_SHAPE = 16
+_POINTS_PER_SUBSTEP = 16
 # A scan over the parameter is checked at no more than this many of its values.
-_MOST_SCAN_POINTS = 15
+_MAX_SCAN_POINTS = 15
 
 
 def warn_if_cut_off(result: Result) -> None:
@@ -44,12 +44,12 @@ def warn_if_cut_off(result: Result) -> None:
         return
     for subject, problem, pulses, offsets in _simulations(result):
         tops = np.array([oscillator.top for oscillator in unwarned])
-        probabilities, shares = _most_at_the_top(problem, pulses, offsets, tops)
+        probabilities, shares = _peak_top_populations(problem, pulses, offsets, tops)
         for index in reversed(range(len(unwarned))):
             if probabilities[index] > MOST_AT_THE_TOP:
                 what = "the state"
                 amount = f"a probability of up to {probabilities[index]:.2g}"
-            elif shares[index] > _MOST_OF_THE_DERIVATIVE:
+            elif shares[index] > _MAX_DERIVATIVE_SHARE:
                 what = "the state's derivative by the parameter"
                 amount = f"up to {shares[index]:.2g} of its squared norm"
             else:
@@ -99,11 +99,11 @@ def _thinned(problem: Problem, offsets: Array) -> Array:
     """Return both ends of a scan (points, unknowns), and a point for each fringe between them."""
     rates = problem.dynamics.rates[1 : 1 + offsets.shape[1]]
     fringes = problem.time.total * (np.ptp(offsets, axis=0) @ rates) / (2 * np.pi)
-    count = np.clip(1 + round(fringes), 2, _MOST_SCAN_POINTS)
+    count = np.clip(1 + round(fringes), 2, _MAX_SCAN_POINTS)
     return offsets[np.unique(np.linspace(0, len(offsets) - 1, count).round().astype(int))]
 
 
-def _most_at_the_top(
+def _peak_top_populations(
     problem: Problem, pulses: Array, offsets: Array, tops: Array
 ) -> tuple[Array, Array]:
     """Return the most that is ever at each top: of the probability, and of the norm² of ∂ρ/∂θ.
@@ -116,26 +116,30 @@ def _most_at_the_top(
     # The last column sums over all levels.
     masks = np.column_stack([tops.T, np.ones(tops.shape[1])])
     states = engine.start
-    most = (_weights(states) @ masks).repeat(len(pulses), axis=0)
+    peaks = (_level_weights(states) @ masks).repeat(len(pulses), axis=0)
     played = []
     for step in range(problem.time.steps):
         played.append(pulses[:, step])
         states = engine.advance(played, offsets, states)
-        of_realisations = (_weights(states) @ masks).reshape(len(pulses), -1, *most.shape[1:])
-        most = np.maximum(most, of_realisations.mean(axis=1))
+        per_realization = (_level_weights(states) @ masks).reshape(
+            len(pulses), -1, *peaks.shape[1:]
+        )
+        peaks = np.maximum(peaks, per_realization.mean(axis=1))
     # A derivative that is only rounding error has no share anywhere.
-    largest = problem.time.total * problem.dynamics.rates[1 : most.shape[1], None]
-    shares = most[:, 1:, :-1] / np.maximum(most[:, 1:, -1:], EIGENVALUE_FLOOR * largest**2)
-    return most[:, 0, :-1].max(axis=0), shares.max(axis=(0, 1))
+    largest = problem.time.total * problem.dynamics.rates[1 : peaks.shape[1], None]
+    shares = peaks[:, 1:, :-1] / np.maximum(peaks[:, 1:, -1:], EIGENVALUE_FLOOR * largest**2)
+    return peaks[:, 0, :-1].max(axis=0), shares.max(axis=(0, 1))
 
 
-def _weights(states: Array) -> Array:
+def _level_weights(states: Array) -> Array:
     """Return the probability of each level, then the squared norm of its row in each ∂ρ/∂θ."""
     if are_kets(states):
         kets = states[:, :1]
         # The part of ∂ψ along ψ is only a phase.
-        across = states[:, 1:] - np.sum(kets.conj() * states[:, 1:], axis=2, keepdims=True) * kets
-        squares = np.abs(across) ** 2
+        orthogonal = (
+            states[:, 1:] - np.sum(kets.conj() * states[:, 1:], axis=2, keepdims=True) * kets
+        )
+        squares = np.abs(orthogonal) ** 2
         rows = squares + squares.sum(axis=2, keepdims=True) * np.abs(kets) ** 2
     else:
         rows = np.sum(np.abs(matrices_of(states)[:, 1:]) ** 2, axis=3)
@@ -149,22 +153,26 @@ def _with_short_steps(problem: Problem, pulses: Array, offsets: Array) -> tuple[
     drive = (np.abs(pulses[..., : problem.control_count]) @ dynamics.control_rates).max()
     detuning = (np.abs(offsets) @ dynamics.rates[1 : 1 + offsets.shape[1]]).max()
     angle = time.dt * (dynamics.rates[0] + drive + detuning)
-    parts = math.ceil(angle / _ANGLE_BETWEEN_SAMPLES)
+    substeps = math.ceil(angle / _ANGLE_BETWEEN_SAMPLES)
     if dynamics.ensemble is not None:
-        parts = max(parts, math.ceil(_SAMPLES_WITH_NOISE / time.steps))
-    parts = min(parts, max(_SAMPLES_IN_ANY_STEP, _MOST_SAMPLES // time.steps))
-    if parts > 1 and not problem.pulse.constant:
-        parts = max(parts, _PARTS_OF_A_SHAPE)
-    parts = min(parts, MAX_STEPS // time.steps)
-    if parts <= 1:
+        substeps = max(substeps, math.ceil(_MIN_SAMPLES_WITH_NOISE / time.steps))
+    substeps = min(substeps, max(_SAMPLES_ALLOWED_PER_STEP, _MAX_SAMPLES // time.steps))
+    if substeps > 1 and not problem.pulse.constant:
+        substeps = max(substeps, _MIN_SUBSTEPS_OF_A_SHAPE)
+    substeps = min(substeps, MAX_STEPS // time.steps)
+    if substeps <= 1:
         return problem, pulses
-    count = parts * _POINTS_IN_A_PART
+    count = substeps * _POINTS_PER_SUBSTEP
     steps, fractions = np.divmod((np.arange(time.steps * count) + 0.5) / count, 1)
-    samples = np.array([problem.controls_at(one, steps.astype(int), fractions) for one in pulses])
-    means = samples.reshape(len(pulses), time.steps * parts, _POINTS_IN_A_PART, -1).mean(axis=2)
+    samples = np.array(
+        [problem.controls_at(pulse, steps.astype(int), fractions) for pulse in pulses]
+    )
+    means = samples.reshape(len(pulses), time.steps * substeps, _POINTS_PER_SUBSTEP, -1).mean(
+        axis=2
+    )
     shape = Square(
         max_amplitude=problem.bounds[1][: problem.control_count],
         bandwidth=problem.pulse.bandwidth,
         response=problem.pulse.response,
     )
-    return problem.replace(pulse=shape, time=time.replace(dt=time.dt / parts)), means
+    return problem.replace(pulse=shape, time=time.replace(dt=time.dt / substeps)), means

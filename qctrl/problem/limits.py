@@ -26,7 +26,7 @@ MAX_ANGLE, MAX_SHAPED_ANGLE = 2e6, 5e4
 # Bandwidth × ΔT. Each step takes about as many substeps.
 MAX_LINE_SPEED = 1e3
 
-_FEW_ENTRIES = 5000
+_MAX_ENTRIES_FOR_NORM = 5000
 
 
 def check_limits(problem: ProblemLike) -> None:
@@ -35,12 +35,12 @@ def check_limits(problem: ProblemLike) -> None:
         decay = total * sum(map(_norm_squared, dynamics.drift.jumps))
     if not decay <= MAX_DECAY:
         raise InputError(
-            f"{_numbers('noise', problem.noise.model_dump())} gives rate × time.total = "
+            f"{_likely_culprit('noise', problem.noise.model_dump())} gives rate × time.total = "
             f"{decay:.3g}; the limit is {MAX_DECAY:g}. Are both in the same units?"
         )
     rate = dynamics.drift.spread if np.isfinite(dynamics.drift.hamiltonian.data).all() else np.inf
-    _check_angle(problem, rate * total, _numbers("system", problem.system.model_dump()))
-    _check_what_varies(problem)
+    _check_angle(problem, rate * total, _likely_culprit("system", problem.system.model_dump()))
+    _check_time_dependence(problem)
     amplitudes = problem.bounds[1][: problem.control_count]
     _check_amplitudes(
         problem, amplitudes, f"pulse.max_amplitude={brief(problem.pulse.max_amplitude)}"
@@ -56,7 +56,7 @@ def check_limits(problem: ProblemLike) -> None:
         _check_angle(problem, angle, f"window.half_width={brief(half_width)}")
 
 
-def _check_what_varies(problem: ProblemLike) -> None:
+def _check_time_dependence(problem: ProblemLike) -> None:
     dynamics, time, shape = problem.dynamics, problem.time, problem.pulse
     fastest = max(dynamics.rates[0], dynamics.signals.frequency) if dynamics.signals.names else 0
     _check_angle(problem, fastest * time.total, "system, by its terms that vary,")
@@ -82,7 +82,7 @@ def _check_what_varies(problem: ProblemLike) -> None:
 
 def check_pulse(problem: ProblemLike, pulses: Array, subject: str) -> None:
     count = problem.control_count
-    if not _size_at_most(pulses) <= problem.safe_amplitude:
+    if not _bound_on_entries(pulses) <= problem.safe_amplitude:
         if not np.isfinite(pulses).all():
             raise InputError(f"{subject} must be finite, but holds NaN or infinity")
         strongest = np.abs(pulses[..., :count]).reshape(-1, count).max(axis=0)
@@ -98,9 +98,9 @@ def check_pulse(problem: ProblemLike, pulses: Array, subject: str) -> None:
         )
 
 
-def _size_at_most(pulses: Array) -> float:
+def _bound_on_entries(pulses: Array) -> float:
     """A bound on the entries. Their norm is quickest, but for many BLAS would start threads."""
-    if pulses.size < _FEW_ENTRIES:
+    if pulses.size < _MAX_ENTRIES_FOR_NORM:
         return math.sqrt(np.vdot(pulses, pulses))
     return float(np.maximum(pulses.max(), -pulses.min()))
 
@@ -134,7 +134,7 @@ def _check_angle(problem: ProblemLike, angle: float, subject: str) -> None:
         )
 
 
-def _numbers(group: str, fields: dict[str, Any]) -> str:
+def _likely_culprit(group: str, fields: dict[str, Any]) -> str:
     """The largest number among the fields, as the likely culprit; else the fields themselves."""
     numbers = {key: value for key, value in fields.items() if isinstance(value, float)}
     if not numbers:

@@ -9,7 +9,15 @@ from pydantic import Field
 
 from qctrl.core.settings import Count, Positive, Settings
 
-_SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9, "ps": 1e-12}
+_SECONDS_PER_UNIT = {
+    "s": 1.0,
+    "ms": 1e-3,
+    "us": 1e-6,
+    "µs": 1e-6,
+    "μs": 1e-6,
+    "ns": 1e-9,
+    "ps": 1e-12,
+}
 
 UnitName = Annotated[str, Field(min_length=1, max_length=20)]
 
@@ -41,8 +49,8 @@ class Units(Settings):
         """√((T + overhead)/F) in these units: per √Hz, if the time is in seconds or their parts."""
         if self.parameter is None or self.time is None:
             return None
-        if self.time in _SECONDS:
-            scale = self.parameter_scale * math.sqrt(_SECONDS[self.time])
+        if self.time in _SECONDS_PER_UNIT:
+            scale = self.parameter_scale * math.sqrt(_SECONDS_PER_UNIT[self.time])
             return value * scale, f"{self.parameter}/√Hz"
         return value * self.parameter_scale, f"{self.parameter}·√{self.time}"
 

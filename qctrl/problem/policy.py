@@ -80,8 +80,8 @@ class Policy(ABC):
         self, problem: Problem, subject: str = "the network", any_time_grid: bool = False
     ) -> None:
         """Refuse a problem in which the network's inputs or outputs would mean something else."""
-        trained, asked = _interface(self.problem), _interface(problem)
-        for key, value in asked.items():
+        trained, requested = _interface(self.problem), _interface(problem)
+        for key, value in requested.items():
             if value != trained[key] and not (any_time_grid and key.startswith("time.")):
                 raise InputError(
                     f"{key}={brief(value)} does not fit {subject}, which was trained with "

@@ -182,7 +182,7 @@ class Problem(Settings):
         return max_angle(self) / (self.dynamics.control_rates.sum() * self.time.total)
 
     @cached_property
-    def _shape(self) -> tuple[int, int]:
+    def _pulse_shape(self) -> tuple[int, int]:
         return self.time.steps, len(self.columns)
 
     def no_control(self) -> Array:
@@ -226,7 +226,7 @@ class Problem(Settings):
                 array = array.astype(float)
         except (TypeError, ValueError):
             raise InputError(f"{subject}={brief(pulse)} must be an array of real numbers") from None
-        shape = self._shape
+        shape = self._pulse_shape
         if array.shape[-2:] != shape or array.ndim > 2 + batch or not array.size:
             raise InputError(
                 f"{subject} has shape {array.shape}, but must have {shape}: a row for each step, "

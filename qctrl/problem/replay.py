@@ -103,7 +103,7 @@ def to_qutip(problem: Problem, pulse: Array, dims: list[int] | None) -> QutipMod
     def operator(array: Any) -> Any:
         return qutip.Qobj(csr_matrix(array), dims=None if dims is None else [list(dims)] * 2)
 
-    def term(array: Sparse, factor: Callable[[float], float] = lambda t: 1.0) -> list[Any]:
+    def qutip_term(array: Sparse, factor: Callable[[float], float] = lambda t: 1.0) -> list[Any]:
         """The size goes into the coefficient, where QuTiP cannot take it for rounding error."""
         size = float(abs(array).max()) or 1.0
         return [operator(array / size), lambda t: size * factor(t)]
@@ -117,17 +117,18 @@ def to_qutip(problem: Problem, pulse: Array, dims: list[int] | None) -> QutipMod
         return value
 
     def constant(array: Sparse) -> Any:
-        return qutip.QobjEvo([term(array)]) if time.total > _LONG_TIME else operator(array)
+        return qutip.QobjEvo([qutip_term(array)]) if time.total > _LONG_TIME else operator(array)
 
     controls = [
-        term(one.hamiltonian, control(k)) for k, one in enumerate(dynamics.control_terms.values())
+        qutip_term(term.hamiltonian, control(k))
+        for k, term in enumerate(dynamics.control_terms.values())
     ]
     signals = dynamics.signals
 
     def signal(index: int) -> Callable[[float], float]:
         return lambda t: float(signals.at(np.clip([t], 0, time.total))[0][0, 0, index])
 
-    controls += [term(one.hamiltonian, signal(m)) for m, one in enumerate(signals.terms)]
+    controls += [qutip_term(term.hamiltonian, signal(m)) for m, term in enumerate(signals.terms)]
     shortest = min(time.dt, 4 / (signals.frequency or 1 / time.dt))
     longest_step = pulse[:, problem.control_count :].min(initial=shortest) / 4
     return QutipModel(

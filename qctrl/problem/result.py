@@ -22,7 +22,7 @@ from qctrl.problem.monte_carlo import MonteCarloEstimate
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
 from qctrl.problem.sequences import baselines
-from qctrl.problem.upper_bound import MOST_NOISY_LEVELS, driven_qfi_bound, qfi_bound
+from qctrl.problem.upper_bound import MAX_NOISY_LEVELS, driven_qfi_bound, qfi_bound
 from qctrl.problem.window import WindowScan, scan_policy, scan_pulse
 from qctrl.quantum.measurement import Measurement
 from qctrl.quantum.states import coordinates_of, matrices_of
@@ -77,7 +77,7 @@ class Result:
         return PulseEstimates(self.problem, self.pulse, self.seed)
 
     @property
-    def _final(self) -> Array:
+    def _final_state(self) -> Array:
         return self.estimates.final_state
 
     @cached_property
@@ -109,12 +109,12 @@ class Result:
     @property
     def state(self) -> Array:
         """The density matrix (d, d) at T."""
-        return matrices_of(self._final[:1])[0]
+        return matrices_of(self._final_state[:1])[0]
 
     @property
     def qfi_trajectory(self) -> Array:
         """F(t) at the end of each step, as (steps,)."""
-        return self._of_one_unknown(self._qfim_trajectory)
+        return self._single_entry(self._qfim_trajectory)
 
     @property
     def no_control_trajectory(self) -> Array:
@@ -123,7 +123,7 @@ class Result:
     @property
     def qfi(self) -> float:
         """F(T)."""
-        return float(self._of_one_unknown(self.qfim))
+        return float(self._single_entry(self.qfim))
 
     @property
     def qfi_error(self) -> float:
@@ -146,7 +146,7 @@ class Result:
     @cached_property
     def _gain(self) -> MonteCarloEstimate | None:
         self.problem.require_one_unknown("Result.gain")
-        best = max(filter(None, [self.baseline, self.sequence]), key=lambda one: one.qfi)
+        best = max(filter(None, [self.baseline, self.sequence]), key=lambda result: result.qfi)
         return gain(self.estimates.qfi, best.estimates.qfi)
 
     @property
@@ -195,7 +195,7 @@ class Result:
     @property
     def qfim(self) -> Array:
         """The quantum Fisher information matrix (unknowns, unknowns) at T."""
-        return fisher.qfim(self._final)
+        return fisher.qfim(self._final_state)
 
     def qfim_trajectories(self) -> tuple[Array, Array]:
         """The matrix at the end of each step: with this pulse, and with no control."""
@@ -219,8 +219,8 @@ class Result:
         """Why there is no `qfi_bound`, where one exists."""
         dynamics = self.problem.dynamics
         exists = len(dynamics.unknowns) == 1 and not dynamics.unknowns[0].is_rate
-        if exists and dynamics.drift.jumps and dynamics.levels > MOST_NOISY_LEVELS:
-            return f"left out: too costly with jumps on more than {MOST_NOISY_LEVELS} levels"
+        if exists and dynamics.drift.jumps and dynamics.levels > MAX_NOISY_LEVELS:
+            return f"left out: too costly with jumps on more than {MAX_NOISY_LEVELS} levels"
         return None
 
     @property
@@ -246,8 +246,8 @@ class Result:
             return problem.readout.applied(fixed)
         problem.require_one_unknown("Result.measurement")
         if fixed is None and not problem.readout.is_perfect:
-            return problem.readout.best_measurement(coordinates_of(self._final))[1]
-        return optimal_measurement(self._final)
+            return problem.readout.best_measurement(coordinates_of(self._final_state))[1]
+        return optimal_measurement(self._final_state)
 
     @property
     def objective_value(self) -> float:
@@ -287,10 +287,10 @@ class Result:
         states = self.estimates.objective_states.value[None]
         return self.problem.objective.blind_spot(self.problem, states)
 
-    def with_metadata(self, **story: Any) -> Result:
+    def with_metadata(self, **metadata: Any) -> Result:
         """With another `stop_reason` or `seconds`, and without working out its figures again."""
         result = copy.copy(self)
-        vars(result).update(story)
+        vars(result).update(metadata)
         return result
 
     def waveform(self, sample_rate: float) -> tuple[Array, Array]:
@@ -317,13 +317,13 @@ class Result:
     def _repr_html_(self) -> str:
         return renderers().result_html(self)
 
-    def _of_one_unknown(self, matrices: Array) -> Array:
+    def _single_entry(self, matrices: Array) -> Array:
         self.problem.require_one_unknown("Result.qfi")
         return matrices[..., 0, 0]
 
     def __repr__(self) -> str:
-        figures: dict[str, Any] = {"objective_value": self.objective_value}
+        values: dict[str, Any] = {"objective_value": self.objective_value}
         if len(self.problem.dynamics.unknowns) == 1:
-            figures["qfi_per_time"] = self.qfi_per_time
-        listed = ", ".join(f"{name}={value:.6g}" for name, value in figures.items())
+            values["qfi_per_time"] = self.qfi_per_time
+        listed = ", ".join(f"{name}={value:.6g}" for name, value in values.items())
         return f"Result({listed}, stop_reason={self.stop_reason!r})"

@@ -12,11 +12,11 @@ from qctrl.model.noise.ensemble import NoiseRealizations
 from qctrl.problem.monte_carlo import MonteCarloEstimate
 from qctrl.problem.problem import Problem
 from qctrl.problem.sampling import PLOT_BUDGET, Simulation, sample_scan
-from qctrl.problem.sequences import signal_of
+from qctrl.problem.sequences import factorize_signal
 from qctrl.problem.simulator import Simulator
 
 # The filter function looks at the pulse about once in this angle, and at most so many times.
-_ANGLE, _MOST_LOOKS = 0.25, 2**15
+_ANGLE_BETWEEN_SAMPLES, _MAX_SAMPLES = 0.25, 2**15
 # Frequencies in each 2π/T, the width of its narrowest peak.
 _PADDING = 8
 
@@ -27,7 +27,7 @@ def noisy_operator(problem: Problem) -> Array:
     for source in dynamics.sources:
         if not source.on_controls:
             return dynamics.signals.terms[source.places[0]].hamiltonian.toarray()
-    operator = signal_of(problem)[2]
+    operator = factorize_signal(problem)[2]
     return operator / (np.ptp(np.linalg.eigvalsh(operator)) or 1)
 
 
@@ -41,28 +41,34 @@ def filter_function(problem: Problem, pulse: Array) -> tuple[Array, Array]:
     dynamics, time = problem.dynamics, problem.time
     drive = np.abs(pulse[:, : problem.control_count]) @ dynamics.control_rates
     speed = dynamics.rates[0] + dynamics.signals.frequency + drive.max()
-    each = int(np.clip(speed * time.dt / _ANGLE, 8, max(1, _MOST_LOOKS // time.steps)))
-    length, looks = time.dt / each, np.arange(each * time.steps)
-    controls = problem.controls_at(pulse, looks // each, (looks % each + 0.5) / each)
+    samples_per_step = int(
+        np.clip(speed * time.dt / _ANGLE_BETWEEN_SAMPLES, 8, max(1, _MAX_SAMPLES // time.steps))
+    )
+    interval, samples = time.dt / samples_per_step, np.arange(samples_per_step * time.steps)
+    controls = problem.controls_at(
+        pulse, samples // samples_per_step, (samples % samples_per_step + 0.5) / samples_per_step
+    )
     if (line := problem.pulse.line) is not None:
-        response = np.diff(line.to_step((looks + 0.5) * length), prepend=0)
-        controls = fftconvolve(controls, response[:, None], axes=0)[: len(looks)]
+        response = np.diff(line.to_step((samples + 0.5) * interval), prepend=0)
+        controls = fftconvolve(controls, response[:, None], axes=0)[: len(samples)]
     terms = [*dynamics.control_terms.values(), *dynamics.signals.terms]
-    coefficients = np.hstack([controls, dynamics.signals.at((looks + 0.5) * length)[0][0]])
+    coefficients = np.hstack([controls, dynamics.signals.at((samples + 0.5) * interval)[0][0]])
     varying = np.tensordot(coefficients, [term.hamiltonian.toarray() for term in terms], 1)
     energies, vectors = np.linalg.eigh(dynamics.drift.hamiltonian.toarray() + varying)
-    halves = vectors * np.exp(-0.5j * length * energies)[:, None] @ vectors.conj().swapaxes(1, 2)
-    turn, operator = np.eye(dynamics.levels), noisy_operator(problem)
-    operator = operator - np.trace(operator) / dynamics.levels * turn
-    toggled = np.empty(halves.shape, complex)
-    for look, half in enumerate(halves):
-        turn = half @ turn
-        toggled[look] = turn.conj().T @ operator @ turn
-        turn = half @ turn
-    size = _PADDING * len(looks)
-    entries = toggled.reshape(len(looks), -1).view(float).T
+    half_steps = (
+        vectors * np.exp(-0.5j * interval * energies)[:, None] @ vectors.conj().swapaxes(1, 2)
+    )
+    propagator, operator = np.eye(dynamics.levels), noisy_operator(problem)
+    operator = operator - np.trace(operator) / dynamics.levels * propagator
+    toggled = np.empty(half_steps.shape, complex)
+    for sample, half_step in enumerate(half_steps):
+        propagator = half_step @ propagator
+        toggled[sample] = propagator.conj().T @ operator @ propagator
+        propagator = half_step @ propagator
+    size = _PADDING * len(samples)
+    entries = toggled.reshape(len(samples), -1).view(float).T
     power = sum(np.abs(np.fft.rfft(entry, size)) ** 2 for entry in entries)
-    return 2 * np.pi * np.fft.rfftfreq(size, length), 2 * length**2 * np.asarray(power)
+    return 2 * np.pi * np.fft.rfftfreq(size, interval), 2 * interval**2 * np.asarray(power)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,12 +96,15 @@ def against_detuning(
     problem: Problem, pulses: Array, detunings: Array, seed: int
 ) -> MonteCarloEstimate:
     """Return F (detunings, pulses), when H gets each of `detunings` × the `noisy_operator`."""
-    marked = problem.replace(
+    detunable = problem.replace(
         noise=problem.noise + Static(sigma=0, operator=noisy_operator(problem))
     )
     rows = np.tile(pulses, (len(detunings), 1, 1))
     qfi = sample_scan(
-        marked, _DetunedSimulation(rows, problem.simulator.no_offset, detunings), seed, PLOT_BUDGET
+        detunable,
+        _DetunedSimulation(rows, problem.simulator.no_offset, detunings),
+        seed,
+        PLOT_BUDGET,
     )
     return qfi.map(lambda values: values.reshape(-1, len(detunings), len(pulses)))
 

@@ -19,8 +19,8 @@ def scan_shifted(problem: Problem, pulse: Array) -> WindowScan | None:
     )
     if unknown.is_rate or unknown.name in problem.dynamics.signals.names or not is_plain:
         return None
-    shift, miss = problem.dynamics.amplitudes_for(unknown.term)
-    if miss > 1e-9:
+    shift, residual = problem.dynamics.amplitudes_for(unknown.term)
+    if residual > 1e-9:
         return None
     shifted = pulse - problem.window_offsets[:, None, None] * shift
     return scan_pulses(problem, problem.confined(shifted))

@@ -37,8 +37,10 @@ class CFI(Weighted):
         return bool(self.povm == type(self).model_fields["povm"].default)
 
     def misread(self, ideal: Measurement) -> Measurement:
-        right, error = np.eye(ideal.outcomes), self.readout_error
-        return ideal.confused((1 - error) * right + error * (1 - right) / (ideal.outcomes - 1))
+        identity, error = np.eye(ideal.outcomes), self.readout_error
+        return ideal.confused(
+            (1 - error) * identity + error * (1 - identity) / (ideal.outcomes - 1)
+        )
 
     def check(self, problem: ProblemLike) -> None:
         if self.weights is not None and len(problem.unknown_values) == 1:
@@ -48,8 +50,8 @@ class CFI(Weighted):
     def information_and_cotangent(self, problem: ProblemLike, states: Array) -> tuple[Array, Array]:
         measurement = problem.fixed_measurement
         assert measurement is not None
-        information, of_probabilities = self.measured(problem, measurement, states[:, 0])
-        return information, measurement.cotangent(states[:, 0], of_probabilities)[:, None]
+        information, probability_cotangent = self.measured(problem, measurement, states[:, 0])
+        return information, measurement.cotangent(states[:, 0], probability_cotangent)[:, None]
 
     def measured(
         self, problem: ProblemLike, measurement: Measurement, states: Array
@@ -58,8 +60,8 @@ class CFI(Weighted):
         if states.shape[1] == 2:
             return cfi_and_gradient(measurement, states)
         matrices, pull_back = cfim_and_pull_back(measurement, states)
-        information, of_matrix = self.weighed(problem, matrices)
-        return information, pull_back(of_matrix)
+        information, matrix_cotangent = self.information_and_gradient(problem, matrices)
+        return information, pull_back(matrix_cotangent)
 
     def matrix(self, problem: ProblemLike, state: Array) -> Array:
         measurement = problem.fixed_measurement

@@ -15,8 +15,8 @@ class QFIM(Weighted):
 
     def information_and_cotangent(self, problem: ProblemLike, states: Array) -> tuple[Array, Array]:
         matrices, pull_back = fisher.matrix_and_pull_back(states[:, 0])
-        information, of_matrix = self.weighed(problem, matrices)
-        return information, pull_back(of_matrix)[:, None]
+        information, matrix_cotangent = self.information_and_gradient(problem, matrices)
+        return information, pull_back(matrix_cotangent)[:, None]
 
     def matrix(self, problem: ProblemLike, state: Array) -> Array:
         return fisher.qfim(state)

@@ -36,11 +36,11 @@ class Robust(Objective):
             weights = trapezoid_weights(values.shape[1])
             return values @ weights, cotangent * weights[:, None, None]
         values = np.maximum(values, 1e-300)
-        least = values.min(axis=1, keepdims=True)
-        terms = (least / values) ** _POWER
-        soft = least * terms.mean(axis=1, keepdims=True) ** (-1 / _POWER)
-        weights = terms / terms.sum(axis=1, keepdims=True) * (soft / values)
-        return soft[:, 0], cotangent * weights[..., None, None]
+        minimum = values.min(axis=1, keepdims=True)
+        terms = (minimum / values) ** _POWER
+        power_mean = minimum * terms.mean(axis=1, keepdims=True) ** (-1 / _POWER)
+        weights = terms / terms.sum(axis=1, keepdims=True) * (power_mean / values)
+        return power_mean[:, 0], cotangent * weights[..., None, None]
 
     def information(self, problem: ProblemLike, states: Array) -> Array:
         values = fisher.qfi(states)

@@ -16,7 +16,7 @@ from qctrl.problem.protocols import ProblemLike
 
 # For F scaled to a unit diagonal: the eigenvalue below which it is singular, and the ridge that
 # keeps the score of a singular F finite and its gradient useful.
-_SINGULAR, _RIDGE = 1e-9, 1e-13
+_SINGULAR_EIGENVALUE, _RIDGE = 1e-9, 1e-13
 
 
 def _weight_matrix(source: Any) -> Array:
@@ -51,11 +51,13 @@ class Weighted(Objective):
     def matrix(self, problem: ProblemLike, state: Array) -> Array:
         """F of one state."""
 
-    def weighed(self, problem: ProblemLike, matrices: Array) -> tuple[Array, Array]:
+    def information_and_gradient(
+        self, problem: ProblemLike, matrices: Array
+    ) -> tuple[Array, Array]:
         """1/Tr W F⁻¹ of each of the `matrices`, and its derivative by that."""
-        scaled, sizes = _scaled(problem, matrices)
+        scaled, scales = _with_unit_diagonal(problem, matrices)
         values, vectors = np.linalg.eigh(scaled)
-        vectors = vectors / sizes[:, :, None]
+        vectors = vectors / scales[:, :, None]
         inverse = (vectors / np.maximum(values, _RIDGE)[:, None]) @ vectors.swapaxes(1, 2)
         weights = self.weight_matrix(problem)
         information = 1 / np.einsum("ab,nba->n", weights, inverse)
@@ -67,12 +69,12 @@ class Weighted(Objective):
         return np.inf if self.blind_spot(problem, states) else 1 / super().value(problem, states)
 
     def blind_spot(self, problem: ProblemLike, states: Array) -> str | None:
-        scaled, sizes = _scaled(problem, self.matrix(problem, states[0, 0]))
+        scaled, scales = _with_unit_diagonal(problem, self.matrix(problem, states[0, 0]))
         values, vectors = np.linalg.eigh(scaled)
         weights = self.weight_matrix(problem)
-        for vector in vectors.T[values < _SINGULAR]:
+        for vector in vectors.T[values < _SINGULAR_EIGENVALUE]:
             # The direction in which the parameters can move without the state changing.
-            direction = np.where(np.abs(vector) > 1e-4, vector / sizes, 0)
+            direction = np.where(np.abs(vector) > 1e-4, vector / scales, 0)
             direction /= direction[np.abs(direction).round(12).argmax()]
             if direction @ weights @ direction > 1e-12 * np.abs(weights).max():
                 terms = (
@@ -89,8 +91,8 @@ class Weighted(Objective):
         )
 
 
-def _scaled(problem: ProblemLike, matrices: Array) -> tuple[Array, Array]:
+def _with_unit_diagonal(problem: ProblemLike, matrices: Array) -> tuple[Array, Array]:
     """F with a unit diagonal, whatever the parameters' units, and the √F_aa that it took."""
     largest = problem.dynamics.rates[1 : 1 + matrices.shape[-1]] * problem.time.total
-    sizes = np.sqrt(np.maximum(np.einsum("...aa->...a", matrices), 1e-14 * largest**2))
-    return matrices / (sizes[..., :, None] * sizes[..., None, :]), sizes
+    scales = np.sqrt(np.maximum(np.einsum("...aa->...a", matrices), 1e-14 * largest**2))
+    return matrices / (scales[..., :, None] * scales[..., None, :]), scales
