@@ -1,4 +1,4 @@
-"""The public functions. Each checks its arguments and hands the work on."""
+"""The public functions. Each checks its arguments, and then calls the layers below."""
 
 from __future__ import annotations
 
@@ -47,15 +47,20 @@ _TOLERANCE_RANGE = (1e-12, 1e-2)
 
 
 class _RandomArguments(Settings):
+    """A schema that validates the arguments `seed` and `trials`."""
+
     seed: Seed
     trials: Trials = 1
 
 
 class _ToleranceArgument(Settings):
+    """A schema that validates the argument `tolerance`."""
+
     tolerance: Annotated[Real, Field(ge=_TOLERANCE_RANGE[0], le=_TOLERANCE_RANGE[1])]
 
 
 def _checked_tolerance(tolerance: Any) -> float:
+    """Return `tolerance` as a valid float. A plain float in range skips the slower schema."""
     if type(tolerance) is float and _TOLERANCE_RANGE[0] <= tolerance <= _TOLERANCE_RANGE[1]:
         return tolerance
     return _ToleranceArgument(tolerance=tolerance).tolerance
@@ -77,7 +82,7 @@ def optimize(
     Args:
         problem: the sensor, and what its pulses are scored by.
         algo: a name such as "grape" or "a3c_ppo", or an `Algorithm`.
-        seed: fixes every random choice.
+        seed: the seed of every random choice.
         guess: a pulse (steps, columns) for GRAPE to start from.
         progress: True shows a progress line. A function is called with each `Progress`.
         checkpoint: a file that is kept up to date, and is resumed from if it exists.
@@ -118,12 +123,12 @@ def optimize(
 
 @checks_types("problem")
 def evaluate(problem: Problem, pulse: Any = None, *, seed: int = 0) -> Result:
-    """Simulate a pulse.
+    """Simulate a pulse, and return its `Result`.
 
     Args:
         problem: the sensor, and what its pulses are scored by.
         pulse: an array (steps, columns). Default: no control.
-        seed: fixes the draws of any classical noise.
+        seed: the seed of the realisations of any classical noise.
 
     Examples:
         >>> round(evaluate(Problem(noise="none", time={"total": 5})).qfi, 9)  # F = T²
@@ -136,7 +141,7 @@ def evaluate(problem: Problem, pulse: Any = None, *, seed: int = 0) -> Result:
 def score_and_gradient(
     problem: Problem, pulse: Any, *, tolerance: float = EXACT
 ) -> tuple[Any, Array]:
-    """The score, which is F(T) for `objective=qfi`, and its exact gradient by the pulse.
+    """Return the score, which is F(T) for `objective=qfi`, and its exact gradient by the pulse.
 
     Args:
         problem: the sensor, and what its pulses are scored by.
@@ -144,9 +149,10 @@ def score_and_gradient(
             scores. A batch is faster for each pulse, and a large one uses all free cores.
         tolerance: for a shaped pulse, about the largest relative error of F. Looser is quicker.
 
-    Under classical noise it is that of one fixed draw of `sampling.members`, which an optimiser can
-    learn. So judge its pulse by `evaluate`, which takes others. For the worst case of
-    `objective=robust`, the score is the power mean of order −300, which is just above it.
+    Under classical noise the score uses one fixed set of `sampling.members` realisations, which an
+    optimiser can overfit. So check the final pulse with `evaluate`, which draws new ones. For the
+    worst case of `objective=robust`, the score is the power mean of order −300, which is just above
+    the minimum.
 
     Examples:
         >>> score, gradient = score_and_gradient(Problem(), np.full((100, 3), 0.1))
@@ -209,17 +215,18 @@ def generate(
     trials: int = TRIALS,
     seed: int = 0,
 ) -> Result:
-    """The best of some pulses from a trained network, with no further training.
+    """Return the best of `trials` pulses from a trained network, with no further training.
 
     Args:
-        policy: from `Result.policy` or `load_policy`.
+        policy: the network, from `Result.policy` or `load_policy`.
         omega: a new value of the unknown parameter, whatever its name.
-        problem: replaces the one that the policy was trained on. It must have the same controls,
-            pulse shape and time grid.
+        problem: a problem to use in place of the one that the policy was trained on. It must have
+            the same controls, pulse shape and time grid.
         trials: how many pulses to choose from.
-        seed: fixes them.
+        seed: the seed of the trials.
     """
-    started, checked = time.perf_counter(), _RandomArguments(seed=seed, trials=trials)
+    started = time.perf_counter()
+    checked = _RandomArguments(seed=seed, trials=trials)
     problem = policy.problem if problem is None else problem
     policy.check_fits(problem)
     if omega is not None:
@@ -236,10 +243,10 @@ def generate(
 
 @checks_types("overrides", "config_dir")
 def load_problem(*overrides: str, config_dir: str | os.PathLike[str] | None = None) -> Problem:
-    """The problem that the command line would build.
+    """Return the problem that the command line would build.
 
     Args:
-        overrides: its arguments, such as "noise=emission" or "time.total=5".
+        overrides: command-line arguments, such as "noise=emission" or "time.total=5".
         config_dir: a folder of your own YAML files, as for `--config-dir`.
 
     Examples:
@@ -253,10 +260,10 @@ def load_problem(*overrides: str, config_dir: str | os.PathLike[str] | None = No
 
 @checks_types("problem")
 def gym_environment(problem: Problem, *, action_range: float = 4.0) -> Any:
-    """The problem as a Gymnasium environment, which needs the `gym` extra.
+    """Return the problem as a Gymnasium environment, which needs the `gym` extra.
 
     An episode builds one pulse: an action (columns,) is one of its steps, and the rewards add up to
-    the score over a constant.
+    the score divided by a constant.
 
     Args:
         problem: the sensor, and what its pulses are scored by.

@@ -1,1 +1,1 @@
-"""What every other package stands on: errors, settings, registries, and reading users' text."""
+"""The base of every other package: errors, settings, registries, plugins and safe reading."""

@@ -1,4 +1,7 @@
-"""What the process is busy with, for whoever shows that. Nothing here prints unless asked to."""
+"""A description of what the process is doing, for a status line to show.
+
+Any layer may describe its work here. Only `announce_compiling` prints anything.
+"""
 
 from __future__ import annotations
 
@@ -9,18 +12,22 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from typing import TypeVar
 
-# Set while someone is watching. Worker processes inherit it.
+# This environment variable is set while a user is watching. Worker processes inherit it.
 WATCHED_VARIABLE = "QCTRL_WATCHED"
 COMPILING = "compiling, first run only"
 
 Item = TypeVar("Item")
 
+# The open activities, outermost first. Each is a list of one text, so that it can be changed.
 _stack: list[list[str | None]] = []
 
 
 @contextlib.contextmanager
 def activity(text: str | None) -> Iterator[Callable[[str], None]]:
-    """Gives a function that changes the text. None is a wait that needs no word."""
+    """Make `text` the current activity within a block, and yield a function that changes it.
+
+    Activities nest, and the innermost is the current one. None hides the status line.
+    """
     entry = [text]
     _stack.append(entry)
     try:
@@ -30,7 +37,7 @@ def activity(text: str | None) -> Iterator[Callable[[str], None]]:
 
 
 def counted(text: str, items: Sequence[Item]) -> Iterator[Item]:
-    """The `items`, under an activity such as "reading run 3 of 40"."""
+    """Yield the `items`, and describe the progress through them, as in "reading run 3 of 40"."""
     with activity(text) as set_text:
         for number, item in enumerate(items, 1):
             set_text(f"{text} {number} of {len(items)}")
@@ -38,10 +45,12 @@ def counted(text: str, items: Sequence[Item]) -> Iterator[Item]:
 
 
 def current() -> str | None:
+    """Return the text of the innermost activity, or None if there is none."""
     return next((entry[0] for entry in _stack[-1:]), None)
 
 
 def announce_compiling() -> None:
+    """Print a notice that kernels are being compiled, once, if a user is watching."""
     if os.environ.get(WATCHED_VARIABLE):
         _print_compiling_once()
 

@@ -1,4 +1,4 @@
-"""Checks the types of the arguments of public functions."""
+"""Checks of the types of the arguments of public functions."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ def wrong_type(name: str, value: Any, *kinds: type) -> ArgumentTypeError:
 
 
 def check_real(name: str, value: Any) -> None:
-    """Refuse anything but one real number, which may be NumPy's."""
+    """Raise ArgumentTypeError unless `value` is a single real number, which may be NumPy's."""
     is_single = isinstance(value, np.ndarray) and value.size == 1
     if not isinstance(value.item() if is_single else value, numbers.Real):
         raise ArgumentTypeError(f"{name}={brief(value)} must be a real number")
@@ -76,6 +76,7 @@ def checks_types(
 
 @functools.cache
 def _accepted_types(function: Callable[..., Any], name: str) -> tuple[type, ...]:
+    """Return the classes that the annotation of the argument `name` allows."""
     annotation = typing.get_type_hints(function)[name]
     is_union = typing.get_origin(annotation) in (typing.Union, types.UnionType)
     options = typing.get_args(annotation) if is_union else (annotation,)

@@ -1,7 +1,7 @@
-"""numba's compiler, with a cache on disk that is never stale and never in the way.
+"""numba's compiler, with a cache on disk that is never stale and never makes a run fail.
 
 numba's own cache looks only at a kernel's file. It would go on running the old machine code after
-an upgrade that changed a helper or a constant in another one.
+an upgrade that changed a helper or a constant in another file.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ from qctrl.core.activity import announce_compiling
 
 
 def cached_njit(**options: Any) -> Callable[[Any], Any]:
-    """`numba.njit(cache=True, **options)`."""
+    """Return a decorator like `numba.njit(cache=True, **options)`, with this module's cache."""
 
     def decorate(function: Any) -> Any:
         dispatcher: Any = numba.njit(**options)(function)
@@ -50,6 +50,8 @@ def _warn_of_no_cache() -> None:
 
 
 class _Cache(FunctionCache):
+    """numba's cache of one function, with `_CacheFiles` in place of numba's index file."""
+
     def __init__(self, function: Any) -> None:
         super().__init__(function)
         self._cache_file = _CacheFiles(function, Path(self.cache_path))
@@ -68,26 +70,36 @@ class _Cache(FunctionCache):
 
 
 class _CacheFiles:
-    """One file for each build, named after all that went into it, so jobs can share a folder."""
+    """The cached builds of one function.
+
+    Each build has a file that is named after all its inputs, so that jobs can share a folder.
+    """
 
     def __init__(self, function: Any, folder: Path) -> None:
-        self._function, self._folder = function, folder
+        self._function = function
+        self._folder = folder
 
     @cached_property
     def _name(self) -> str:
-        """Kernels that one function has made differ in the helpers that they were made with."""
+        """The common start of the names of this function's files.
+
+        Kernels from one factory function share a name, so the modules of their helpers are
+        included to tell them apart.
+        """
         function = self._function
         modules = sorted({helper.__module__.encode() for helper in _helpers(function, set())})
         name = f"{function.__module__}.{function.__name__}-{_digest(*modules)[:6]}"
         return f"{name}.{sys.implementation.cache_tag}"
 
     def load(self, key: Any) -> Any:
+        """Return the build for `key`, or None if there is no usable one."""
         try:
             return pickle.loads(self._path(key).read_bytes())  # noqa: S301 (as numba's cache does)
-        except Exception:  # Absent or damaged.
+        except Exception:  # The file is absent or damaged.
             return None
 
     def save(self, key: Any, build: Any) -> None:
+        """Write the build for `key` atomically, and delete the builds of other source code."""
         path = self._path(key)
         for other in self._folder.glob(f"{self._name}.*.nbc"):
             if other.suffixes[-3] != path.suffixes[-3]:
@@ -100,7 +112,7 @@ class _CacheFiles:
             temporary.unlink(missing_ok=True)
 
     def _path(self, key: Any) -> Path:
-        """`key` holds the types of the arguments, and the processor."""
+        """Return the file for `key`, which holds the types of the arguments and the processor."""
         source = _digest(numba.__version__.encode(), *_ingredients(self._function))
         return self._folder / f"{self._name}.{source}.{_digest(repr(key).encode())}.nbc"
 
@@ -111,11 +123,15 @@ def _digest(*parts: bytes) -> str:
 
 @cache
 def _source(file: str) -> bytes:
+    """Return the SHA-256 digest of a source file."""
     return hashlib.sha256(Path(file).read_bytes()).digest()
 
 
 def _ingredients(function: Any) -> Iterator[bytes]:
-    """The file of `function` and of each helper that it reaches, and the constants they read."""
+    """Yield all that the machine code of `function` depends on, as bytes.
+
+    That is the digest of its file and of each helper's file, and the constants that they read.
+    """
     for helper in _helpers(function, set()):
         yield _source(inspect.getfile(helper))
         for value in _referenced_values(helper):
@@ -124,18 +140,20 @@ def _ingredients(function: Any) -> Iterator[bytes]:
 
 
 def _helpers(function: Any, seen: set[Any]) -> Iterator[Any]:
+    """Yield `function` and every function of this package that it calls, however indirectly."""
     seen.add(function)
     yield function
     for value in _referenced_values(function):
-        # The Python behind a compiled function, or behind an intrinsic.
+        # Unwrap a compiled function or an intrinsic to its Python function.
         inner = getattr(value, "py_func", None) or getattr(value, "_defn", value)
         if inspect.isfunction(inner) and _is_in_package(inner.__module__) and inner not in seen:
             yield from _helpers(inner, seen)
 
 
 def _referenced_values(function: Any) -> list[Any]:
-    """What `function` names in its closure, in its module, and in our modules that it names."""
-    names, scope = list(_referenced_names(function.__code__)), function.__globals__
+    """Return the objects that `function` names in its closure, its module and our modules."""
+    names = list(_referenced_names(function.__code__))
+    scope = function.__globals__
     values = [cell.cell_contents for cell in function.__closure__ or ()]
     values += [scope[name] for name in names if name in scope]
     modules = [
@@ -147,6 +165,7 @@ def _referenced_values(function: Any) -> list[Any]:
 
 
 def _referenced_names(code: CodeType) -> Iterator[str]:
+    """Yield the global and attribute names in `code`, including those in nested functions."""
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
@@ -154,4 +173,5 @@ def _referenced_names(code: CodeType) -> Iterator[str]:
 
 
 def _is_in_package(module: str) -> bool:
+    """Return whether `module` belongs to the same top-level package as this one."""
     return module.partition(".")[0] == __name__.partition(".")[0]

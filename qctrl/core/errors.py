@@ -9,7 +9,7 @@ from typing import Any
 
 
 class QctrlError(Exception):
-    """A failure whose message says all there is to know, so that it needs no traceback.
+    """A failure whose message is complete, so that it needs no traceback.
 
     If it ended an optimisation, `result` is the `Result` of the best pulse found before it did.
     """
@@ -40,7 +40,7 @@ class Interrupted(KeyboardInterrupt):
 
 
 def brief(value: Any, limit: int = 70) -> str:
-    """A value as a user would type it, on one line and cut to `limit` characters."""
+    """Return `value` as a user would type it, on one line and cut to `limit` characters."""
     if math.prod(shape := getattr(value, "shape", ())) > 16:
         return f"an array of shape {shape}"
     if hasattr(value, "tolist"):
@@ -61,10 +61,10 @@ def cause_of(error: BaseException) -> str:
 
 
 def with_type(error: BaseException) -> str:
-    """Return the cause of an unexpected exception, led by its type."""
+    """Return the cause of an unexpected exception, preceded by the name of its type."""
     return f"{type(error).__name__}: {error}" if str(error).strip() else cause_of(error)
 
 
 def missing_extra(feature: str, extra: str) -> str:
-    """The message for a feature whose optional dependencies are not installed."""
+    """Return the message for a feature whose optional dependencies are not installed."""
     return f'{feature} needs the {extra} extra; in a clone of qctrl, run: pip install ".[{extra}]"'

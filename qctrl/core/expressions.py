@@ -1,4 +1,4 @@
-"""Arithmetic typed by a user, such as `pi/4`: parsed, never executed."""
+"""A reader of arithmetic typed by a user, such as `pi/4`. The text is parsed, never executed."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ import numpy as np
 
 from qctrl.core.reading import plain_characters
 
-# Room for all 256 Pauli strings of four qubits, each with a complex factor at full precision.
+# This leaves room for all 256 Pauli strings of four qubits, with factors at full precision.
 MAX_CHARACTERS = 20_000
 
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
@@ -37,10 +37,11 @@ OF_A_NUMBER = (
 
 
 class Misspelt(ValueError):
-    """An expression whose message says how to write it instead."""
+    """An error in an expression. The message says how to write the expression instead."""
 
 
 def _apply_to_number(name: str, argument: Any) -> complex:
+    """Return the function `name` of a complex number. Raise OverflowError at a singularity."""
     if not isinstance(argument, complex):
         raise ValueError(f"has {name}() of an operator, but it takes only a number")
     function = abs if name == "abs" else getattr(cmath, name)
@@ -52,7 +53,11 @@ def _apply_to_number(name: str, argument: Any) -> complex:
 
 
 class Arithmetic:
-    """Reads complex numbers. A subclass adds other values by adding to the tables."""
+    """A reader of expressions whose values are complex numbers.
+
+    A subclass supports other values by extending `names`, `functions` and `operations`.
+    `grammar` describes the syntax in error messages.
+    """
 
     grammar: ClassVar[str] = f"numbers, pi, 1j, + - * / **, {'(), '.join(OF_A_NUMBER)}()"
     names: ClassVar[Mapping[str, Any]] = {"pi": complex(math.pi)}
@@ -77,7 +82,7 @@ class Arithmetic:
         r"(?<![\w.])([\d.]++(?:[eE][+-]?\d+)?)im?\b": r"\1j",
         r"\barc(?=(sin|cos|tan) ?\()": "a",
     }
-    """Other spellings that can mean only one thing, each with ours, to be applied in order."""
+    """Patterns of unambiguous other spellings, and their replacements. They apply in order."""
     hints: ClassVar[Mapping[str, str]] = {
         r"\b[eE] ?\*\*": "write exp(…) for a power of e",
         r"°|\bdeg": "angles are in radians, as in 45*pi/180",
@@ -87,10 +92,10 @@ class Arithmetic:
         r"(?<![\w.])\d[\d.]*+(?![eE][+-]?\d|j\b) ?[A-Za-z(]|\) ?[\w(]|\w \w": "write products with "
         "*, as in 2*pi",
     }
-    """Spellings that could mean several things, each with what to write. The first found wins."""
+    """Patterns of ambiguous spellings, and advice on what to write. The first match is used."""
 
     def read(self, text: str) -> Any:
-        """What `text` spells. Raises ValueError with the broken rule."""
+        """Return the value of `text`, or raise a ValueError that states the broken rule."""
         if len(text) > MAX_CHARACTERS:
             raise ValueError(f"has {len(text):,} characters; the limit is {MAX_CHARACTERS:,}")
         text = " ".join(plain_characters(text).split())
@@ -110,6 +115,7 @@ class Arithmetic:
             raise ValueError("must be finite") from None
 
     def value(self, node: ast.expr) -> Any:
+        """Return the value of a node of the syntax tree. Raise NameError if it is not allowed."""
         match node:
             case ast.Constant(value=int() | float() | complex() as number) if (
                 type(number) is not bool
@@ -133,14 +139,17 @@ class Arithmetic:
         raise NameError(ast.unparse(node)[:30])
 
     def named(self, name: str) -> Any:
+        """Return the value of a name such as `pi`. Raise NameError if it is unknown."""
         if name not in self.names:
             raise NameError(name[:30])
         return self.names[name]
 
     def apply(self, function: Callable[..., Any], values: list[Any], nodes: list[ast.expr]) -> Any:
+        """Return `function(*values)`. A subclass may also use the arguments' syntax `nodes`."""
         return function(*values)
 
     def _syntax_error(self, text: str, rule: str) -> ValueError:
+        """Return an error with the first hint that matches `text`, or else with the `rule`."""
         hint = next(
             (hint for pattern, hint in self.hints.items() if re.search(pattern, text)), None
         )
@@ -148,7 +157,7 @@ class Arithmetic:
 
 
 def read_number(value: Any) -> Any:
-    """Turn text such as `pi/4` into a number, and leave numbers to the schema."""
+    """Return the real number for text such as `pi/4`. Other values pass on to the schema."""
     if isinstance(value, bool):
         raise ValueError("must be a number")
     if not isinstance(value, str):

@@ -1,4 +1,4 @@
-"""What the keys of a schema mean, from its docstrings."""
+"""The description of each key of a schema, read from its docstrings for `--help`."""
 
 from __future__ import annotations
 
@@ -14,7 +14,11 @@ from qctrl.core.settings import Settings
 
 
 def meanings(schema: type[Settings]) -> dict[str, str]:
-    """From each class's `Args:`, or the text below a field. A subclass has the last word."""
+    """Return the description of each field of `schema`, or "" where it has none.
+
+    A description comes from the `Args:` of a class, or from the docstring below the field. A
+    subclass overrides its bases.
+    """
     found: dict[str, str] = {}
     for cls in reversed(schema.__mro__):
         found |= _documented_keys(cls) if issubclass(cls, Settings) else {}
@@ -25,6 +29,7 @@ def meanings(schema: type[Settings]) -> dict[str, str]:
 
 @cache
 def _documented_keys(cls: type) -> dict[str, str]:
+    """Return the descriptions that `cls` itself gives, without those of its bases."""
     _, _, arguments = inspect.cleandoc(cls.__doc__ or "").partition("Args:\n")
     found = dict(re.findall(r"(?m)^    (\w+): (.*(?:\n {8}.*)*)", arguments.partition("\n\n")[0]))
     with contextlib.suppress(OSError, TypeError, SyntaxError):  # A plugin may have no source.

@@ -1,4 +1,4 @@
-"""Imports the plugins. The built-in parts came with qctrl itself, so their names are taken."""
+"""Plugin loading. Built-in parts are registered first, so no plugin can take their names."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from pathlib import Path
 
 from qctrl.core.errors import with_type
 
-# Folders of plugin files. An environment variable, so that the jobs of a sweep inherit it.
+# The folders of plugin files are kept in the environment, so that the jobs of a sweep inherit them.
 FOLDERS_VARIABLE = "QCTRL_PLUGIN_PATH"
 
 _broken: dict[str, str] = {}
@@ -37,7 +37,10 @@ def load_plugins() -> None:
 
 
 def installed_plugins() -> list[EntryPoint]:
-    """An editable install of version 0.1.0 lists qctrl itself too, which is no plugin."""
+    """Return the `qctrl.plugins` entry points of the installed packages.
+
+    An editable install of version 0.1.0 lists qctrl itself too, which is left out.
+    """
     entries = entry_points(group="qctrl.plugins")
     return [entry for entry in entries if not entry.module.startswith("qctrl.")]
 
@@ -51,11 +54,12 @@ def add_plugin_folder(folder: Path) -> None:
 
 
 def broken_plugins_note() -> str:
-    """A clause for the message about an unknown option, which a broken plugin may explain."""
+    """Return a clause that lists the broken plugins, for a message about an unknown option."""
     return f" (plugins that failed to load: {', '.join(_broken)})" if _broken else ""
 
 
 def plugin_folders() -> list[Path]:
+    """Return the folders of plugin files that `QCTRL_PLUGIN_PATH` lists."""
     return [Path(name) for name in os.environ.get(FOLDERS_VARIABLE, "").split(os.pathsep) if name]
 
 
@@ -65,6 +69,7 @@ def _load_folder(folder: Path) -> None:
 
 
 def _load(label: str, load: Callable[[], object]) -> None:
+    """Call `load`. If it fails, record the plugin as broken, and warn."""
     try:
         load()
     except (Exception, SystemExit) as error:
@@ -75,5 +80,6 @@ def _load(label: str, load: Callable[[], object]) -> None:
 def _import_file(file: Path) -> None:
     spec = importlib.util.spec_from_file_location(f"qctrl_plugin_{file.stem}", file)
     assert spec is not None and spec.loader is not None
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    module = importlib.util.module_from_spec(spec)
+    sys.modules[spec.name] = module
     spec.loader.exec_module(module)

@@ -1,4 +1,4 @@
-"""How many processes may be busy, and how a child ends with its parent."""
+"""Limits on cores and threads, background threads, and ending a child with its parent."""
 
 from __future__ import annotations
 
@@ -14,13 +14,13 @@ from threadpoolctl import threadpool_limits
 # The cores that one job may keep busy. A sweep sets it, so that its jobs share the machine.
 CORES_VARIABLE = "QCTRL_CORES"
 
-# The matrices are small: processes and the engine's own threads use more cores, not BLAS.
+# The matrices are too small for threads in BLAS. Processes and the engine's threads use the cores.
 ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "MKL", "OPENBLAS")}
 
 
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
-    """For work in the caller's own process, whose settings are put back afterwards."""
+    """Limit BLAS and OpenMP to one thread within a block, and restore their settings afterwards."""
     # Only libraries that are loaded can be limited, and numba's kernels call SciPy's own BLAS.
     import scipy.linalg  # noqa: F401
 
@@ -30,7 +30,10 @@ def one_thread() -> Iterator[None]:
 
 @contextlib.contextmanager
 def repeating(work: Callable[[], None], seconds: float, *until: type[Exception]) -> Iterator[None]:
-    """A thread does `work` every so many `seconds`, until the block ends or it raises `until`."""
+    """Call `work` in a background thread, at intervals of `seconds`, while a block runs.
+
+    The calls stop early if `work` raises one of the exceptions `until`.
+    """
     done = threading.Event()
 
     def repeat() -> None:
@@ -48,34 +51,38 @@ def repeating(work: Callable[[], None], seconds: float, *until: type[Exception])
 
 
 def machine_cores() -> int:
-    """The cores that this process may run on, within any container's quota."""
+    """Return the number of cores that this process may run on, within any container's quota."""
     return _cores_within(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 0)
 
 
 @cache
 def _cores_within(affinity: int) -> int:
-    """Reading the quota is slow, so it is done again only if the `affinity` changes."""
+    """Return the number of cores. This is slow, so it is cached until the `affinity` changes."""
     from joblib import cpu_count
 
     return int(cpu_count())
 
 
 def free_cores() -> int:
+    """Return the number of cores that this job may use: its share under a sweep or Slurm."""
     allowed = os.environ.get(CORES_VARIABLE) or os.environ.get("SLURM_CPUS_PER_TASK", "")
     return max(1, min(machine_cores(), int(allowed))) if allowed.isdigit() else machine_cores()
 
 
 def free_threads() -> int:
-    """For the engine. Pools such as joblib's tell their processes by numba's variable."""
+    """Return the number of threads that the engine may use.
+
+    Process pools such as joblib's pass their limit on through `NUMBA_NUM_THREADS`.
+    """
     allowed = os.environ.get("NUMBA_NUM_THREADS", "")
     return max(1, min(free_cores(), int(allowed))) if allowed.isdigit() else free_cores()
 
 
 @cache
 def exit_with_parent(parent: int, clean_up: Callable[[], None] | None = None) -> None:
-    """End this process soon after `parent` ends, even if that is killed outright.
+    """End this process soon after `parent` ends, even if the parent is killed outright.
 
-    `os.getppid` cannot tell: on Windows it goes on naming a dead process.
+    `os.getppid` cannot detect that, because on Windows it goes on returning a dead process.
     """
     import psutil
 

@@ -1,4 +1,4 @@
-"""What every reader shares: bytes and nested data within limits, and text in any encoding."""
+"""Helpers for every reader of input: limits on size and nesting, and text in any encoding."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from typing import Any
 from qctrl.core.errors import InputError, brief
 
 MEGABYTE = 10**6
-# The deepest that qctrl's own data go is about 10. Libraries recurse, and give out at about 100.
+# qctrl's own data are nested about 10 deep. Libraries recurse, and fail at a depth of about 100.
 MAX_NESTING = 32
 TOO_DEEP = f"it is nested too deeply: the limit is {MAX_NESTING} levels"
 
@@ -25,7 +25,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-# Not Unicode's own normalisation, which would turn 10² into 102.
+# Unicode's own normalisation is not used, because it would turn 10² into 102.
 _LOOKALIKES = {
     **{wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)},
     **dict.fromkeys([0xA0, *range(0x2000, 0x200B), 0x202F, 0x205F, 0x3000], ord(" ")),
@@ -35,7 +35,7 @@ _LOOKALIKES = {
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
-    """The content of a file, or of a pipe that is being written, of at most `limit` bytes."""
+    """Return the content of a file or a pipe. Raise InputError if it exceeds `limit` bytes."""
     try:
         status = path.stat()
         if stat.S_ISCHR(status.st_mode) or stat.S_ISBLK(status.st_mode):
@@ -55,7 +55,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def _open_without_waiting(path: str, flags: int) -> int:
-    """A plain open of a named pipe waits for ever if it has no writer."""
+    """Open `path` and return its descriptor, without blocking on a pipe that has no writer."""
     if not hasattr(os, "O_NONBLOCK"):
         return os.open(path, flags)
     descriptor = os.open(path, flags | os.O_NONBLOCK)
@@ -64,7 +64,7 @@ def _open_without_waiting(path: str, flags: int) -> int:
 
 
 def decode(content: bytes) -> str:
-    """Text in whichever encoding an editor or a spreadsheet chose, with Unix line ends."""
+    """Return the text of `content` with Unix line ends, detecting its encoding."""
     marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark))
     encoding = next(marked, "utf-8")
     if encoding == "utf-8" and b"\0" in content[:2]:
@@ -78,11 +78,12 @@ def decode(content: bytes) -> str:
 
 
 def plain_characters(text: str) -> str:
-    """`text` with the spaces, minus signs and wide letters of typesetting as they are typed."""
+    """Return `text` with typographic spaces, minus signs and wide letters replaced by ASCII."""
     return text if text.isascii() else text.translate(_LOOKALIKES)
 
 
 def check_extent(depth: int, values: int, limit: int) -> None:
+    """Raise InputError if `depth` exceeds `MAX_NESTING`, or `values` exceeds `limit`."""
     if depth > MAX_NESTING:
         raise InputError(TOO_DEEP)
     if values > limit:
@@ -90,22 +91,26 @@ def check_extent(depth: int, values: int, limit: int) -> None:
 
 
 def bracket_depth(text: str) -> int:
+    """Return the greatest depth to which brackets of any kind are nested in `text`."""
     changes = (1 if mark in "[{(" else -1 for mark in re.findall(r"[][{}()]", text))
     return max(accumulate(changes), default=0)
 
 
 def check_nested(data: Any, limit: int) -> None:
-    """Refuses lists and dicts that are nested too deeply, or hold more than `limit` values."""
-    level, depth, values = [data], 0, 0
+    """Raise InputError if lists and dicts are nested too deeply, or hold over `limit` values."""
+    level = [data]
+    depth = 0
+    values = 0
     while level := [node for node in level if isinstance(node, dict | list | tuple)]:
-        depth, values = depth + 1, values + sum(map(len, level))
+        depth += 1
+        values += sum(map(len, level))
         check_extent(depth, values, limit)
         level = [x for node in level for x in (node.values() if isinstance(node, dict) else node)]
 
 
 @contextlib.contextmanager
 def naming(subject: object) -> Iterator[None]:
-    """Starts the message of any refusal with the file or argument that it is about."""
+    """Prefix the message of any InputError in a block with the file or argument `subject`."""
     try:
         yield
     except InputError as error:
@@ -114,7 +119,10 @@ def naming(subject: object) -> Iterator[None]:
 
 @contextlib.contextmanager
 def parsing(rule: str) -> Iterator[None]:
-    """Around a library's parser, which on damaged input may raise an exception of any type."""
+    """Turn any exception in a block into an InputError that starts with `rule`.
+
+    Use it around a library's parser, which on damaged input may raise an exception of any type.
+    """
     try:
         yield
     except InputError:

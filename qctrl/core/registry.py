@@ -21,6 +21,7 @@ class Registry:
         self._classes: dict[str, type[Settings]] = {}
 
     def add(self, name: str, schema: type[Settings]) -> None:
+        """Register `schema` as `name`. Raise InputError if another class has that name."""
         existing = self._classes.get(name, schema)
         # A notebook cell that is run again defines the same class anew.
         if (existing.__module__, existing.__qualname__) != (schema.__module__, schema.__qualname__):
@@ -29,11 +30,12 @@ class Registry:
 
     @property
     def classes(self) -> Mapping[str, type[Settings]]:
+        """The registered classes by name, including those of plugins."""
         load_plugins()
         return self._classes
 
     def build(self, spec: Any) -> Any:
-        """An instance from a name, a mapping with a `name` and fields, or an instance."""
+        """Return an instance, given a name, a mapping with a `name` and fields, or an instance."""
         if isinstance(spec, Settings) and spec.group == self.group:
             return spec
         if isinstance(spec, str):
@@ -53,12 +55,12 @@ class Registry:
         return self.classes[name](**fields)
 
     def name_of(self, part: Settings) -> str:
-        """The registered name of `part`, or its class name if it has none."""
+        """Return the registered name of `part`, or its class name if it has none."""
         names = (name for name, schema in self.classes.items() if schema is type(part))
         return next(names, type(part).__name__)
 
     def spec_of(self, part: Settings) -> dict[str, Any]:
-        """The plain data from which `build` makes `part` again."""
+        """Return the plain data from which `build` makes `part` again."""
         return {"name": self.name_of(part), **part.model_dump(mode="json")}
 
 
@@ -70,10 +72,12 @@ REGISTRIES = {
 
 @checks_types("name")
 def register(name: str) -> Callable[[Registered], Registered]:
-    """A class decorator that offers a system, noise, pulse shape, objective, algorithm or network.
+    """Return a class decorator that makes a plugin's class available under a name.
+
+    The class is a system, noise, pulse shape, objective, algorithm or network.
 
     Args:
-        name: by which configs and `Problem` then choose the class, as in `noise=<name>`.
+        name: the name by which configs and `Problem` choose the class, as in `noise=<name>`.
     """
 
     def add(schema: Registered) -> Registered:
@@ -90,8 +94,10 @@ def register(name: str) -> Callable[[Registered], Registered]:
 
 
 def name_of(part: Settings) -> str:
+    """Return the name under which the class of `part` is registered in its group."""
     return REGISTRIES[part.group].name_of(part)
 
 
 def spec_of(part: Settings) -> dict[str, Any]:
+    """Return the name and the fields of `part` as plain data."""
     return REGISTRIES[part.group].spec_of(part)

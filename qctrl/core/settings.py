@@ -21,12 +21,15 @@ from qctrl.core.errors import InputError, brief, cause_of
 from qctrl.core.expressions import read_number
 from qctrl.core.reading import check_nested, naming
 
-# Of a value that is to be quoted in a message: writing out more would take seconds.
+# A message quotes no input with more values than this, because writing it out would take seconds.
 _MAX_QUOTED_VALUES = 1_000_000
 
 
 def _read_count(value: Any) -> Any:
-    """Plain digits are left to the schema, which keeps them all where a float would not."""
+    """Return the number for text such as `2**10`. Other values pass on to the schema.
+
+    Plain digits pass on too, because a float could not hold all of them.
+    """
     if isinstance(value, bool):
         raise ValueError("must be a number")
     if isinstance(value, str) and not value.strip().isdigit():
@@ -36,7 +39,7 @@ def _read_count(value: Any) -> Any:
 
 
 def as_list(value: Any) -> Any:
-    """Let one name stand for a list of one."""
+    """Return a single name as a list of one, and any other value unchanged."""
     return [value] if isinstance(value, str) else value
 
 
@@ -58,25 +61,27 @@ Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9_]+$")]
 
 
 class PositionalError(InputError, TypeError):
-    """Physical constants in a row are too easily swapped, so each must be named."""
+    """A schema was given positional arguments, in which constants are too easily swapped."""
 
 
 def _keywords_only_message(schema: Any, arguments: tuple[Any, ...]) -> str:
+    """Return the message that shows how to pass these positional `arguments` by keyword."""
     declared = [key for base in schema.__mro__ for key in vars(base).get("__annotations__", {})]
-    keys = list(
-        dict.fromkeys(
-            [*(key for key in declared if key in schema.model_fields), *schema.model_fields]
-        )
-    )
+    # The keys of a subclass come before those that it inherits.
+    declared_fields = [key for key in declared if key in schema.model_fields]
+    keys = list(dict.fromkeys([*declared_fields, *schema.model_fields]))
     values = (
         repr(argument) if isinstance(argument, str | int | float) else "…" for argument in arguments
     )
     example = ", ".join(f"{key}={value}" for key, value in zip(keys, values, strict=False))
-    name, known = schema.__name__, ", ".join(keys) or "none"
+    name = schema.__name__
+    known = ", ".join(keys) or "none"
     return f"{name} takes keywords only, as in {name}({example}); its keys are {known}"
 
 
 class _ExplainsErrors(ModelMetaclass):
+    """A metaclass that turns pydantic's errors into an InputError with one plain message."""
+
     def __call__(cls, /, *arguments: Any, **fields: Any) -> Any:
         if arguments:
             raise PositionalError(_keywords_only_message(cls, arguments))
@@ -87,7 +92,7 @@ class _ExplainsErrors(ModelMetaclass):
 
 
 def _explain(schema: Any, error: ValidationError) -> str:
-    """The first fault as `key=value rule`."""
+    """Return the first fault in `error` as a message of the form `key=value rule`."""
     fault = error.errors()[0]
     cause = fault.get("ctx", {}).get("error")
     if isinstance(cause, InputError):
@@ -108,27 +113,35 @@ def _explain(schema: Any, error: ValidationError) -> str:
 
 
 class Settings(BaseModel, metaclass=_ExplainsErrors):
-    """Fields are declared as annotated class attributes; `group` prefixes their config keys."""
+    """The base class of every schema, whose instances are validated and frozen.
+
+    Fields are declared as annotated class attributes. `group` is the prefix of their config keys.
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
     group: ClassVar[str] = ""
     omit_if_default: ClassVar[tuple[str, ...]] = ()
-    """Fields that are stored only when set, so that what needs none of them is stored as ever."""
+    """Fields that are stored only if they differ from the default.
+
+    A new field is listed here, so that the spec of anything that does not use it is unchanged.
+    """
 
     @model_serializer(mode="wrap")
     def _without_defaults(self, dump: Callable[[Any], Any]) -> Any:
-        content, fields = dump(self), type(self).model_fields
+        """Serialise the fields, without those of `omit_if_default` that have their default."""
+        content = dump(self)
+        fields = type(self).model_fields
         for name in self.omit_if_default:
             if getattr(self, name) == fields[name].get_default(call_default_factory=True):
                 content.pop(name, None)
         return content
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some fields changed, checked like a new one."""
+        """Return a copy with some fields changed, which is validated like a new instance."""
         fields = {name: getattr(self, name) for name in type(self).model_fields}
         return type(self)(**(fields | changes))
 
-    # What an instance has worked out and cached must not pass to a copy, whose fields may change.
+    # Cached properties must not pass to a copy or a pickle, whose fields may change.
 
     def __copy__(self) -> Self:
         copy = super().__copy__()

@@ -1,4 +1,4 @@
-"""Standard output and error that cannot fail the work that they report on."""
+"""Standard output and standard error, wrapped so that a failure to write cannot end a run."""
 
 from __future__ import annotations
 
@@ -17,7 +17,10 @@ _ASCII_SPELLINGS = {
 
 @contextlib.contextmanager
 def forgiving_streams() -> Iterator[None]:
-    """Characters that an encoding lacks are spelled out, and a closed pipe only ends the output."""
+    """Make `sys.stdout` and `sys.stderr` tolerate write errors within a block.
+
+    Characters that the encoding lacks are spelled out, and a closed pipe only ends the output.
+    """
     before = sys.stdout, sys.stderr
     sys.stdout, sys.stderr = (stream and _ForgivingStream(stream) for stream in before)
     try:
@@ -29,6 +32,8 @@ def forgiving_streams() -> Iterator[None]:
 
 
 class _ForgivingStream:
+    """A text stream that raises no error for an unknown character or a failed write."""
+
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
 
@@ -51,6 +56,7 @@ class _ForgivingStream:
 
     @contextlib.contextmanager
     def _discarding_on_error(self) -> Iterator[None]:
+        """Redirect the stream to the null device if a write in the block fails."""
         try:
             yield
         except OSError as error:
@@ -63,7 +69,10 @@ class _ForgivingStream:
 
 
 def _transliterate(character: str, encoding: str) -> str:
-    """`character` if `encoding` has it; else x for ×, omega for ω, or an escape such as \\u27e8."""
+    """Return `character` if `encoding` has it, and otherwise an ASCII spelling of it.
+
+    Examples are x for ×, omega for ω, and the escape \\u27e8 for ⟨.
+    """
     with contextlib.suppress(UnicodeEncodeError):
         character.encode(encoding)
         return character

@@ -1,1 +1,1 @@
-"""A problem with its objective, and what comes of solving it: results and policies."""
+"""The control problem and its objectives, and the results and policies that solve it."""

@@ -106,9 +106,10 @@ def _thinned(problem: Problem, offsets: Array) -> Array:
 def _peak_top_populations(
     problem: Problem, pulses: Array, offsets: Array, tops: Array
 ) -> tuple[Array, Array]:
-    """Return the most that is ever at each top: of the probability, and of the norm² of ∂ρ/∂θ.
+    """Return the peak population of each oscillator's top levels, and their share of ‖∂ρ/∂θ‖².
 
-    `tops` is (oscillators, levels), and marks the levels at the top of each oscillator.
+    Both are (oscillators,), and are maxima over time and over the `pulses`. `tops` is
+    (oscillators, levels), and marks the levels at the top of each oscillator.
     """
     problem, pulses = _with_short_steps(problem, pulses, offsets)
     is_sampled = problem.dynamics.ensemble is not None
@@ -132,7 +133,10 @@ def _peak_top_populations(
 
 
 def _level_weights(states: Array) -> Array:
-    """Return the probability of each level, then the squared norm of its row in each ∂ρ/∂θ."""
+    """Return the probability of each level, then the squared norm of its row in each ∂ρ/∂θ.
+
+    The shape is (batch, 1 + unknowns, levels).
+    """
     if are_kets(states):
         kets = states[:, :1]
         # The part of ∂ψ along ψ is only a phase.

@@ -1,4 +1,4 @@
-"""The sizes past which a problem is refused. Each is a pure number, so units do not matter."""
+"""The limits beyond which a problem or a pulse is refused. All are dimensionless."""
 
 from __future__ import annotations
 
@@ -14,23 +14,27 @@ from qctrl.model.pulses import NARROWEST
 from qctrl.parsing.coefficients import TIME
 from qctrl.problem.protocols import ProblemLike
 
-# Decay rate × T. Far below it, nothing is left of the probe.
+# The limit on decay rate × T. Nothing is left of the probe long before it.
 MAX_DECAY = 1e4
-# Rotation angle over T, times levels²: rounding errors add up, and the work grows with both.
+# The limit on the rotation angle over T × levels². Rounding errors and work grow with both.
 MAX_ANGLE_TIMES_SIZE = 4e7
 # A shaped pulse is resolved in time, with about ten points to the radian.
 MAX_SHAPED_ANGLE_TIMES_SIZE = 4e5
-# More levels turn faster by nature, as a spin j does 2j times. Any number of them gets this angle.
-MAX_ANGLE, MAX_SHAPED_ANGLE = 2e6, 5e4
+# Larger systems rotate faster by nature: a spin j by a factor 2j. So these angles are allowed for
+# any number of levels.
+MAX_ANGLE = 2e6
+MAX_SHAPED_ANGLE = 5e4
 
-# Bandwidth × ΔT. Each step takes about as many substeps.
+# The limit on bandwidth × ΔT. Each step takes about as many substeps.
 MAX_LINE_SPEED = 1e3
 
 _MAX_ENTRIES_FOR_NORM = 5000
 
 
 def check_limits(problem: ProblemLike) -> None:
-    dynamics, total = problem.dynamics, problem.time.total
+    """Raise InputError if the noise, drift, controls or window are too strong to simulate."""
+    dynamics = problem.dynamics
+    total = problem.time.total
     with np.errstate(all="ignore"):
         decay = total * sum(map(_norm_squared, dynamics.drift.jumps))
     if not decay <= MAX_DECAY:
@@ -57,7 +61,14 @@ def check_limits(problem: ProblemLike) -> None:
 
 
 def _check_time_dependence(problem: ProblemLike) -> None:
-    dynamics, time, shape = problem.dynamics, problem.time, problem.pulse
+    """Check the limits on signals, the control line and classical noise.
+
+    Also refuse an unknown that the Hamiltonian does not depend on, and too few steps for
+    `pulse.zero_ends`.
+    """
+    dynamics = problem.dynamics
+    time = problem.time
+    shape = problem.pulse
     fastest = max(dynamics.rates[0], dynamics.signals.frequency) if dynamics.signals.names else 0
     _check_angle(problem, fastest * time.total, "system, by its terms that vary,")
     for unknown, rate in zip(dynamics.unknowns, dynamics.rates[1:], strict=False):
@@ -81,6 +92,7 @@ def _check_time_dependence(problem: ProblemLike) -> None:
 
 
 def check_pulse(problem: ProblemLike, pulses: Array, subject: str) -> None:
+    """Raise InputError if `pulses` (…, steps, columns) are not finite, too strong or too narrow."""
     count = problem.control_count
     if not _bound_on_entries(pulses) <= problem.safe_amplitude:
         if not np.isfinite(pulses).all():
@@ -99,21 +111,27 @@ def check_pulse(problem: ProblemLike, pulses: Array, subject: str) -> None:
 
 
 def _bound_on_entries(pulses: Array) -> float:
-    """A bound on the entries. Their norm is quickest, but for many BLAS would start threads."""
+    """Return an upper bound on the absolute values in `pulses`.
+
+    The Euclidean norm is the quickest bound, but for a large array BLAS would start threads.
+    """
     if pulses.size < _MAX_ENTRIES_FOR_NORM:
         return math.sqrt(np.vdot(pulses, pulses))
     return float(np.maximum(pulses.max(), -pulses.min()))
 
 
 def _norm_squared(jump: Sparse) -> float:
+    """Return the squared spectral norm of a jump operator, which is its largest decay rate."""
     return np.linalg.norm(jump.toarray(), 2) ** 2 if np.isfinite(jump.data).all() else np.inf
 
 
 def _check_amplitudes(problem: ProblemLike, amplitudes: Array, subject: str) -> None:
+    """Raise InputError if these constant `amplitudes` (controls,) rotate the state too far."""
     _check_angle(problem, amplitudes @ problem.dynamics.control_rates * problem.time.total, subject)
 
 
 def max_angle(problem: ProblemLike) -> float:
+    """Return the largest rotation angle over T, in radians, that is allowed for this problem."""
     size = problem.dynamics.levels**2
     if (
         problem.pulse.constant
@@ -125,6 +143,7 @@ def max_angle(problem: ProblemLike) -> float:
 
 
 def _check_angle(problem: ProblemLike, angle: float, subject: str) -> None:
+    """Raise an InputError that blames `subject` if `angle` exceeds `max_angle`."""
     if not angle <= max_angle(problem):
         raise InputError(
             f"{subject} turns the state by {angle:.3g} rad in time.total="
@@ -135,7 +154,7 @@ def _check_angle(problem: ProblemLike, angle: float, subject: str) -> None:
 
 
 def _likely_culprit(group: str, fields: dict[str, Any]) -> str:
-    """The largest number among the fields, as the likely culprit; else the fields themselves."""
+    """Return `key=value` for the largest number in `fields`, or all fields if none is a number."""
     numbers = {key: value for key, value in fields.items() if isinstance(value, float)}
     if not numbers:
         return f"{group}={brief(fields)}"

@@ -23,16 +23,18 @@ UnitName = Annotated[str, Field(min_length=1, max_length=20)]
 
 
 class Sampling(Settings):
+    """The precision with which classical noise is sampled."""
+
     group = "sampling"
 
     error: Annotated[Positive, Field(ge=1e-5, le=0.5)] = 0.002
     """The relative standard error that a result's F is sampled to."""
     members: Annotated[Count, Field(ge=4, le=65_536, multiple_of=2)] = 512
-    """Of the ensemble that a gradient is taken over."""
+    """The number of noise realisations that a gradient is averaged over."""
 
 
 class Units(Settings):
-    """They label tables and plots, and change no number but the sensitivity in units."""
+    """The names of the units in tables and plots. They change no number but the sensitivity."""
 
     group = "units"
 
@@ -46,7 +48,11 @@ class Units(Settings):
     """How many `parameter` units the value 1 is."""
 
     def sensitivity(self, value: float) -> tuple[float, str] | None:
-        """√((T + overhead)/F) in these units: per √Hz, if the time is in seconds or their parts."""
+        """Return the sensitivity √((T + overhead)/F) in these units, and the name of its unit.
+
+        It is per √Hz if the unit of time is a second or a part of one. Without the units of the
+        time and the parameter, the result is None.
+        """
         if self.parameter is None or self.time is None:
             return None
         if self.time in _SECONDS_PER_UNIT:
@@ -55,5 +61,5 @@ class Units(Settings):
         return value * self.parameter_scale, f"{self.parameter}·√{self.time}"
 
     def of(self, symbol: str, unit: str | None) -> str:
-        """An axis label."""
+        """Return an axis label: the `symbol`, with its `unit` in brackets if it has one."""
         return symbol if unit is None else f"{symbol} ({'µs' if unit == 'us' else unit})"

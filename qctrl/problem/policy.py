@@ -30,7 +30,7 @@ class Policy(ABC):
 
     Args:
         problem: the problem that it was trained on.
-        design: with `tensors`, all that is needed to rebuild the network.
+        design: the settings from which the network is rebuilt.
         tensors: its weights, by name.
     """
 
@@ -42,28 +42,32 @@ class Policy(ABC):
 
     @abstractmethod
     def best_pulses(self, problem: Problem, offsets: Array, trials: int, seed: int) -> Array:
-        """For each row of `offsets` from the parameters of `problem`, the best of `trials`."""
+        """Return the best of `trials` pulses for each row of `offsets`, as (rows, steps, columns).
+
+        `offsets` (rows, unknowns) are added to the values of the parameters of `problem`.
+        """
 
     @abstractmethod
     def tensor_shapes(self) -> dict[str, tuple[int, ...]]:
-        """The tensors that `design` calls for."""
+        """Return the shape of each tensor that `design` calls for, by name."""
 
     def to_torch(self) -> torch.nn.Module:
         """Return the trained network as a new torch module, with its own copy of the weights.
 
-        That of A3C maps observations (steps, episodes, inputs) and a memory to the actor's outputs,
-        the critic's values and the new memory. That of `algo=conditioned` maps values (n,) of the
-        parameter to pulses (n, steps, columns), before they are clipped to the bounds.
+        An A3C network maps observations (steps, episodes, inputs) and a memory to the actor's
+        outputs, the critic's values and the new memory. The network of `algo=conditioned` maps
+        values (n,) of the parameter to pulses (n, steps, columns), before they are clipped to the
+        bounds.
         """
         raise NotImplementedError(f"a {self.kind} policy does not define to_torch")
 
     def pulse(self, omega: float) -> Array:
-        """Only the pulse for this value of the parameter: quicker than `qctrl.generate`."""
+        """Return only the pulse for this value of the parameter. It is quicker than `generate`."""
         unknown = self.problem.require_one_unknown("Policy.pulse")
         check_real("omega", omega)
         offset = omega - unknown.value
         if not abs(offset) <= 2 * self.problem.window_offsets[-1]:
-            self.problem.at(omega)  # Refuses what is not a value that the parameter can have.
+            self.problem.at(omega)  # This raises if the parameter cannot have that value.
         self.check_range(unknown.name, omega)
         return self.best_pulses(self.problem, np.array([[offset]], float), TRIALS, 0)[0]
 
@@ -72,6 +76,7 @@ class Policy(ABC):
         return None
 
     def check_window(self, problem: Problem) -> None:
+        """Warn if this policy cannot be trusted at an edge of the window of `problem`."""
         for name, value in problem.unknown_values.items():
             for edge in problem.window_offsets[[0, -1]]:
                 self.check_range(name, value + edge)
@@ -79,8 +84,9 @@ class Policy(ABC):
     def check_fits(
         self, problem: Problem, subject: str = "the network", any_time_grid: bool = False
     ) -> None:
-        """Refuse a problem in which the network's inputs or outputs would mean something else."""
-        trained, requested = _interface(self.problem), _interface(problem)
+        """Raise InputError if the network's inputs or outputs mean something else in `problem`."""
+        trained = _interface(self.problem)
+        requested = _interface(problem)
         for key, value in requested.items():
             if value != trained[key] and not (any_time_grid and key.startswith("time.")):
                 raise InputError(
@@ -94,6 +100,7 @@ class Policy(ABC):
 
 
 def _interface(problem: Problem) -> dict[str, Any]:
+    """Return the settings that fix the meaning of a network's inputs and outputs, by key."""
     dynamics = problem.dynamics
     return {
         "system.levels": dynamics.levels,

@@ -47,15 +47,15 @@ class Problem(Settings):
     with the same defaults. Each is an object, a registered name, or a dict of its keys.
 
     Args:
-        system: H and the probe: a `Qubit` or a `CustomSystem`.
+        system: the Hamiltonian and the probe: a `Qubit` or a `CustomSystem`.
         noise: such as `Dephasing`, `Emission`, `OrnsteinUhlenbeck`, a sum of them, or "none".
         pulse: the shape and limits of the controls: `Square`, `Gaussian` or `Blackman`.
         time: a `Time`, with ΔT and T.
         objective: "qfi", "robust", "cfi" or "qfim".
-        window: `half_width` and `points` of the parameter's values that a pulse is judged over.
+        window: the `half_width` and `points` of the parameter's range in which a pulse is tested.
         unknowns: the parameters and named noise rates to estimate. Default: those of the system.
         readout: a `Readout`, if the detector is not perfect.
-        sampling: the `error` and `realizations` with which classical noise is sampled.
+        sampling: the `error` and `members` with which classical noise is sampled.
         units: names of the units of `time`, `control` and `parameter`, and `parameter_scale`.
 
     Examples:
@@ -103,8 +103,12 @@ class Problem(Settings):
         return self
 
     def check_measurement(self) -> None:
-        """This can wait while an algorithm may yet design the measurement."""
-        levels, unknowns = self.dynamics.levels, len(self.unknown_values)
+        """Raise InputError if the objective's POVM or the readout does not fit the system.
+
+        The check is put off for as long as an algorithm may still design the measurement.
+        """
+        levels = self.dynamics.levels
+        unknowns = len(self.unknown_values)
         if (fixed := self.objective.fixed_measurement) is not None:
             sized("objective.povm", fixed.kets[0], levels)
             self.readout.check_outcomes(fixed.outcomes, f"objective.povm has {fixed.outcomes}")
@@ -116,22 +120,26 @@ class Problem(Settings):
 
     @cached_property
     def fixed_measurement(self) -> Measurement | None:
-        """The objective's measurement, as the readout reports it."""
+        """The objective's measurement followed by the readout, or None if it prescribes none."""
         self.check_measurement()
         fixed = self.objective.fixed_measurement
         return fixed and self.readout.applied(fixed)
 
     @cached_property
     def dynamics(self) -> Dynamics:
+        """The system and its noise as sparse operators."""
         return Dynamics(self.system, self.noise, self.unknowns, self.time, self.pulse.limits)
 
     @cached_property
     def simulator(self) -> Simulator:
-        """The engine for this problem at full accuracy."""
+        """The simulator of this problem at full accuracy."""
         return self.simulator_at(EXACT)
 
     def simulator_at(self, tolerance: float, resolution: Resolution | None = None) -> Simulator:
-        """The engine at this tolerance for shaped pulses, built on first use."""
+        """Return the simulator of this accuracy, which is built on first use.
+
+        `tolerance` is the error allowed for shaped pulses. `resolution` is for classical noise.
+        """
         if (tolerance, resolution) not in self._simulators:
             self._simulators[tolerance, resolution] = Simulator(self, tolerance, resolution)
         return self._simulators[tolerance, resolution]
@@ -165,6 +173,7 @@ class Problem(Settings):
 
     @cached_property
     def control_count(self) -> int:
+        """The number of controls. Their amplitudes are the first columns of a pulse."""
         return len(self.dynamics.control_terms)
 
     @cached_property
@@ -178,7 +187,7 @@ class Problem(Settings):
 
     @cached_property
     def safe_amplitude(self) -> float:
-        """No pulse whose entries all stay below this is too strong for the engine."""
+        """An amplitude below which no pulse is too strong for the engine."""
         return max_angle(self) / (self.dynamics.control_rates.sum() * self.time.total)
 
     @cached_property
@@ -186,21 +195,27 @@ class Problem(Settings):
         return self.time.steps, len(self.columns)
 
     def no_control(self) -> Array:
-        """The pulse u = 0, with any widths in the middle of their range."""
+        """Return the pulse u = 0 (steps, columns), with any widths in the middle of their range."""
         return np.tile(np.mean(self.bounds, axis=0), (self.time.steps, 1))
 
     def outside_bounds(self, pulse: Array) -> Array:
-        """Where each such entry is. A bound that a file has rounded is still that bound."""
+        """Return the (step, column) of each entry of `pulse` that is outside the bounds.
+
+        An entry that exceeds a bound only by the rounding in a file counts as inside.
+        """
         return np.argwhere(~np.isclose(pulse, self.confined(pulse), rtol=1e-5, atol=0))
 
     @cached_property
     def in_norm(self) -> Array:
-        """Which columns `pulse.max_norm` bounds together."""
+        """A mask (columns,) of the columns whose joint norm `pulse.max_norm` limits."""
         names = self.pulse.in_norm(list(self.dynamics.control_terms))
         return np.append(names, np.zeros(len(self.columns) - len(names), bool))
 
     def confined(self, pulses: Array, first_step: int = 0) -> Array:
-        """Pulses (…, steps, columns), or their steps from `first_step` on, within all bounds."""
+        """Return a copy of `pulses` (…, steps, columns) that is projected into all the bounds.
+
+        If `pulses` holds only some of the steps, `first_step` is the index of the first.
+        """
         pulses = np.clip(pulses, *self.bounds)
         if self.pulse.max_norm is not None:
             norms = np.linalg.norm(pulses[..., self.in_norm], axis=-1, keepdims=True)
@@ -211,13 +226,17 @@ class Problem(Settings):
         return pulses
 
     def controls_at(self, pulse: Array, steps: Array, fractions: Array) -> Array:
-        """u_k (samples, controls) at the given fractions of the way through the given steps."""
+        """Return the controls u_k (samples, controls) at these `fractions` of these `steps`."""
         amplitudes, widths = np.hsplit(pulse[steps], [self.control_count])
         widths = widths / self.time.dt if widths.size else np.ones(1)
         return amplitudes * self.pulse.envelope(fractions[:, None], widths)
 
     def checked_pulse(self, pulse: Any, subject: str = "pulse", *, batch: bool = False) -> Array:
-        """`pulse` as the engine takes it. The bounds are not checked: they limit only a search."""
+        """Return `pulse` as a C-ordered array of floats, or raise InputError about `subject`.
+
+        With `batch`, it may be (pulses, steps, columns). The bounds are not checked, because they
+        limit only a search.
+        """
         try:
             array = np.asarray(pulse, order="C")
             if array.dtype != _FLOAT:
@@ -236,9 +255,11 @@ class Problem(Settings):
         return array
 
     def within_bounds(self, pulse: Any, subject: str) -> Array:
-        """A checked copy of a pulse that a search is to start from."""
+        """Return a checked copy of a starting pulse. Raise InputError if it breaks a bound."""
         pulse = self.checked_pulse(pulse, subject)
-        for step, column in self.outside_bounds(pulse)[:1]:
+        outside = self.outside_bounds(pulse)
+        if len(outside):
+            step, column = outside[0]
             raise InputError(
                 f"{subject} has {self.columns[column]}={pulse[step, column]:g} in step {step + 1}, "
                 f"but must stay within the bounds of pulse: {self.bounds[0][column]:g} to "
@@ -249,6 +270,7 @@ class Problem(Settings):
         return self.confined(pulse)
 
     def require_one_unknown(self, purpose: str) -> Unknown:
+        """Return the only unknown. If there are several, raise an InputError about `purpose`."""
         unknowns = self.dynamics.unknowns
         if len(unknowns) > 1:
             raise InputError(
@@ -270,7 +292,7 @@ class Problem(Settings):
         return half_width * np.linspace(-1, 1, self.window.points)
 
     def at(self, value: float) -> Problem:
-        """This problem with its one unknown at another value."""
+        """Return this problem with its one unknown at another value."""
         unknown = self.require_one_unknown("moving the parameter")
         if unknown.is_rate:
             return self.replace(
@@ -279,7 +301,7 @@ class Problem(Settings):
         return self.replace(system=self.system.with_parameter(unknown.name, value))
 
     def spec(self) -> dict[str, Any]:
-        """Plain data from which `Problem(**spec)` makes this problem again."""
+        """Return the plain data from which `Problem(**spec)` makes this problem again."""
         return self.model_dump(mode="json")
 
     def _repr_html_(self) -> str:

@@ -1,4 +1,4 @@
-"""A pulse in the forms that hardware and other programs take."""
+"""Conversions of a pulse: to a sampled waveform for hardware, and to a model for QuTiP."""
 
 from __future__ import annotations
 
@@ -22,12 +22,12 @@ MAX_SAMPLES = 10_000_000
 _LONG_TIME = 1e3
 # Errors of the pulse areas that add up to more radians than this get a warning.
 _MAX_ANGLE_ERROR = 0.05
-# Enough to integrate the narrowest envelope over a step.
+# This many nodes are enough to integrate the narrowest envelope over a step.
 _QUADRATURE_NODES = 512
 
 
 def waveform(problem: Problem, pulse: Array, rate: float) -> tuple[Array, Array]:
-    """The start of each sample, and the controls (samples, controls) at its centre.
+    """Return the start time of each sample, and the controls (samples, controls) at its centre.
 
     A generator holds a sample until the next one, and the centre is the best value to hold.
     """
@@ -76,22 +76,28 @@ def _warn_if_shape_is_lost(problem: Problem, pulse: Array, controls: Array, rate
 
 @dataclass(frozen=True)
 class QutipModel:
-    """For `qutip.mesolve(m.hamiltonian, m.probe, m.times, m.jumps, options=m.options)`."""
+    """The arguments that replay a pulse in QuTiP.
+
+    For a model `m`, call
+    `qutip.mesolve(m.hamiltonian, m.probe, m.times, m.jumps, options=m.options)`.
+    """
 
     hamiltonian: Any
     probe: Any
     times: Array
     jumps: list[Any]
     options: dict[str, Any]
-    """Keeps the solver from stepping over a short pulse, and suits any unit of time."""
+    """Solver options that suit any unit of time, and prevent steps over a short pulse."""
 
 
 def to_qutip(problem: Problem, pulse: Array, dims: list[int] | None) -> QutipModel:
+    """Return the QuTiP model of `problem` under `pulse`, with subsystems of dimensions `dims`."""
     try:
         import qutip
     except ImportError:
         raise InputError(missing_extra("Result.to_qutip", "qutip")) from None
-    dynamics, time = problem.dynamics, problem.time
+    dynamics = problem.dynamics
+    time = problem.time
     if dynamics.sources or problem.pulse.line is not None:
         raise InputError(
             "Result.to_qutip cannot express classical noise, pulse.bandwidth or pulse.response in "
@@ -104,7 +110,10 @@ def to_qutip(problem: Problem, pulse: Array, dims: list[int] | None) -> QutipMod
         return qutip.Qobj(csr_matrix(array), dims=None if dims is None else [list(dims)] * 2)
 
     def qutip_term(array: Sparse, factor: Callable[[float], float] = lambda t: 1.0) -> list[Any]:
-        """The size goes into the coefficient, where QuTiP cannot take it for rounding error."""
+        """Return QuTiP's [operator, coefficient] for `factor`(t) × `array`.
+
+        The size goes into the coefficient, where QuTiP cannot take it for rounding error.
+        """
         size = float(abs(array).max()) or 1.0
         return [operator(array / size), lambda t: size * factor(t)]
 

@@ -1,4 +1,4 @@
-"""A pulse with the story of how it was found. Every figure is computed from the pulse itself."""
+"""A pulse, how it was found, and its figures of merit, which are computed from the pulse."""
 
 from __future__ import annotations
 
@@ -30,14 +30,14 @@ from qctrl.quantum.states import coordinates_of, matrices_of
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """A pulse and its figures, as `optimize`, `evaluate` and `generate` return them.
+    """A pulse and its figures of merit, as `optimize`, `evaluate` and `generate` return them.
 
     The quantum Fisher information is F = Tr ρL², where ∂ρ/∂θ = (ρL + Lρ)/2. Over n shots, no
-    unbiased estimate of θ has a variance below 1/(nF). Each figure is worked out when first asked
-    for, from the pulse itself.
+    unbiased estimate of θ has a variance below 1/(nF). Each quantity is computed from the pulse
+    when it is first asked for.
 
     Args:
-        problem: what the pulse is for.
+        problem: the problem that the pulse is for.
         pulse: an array (steps, columns).
         stop_reason: why the search ended.
         policy: the trained network, if there is one.
@@ -65,10 +65,8 @@ class Result:
     def __post_init__(self) -> None:
         if not isinstance(self.problem, Problem):
             raise wrong_type("problem", self.problem, Problem)
-        if getattr(self.pulse, "shape", None) != (
-            self.problem.time.steps,
-            len(self.problem.columns),
-        ):
+        shape = (self.problem.time.steps, len(self.problem.columns))
+        if getattr(self.pulse, "shape", None) != shape:
             object.__setattr__(self, "pulse", self.problem.checked_pulse(self.pulse))
 
     @cached_property
@@ -86,16 +84,17 @@ class Result:
 
     @cached_property
     def _with_given_probe(self) -> Problem:
+        """The problem with the probe that it had before any optimisation of the probe."""
         return self.problem.replace(system=self.given.system) if self.given else self.problem
 
     @cached_property
     def baseline(self) -> Result:
-        """What the sensor gives with no control."""
+        """The result of the same sensor with no control."""
         return self._rival(self.problem.no_control(), "finished")
 
     @cached_property
     def sequence(self) -> Result | None:
-        """The best standard sequence, where they apply. Its `stop_reason` says which it is."""
+        """The result of the best standard sequence, if any applies. Its `stop_reason` names it."""
         best = baselines(self._with_given_probe)[:1]
         return self._rival(best[0].pulse, best[0].title) if best else None
 
@@ -118,11 +117,12 @@ class Result:
 
     @property
     def no_control_trajectory(self) -> Array:
+        """F(t) with u = 0 at the end of each step, as (steps,)."""
         return self.baseline.qfi_trajectory
 
     @property
     def qfi(self) -> float:
-        """F(T)."""
+        """The quantum Fisher information F(T)."""
         return float(self._single_entry(self.qfim))
 
     @property
@@ -132,7 +132,7 @@ class Result:
 
     @property
     def gain(self) -> float | None:
-        """F(T) over that of the best standard sequence, or of no control if that is better.
+        """The ratio of F(T) to that of the better of no control and the best standard sequence.
 
         It is None if that baseline has no information, or too little to be told from its error.
         """
@@ -165,21 +165,22 @@ class Result:
 
     @property
     def readable_information(self) -> float:
-        """The F of the `sensitivity`."""
+        """The Fisher information of the measurement that is made, which sets the `sensitivity`."""
         return float(self.estimates.readable_information.value)
 
     @property
     def joint_bounds(self) -> JointBounds:
+        """The bounds on Tr W Cov × shots, for several unknowns."""
         return self.estimates.joint_bounds
 
     @property
     def holevo_bound(self) -> float | None:
-        """For several unknowns, the least Tr W Cov × shots, if many are measured jointly."""
+        """For several unknowns, the lower bound on Tr W Cov × shots for joint measurements."""
         return self.joint_bounds.holevo
 
     @property
     def nagaoka_hayashi_bound(self) -> float | None:
-        """The same, if each shot is measured on its own, as in nearly every lab."""
+        """The lower bound on Tr W Cov × shots if each shot is measured alone, as in most labs."""
         return self.joint_bounds.nagaoka_hayashi
 
     @property
@@ -198,25 +199,28 @@ class Result:
         return fisher.qfim(self._final_state)
 
     def qfim_trajectories(self) -> tuple[Array, Array]:
-        """The matrix at the end of each step: with this pulse, and with no control."""
+        """Return the QFI matrices (steps, unknowns, unknowns) with this pulse and with u = 0."""
         return self._qfim_trajectory, self.baseline._qfim_trajectory
 
     @cached_property
     def bound_trajectory(self) -> Array | None:
-        """The most that F(t) can be under any control, for one parameter of the Hamiltonian."""
+        """The upper bound on F(t) under any control, as (steps,).
+
+        It is None unless the only unknown is a parameter of the Hamiltonian.
+        """
         dynamics = self.problem.dynamics
         unknown, *others = dynamics.unknowns
         if others or unknown.is_rate or self.bound_left_out:
             return None
         # Classical noise, like a limit of the hardware, can only lower F, and is left out.
         if unknown.name in dynamics.signals.names:
-            jumps, time = dynamics.jump_operators, self.problem.time
-            return driven_qfi_bound(unknown.term, dynamics.signals, jumps, time)
+            jumps = dynamics.jump_operators
+            return driven_qfi_bound(unknown.term, dynamics.signals, jumps, self.problem.time)
         return qfi_bound(unknown.term, dynamics.jump_operators, self.problem.time.edges[1:])
 
     @property
     def bound_left_out(self) -> str | None:
-        """Why there is no `qfi_bound`, where one exists."""
+        """The reason why `qfi_bound` was not computed although a bound exists, or else None."""
         dynamics = self.problem.dynamics
         exists = len(dynamics.unknowns) == 1 and not dynamics.unknowns[0].is_rate
         if exists and dynamics.drift.jumps and dynamics.levels > MAX_NOISY_LEVELS:
@@ -225,23 +229,25 @@ class Result:
 
     @property
     def qfi_bound(self) -> float | None:
-        """The most that F(T) can be under any control, where that is known."""
+        """The upper bound on F(T) under any control, or None if none is known."""
         return None if self.bound_trajectory is None else float(self.bound_trajectory[-1])
 
     @property
     def has_own_measurement(self) -> bool:
-        return self.given is not None and spec_of(self.given.objective) != spec_of(
-            self.problem.objective
-        )
+        """Whether the measurement was optimised together with the pulse."""
+        if self.given is None:
+            return False
+        return spec_of(self.given.objective) != spec_of(self.problem.objective)
 
     @cached_property
     def measurement(self) -> Measurement:
         """The measurement at T whose classical Fisher information is the QFI.
 
-        With a `readout`, it is the best through that. If the measurement was optimised, or is fixed
-        for several unknowns, it is that one.
+        With an imperfect `readout`, it is the best measurement through that readout. If the
+        objective's measurement was optimised, or there are several unknowns, it is the objective's.
         """
-        problem, fixed = self.problem, self.problem.objective.fixed_measurement
+        problem = self.problem
+        fixed = problem.objective.fixed_measurement
         if fixed is not None and (self.has_own_measurement or len(problem.unknown_values) > 1):
             return problem.readout.applied(fixed)
         problem.require_one_unknown("Result.measurement")
@@ -251,7 +257,7 @@ class Result:
 
     @property
     def objective_value(self) -> float:
-        """F(T), or whatever else the objective reports, such as Tr W F⁻¹."""
+        """The value that the objective reports: F(T), or another such as Tr W F⁻¹."""
         return float(self.estimates.objective_value.value)
 
     @property
@@ -261,11 +267,12 @@ class Result:
 
     @property
     def objective_no_control(self) -> float:
+        """The `objective_value` with u = 0."""
         return self.baseline.objective_value
 
     @cached_property
     def score(self) -> float:
-        """What algorithms maximise: the objective's information minus its penalties."""
+        """The number that algorithms maximise: the objective's information minus its penalties."""
         penalty = self.problem.simulator.penalty(self.pulse[None])[0]
         return float(self.estimates.objective_information.value - penalty)
 
@@ -276,29 +283,32 @@ class Result:
 
     @cached_property
     def window(self) -> WindowScan:
-        """F(T)/T over the window: of this pulse or, with a policy, of its pulse for each value."""
+        """F(T)/T over the window. A policy designs a new pulse for each value of the parameter."""
         if self.policy is None:
             return self.fixed_pulse_window
         return scan_policy(self.problem, self.policy, self.seed)
 
     @property
     def blind_spot(self) -> str | None:
-        """Names any combination of the parameters that this pulse cannot estimate."""
+        """A sentence that names a combination of parameters that cannot be estimated, or None."""
         states = self.estimates.objective_states.value[None]
         return self.problem.objective.blind_spot(self.problem, states)
 
     def with_metadata(self, **metadata: Any) -> Result:
-        """With another `stop_reason` or `seconds`, and without working out its figures again."""
+        """Return a copy with another `stop_reason` or `seconds`, which keeps the cached values."""
         result = copy.copy(self)
         vars(result).update(metadata)
         return result
 
     def waveform(self, sample_rate: float) -> tuple[Array, Array]:
-        """Times, and the controls (samples, controls) to hold from each."""
+        """Return the start time of each sample, and the controls (samples, controls) to hold."""
         return replay.waveform(self.problem, self.pulse, sample_rate)
 
     def to_qutip(self, dims: list[int] | None = None) -> replay.QutipModel:
-        """The arguments with which `qutip.mesolve` replays this pulse. `dims` splits the levels."""
+        """Return the arguments with which `qutip.mesolve` replays this pulse.
+
+        `dims` lists the dimensions of the subsystems, whose product is the number of levels.
+        """
         return replay.to_qutip(self.problem, self.pulse, dims)
 
     def plot(self, *panels: str, ax: Any = None) -> Any:
@@ -306,7 +316,7 @@ class Result:
 
         Args:
             panels: any of "pulse", "information", "window", "learning", "detuning", "drive_error"
-                and "filter". Default: all that say something of this result.
+                and "filter". Default: all that apply to this result.
             ax: your own Matplotlib axes, one for each of `panels`.
 
         Returns:
@@ -318,6 +328,7 @@ class Result:
         return renderers().result_html(self)
 
     def _single_entry(self, matrices: Array) -> Array:
+        """Return F from QFI matrices (…, 1, 1). Raise InputError if there are several unknowns."""
         self.problem.require_one_unknown("Result.qfi")
         return matrices[..., 0, 0]
 

@@ -1,4 +1,4 @@
-"""What a pulse lets through of the noise, and how it bears a detuning or an error of the drive."""
+"""The filter function of a pulse, and its robustness to a detuning or a drive error."""
 
 from __future__ import annotations
 
@@ -15,14 +15,19 @@ from qctrl.problem.sampling import PLOT_BUDGET, Simulation, sample_scan
 from qctrl.problem.sequences import factorize_signal
 from qctrl.problem.simulator import Simulator
 
-# The filter function looks at the pulse about once in this angle, and at most so many times.
-_ANGLE_BETWEEN_SAMPLES, _MAX_SAMPLES = 0.25, 2**15
-# Frequencies in each 2π/T, the width of its narrowest peak.
+# The filter function samples the pulse about once in this rotation angle, up to a number in all.
+_ANGLE_BETWEEN_SAMPLES = 0.25
+_MAX_SAMPLES = 2**15
+# The number of frequencies in each 2π/T, which is the width of the narrowest peak.
 _PADDING = 8
 
 
 def noisy_operator(problem: Problem) -> Array:
-    """That of the first classical noise on an operator, or else the signal's, at a spread of 1."""
+    """Return the operator (d, d) through which noise or a detuning acts.
+
+    It is the operator of the first classical noise that does not act on the controls. If there is
+    none, it is the signal's operator, scaled so that its eigenvalues span 1.
+    """
     dynamics = problem.dynamics
     for source in dynamics.sources:
         if not source.on_controls:
@@ -32,19 +37,23 @@ def noisy_operator(problem: Problem) -> Array:
 
 
 def filter_function(problem: Problem, pulse: Array) -> tuple[Array, Array]:
-    """ω, and 2 Tr Y†Y for Y = ∫ U†BU e^(iωt) dt, where B is the `noisy_operator` less its trace.
+    """Return angular frequencies ω, and the filter function of `pulse` at each.
 
-    A qubit without control, with B = Z/2, has |∫ e^(iωt) dt|². U is without any noise.
+    The filter function is 2 Tr Y†Y for Y = ∫ U†BU e^(iωt) dt. B is the traceless part of the
+    `noisy_operator`, and U is the propagator without any noise. A qubit without control, with
+    B = Z/2, has |∫ e^(iωt) dt|².
     """
     from scipy.signal import fftconvolve
 
-    dynamics, time = problem.dynamics, problem.time
+    dynamics = problem.dynamics
+    time = problem.time
     drive = np.abs(pulse[:, : problem.control_count]) @ dynamics.control_rates
     speed = dynamics.rates[0] + dynamics.signals.frequency + drive.max()
     samples_per_step = int(
         np.clip(speed * time.dt / _ANGLE_BETWEEN_SAMPLES, 8, max(1, _MAX_SAMPLES // time.steps))
     )
-    interval, samples = time.dt / samples_per_step, np.arange(samples_per_step * time.steps)
+    interval = time.dt / samples_per_step
+    samples = np.arange(samples_per_step * time.steps)
     controls = problem.controls_at(
         pulse, samples // samples_per_step, (samples % samples_per_step + 0.5) / samples_per_step
     )
@@ -58,8 +67,11 @@ def filter_function(problem: Problem, pulse: Array) -> tuple[Array, Array]:
     half_steps = (
         vectors * np.exp(-0.5j * interval * energies)[:, None] @ vectors.conj().swapaxes(1, 2)
     )
-    propagator, operator = np.eye(dynamics.levels), noisy_operator(problem)
-    operator = operator - np.trace(operator) / dynamics.levels * propagator
+    identity = np.eye(dynamics.levels)
+    operator = noisy_operator(problem)
+    operator = operator - np.trace(operator) / dynamics.levels * identity
+    # B in the toggling frame, U†BU, at the middle of each interval.
+    propagator = identity
     toggled = np.empty(half_steps.shape, complex)
     for sample, half_step in enumerate(half_steps):
         propagator = half_step @ propagator
@@ -73,7 +85,7 @@ def filter_function(problem: Problem, pulse: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class _DetunedSimulation(Simulation):
-    """Its rows come in equal groups, and each group adds its detuning to the last noise."""
+    """A simulation whose rows form equal groups. Each adds a detuning to the last noise source."""
 
     detunings: Array
 

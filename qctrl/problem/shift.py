@@ -8,10 +8,10 @@ from qctrl.problem.window import WindowScan, scan_pulses
 
 
 def scan_shifted(problem: Problem, pulse: Array) -> WindowScan | None:
-    """F(T)/T when the amplitudes are shifted to cancel each offset, within their bounds.
+    """Return the window scan with the amplitudes shifted, within bounds, to cancel each offset.
 
     For the qubit the shift is u_z − δω/2. It is exact for square pulses whose controls can make up
-    the generator; for any other problem there is no such baseline.
+    the generator; any other problem has no such baseline, and gives None.
     """
     unknown = problem.require_one_unknown("shifting a pulse")
     is_plain = (

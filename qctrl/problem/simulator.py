@@ -1,4 +1,8 @@
-"""The engine, joined to a problem's objective. Arrays are as in `engine.engine`."""
+"""The simulator, which joins the engine to a problem's objective.
+
+Pulses are (batch, steps, columns). Offsets are (batch, unknowns), and are added to the values of
+the parameters. States are (batch, 1 + unknowns, size): each state, and then its derivatives.
+"""
 
 from __future__ import annotations
 
@@ -16,13 +20,16 @@ from qctrl.problem.objectives.base import Objective
 from qctrl.problem.protocols import ProblemLike
 from qctrl.quantum.states import are_kets, coordinates_of, cotangent_of_kets
 
-# The error allowed in the state for shaped pulses: in results, and while searching or learning.
-EXACT, ROUGH = 1e-7, 1e-3
-# With classical noise, it need only be this far below the error of sampling.
+# The error allowed in the state for shaped pulses, in results.
+EXACT = 1e-7
+# The same error while searching or learning.
+ROUGH = 1e-3
+# With classical noise, the tolerance need be no smaller than this share of the sampling error.
 _SHARE_OF_SAMPLING_ERROR = 0.02
-# Streams of members. Results come from the first two, which no search draws from.
+# The random streams of noise realisations. Results use the first two, which no search draws from.
 REPORT, SCAN, GRADIENT, SEARCH, SEQUENCES, LEARNING, VALIDATION = range(7)
-_NOISE_SEED_KEY = 2**31  # Sets them apart from the streams of algorithms.
+# This part of the seed keeps those streams apart from the random numbers of algorithms.
+_NOISE_SEED_KEY = 2**31
 
 
 class SimulatedProblem(ProblemLike, Protocol):
@@ -37,14 +44,23 @@ class SimulatedProblem(ProblemLike, Protocol):
 
 
 class Simulator:
+    """Computes the final states, scores and gradients of batches of pulses for one problem.
+
+    Args:
+        problem: the problem to simulate.
+        tolerance: the error allowed in the state for shaped pulses.
+        resolution: the resolution of classical noise. The default suits any pulse within the
+            bounds.
+    """
+
     def __init__(
         self,
         problem: SimulatedProblem,
         tolerance: float = EXACT,
         resolution: Resolution | None = None,
     ) -> None:
-        """By default, classical noise is resolved for any pulse within the bounds."""
-        self.problem, self.objective = problem, problem.objective
+        self.problem = problem
+        self.objective = problem.objective
         self._accuracy = tolerance, resolution
         ensemble = problem.dynamics.ensemble
         if resolution is not None:
@@ -73,7 +89,10 @@ class Simulator:
         return type(self.problem).simulator_at, (self.problem, *self._accuracy)
 
     def drawn(self, realizations: int, seed: int, *stream: int, matched: bool = False) -> Simulator:
-        """With a new draw of the classical noise, if there is any; see `Ensemble.draw`."""
+        """Return a copy with new noise realisations, or this simulator if it has no such noise.
+
+        `seed` and `stream` select the random numbers. `Ensemble.draw` explains `matched`.
+        """
         if self._ensemble is None:
             return self
         random = np.random.default_rng([seed, _NOISE_SEED_KEY, *stream])
@@ -91,11 +110,14 @@ class Simulator:
         return self._copy_with(engine=self.engine.with_realizations(realizations))
 
     def with_figure(self, figure: FigureOfMerit) -> Simulator:
-        """Its `gradient` is of this figure of the engine's own states, and not the objective's."""
+        """Return a copy whose `gradient` is that of this function of the engine's states."""
         return self._copy_with(_figure_of_merit=figure)
 
     def _copy_with(self, **changes: Any) -> Simulator:
-        """`copy.copy` would go through `__reduce__`, and give the problem's own simulator."""
+        """Return a shallow copy with some attributes changed.
+
+        `copy.copy` would go through `__reduce__`, and return the problem's own simulator.
+        """
         other = object.__new__(Simulator)
         vars(other).update(vars(self), **changes)
         return other
@@ -103,20 +125,26 @@ class Simulator:
     def final(
         self, pulses: Array, offsets: Array | None = None, start: Array | None = None
     ) -> Array:
-        """The state after all the steps of `pulses`, from `start` or else from the probe."""
+        """Return the states after all the steps of `pulses`, from `start` or else the probe."""
         offsets = self.no_offset if offsets is None else offsets
         start = self.start if start is None else start
         return self.engine.evolve(np.ascontiguousarray(pulses), offsets, start, LAST)[:, 0]
 
     def along(
-        self, pulses: Array, figure: Callable[[Array], Array], offsets: Array | None = None
+        self, pulses: Array, function: Callable[[Array], Array], offsets: Array | None = None
     ) -> Array:
-        """The `figure` of the states (batch, steps, …) after each step, a stretch at a time."""
+        """Return `function` of the states after each step, as (batch, steps, …).
+
+        `function` gets the states of a few steps at a time, which limits the memory in use.
+        """
         stretches = self.engine.stretches(pulses, self.no_offset if offsets is None else offsets)
-        return np.concatenate([figure(states) for states in stretches], axis=1)
+        return np.concatenate([function(states) for states in stretches], axis=1)
 
     def at_points(self, pulses: Array, offsets: Array | None) -> tuple[Array, Array]:
-        """Each pulse once for each point that the objective looks at, with the offsets."""
+        """Return each pulse repeated for each of the objective's points, and the offsets to match.
+
+        The shapes are (batch × points, steps, columns) and (batch × points, unknowns).
+        """
         points = self.points
         if len(points) == 1:
             return pulses, points if offsets is None else offsets + points
@@ -125,26 +153,28 @@ class Simulator:
         return pulses.repeat(len(points), axis=0), all_offsets.reshape(-1, points.shape[1]).copy()
 
     def for_objective(self, states: Array) -> Array:
-        """States in the order of `at_points`, in the shape and form that the objective takes."""
+        """Return states in the order of `at_points` as (batch, points, …), for the objective."""
         states = states.reshape(-1, len(self.points), *states.shape[-2:])
         return coordinates_of(states) if self._converts_kets else states
 
     def final_at_points(self, pulses: Array, offsets: Array | None = None) -> Array:
+        """Return the final states (batch, points, 1 + unknowns, size) for the objective."""
         return self.for_objective(self.final(*self.at_points(pulses, offsets)))
 
     def penalty(self, pulses: Array) -> Array:
+        """Return the objective's total penalty (batch,) for each pulse."""
         amplitudes = pulses[..., : self.problem.control_count]
         return self.objective.step_penalties(amplitudes, self.problem.time.dt).sum(axis=1)
 
     def score(self, pulses: Array, offsets: Array | None = None) -> Array:
-        """The objective's information minus its penalties."""
+        """Return the score (batch,) of each pulse: the information minus the penalties."""
         score = self.objective.information(self.problem, self.final_at_points(pulses, offsets))
         return score - self.penalty(pulses) if self._is_penalized else score
 
     def gradient(
         self, pulses: Array, offsets: Array | None = None, start: Array | None = None
     ) -> tuple[Array, Array, Array]:
-        """The score, and its exact derivatives by the pulse and by the starting state."""
+        """Return the scores (batch,), and their exact gradients by the pulses and by `start`."""
         points = self.points
         all_offsets = (
             points if offsets is None else (offsets[:, None] + points).reshape(-1, points.shape[1])
@@ -155,12 +185,15 @@ class Simulator:
         )
         if not self._is_penalized:
             return answer
-        (information, gradient, start_gradient), count = answer, self.problem.control_count
-        amplitudes, dt = pulses[..., :count], self.problem.time.dt
+        information, gradient, start_gradient = answer
+        count = self.problem.control_count
+        amplitudes = pulses[..., :count]
+        dt = self.problem.time.dt
         gradient[..., :count] -= self.objective.penalty_gradient(amplitudes, dt)
         return information - self.penalty(pulses), gradient, start_gradient
 
     def _figure_of_merit_in_coordinates(self, states: Array) -> tuple[Array, Array]:
+        """Return the information and its cotangent, for an objective that does not take kets."""
         values, cotangent = self.objective.information_and_cotangent(
             self.problem, coordinates_of(states)
         )

@@ -5,11 +5,13 @@ In the continuous limit of the recursion of Kurdziałek et al. (2023),
     dF/dt ≤ 4 (‖a‖ + ‖b‖ √F),    a = Σ_j M_j† M_j,    M_j = h_j + Σ_k h_jk L_k,
     b = G + h_0 + Σ_j (h_j* L_j + h_j L_j†) + Σ_jk h_jk L_j† L_k,
 
-for every real h_0, complex h_j and Hermitian h_jk. So any choice of h is safe, and minimising over
-h only makes the bound tighter.
+for every real h_0, complex h_j and Hermitian h_jk. So any choice of the gauge h is safe, and
+minimising over h only makes the bound tighter.
 """
 
 from __future__ import annotations
+
+import math
 
 import numpy as np
 
@@ -21,39 +23,42 @@ from qctrl.quantum.terms import Term
 # With jumps, the bound takes seconds at this size, and the time grows as its cube.
 MAX_NOISY_LEVELS = 16
 
+# The number of values of √F at which the gauge is refined.
 _GAUGE_COUNT = 28
+# The number of points of the grids, in √F or in time, on which the bound is integrated.
 _GRID_POINTS = 4000
-# Covers the rounding errors of this bound, and of an F that attains it.
+# This margin covers the rounding errors of this bound, and of an F that attains it.
 _MARGIN = 1 + 2e-9
-# The same, with the error of the engine for coefficients that change within a step.
+# This one also covers the error of the engine for coefficients that change within a step.
 _DRIVEN_MARGIN = 1 + 1e-6
 
 
 def qfi_bound(generator: Term, jumps: list[Array], times: Array) -> Array:
-    """The bound at each of the increasing `times`."""
-    total, size = times[-1], generator.spread
+    """Return the upper bound on F at each of the increasing `times`, for a constant generator."""
+    total = times[-1]
+    size = generator.spread
     # In units of T and of the spread of G, no noise gives √F = t, and so √F ≤ 1 always.
-    heisenberg = (times / total) ** 2
+    bound = (times / total) ** 2
     if jumps:
         norms = _GaugeNorms(
             generator.hamiltonian.toarray() / size, np.array(jumps) * np.sqrt(total)
         )
-        heisenberg = np.minimum(heisenberg, _integrate(norms.best_gauges(), times / total))
-    return _MARGIN * heisenberg * (size * total) ** 2
+        bound = np.minimum(bound, _integrate(norms.best_gauges(), times / total))
+    return _MARGIN * bound * (size * total) ** 2
 
 
 def driven_qfi_bound(generator: Term, signals: Signals, jumps: list[Array], time: Time) -> Array:
-    """The bound after each step, if the generator is G(t) = `generator` + Σ ∂c_m(t) × terms[m].
+    """Return the upper bound on F after each step, as (steps,), for a generator that varies.
 
-    Each term has its own choices of h, which add as their norms do at most.
+    The generator is G(t) = `generator` + Σ ∂c_m(t) × terms[m]. Each term has its own gauges h, and
+    the triangle inequality bounds the norms of their sum.
     """
-    intervals_per_step = int(
-        np.clip(
-            8 * signals.frequency * time.dt, -(-_GRID_POINTS // time.steps), 10**6 // time.steps
-        )
-    )
-    intervals, length = intervals_per_step * time.steps, time.dt / intervals_per_step
-    # The start, the middle and the end of each cell, a hair inside it, as a waveform may jump.
+    min_per_step = math.ceil(_GRID_POINTS / time.steps)
+    max_per_step = 10**6 // time.steps
+    intervals_per_step = int(np.clip(8 * signals.frequency * time.dt, min_per_step, max_per_step))
+    intervals = intervals_per_step * time.steps
+    length = time.dt / intervals_per_step
+    # Sample the start, middle and end of each interval, just inside it, as a waveform may jump.
     times = (np.arange(intervals)[:, None] + [1e-9, 0.5, 1 - 1e-9]).ravel() * length
     slopes = signals.at(times)[1][0, 0]
     first, middle, last = signals.spreads(slopes, generator).reshape(-1, 3).T
@@ -64,39 +69,36 @@ def driven_qfi_bound(generator: Term, signals: Signals, jumps: list[Array], time
         sizes = sizes.reshape(intervals, 3, -1).max(axis=1) * (
             1 + (signals.frequency * length) ** 2
         )
-        terms, scaled_jumps = [generator, *signals.terms], np.array(jumps) * np.sqrt(time.total)
+        terms = [generator, *signals.terms]
+        scaled_jumps = np.array(jumps) * np.sqrt(time.total)
         sizes *= [term.spread for term in terms]
         used = np.flatnonzero(sizes.any(axis=0))
-        norms = np.array(
-            [
-                _GaugeNorms(
-                    terms[m].hamiltonian.toarray() / terms[m].spread, scaled_jumps
-                ).best_gauges()
-                for m in used
-            ]
-        )
-        a, b = (
-            (sizes[:, used] @ np.sqrt(norms[..., 0])) ** 2 * time.total,
-            sizes[:, used] @ norms[..., 1],
-        )
-        sqrt_qfi, noiseless_growth = 0.0, np.diff(sqrt_qfis, prepend=0)
+        operators = (terms[m].hamiltonian.toarray() / terms[m].spread for m in used)
+        norms = np.array([_GaugeNorms(term, scaled_jumps).best_gauges() for term in operators])
+        a = (sizes[:, used] @ np.sqrt(norms[..., 0])) ** 2 * time.total
+        b = sizes[:, used] @ norms[..., 1]
+        noiseless_growth = np.diff(sqrt_qfis, prepend=0)
+        sqrt_qfi = 0.0
         for interval in range(intervals):
             # An implicit step errs upward, as dF/dt grows with F.
             half = 2 * length * b[interval]
             stepped = half + np.sqrt(half**2 + sqrt_qfi**2 + 4 * length * a[interval])
-            sqrt_qfis[interval] = sqrt_qfi = min(
-                stepped.min(), sqrt_qfi + noiseless_growth[interval]
-            )
+            sqrt_qfi = min(stepped.min(), sqrt_qfi + noiseless_growth[interval])
+            sqrt_qfis[interval] = sqrt_qfi
     return _DRIVEN_MARGIN * sqrt_qfis[intervals_per_step - 1 :: intervals_per_step] ** 2
 
 
 class _GaugeNorms:
-    """‖a‖ and ‖b‖ as functions of h. h_0 centres the spectrum of b, so ‖b‖ is half its spread."""
+    """The norms ‖a‖ and ‖b‖ as functions of the gauge h.
+
+    h_0 centres the spectrum of b, so ‖b‖ is half the spread of its eigenvalues.
+    """
 
     def __init__(self, generator: Array, jumps: Array) -> None:
         from scipy.linalg import svd
 
-        self.generator, levels = generator, len(generator)
+        self.generator = generator
+        levels = len(generator)
         # Mixing the jumps unitarily leaves the noise as it is, and makes them orthogonal.
         _, strengths, directions = svd(jumps.reshape(len(jumps), -1), full_matrices=False)
         kept = strengths > 1e-7 * strengths[0]
@@ -109,10 +111,14 @@ class _GaugeNorms:
         )
 
     def best_gauges(self) -> Array:
-        """Rows (‖a‖, ‖b‖), each the best for one √F, closer together where the bound is headed."""
-        gauges, point = [(0.0, 0.5)], np.zeros(len(self.operators) ** 2)
+        """Return rows (‖a‖, ‖b‖), each for the gauge that is best at one value of √F.
+
+        The values cover the range that √F reaches by the time T.
+        """
+        gauges = [(0.0, 0.5)]
+        point = np.zeros(len(self.operators) ** 2)
         reach = 1.0
-        # The first choices find how far √F gets, and the others refine the way there.
+        # The first gauges find how far √F gets, and the others refine the way there.
         for fraction in (1.0, 1.0, 1.0, *np.linspace(1, 0.03, _GAUGE_COUNT) ** 1.5):
             point = self._minimize(point, reach * fraction)
             gauges.append(self._evaluate(point, 1.0, None)[0])
@@ -121,7 +127,10 @@ class _GaugeNorms:
         return np.array(gauges)
 
     def _minimize(self, point: Array, sqrt_qfi: float) -> Array:
-        """The norms have corners, so they are rounded off, less and less."""
+        """Return the packed gauge that minimises ‖a‖ + ‖b‖ √F, starting from `point`.
+
+        The norms have corners, so they are smoothed, and less so in each round.
+        """
         from scipy.optimize import minimize
 
         for smoothing in (3e-2, 1e-3, 3e-5):
@@ -143,14 +152,20 @@ class _GaugeNorms:
     def _evaluate(
         self, point: Array, sqrt_qfi: float, smoothing: float | None
     ) -> tuple[tuple[float, float], Array]:
-        """The two norms, exact or softened, and the gradient of ‖a‖ + `sqrt_qfi` ‖b‖."""
-        operators, count = self.operators, len(self.operators)
+        """Return (‖a‖, ‖b‖) for the packed gauge `point`, and the gradient of ‖a‖ + ‖b‖ √F.
+
+        With `smoothing`, a log-sum-exp of that width replaces each largest eigenvalue. Without it
+        the norms are exact, and `point` is returned in place of the gradient.
+        """
+        operators = self.operators
+        count = len(operators)
         # h is one Hermitian matrix over (1, L_1, L_2, ...), packed into a real one.
         weights = 1 / np.outer(self.strengths, self.strengths)
         packed = point.reshape(count, count) * weights
         h = (packed + packed.T) + 1j * (packed - packed.T)
         m = (h @ operators.reshape(count, -1)).reshape(operators.shape)
-        stacked, levels = m.reshape(-1, m.shape[-1]), m.shape[-1]
+        levels = m.shape[-1]
+        stacked = m.reshape(-1, levels)
         a = stacked[levels:].conj().T @ stacked[levels:]
         b = self.generator + operators.reshape(stacked.shape).conj().T @ stacked
         values, vectors = np.linalg.eigh(np.array([a, sqrt_qfi * b / 2, -sqrt_qfi * b / 2]))
@@ -169,17 +184,17 @@ class _GaugeNorms:
 
 
 def _integrate(gauges: Array, times: Array) -> Array:
-    """F(t) from d√F/dt = 2 min(‖a‖/√F + ‖b‖), by way of the time at which each √F is reached.
+    """Return F at `times` from d√F/dt = 2 min(‖a‖/√F + ‖b‖), for rows (‖a‖, ‖b‖) of `gauges`.
 
-    The time per unit of √F is concave along each choice, so the trapezoid rule underestimates it,
-    and the result errs upward.
+    The equation is solved for the time at which each √F is reached. For each gauge, the time per
+    unit of √F is concave, so the trapezoid rule underestimates it, and the result errs upward.
     """
     sqrt_qfis = np.concatenate([[0.0], np.geomspace(1e-9, 1.001, _GRID_POINTS)])
     a, b = gauges.T[:, :, None]
     slowness = sqrt_qfis / np.maximum(2 * (a + b * sqrt_qfis), 1e-150)
-    intervals = np.diff(sqrt_qfis) * (slowness[:, 1:] + slowness[:, :-1]).max(axis=0) / 2
-    reached = np.concatenate([[0.0], np.cumsum(intervals)])
-    # √F is concave in t, so a chord would lie below it. Take the tangent at the cell's start.
-    interval = np.clip(np.searchsorted(reached, times) - 1, 0, len(intervals) - 1)
+    durations = np.diff(sqrt_qfis) * (slowness[:, 1:] + slowness[:, :-1]).max(axis=0) / 2
+    reached = np.concatenate([[0.0], np.cumsum(durations)])
+    # √F is concave in t, so a chord would lie below it. Take the tangent at the interval's start.
+    interval = np.clip(np.searchsorted(reached, times) - 1, 0, len(durations) - 1)
     tangent = (times - reached[interval]) / np.maximum(slowness[:, interval].max(axis=0), 1e-150)
     return np.minimum(sqrt_qfis[interval] + tangent, sqrt_qfis[interval + 1]) ** 2

@@ -1,4 +1,4 @@
-"""How well a pulse or a policy does when the parameter is not where it was designed for."""
+"""Scans of F(T)/T over the window: how robust a pulse or a policy is to an error in θ."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from qctrl.problem.policy import TRIALS, Policy
 from qctrl.problem.problem import Problem
 from qctrl.problem.sampling import Simulation, sample_scan
 
+# Under classical noise, a scan simulates about this many entries of density matrices at a time.
 _MAX_ENTRIES = 2**19
 
 
@@ -26,7 +27,7 @@ class WindowScan:
     mean_error: float = 0.0
     """One standard error of `mean`; 0 if not sampled."""
     single_rollout: WindowScan | None = None
-    """For a network, the same for its mean action, with no choice among trials."""
+    """For a network, the scan of its mean action, with no choice among trials."""
 
     @property
     def mean_single_rollout(self) -> float | None:
@@ -35,12 +36,14 @@ class WindowScan:
 
     @property
     def mean(self) -> float:
+        """The trapezoid mean of F(T)/T over the window."""
         return float(trapezoid_weights(len(self.omega)) @ self.qfi_per_time)
 
     def mean_by_half_width(self) -> tuple[Array, Array]:
-        """Δω, and the trapezoid mean over the centre ± Δω, from the innermost points outward."""
+        """Return increasing half-widths Δω, and the trapezoid mean over the centre ± each Δω."""
         points = len(self.omega)
-        half_widths, means = [], []
+        half_widths = []
+        means = []
         for low in range((points - 1) // 2, -1, -1):
             values = self.qfi_per_time[low : points - low]
             half_widths.append((self.omega[points - 1 - low] - self.omega[low]) / 2)
@@ -49,13 +52,12 @@ class WindowScan:
 
 
 def scan_pulses(problem: Problem, pulses: Array, seed: int = 0) -> WindowScan:
-    """One pulse for each point of the window."""
+    """Return the scan of `pulses` (points, steps, columns), one for each point of the window."""
     offsets = problem.window_offsets
     omega = problem.dynamics.unknowns[0].value + offsets
     # Sampling keeps dozens of density matrices for each point, so large ones go in parts.
-    parts = 1 + len(omega) * problem.dynamics.levels**2 // _MAX_ENTRIES * bool(
-        problem.dynamics.sources
-    )
+    entries = len(omega) * problem.dynamics.levels**2
+    parts = 1 + entries // _MAX_ENTRIES if problem.dynamics.sources else 1
     first, *others = (
         sample_scan(problem, Simulation(pulses[rows], offsets[rows, None]), seed)
         for rows in np.array_split(np.arange(len(omega)), min(parts, len(omega)))
@@ -68,7 +70,7 @@ def scan_pulses(problem: Problem, pulses: Array, seed: int = 0) -> WindowScan:
 
 
 def scan_pulse(problem: Problem, pulse: Array, seed: int = 0) -> WindowScan:
-    """The same pulse at every point."""
+    """Return the scan of one pulse (steps, columns), which is the same at every point."""
     return scan_pulses(problem, np.tile(pulse, (len(problem.window_offsets), 1, 1)), seed)
 
 

@@ -1,4 +1,4 @@
-"""What a pulse is scored by."""
+"""The objectives that score a pulse. Importing this package registers them."""
 
 from qctrl.problem.objectives import cfi, qfim, robust
 

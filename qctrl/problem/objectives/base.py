@@ -1,4 +1,4 @@
-"""Objectives: what a pulse is scored by. The score is `information` minus the penalties."""
+"""The base class of objectives, and the default objective: the quantum Fisher information."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from qctrl.quantum.measurement import Measurement
 
 
 class Objective(Settings):
-    """Base of all objectives. The score is `information` − penalties, and is maximised.
+    """The base of all objectives. The score is `information` − penalties, and is maximised.
 
     Its methods get final states as (pulses, points, 1 + parameters, d² − 1): for each pulse and
     each of the `offsets`, the Bloch vector and its derivative by each parameter. Their
@@ -27,34 +27,35 @@ class Objective(Settings):
 
     group = "objective"
     takes_kets: ClassVar[bool] = False
-    """If so, a pure state of more than two levels comes as complex (…, 1 + parameters, d): ψ and
+    """If true, a pure state of more than two levels comes as complex (…, 1 + parameters, d): ψ and
     its derivatives. The cotangent must then be a new C-ordered array of the same kind."""
 
     energy_penalty: NonNegative = 0.0
-    """Weight of ΔT Σ_jk A_jk², the energy of the amplitudes."""
+    """The weight of ΔT Σ_jk A_jk², the energy of the amplitudes."""
     slew_penalty: NonNegative = 0.0
-    """Weight of Σ_jk (A_j+1,k − A_jk)², the jumps between steps."""
+    """The weight of Σ_jk (A_j+1,k − A_jk)², the jumps between steps."""
 
     @abstractmethod
     def information_and_cotangent(self, problem: ProblemLike, states: Array) -> tuple[Array, Array]:
-        """A figure ≥ 0 to maximise for each pulse, and its derivative by `states`."""
+        """Return the information ≥ 0 to maximise, as (pulses,), and its gradient by `states`."""
 
     def figure(self, problem: ProblemLike) -> FigureOfMerit:
-        """`information_and_cotangent` as the engine takes it."""
+        """Return `information_and_cotangent` as a function of the states alone, for the engine."""
         return partial(self.information_and_cotangent, problem)
 
     def information(self, problem: ProblemLike, states: Array) -> Array:
+        """Return the information (pulses,) without its gradient."""
         return self.information_and_cotangent(problem, states)[0]
 
     def value(self, problem: ProblemLike, states: Array) -> float:
-        """The figure to report for a batch of one pulse."""
+        """Return the number to report, for a batch of one pulse."""
         return float(self.information(problem, states)[0])
 
     def check(self, problem: ProblemLike) -> None:
         """Raise InputError if this objective does not apply to `problem`."""
 
     def blind_spot(self, problem: ProblemLike, states: Array) -> str | None:
-        """A sentence on what cannot be estimated at all from a batch of one pulse, if anything."""
+        """Return a sentence on what cannot be estimated from a batch of one pulse, or None."""
         return None
 
     @cached_property
@@ -64,23 +65,25 @@ class Objective(Settings):
 
     @property
     def awaits_povm(self) -> bool:
-        """Whether that readout is only a default, which an algorithm may yet replace."""
+        """Whether `fixed_measurement` is only a default, which an algorithm may still replace."""
         return False
 
     def offsets(self, problem: ProblemLike) -> Array:
-        """The points (points, parameters) to simulate, as offsets from the parameters' values."""
+        """Return the points (points, parameters) to simulate, as offsets of the parameters."""
         return np.zeros((1, len(problem.dynamics.unknowns)))
 
     @property
     def penalised(self) -> bool:
+        """Whether any penalty has a weight above zero."""
         return bool(self.energy_penalty or self.slew_penalty)
 
     def step_penalties(self, amplitudes: Array, dt: float) -> Array:
-        """The penalty that each step of (pulses, steps, controls) adds."""
+        """Return the penalty (pulses, steps) for `amplitudes` (pulses, steps, controls)."""
         jumps = np.diff(amplitudes, axis=1, prepend=amplitudes[:, :1])
         return (self.energy_penalty * dt * amplitudes**2 + self.slew_penalty * jumps**2).sum(axis=2)
 
     def penalty_gradient(self, amplitudes: Array, dt: float) -> Array:
+        """Return the gradient of the total penalty by `amplitudes` (pulses, steps, controls)."""
         curvature = np.diff(
             amplitudes, n=2, axis=1, prepend=amplitudes[:, :1], append=amplitudes[:, -1:]
         )

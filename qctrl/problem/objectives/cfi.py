@@ -37,7 +37,9 @@ class CFI(Weighted):
         return bool(self.povm == type(self).model_fields["povm"].default)
 
     def misread(self, ideal: Measurement) -> Measurement:
-        identity, error = np.eye(ideal.outcomes), self.readout_error
+        """Return the `ideal` measurement with its outcomes confused by `readout_error`."""
+        identity = np.eye(ideal.outcomes)
+        error = self.readout_error
         return ideal.confused(
             (1 - error) * identity + error * (1 - identity) / (ideal.outcomes - 1)
         )
@@ -56,7 +58,11 @@ class CFI(Weighted):
     def measured(
         self, problem: ProblemLike, measurement: Measurement, states: Array
     ) -> tuple[Array, Array]:
-        """The information of any `measurement`, and its derivative by the `probabilities`."""
+        """Return the information (pulses,) of any `measurement`, and its cotangent.
+
+        `states` is (pulses, 1 + unknowns, size). The cotangent is the gradient by the probabilities
+        of the outcomes and their derivatives, as (pulses, 1 + unknowns, outcomes).
+        """
         if states.shape[1] == 2:
             return cfi_and_gradient(measurement, states)
         matrices, pull_back = cfim_and_pull_back(measurement, states)

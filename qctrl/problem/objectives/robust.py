@@ -11,7 +11,7 @@ from qctrl.model.grids import trapezoid_weights
 from qctrl.problem.objectives.base import Objective
 from qctrl.problem.protocols import ProblemLike
 
-# The minimum has corners, so the search climbs the power mean of order −p, which is just above it.
+# The minimum has corners, so a search maximises the power mean of order −p, just above it.
 _POWER = 300
 
 
@@ -22,7 +22,7 @@ class Robust(Objective):
     takes_kets = True
 
     worst_case: bool = False
-    """Maximise the least F(T) of the window, and not its mean."""
+    """Maximise the minimum of F(T) over the window, and not its mean."""
 
     def check(self, problem: ProblemLike) -> None:
         problem.require_one_unknown("objective=robust")
@@ -44,6 +44,6 @@ class Robust(Objective):
 
     def information(self, problem: ProblemLike, states: Array) -> Array:
         values = fisher.qfi(states)
-        return (
-            values.min(axis=1) if self.worst_case else values @ trapezoid_weights(values.shape[1])
-        )
+        if self.worst_case:
+            return values.min(axis=1)
+        return values @ trapezoid_weights(values.shape[1])

@@ -14,12 +14,14 @@ from qctrl.parsing.operators import TOLERANCE, is_vector, matrix, plain
 from qctrl.problem.objectives.base import Objective
 from qctrl.problem.protocols import ProblemLike
 
-# For F scaled to a unit diagonal: the eigenvalue below which it is singular, and the ridge that
-# keeps the score of a singular F finite and its gradient useful.
-_SINGULAR_EIGENVALUE, _RIDGE = 1e-9, 1e-13
+# F, scaled to a unit diagonal, is singular if it has an eigenvalue below this.
+_SINGULAR_EIGENVALUE = 1e-9
+# This floor on those eigenvalues keeps the score of a singular F finite, and its gradient useful.
+_RIDGE = 1e-13
 
 
 def _weight_matrix(source: Any) -> Array:
+    """Return the matrix W from a matrix or its diagonal. Raise ValueError unless W ≥ 0."""
     array = matrix(source)
     array = np.diag(array.ravel()) if is_vector(array) else array
     if array.ndim != 2 or array.imag.any() or not np.array_equal(array, array.T) or not array.any():
@@ -29,15 +31,16 @@ def _weight_matrix(source: Any) -> Array:
     return array.real
 
 
+Weights = Annotated[Any, AfterValidator(lambda source: plain(_weight_matrix(source)))]
+
+
 class Weighted(Objective):
-    """Its value is Tr W F⁻¹ for some Fisher matrix F, and its information the inverse of that."""
+    """An objective that reports Tr W F⁻¹ for a Fisher matrix F, and maximises its inverse."""
 
     takes_kets = True
 
-    weights: Annotated[Any, AfterValidator(lambda source: plain(_weight_matrix(source)))] | None = (
-        None
-    )
-    """W, or its diagonal. Default: the identity."""
+    weights: Weights | None = None
+    """The weight matrix W, or its diagonal. Default: the identity."""
 
     def check(self, problem: ProblemLike) -> None:
         names = problem.unknown_values
@@ -49,12 +52,12 @@ class Weighted(Objective):
 
     @abstractmethod
     def matrix(self, problem: ProblemLike, state: Array) -> Array:
-        """F of one state."""
+        """Return the Fisher matrix (unknowns, unknowns) of one state (1 + unknowns, size)."""
 
     def information_and_gradient(
         self, problem: ProblemLike, matrices: Array
     ) -> tuple[Array, Array]:
-        """1/Tr W F⁻¹ of each of the `matrices`, and its derivative by that."""
+        """Return 1/Tr W F⁻¹ for `matrices` F (batch, unknowns, unknowns), and its gradient by F."""
         scaled, scales = _with_unit_diagonal(problem, matrices)
         values, vectors = np.linalg.eigh(scaled)
         vectors = vectors / scales[:, :, None]
@@ -86,13 +89,14 @@ class Weighted(Objective):
         return None
 
     def weight_matrix(self, problem: ProblemLike) -> Array:
-        return (
-            np.eye(len(problem.unknown_values)) if self.weights is None else np.array(self.weights)
-        )
+        """Return W (unknowns, unknowns)."""
+        if self.weights is None:
+            return np.eye(len(problem.unknown_values))
+        return np.array(self.weights)
 
 
 def _with_unit_diagonal(problem: ProblemLike, matrices: Array) -> tuple[Array, Array]:
-    """F with a unit diagonal, whatever the parameters' units, and the √F_aa that it took."""
+    """Return F_ab/√(F_aa F_bb), which is free of the parameters' units, and the scales √F_aa."""
     largest = problem.dynamics.rates[1 : 1 + matrices.shape[-1]] * problem.time.total
     scales = np.sqrt(np.maximum(np.einsum("...aa->...a", matrices), 1e-14 * largest**2))
     return matrices / (scales[..., :, None] * scales[..., None, :]), scales
