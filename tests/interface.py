@@ -1,4 +1,4 @@
-"""All that a program can lean on, as plain data. `python -m tests.interface` prints it.
+"""The whole public interface, as plain data. `python -m tests.interface` prints it.
 
 At a release, save that as `tests/samples/interface_<version or commit>.json`.
 """
@@ -23,7 +23,7 @@ INTERNAL = {"retold", "with_metadata", "unstated", "omit_if_default"}
 
 
 def arguments(function):
-    """Each argument with its default, and its place if it may be given by position."""
+    """Return each argument with its default, and its place if it may be given by position."""
     described = {}
     for place, one in enumerate(inspect.signature(function).parameters.values()):
         default = "required" if one.default is one.empty else repr(one.default)
@@ -32,6 +32,7 @@ def arguments(function):
 
 
 def attributes(cls):
+    """Return the public attributes of a class, with the arguments of its methods."""
     found = {}
     for name in dir(cls):
         if not name.startswith("_") and name not in INHERITED | INTERNAL:

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import qctrl
+from qctrl.problem.sequences import baselines
 from tests.reference import COARSE, FIXED_PULSE
 
 either_way = pytest.mark.parametrize(
@@ -28,11 +29,19 @@ def test_what_has_been_used_can_be_copied(duplicate):
 
 @either_way
 def test_a_copy_of_an_environment_goes_on_by_itself(duplicate):
-    environment, action = qctrl.gym_environment(qctrl.Problem(time=COARSE)), np.full(3, 0.3)
+    environment = qctrl.gym_environment(qctrl.Problem(time=COARSE))
+    action = np.full(3, 0.3)
     environment.reset()
     environment.step(action)
     twin = duplicate(environment)
     assert twin.step(action)[1] == environment.step(action)[1]
+
+
+def test_the_baseline_sequences_are_kept_with_a_problem_and_not_with_its_copies():
+    problem = qctrl.Problem(noise=qctrl.Static(sigma=0.1), time={"dt": 1, "total": 2})
+    best = baselines(problem)[0]
+    assert baselines(problem)[0] is best
+    assert baselines(problem.model_copy(update={"noise": qctrl.Dephasing()})) == []
 
 
 def test_a_copy_with_other_fields_forgets_what_the_original_worked_out():

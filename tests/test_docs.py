@@ -2,9 +2,11 @@ import re
 from pathlib import Path
 
 import pytest
+import qutip
 
 import qctrl
 from qctrl.core.registry import REGISTRIES
+from tests import reference
 from tests.processes import Command, read_result
 
 ROOT = Path(__file__).parents[1]
@@ -24,7 +26,10 @@ def test_from_an_empty_folder_to_a_pulse_for_two_spins(follow_page, store, capsy
 
 def test_the_python_page_and_its_stable_baselines_example(follow_page):
     variables = follow_page("python.md")
-    assert variables["score"] == pytest.approx(variables["result"].qfi)
+    jumps = [reference.dephasing_jump(), 0.02**0.5 * qutip.sigmap()]
+    qfi = reference.qubit_qfi(variables["result"].pulse, 1.0, jumps)
+    assert variables["score"] == pytest.approx(qfi)
+    assert variables["result"].qfi == pytest.approx(qfi)
     assert qctrl.load_result("my_run").qfi == variables["trained"].qfi
     assert variables["smooth_score"] > 1.2 * variables["result"].qfi_no_control
     assert variables["model"].num_timesteps == 4096

@@ -11,7 +11,7 @@ RELEASES = sorted((Path(__file__).parent / "samples").glob("interface_*.json"))
 
 
 def breaks(released, now, path="qctrl"):
-    """What has gone or changed, and what a caller now has to add."""
+    """Return a sentence for each thing that has gone, has changed, or is newly required."""
     if not isinstance(released, dict) or not isinstance(now, dict):
         return [] if released == now else [f"{path} was {released}, and is {now}"]
     found = [f"{path}.{key} has gone" for key in released.keys() - now.keys()]

@@ -22,10 +22,8 @@ from tests.reference import COARSE, FIXED_PULSE, slope_along
     ],
 )
 def test_gradient_matches_finite_differences(changes):
-    problem, direction = (
-        qctrl.Problem(time=COARSE, **changes),
-        np.random.default_rng(0).normal(size=(10, 3)),
-    )
+    problem = qctrl.Problem(time=COARSE, **changes)
+    direction = np.random.default_rng(0).normal(size=(10, 3))
     score, gradient = qctrl.score_and_gradient(problem, FIXED_PULSE)
     # For the worst case, the gradient is that of a smooth stand-in for the minimum.
     tolerance = 0.02 if "worst_case" in changes.get("objective", ()) else 1e-9
@@ -140,5 +138,6 @@ def test_a_penalty_is_subtracted_and_tames_the_pulse(penalty, cost):
     tamed = qctrl.optimize(
         plain.replace(objective={"name": "qfi", penalty: 20}), starts=32, rounds=1
     )
-    assert tamed.score == pytest.approx(tamed.qfi - 20 * cost(tamed.pulse))
+    qfi = reference.qubit_qfi(tamed.pulse, 1.0, [reference.dephasing_jump()])
+    assert tamed.score == pytest.approx(qfi - 20 * cost(tamed.pulse))
     assert cost(tamed.pulse) < 0.7 * cost(qctrl.optimize(plain, starts=32, rounds=1).pulse)
