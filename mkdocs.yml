@@ -24,9 +24,9 @@ plugins:
             docstring_section_style: list
             filters:
               - "!^(_|model_)"
-              - "!^(group|unstated|in_norm|safe_amplitude|simulator|simulator_at|confined)$"
+              - "!^(group|omit_if_default|in_norm|safe_amplitude|simulator|simulator_at|confined)$"
               - "!^(checked_pulse|within_bounds|outside_bounds|controls_at|check_measurement)$"
-              - "!^(awaits_povm|bound_left_out|retold|storable|sums|line|limits|efficiency)$"
+              - "!^(awaits_povm|bound_left_out|with_metadata|storable|sums|line|limits|efficiency)$"
               - "!^(confusion|best_observables|best_measurement|check_outcomes)$"
             heading_level: 1
             members_order: alphabetical
