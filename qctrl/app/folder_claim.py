@@ -16,7 +16,7 @@ from qctrl.store.formats.run_folder import CONFIG_FILE, RESULT_FILE, RUN_FILES, 
 LOCK_FILE = ".lock"
 
 # Settings that do not change what a run computes.
-_INCIDENTAL = ("tracking", "checkpoint_seconds", "experiment", "target")
+_IGNORED_KEYS = ("tracking", "checkpoint_seconds", "experiment", "target")
 
 
 def is_finished(folder: Path) -> bool:
@@ -30,7 +30,7 @@ def check_folders(job: Job) -> None:
             raise InputError(
                 f"resume={job.options.resume} has finished; there is nothing to resume"
             )
-        _check_same(job, job.resumed, f"cannot resume {job.resumed}")
+        _check_same_settings(job, job.resumed, f"cannot resume {job.resumed}")
         if (job.resumed / LOCK_FILE).exists():
             with locked(job.resumed):
                 pass
@@ -40,14 +40,14 @@ def check_folders(job: Job) -> None:
             f"{job.folder} already holds a result ({taken[0]}); choose another hydra.run.dir"
         )
     if taken:
-        _check_same(job, job.folder, f"{job.folder} already holds another run")
+        _check_same_settings(job, job.folder, f"{job.folder} already holds another run")
 
 
-def _check_same(job: Job, folder: Path, complaint: str) -> None:
+def _check_same_settings(job: Job, folder: Path, complaint: str) -> None:
     saved = {
         key: value
         for key, value in load_config(folder / CONFIG_FILE).items()
-        if key not in _INCIDENTAL
+        if key not in _IGNORED_KEYS
     }
     if not is_finished(folder):
         for key in job.algo.may_change_on_resume:

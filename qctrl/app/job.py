@@ -78,7 +78,7 @@ class Job:
         config = plain(composed) | {"experiment": hydra.runtime.choices.get("experiment") or "none"}
 
         for key in [] if sweep is None else sweep.read()["optional"]:
-            _drop_if_foreign(config, key)
+            _drop_if_inapplicable(config, key)
 
         def read_options() -> Options:
             groups = (*PROBLEM_KEYS, "task", "algo")
@@ -127,7 +127,7 @@ class Job:
         return describe(self.settings, () if self.sweep is None else self.sweep.read()["swept"])
 
 
-def _drop_if_foreign(config: dict[str, Any], key: str) -> None:
+def _drop_if_inapplicable(config: dict[str, Any], key: str) -> None:
     """Remove `key` if the option that this job has in its group knows no such field."""
     group, field, *_ = key.split(".")
     schema = (

@@ -45,10 +45,10 @@ def main_for(launcher: Any) -> JobFunction:
     if not is_ray(launcher):
         return main
     plugins = [folder.resolve() for folder in plugin_folders() if folder.is_dir()]
-    return partial(_main_elsewhere, _environment(), plugins)
+    return partial(_main_on_remote_worker, _worker_environment(), plugins)
 
 
-def _environment() -> dict[str, str]:
+def _worker_environment() -> dict[str, str]:
     """What a worker of a running cluster does not inherit.
 
     It goes with each task, not in Ray's `runtime_env`, which is logged with any passwords in it.
@@ -62,7 +62,7 @@ def _environment() -> dict[str, str]:
     return {"MLFLOW_TRACKING_URI": "", **ours}
 
 
-def _main_elsewhere(
+def _main_on_remote_worker(
     environment: Mapping[str, str], plugins: Sequence[Path], config: DictConfig
 ) -> float:
     """For a process that the sweep did not start, and that has loaded NumPy by now."""

@@ -14,7 +14,7 @@ from qctrl.store.labels import NAMES, as_params, problem_words, word
 from qctrl.store.mlflow.lookup import find_folder
 from qctrl.store.mlflow.store import redact
 
-_LONGEST_NAME = 200  # MLflow allows 250 characters.
+_MAX_NAME_LENGTH = 200  # MLflow allows 250 characters.
 
 
 def file_names(
@@ -33,11 +33,11 @@ def file_names(
     names = {}
     for group in (*REGISTRIES, "experiment"):
         part = config.get(group)
-        plain = part.get("name") if isinstance(part, dict) else "none"
+        class_name = part.get("name") if isinstance(part, dict) else "none"
         from_earlier = group in saved or (group == "experiment" and "system" in saved)
         if from_earlier and not {group, "experiment"} & set(keys):
             names[group] = earlier.get(group)
-        elif choices.get(group) != plain:
+        elif choices.get(group) != class_name:
             names[group] = choices.get(group)
     if any(key.partition(".")[0] in PROBLEM_KEYS for key in keys):
         names["experiment"] = None
@@ -62,18 +62,18 @@ def problem_of_run(run: str, tracking_uri: str | None) -> dict[str, Any]:
 def describe(settings: Mapping[str, Any], swept: Sequence[str] = ()) -> str:
     """A run's name: its values of the `swept` keys, then what was done, to what, and the seed."""
     params = as_params(settings)
-    doing, preset = "algo" if "algo" in params else "task", params.get(f"{NAMES}.experiment")
+    action, preset = "algo" if "algo" in params else "task", params.get(f"{NAMES}.experiment")
     problem = {"experiment": preset} if preset else problem_words(params)
-    words = {doing: word(params, doing), **problem, "seed": word(params, "seed")}
-    first: dict[str, str] = {}
+    words = {action: word(params, action), **problem, "seed": word(params, "seed")}
+    swept_words: dict[str, str] = {}
     # An experiment is long, and the UI's groups tell it already, so it must not crowd out the rest.
     for key in sorted(swept, key=lambda key: (key == "experiment", key == "seed")):
         if key == "experiment":
-            first |= problem
+            swept_words |= problem
         else:
-            own = [key] if key in params else [k for k in params if k.startswith(f"{key}.")]
-            first |= {one: word(params, one) for one in own}
-    return brief(redact(" ".join((first | words).values())), _LONGEST_NAME)
+            matching = [key] if key in params else [k for k in params if k.startswith(f"{key}.")]
+            swept_words |= {name: word(params, name) for name in matching}
+    return brief(redact(" ".join((swept_words | words).values())), _MAX_NAME_LENGTH)
 
 
 def job_name(sweep: Mapping[str, Any], hydra: Any) -> str:

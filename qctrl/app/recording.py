@@ -39,7 +39,7 @@ def record(job: Job, work: Work, curve: Sequence[Mapping[str, float]] = ()) -> f
     check_folders(job)
     total_time = job.problem.time.total
     if is_finished(job.folder):
-        return already_done(job)
+        return skip_finished_job(job)
     with open_run(job) as run, deferred_signals() as stop:
         live = contextlib.nullcontext() if run is None else run.live(curve, total_time)
         bar = console.progress(
@@ -68,10 +68,10 @@ def record(job: Job, work: Work, curve: Sequence[Mapping[str, float]] = ()) -> f
             run_folder.write_result(job.folder, result, status, None if run is None else run.id)
         if failure is None:
             (job.folder / run_folder.CHECKPOINT_FILE).unlink(missing_ok=True)
-        _draw(job.folder, result, job.name)
+        _save_summary_plot(job.folder, result, job.name)
         publish(job, run)
         if job.sweep is None:
-            console.closing_table(
+            console.print_result_table(
                 job.name, result, job.folder, job.store, resumable=failure is not None
             )
     if failure is not None:
@@ -81,7 +81,7 @@ def record(job: Job, work: Work, curve: Sequence[Mapping[str, float]] = ()) -> f
     return result.score / total_time
 
 
-def already_done(job: Job) -> float:
+def skip_finished_job(job: Job) -> float:
     """A sweep that is run again skips a finished job, once all of it is in the store."""
     assert job.sweep is not None
     job.sweep.skipped = True
@@ -123,7 +123,7 @@ def publish(job: Job, run: TrackedRun | None) -> None:
             run.publish(job.folder, _MODEL_CODE)
     except StorageError as error:
         folder = console.path_argument("task.run", job.folder)
-        command = console.command("task=upload", folder, store=job.store)
+        command = console.command_line("task=upload", folder, store=job.store)
         console.warn(f"{error}\nThe run's files are complete. Upload them later with: {command}")
 
 
@@ -148,7 +148,7 @@ def upload(
         if (folder / run_folder.PULSE_FILE).exists() and not (
             folder / run_folder.FIGURE_FILE
         ).exists():
-            _draw(folder, run_folder.load_result(folder), name)
+            _save_summary_plot(folder, run_folder.load_result(folder), name)
         run = TrackedRun.start(
             store, experiment, name, {**folder_tag(store, folder), **tags}, run_id
         )
@@ -185,7 +185,7 @@ def save_plot(folder: Path, chart: Chart) -> None:
 
 
 @activity("drawing the summary")
-def _draw(folder: Path, result: Result, title: str) -> None:
+def _save_summary_plot(folder: Path, result: Result, title: str) -> None:
     with console.optional_plot(run_folder.FIGURE_FILE):
         from qctrl.report.plots.summary import summary_chart
 

@@ -13,7 +13,7 @@ from qctrl.app.job import Target
 from qctrl.app.main import main_for, remove_if_empty
 from qctrl.app.stopping import deferred_signals
 from qctrl.app.sweep_folder import SWEEP_FILE, SweepFolder
-from qctrl.app.sweep_summary import sum_up
+from qctrl.app.sweep_summary import finish_sweep
 from qctrl.config.clusters import launching
 from qctrl.config.command import CONFIG_ERRORS, Command
 from qctrl.config.composition import key_of, plain
@@ -31,7 +31,7 @@ def saved_arguments(flags: argparse.Namespace) -> argparse.Namespace:
         return flags
     saved = SweepFolder(folder).read()
     merged = {key_of(o): o for o in (*saved["overrides"], *flags.overrides) if o != resume}
-    flags.overrides = [*merged.values(), _sweep_dir(folder)]
+    flags.overrides = [*merged.values(), _sweep_dir_override(folder)]
     flags.multirun, flags.config_dir = True, flags.config_dir or saved["config_dir"]
     return flags
 
@@ -71,11 +71,13 @@ def run_sweep(command: Command, config: Any) -> int:
         try:
             with (
                 searching(config.hydra.sweeper, sweep),
-                launching(config.hydra.launcher, _note_lost),
+                launching(config.hydra.launcher, _record_lost_job),
                 activity("running the sweep"),
                 deferred_signals(sweep.request_stop),
             ):
-                command.sweep(main_for(config.hydra.launcher), [*overrides, _sweep_dir(sweep.path)])
+                command.sweep(
+                    main_for(config.hydra.launcher), [*overrides, _sweep_dir_override(sweep.path)]
+                )
         except KeyboardInterrupt:
             sweep.request_stop()
         except Exception as error:
@@ -84,7 +86,7 @@ def run_sweep(command: Command, config: Any) -> int:
     try:
         if crash is not None and refused:
             _fail_before_any_job(sweep, crash, is_new)
-        return sum_up(sweep, store, target, crash)
+        return finish_sweep(sweep, store, target, crash)
     finally:
         # Arguments that do not fit the folder must not replace those that `resume` needs.
         if earlier and (refused or (sweep.jobs / "clash").exists()):
@@ -101,8 +103,8 @@ def _earlier_trials(sweep: SweepFolder) -> dict[str, dict[str, str]]:
     }
 
 
-def _note_lost(hydra: Any, reason: str) -> float:
-    return SweepFolder(Path(hydra.sweep.dir), hydra).note_lost(reason)
+def _record_lost_job(hydra: Any, reason: str) -> float:
+    return SweepFolder(Path(hydra.sweep.dir), hydra).record_lost_job(reason)
 
 
 def _fail_before_any_job(sweep: SweepFolder, crash: Exception, is_new: bool) -> None:
@@ -116,6 +118,6 @@ def _fail_before_any_job(sweep: SweepFolder, crash: Exception, is_new: bool) -> 
     raise QctrlError(f"the sweep could not be launched: {brief(cause_of(crash), 400)}") from None
 
 
-def _sweep_dir(folder: Path) -> str:
+def _sweep_dir_override(folder: Path) -> str:
     escaped = folder.resolve().as_posix().replace("'", r"\'")
     return f"hydra.sweep.dir='{escaped}'"

@@ -31,7 +31,7 @@ FORMAT_VERSION = 1
 SWEEP_FILE = "sweep.json"
 
 # The metric of a job that did not finish. Optuna would stop at a NaN.
-_WORST = -math.inf
+_UNFINISHED_METRIC = -math.inf
 
 
 class SweepFolder:
@@ -39,7 +39,7 @@ class SweepFolder:
         """`hydra` is the Hydra config of the job that looks at the folder, if a job does."""
         self.path, self.jobs, self._hydra = path, path / ".jobs", hydra
         self.skipped = False
-        self._next_look = 0.0
+        self._next_poll = 0.0
         self._lock = FileLock(self.jobs / "lock")
 
     @classmethod
@@ -47,11 +47,11 @@ class SweepFolder:
         return cls(Path(hydra.sweep.dir), hydra) if "num" in hydra.job else None
 
     def read(self) -> dict[str, Any]:
-        with self._alone():
+        with self._exclusive_access():
             return read_json(self.path / SWEEP_FILE, FORMAT_VERSION)
 
     def write(self, content: dict[str, Any]) -> None:
-        with self._alone():
+        with self._exclusive_access():
             write_json(self.path / SWEEP_FILE, {"format_version": FORMAT_VERSION, **content})
 
     @contextlib.contextmanager
@@ -65,7 +65,7 @@ class SweepFolder:
                 self.write(content)
 
     @contextlib.contextmanager
-    def _alone(self) -> Iterator[None]:
+    def _exclusive_access(self) -> Iterator[None]:
         """Windows cannot replace a file that another process has open, so readers take turns too.
 
         A folder without `.jobs/`, or one that cannot be written, has no jobs to wait for.
@@ -85,10 +85,10 @@ class SweepFolder:
 
     def stop_requested(self) -> bool:
         """Cheap enough to ask at every step: the disk is looked at a few times a second."""
-        if time.monotonic() < self._next_look:
+        if time.monotonic() < self._next_poll:
             return False
         requested = (self.jobs / "stop").exists()
-        self._next_look = 0.0 if requested else time.monotonic() + 0.25
+        self._next_poll = 0.0 if requested else time.monotonic() + 0.25
         return requested
 
     @property
@@ -115,47 +115,47 @@ class SweepFolder:
         if self.stop_requested():
             if not self.parallel:
                 raise KeyboardInterrupt
-            return _WORST
+            return _UNFINISHED_METRIC
         if (cores := cores_for_each_job(self._hydra.launcher)) is not None:
             os.environ[CORES_VARIABLE] = str(cores)
         is_local = self._hydra.launcher._target_.endswith("JoblibLauncher")
         if is_local and (parent := self.read()["pid"]) != os.getpid():
             exit_with_parent(parent)
-        self._note("RUNNING")
+        self._record_outcome("RUNNING")
         try:
             metric = run()
         except KeyboardInterrupt:
-            self._note("KILLED")
+            self._record_outcome("KILLED")
             # A job that was signalled alone, as Slurm does to requeue it, must not look done.
             if self.parallel and (self.jobs / "stop").exists():
-                return _WORST
+                return _UNFINISHED_METRIC
             raise
         except Exception as error:
             known = isinstance(error, QctrlError | OSError)
             message = redact(cause_of(error) if known else with_type(error))
-            self._note(
+            self._record_outcome(
                 "FAILED", error=message, traceback=redact(traceback.format_exc()) * (not known)
             )
             if isinstance(error, FolderTaken):
                 (self.jobs / "clash").touch()
-            return _WORST
-        self._note("FINISHED", metric=metric if math.isfinite(metric) else None)
+            return _UNFINISHED_METRIC
+        self._record_outcome("FINISHED", metric=metric if math.isfinite(metric) else None)
         return metric
 
-    def note_lost(self, reason: str) -> float:
+    def record_lost_job(self, reason: str) -> float:
         """For the main process, about a job that returned nothing. Gives the job's metric."""
         if not self._outcome_file.exists():
-            self._note("FAILED", error=redact(reason))
+            self._record_outcome("FAILED", error=redact(reason))
         outcome = read_json(self._outcome_file, FORMAT_VERSION)
         if outcome["status"] == "RUNNING":  # Which is how its MLflow run is found and closed.
             write_json(self._outcome_file, outcome | {"error": redact(reason)})
-        return _WORST if outcome.get("metric") is None else float(outcome["metric"])
+        return _UNFINISHED_METRIC if outcome.get("metric") is None else float(outcome["metric"])
 
     @property
     def _outcome_file(self) -> Path:
         return self.jobs / f"{self._hydra.job.num}.json"
 
-    def _note(self, status: str, **details: Any) -> None:
+    def _record_outcome(self, status: str, **details: Any) -> None:
         outcome = {
             "number": self._hydra.job.num,
             "name": self.job_name,
@@ -165,4 +165,4 @@ class SweepFolder:
         outcome |= {"folder": self._hydra.runtime.output_dir, **details}
         write_json(self._outcome_file, {"format_version": FORMAT_VERSION, **outcome})
         if status != "RUNNING":
-            console.job_line(outcome)
+            console.print_job_outcome(outcome)

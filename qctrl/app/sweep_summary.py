@@ -10,7 +10,7 @@ from qctrl.app.job import Target
 from qctrl.app.sweep_folder import SweepFolder
 from qctrl.core.errors import StorageError, brief, with_type
 from qctrl.report.terminal import console
-from qctrl.report.terminal.ranking import finished_summary, sweep_table
+from qctrl.report.terminal.ranking import finished_summary, print_sweep_table
 from qctrl.report.terminal.time_scan import describe_scan, scan_times
 from qctrl.store.formats.files import write_json
 from qctrl.store.mlflow.lookup import run_id_of
@@ -18,7 +18,9 @@ from qctrl.store.mlflow.store import Store
 from qctrl.store.mlflow.tracking import TrackedRun
 
 
-def sum_up(sweep: SweepFolder, store: Store | None, target: Target, crash: Exception | None) -> int:
+def finish_sweep(
+    sweep: SweepFolder, store: Store | None, target: Target, crash: Exception | None
+) -> int:
     outcomes, stopped = sweep.outcomes(), (sweep.jobs / "stop").exists()
     unfinished = [outcome for outcome in outcomes if outcome["status"] != "FINISHED"]
     if crash is not None and not stopped:
@@ -26,11 +28,11 @@ def sum_up(sweep: SweepFolder, store: Store | None, target: Target, crash: Excep
     status = "KILLED" if stopped else "FAILED" if unfinished or crash else "FINISHED"
     if store is not None:
         _close_runs(sweep, store, outcomes, status)
-    sweep_table(outcomes)
+    print_sweep_table(outcomes)
     if "time.total" in sweep.read()["swept"]:
         _report_times(sweep, outcomes, target)
     parent = None if store is None else _parent_in(sweep, store)
-    console.where_next(sweep.path, store, resumable=status != "FINISHED", sweep_id=parent)
+    console.print_next_steps(sweep.path, store, resumable=status != "FINISHED", sweep_id=parent)
     for outcome in unfinished:
         if not stopped or outcome["status"] == "FAILED":
             reason = outcome.get("traceback") or outcome.get("error", "it was killed")

@@ -11,7 +11,7 @@ import numpy as np
 from qctrl.core.errors import InputError
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
-from qctrl.report.terminal.closing import closing_rows, what_a_lab_can_reach
+from qctrl.report.terminal.closing import attainability_note, closing_rows
 from qctrl.store.formats.config_file import flatten
 from qctrl.store.labels import as_params
 
@@ -49,7 +49,7 @@ def plot(result: Result, names: Sequence[str], ax: Any) -> Any:
 
 
 def result_table(result: Result) -> str:
-    advice = what_a_lab_can_reach(result)
+    advice = attainability_note(result)
     return _table(closing_rows(result)) + (f"<p>{html.escape(advice)}</p>" if advice else "")
 
 

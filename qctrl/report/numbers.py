@@ -9,18 +9,18 @@ def with_error(value: float, error: float, digits: int = 7) -> str:
     """Return `value` to so many `digits` or, if it has an error, as in "0.8898 ± 0.0012"."""
     if not error or not math.isfinite(value):
         return f"{value:.{digits}g}"
-    return f"{_to_the_digits_of(value, error)} ± {error:#.2g}".rstrip(".")
+    return f"{_round_to_error(value, error)} ± {error:#.2g}".rstrip(".")
 
 
 def with_concise_error(value: float, error: float, digits: int) -> str:
     """Return the same in less room, as in "0.8898(12)"."""
-    if not 0 < error < min(abs(value), 10) or "e" in (text := _to_the_digits_of(value, error)):
+    if not 0 < error < min(abs(value), 10) or "e" in (text := _round_to_error(value, error)):
         return with_error(value, error, digits)
     decimals = len(text.partition(".")[2])
     return f"{text}({max(1, round(error * 10**decimals))})"
 
 
-def _to_the_digits_of(value: float, error: float) -> str:
+def _round_to_error(value: float, error: float) -> str:
     """Return `value`, rounded at the second significant digit of its `error`."""
     digits = 2
     if 0 < error < abs(value):

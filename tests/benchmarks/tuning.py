@@ -11,7 +11,7 @@ from qctrl.algos.cma_es import evolution_strategy
 from qctrl.lab.tuning.device import counts_from, tuning
 from qctrl.lab.tuning.information import frequencies
 from qctrl.lab.tuning.tuner import Batch
-from qctrl.report.plots.charts import Chart, Panel, Series
+from qctrl.report.plots.charts import Chart, Curve, Panel
 from qctrl.report.plots.style import METHODS, REFERENCE, SPARE, THIS_PULSE
 from tests.devices import BEST, model_and_device
 
@@ -78,7 +78,7 @@ def panel(name):
         )
         style = STYLES[label]
         series.append(
-            Series(label, SHOTS, np.median(table, axis=1), style, (table.min(1), table.max(1)))
+            Curve(label, SHOTS, np.median(table, axis=1), style, (table.min(1), table.max(1)))
         )
     return Panel(
         name, "shots", "share of the device's best", series, {"xscale": "log", "ylim": (0, 1.03)}

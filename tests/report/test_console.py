@@ -16,7 +16,7 @@ from tests.reference import COARSE, FIXED_PULSE
 QUICK = "time=coarse algo.starts=1 tracking.enabled=false hydra.sweep.dir=sweep"
 
 
-def figures(result):
+def table_values(result):
     rows = {label: text for section in closing_rows(result) for label, text in section.items()}
     del rows["stopped"]
     return {label: float(re.match(r"[^ ,]+", text)[0]) for label, text in rows.items()}
@@ -29,7 +29,7 @@ def rows_of(printed):
 
 def test_the_information_of_a_measurement_is_on_the_scale_of_its_bounds():
     result = qctrl.evaluate(qctrl.Problem(time=COARSE, objective="cfi"), FIXED_PULSE)
-    shown = figures(result)
+    shown = table_values(result)
     assert shown["CFI/T of this pulse"] == pytest.approx(result.objective_value / 10)
     assert shown["CFI/T with no control"] == pytest.approx(result.objective_no_control / 10)
     assert (
@@ -42,7 +42,7 @@ def test_the_information_of_a_measurement_is_on_the_scale_of_its_bounds():
 def test_a_robust_objective_is_the_window_mean_beside_it():
     objective = {"name": "robust", "energy_penalty": 0.01}
     result = qctrl.evaluate(qctrl.Problem(time=COARSE, objective=objective), FIXED_PULSE)
-    shown = figures(result)
+    shown = table_values(result)
     mean = shown["window mean of F(T)/T, this pulse"]
     assert shown["objective=robust over T of this pulse"] == pytest.approx(mean, rel=1e-4)
     assert shown["score/T of this pulse, after penalties"] == pytest.approx(result.score / 10)
@@ -51,12 +51,12 @@ def test_a_robust_objective_is_the_window_mean_beside_it():
 def test_a_variance_is_not_divided_by_the_time():
     problem = qctrl.load_problem("experiment=vector_field")
     result = qctrl.evaluate(problem, problem.no_control() - [0.6, 0.5, 0.4])
-    assert figures(result)["Tr W F⁻¹ of this pulse"] == pytest.approx(3 / (4 * 5**2))
+    assert table_values(result)["Tr W F⁻¹ of this pulse"] == pytest.approx(3 / (4 * 5**2))
 
 
 def test_the_window_mean_of_a_network_is_told_from_that_of_its_saved_pulse():
     result = qctrl.load_result(Path(__file__).parents[1] / "samples/v1/conditioned")
-    shown, fixed = figures(result), qctrl.evaluate(result.problem, result.pulse).window.mean
+    shown, fixed = table_values(result), qctrl.evaluate(result.problem, result.pulse).window.mean
     assert shown["window mean of F(T)/T, this pulse"] == pytest.approx(fixed, rel=1e-4)
     assert shown["window mean of F(T)/T, the network"] == pytest.approx(result.window.mean, 1e-4)
     assert result.window.mean > 1.01 * fixed
@@ -105,9 +105,11 @@ def test_no_control_is_also_given_at_its_own_best_time(objective, symbol):
         time=COARSE,
         objective=objective,
     )
-    shown = figures(qctrl.evaluate(problem, FIXED_PULSE))
+    shown = table_values(qctrl.evaluate(problem, FIXED_PULSE))
     assert shown[f"{symbol}/t with no control, stopped at t = 3"] == pytest.approx(3 / math.e)
-    short = figures(qctrl.evaluate(problem.replace(time={"dt": 1, "total": 3}), FIXED_PULSE[:3]))
+    short = table_values(
+        qctrl.evaluate(problem.replace(time={"dt": 1, "total": 3}), FIXED_PULSE[:3])
+    )
     assert not [label for label in short if "stopped at" in label]
 
 
@@ -120,7 +122,7 @@ def test_no_control_is_also_given_at_its_own_best_time(objective, symbol):
         {"readout": {"errors": 0.1}},
     ],
 )
-def test_every_sampled_figure_is_printed_and_stored_with_its_error(settings, tmp_path):
+def test_every_sampled_result_is_printed_and_stored_with_its_error(settings, tmp_path):
     problem = qctrl.Problem(
         noise=qctrl.Static(sigma=0.1), time=COARSE, window={"points": 5}, **settings
     )

@@ -51,7 +51,7 @@ def test_symbols_are_set_as_mathematics_and_words_are_not():
     assert typeset("t (µs) at u_x1, Δω") == "$t$ (µs) at $u_{x1}$, $Δω$"
 
 
-def test_tables_show_the_figures_and_escape_the_users_text():
+def test_tables_show_the_results_and_escape_the_users_text():
     problem = PROBLEM.replace(units={"time": "s", "parameter": "<b>"})
     assert "0.5365338" in (table := qctrl.evaluate(problem, FIXED_PULSE)._repr_html_())
     assert "&lt;b&gt;" in table and "<b>" not in table + problem._repr_html_()

@@ -13,7 +13,7 @@ from qctrl.api import optimize
 from qctrl.app.folder_claim import check_folders, is_finished
 from qctrl.app.job import Job, Task
 from qctrl.app.naming import problem_of_run
-from qctrl.app.recording import already_done, open_run, publish, save_plot
+from qctrl.app.recording import open_run, publish, save_plot, skip_finished_job
 from qctrl.app.stopping import deferred_signals
 from qctrl.core.activity import activity
 from qctrl.core.arrays import Array
@@ -35,7 +35,7 @@ from qctrl.store.mlflow.lookup import find_folder
 
 
 @register("estimate")
-class Estimate(Task):
+class EstimateTask(Task):
     run: Annotated[tuple[Text, ...] | None, BeforeValidator(as_list)] = None
     """Runs whose policies or pulses to compare. Default: train `algo=conditioned` here."""
     shots: Annotated[Count, Field(ge=1, le=10**12)] = 10_000
@@ -64,7 +64,7 @@ class Estimate(Task):
         given = dict(_given_source(job, index, folder) for index, folder in enumerate(folders, 1))
         check_folders(job)
         if is_finished(job.folder):
-            return already_done(job)
+            return skip_finished_job(job)
         with (
             open_run(job) as run,
             deferred_signals() as stop,
@@ -91,7 +91,7 @@ class Estimate(Task):
             from qctrl.report.plots.estimation import estimation_table
 
             console.output().print(estimation_table(performances))
-            console.where_next(job.folder, job.store, resumable=False)
+            console.print_next_steps(job.folder, job.store, resumable=False)
         return float(score / job.problem.time.total)
 
     def _budget(self, problem: Problem) -> float:

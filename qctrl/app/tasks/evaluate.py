@@ -13,7 +13,7 @@ from qctrl.store.formats.pulse_file import load_pulse
 
 
 @register("evaluate")
-class Evaluate(Task):
+class EvaluateTask(Task):
     pulse_file: Text | None = None
     """A pulse file or a run folder. Default: no control."""
 

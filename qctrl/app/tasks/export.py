@@ -13,7 +13,7 @@ from qctrl.store.mlflow.lookup import find_folder
 
 
 @register("export")
-class Export(Task):
+class ExportTask(Task):
     run: Text
     """A run folder or an MLflow run id."""
     sample_rate: Positive
@@ -26,5 +26,5 @@ class Export(Task):
             raise InputError(f"{file} exists already; choose another hydra.run.dir")
         times, controls = result.waveform(self.sample_rate)
         write_csv(file, {"t": times, **dict(zip(result.problem.columns, controls.T, strict=False))})
-        console.say(f"{len(times):,} samples: {console.shown(file)}")
+        console.say(f"{len(times):,} samples: {console.display_path(file)}")
         return math.nan

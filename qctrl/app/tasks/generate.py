@@ -14,7 +14,7 @@ from qctrl.store.mlflow.lookup import find_policy
 
 
 @register("generate")
-class Generate(Task):
+class GenerateTask(Task):
     run: Text
     """A run folder, a policy file or an MLflow run id."""
     trials: Trials = TRIALS

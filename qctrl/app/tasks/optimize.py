@@ -10,7 +10,7 @@ from qctrl.store.formats.run_folder import CHECKPOINT_FILE
 
 
 @register("optimize")
-class Optimize(Task):
+class OptimizeTask(Task):
     def execute(self, job: Job) -> float:
         check_folders(job)
         checkpoint = job.folder / CHECKPOINT_FILE

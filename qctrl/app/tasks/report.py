@@ -13,7 +13,7 @@ from qctrl.store.mlflow.lookup import find_folders
 
 
 @register("report")
-class Report(Task):
+class ReportTask(Task):
     run: Text | None = None
     """A folder of runs, an MLflow experiment or the run id of a sweep."""
     cost: bool = True
@@ -24,7 +24,7 @@ class Report(Task):
         source = self.run or tracking.experiment
         folders = find_folders("task.run", source, tracking.uri)
 
-        from qctrl.report.study.claims import is_of_the_paper
+        from qctrl.report.study.claims import is_paper_setting
         from qctrl.report.study.cost import measure_costs
         from qctrl.report.study.page import PAGE_FILE, write_report
         from qctrl.report.study.runs import load_study
@@ -43,9 +43,9 @@ class Report(Task):
             raise InputError("; ".join([f"task.run={source} holds no finished run", *left_out[:1]]))
         for reason in left_out:
             console.warn(f"left out: {reason}")
-        measures = self.cost and any(map(is_of_the_paper, settings))
+        measures = self.cost and any(map(is_paper_setting, settings))
         page = write_report(
             job.folder, source, settings, left_out, measure_costs() if measures else None
         )
-        console.say(f"Report of {len(folders) - len(left_out)} runs: {console.shown(page)}")
+        console.say(f"Report of {len(folders) - len(left_out)} runs: {console.display_path(page)}")
         return math.nan

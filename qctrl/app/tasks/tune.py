@@ -20,7 +20,7 @@ from qctrl.store.mlflow.lookup import find_folder
 
 
 @register("tune")
-class Tune(Task):
+class TuneTask(Task):
     run: Text
     """The run with the model and its pulse. Its problem, with your overrides, is the device."""
     shots: Shots = 1_000_000

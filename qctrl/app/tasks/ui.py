@@ -23,7 +23,7 @@ from qctrl.report.terminal import console
 from qctrl.store.mlflow.comparison_view import JOBS, save_view
 from qctrl.store.mlflow.store import QUIET_DEFAULTS, UI_HOST, UI_PORT, Store
 
-_OTHER_STORES = (
+_STORE_VARIABLES = (
     "MLFLOW_TRACKING_URI",
     "MLFLOW_REGISTRY_URI",
     "MLFLOW_REGISTRY_STORE_URI",
@@ -33,7 +33,7 @@ _OTHER_STORES = (
 
 
 @register("ui")
-class UserInterface(Task):
+class UiTask(Task):
     port: Annotated[Count, Field(ge=1, le=65_535)] = UI_PORT
     """On which the UI is served, to this machine only."""
 
@@ -50,7 +50,7 @@ class UserInterface(Task):
             store.serve_ui_on(self.port)
         link = store.ui_address if experiment_id is None else save_view(store, experiment_id)
         if store.is_server:
-            console.show_link(link)
+            console.print_link(link)
         else:
             _serve(store, link)
         return math.nan
@@ -80,7 +80,7 @@ def _serve(store: Store, link: str) -> None:
     command = [sys.executable, "-m", "mlflow", "ui", "--workers", "1"]
     command += ["--host", UI_HOST, "--port", str(store.ui_port)]
     # The server would open, and migrate, any other store that the environment names.
-    inherited = {key: value for key, value in os.environ.items() if key not in _OTHER_STORES}
+    inherited = {key: value for key, value in os.environ.items() if key not in _STORE_VARIABLES}
     environment = QUIET_DEFAULTS | inherited | {"MLFLOW_BACKEND_STORE_URI": store.uri}
     with (
         tempfile.TemporaryFile("w+", errors="replace") as log,
@@ -88,18 +88,18 @@ def _serve(store: Store, link: str) -> None:
         deferred_signals(server.terminate) as stop,
         activity(None),
     ):
-        while server.poll() is None and not _answers(store.ui_address):
+        while server.poll() is None and not _is_healthy(store.ui_address):
             with activity("starting the UI"), contextlib.suppress(subprocess.TimeoutExpired):
                 server.wait(0.2)
         if server.poll() is None:
-            console.show_link(link)
+            console.print_link(link)
         if server.wait() and not stop.made:
             log.seek(0)
             last_words = "".join(log.readlines()[-5:]).strip()
             raise QctrlError(f"the MLflow UI ended with status {server.returncode}: {last_words}")
 
 
-def _answers(address: str) -> bool:
+def _is_healthy(address: str) -> bool:
     without_proxy = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     try:
         without_proxy.open(f"{address}/health", timeout=5).close()

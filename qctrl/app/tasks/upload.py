@@ -20,7 +20,7 @@ from qctrl.store.mlflow.tracking import TrackedRun
 
 
 @register("upload")
-class Upload(Task):
+class UploadTask(Task):
     run: Text
     """A run folder, or any folder with runs below it."""
 
@@ -44,7 +44,7 @@ class Upload(Task):
         for parent in parents:
             TrackedRun(store, parent).end("FINISHED")
         if len(faults) < len(folders):
-            console.where_to_compare(store, last_run)
+            console.print_comparison_link(store, last_run)
         if faults:
             raise InputError("; ".join(faults))
         return math.nan

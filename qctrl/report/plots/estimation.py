@@ -11,42 +11,42 @@ from rich.table import Table
 from qctrl.core.arrays import Array
 from qctrl.lab.estimation.simulation import Performance
 from qctrl.problem.options import Units
-from qctrl.report.plots.charts import Chart, Panel, Series
+from qctrl.report.plots.charts import Chart, Curve, Panel
 from qctrl.report.plots.style import METHODS, SPARE
 
 
 def estimation_chart(performances: Mapping[str, Performance], title: str, units: Units) -> Chart:
-    spare, colours = cycle(SPARE), dict(METHODS)
-    colours = {
-        name: colours.pop(name.partition(" from ")[0], None) or next(spare) for name in performances
+    spare, colors = cycle(SPARE), dict(METHODS)
+    colors = {
+        name: colors.pop(name.partition(" from ")[0], None) or next(spare) for name in performances
     }
 
     def panel(heading: str, ylabel: str, power: int) -> Panel:
-        series = []
+        curves = []
         for name, run in performances.items():
             scale: Array = run.time**power
             band = (
                 scale * np.maximum(run.mse - run.mse_error, run.mse / 10),
                 scale * (run.mse + run.mse_error),
             )
-            series.append(
-                Series(
+            curves.append(
+                Curve(
                     name,
                     run.time,
                     scale * run.mse,
-                    {"color": colours[name], "marker": "o", "markersize": 2},
+                    {"color": colors[name], "marker": "o", "markersize": 2},
                     band,
                 )
             )
             # A pulse that is blind somewhere in the window has no bound worth drawing.
             if run.cramer_rao[-1] < 1e3 * run.mse[0]:
-                dotted = {"color": colours[name], "linestyle": ":", "linewidth": 0.9}
-                series.append(Series(f"{name}: bound", run.time, scale * run.cramer_rao, dotted))
+                dotted = {"color": colors[name], "linestyle": ":", "linewidth": 0.9}
+                curves.append(Curve(f"{name}: bound", run.time, scale * run.cramer_rao, dotted))
         return Panel(
             heading,
             units.of("time spent", units.time),
             ylabel,
-            series,
+            curves,
             {"xscale": "log", "yscale": "log"},
         )
 

@@ -10,49 +10,54 @@ from qctrl.core.arrays import Array
 from qctrl.problem import robustness
 from qctrl.problem.monte_carlo import MonteCarloEstimate
 from qctrl.problem.result import Result
-from qctrl.report.plots.charts import Panel, Series
-from qctrl.report.plots.panels import OWN, baseline_of, error_band, from_zero
+from qctrl.report.plots.charts import Curve, Panel
+from qctrl.report.plots.panels import PULSE_LABEL, baseline_of, error_band, y_limits_from_zero
 from qctrl.report.plots.style import THIS_PULSE
 
 # From −1 to 1, and closer together near 0, where a long sequence has a narrow peak.
-_POINTS = np.linspace(-1, 1, 25) * np.abs(np.linspace(-1, 1, 25))
-_DRIVE_ERROR = 0.3
+_SCAN_POINTS = np.linspace(-1, 1, 25) * np.abs(np.linspace(-1, 1, 25))
+_MAX_DRIVE_ERROR = 0.3
 # Detunings reach this share of the strongest drive.
-_DETUNING = 0.5
+_MAX_RELATIVE_DETUNING = 0.5
 # The frequencies that are shown hold this share of the filter function.
-_SHOWN = 0.9
+_FILTER_FRACTION_SHOWN = 0.9
 _SHADE = {"color": "#000000", "alpha": 0.12, "linewidth": 0}
 
 
 def filter_function(result: Result) -> Panel:
-    problem, (baseline, label, look) = result.problem, baseline_of(result)
-    series = [
-        Series(
-            OWN, *robustness.filter_function(problem, result.pulse), THIS_PULSE | {"linewidth": 0.8}
+    problem, (baseline, label, line_style) = result.problem, baseline_of(result)
+    curves = [
+        Curve(
+            PULSE_LABEL,
+            *robustness.filter_function(problem, result.pulse),
+            THIS_PULSE | {"linewidth": 0.8},
         ),
-        Series(
-            label, *robustness.filter_function(problem, baseline.pulse), look | {"linewidth": 0.7}
+        Curve(
+            label,
+            *robustness.filter_function(problem, baseline.pulse),
+            line_style | {"linewidth": 0.7},
         ),
     ]
-    ends = (one.x[np.searchsorted(one.y.cumsum(), _SHOWN * one.y.sum())] for one in series)
-    reach, peak = (
-        max(3 * problem.dynamics.signals.frequency, *ends),
-        max(one.y.max() for one in series),
+    ends = (
+        one.x[np.searchsorted(one.y.cumsum(), _FILTER_FRACTION_SHOWN * one.y.sum())]
+        for one in curves
     )
-    frequencies = np.linspace(0, reach, 2000)[1:]
+    max_frequency, peak = (
+        max(3 * problem.dynamics.signals.frequency, *ends),
+        max(one.y.max() for one in curves),
+    )
+    frequencies = np.linspace(0, max_frequency, 2000)[1:]
     spectra = [s.noise.spectrum(frequencies) for s in problem.dynamics.sources if not s.on_controls]
     spectrum = sum((one for one in spectra if one is not None), 0 * frequencies)
-    shade = (
-        Series("noise spectrum (log)", frequencies, spectrum, _SHADE) if spectrum.any() else None
-    )
-    options = {"xlim": (0, reach)} | (
+    shade = Curve("noise spectrum (log)", frequencies, spectrum, _SHADE) if spectrum.any() else None
+    options = {"xlim": (0, max_frequency)} | (
         {"yscale": "log", "ylim": (1e-6 * peak, 3 * peak)} if peak else {}
     )
     return Panel(
         "Filter function",
         problem.units.of("ω", _rate_unit(result)),
         "|Y(ω)|²",
-        series,
+        curves,
         options,
         shade,
     )
@@ -61,34 +66,42 @@ def filter_function(result: Result) -> Panel:
 def detuning(result: Result) -> Panel:
     problem = result.problem
     drive = (problem.bounds[1][: problem.control_count] * problem.dynamics.control_rates).max()
-    points = max(_DETUNING * drive, 1 / problem.time.total) * _POINTS
+    points = max(_MAX_RELATIVE_DETUNING * drive, 1 / problem.time.total) * _SCAN_POINTS
     label = problem.units.of("δ", _rate_unit(result))
-    return _scan("Against a detuning", label, result, robustness.against_detuning, points)
+    return _robustness_panel(
+        "Against a detuning", label, result, robustness.against_detuning, points
+    )
 
 
 def drive_error(result: Result) -> Panel:
     against = robustness.against_drive_error
-    return _scan("Against a drive error", "relative error", result, against, _DRIVE_ERROR * _POINTS)
+    return _robustness_panel(
+        "Against a drive error", "relative error", result, against, _MAX_DRIVE_ERROR * _SCAN_POINTS
+    )
 
 
-def _scan(
+def _robustness_panel(
     title: str,
     xlabel: str,
     result: Result,
     against: Callable[..., MonteCarloEstimate],
     points: Array,
 ) -> Panel:
-    problem, (baseline, label, look) = result.problem, baseline_of(result)
+    problem, (baseline, label, line_style) = result.problem, baseline_of(result)
     pulses = np.array([result.pulse, baseline.pulse])
     qfi = against(problem, pulses, points, result.seed)
     per_time = qfi.map(lambda values: values / problem.time.total)
-    series = [
-        Series(name, points, values, style, error_band(values, errors))
+    curves = [
+        Curve(name, points, values, style, error_band(values, errors))
         for name, style, values, errors in zip(
-            (OWN, label), (THIS_PULSE, look), per_time.value.T, per_time.error.T, strict=True
+            (PULSE_LABEL, label),
+            (THIS_PULSE, line_style),
+            per_time.value.T,
+            per_time.error.T,
+            strict=True,
         )
     ]
-    return Panel(title, xlabel, "F(T)/T", series, from_zero(series))
+    return Panel(title, xlabel, "F(T)/T", curves, y_limits_from_zero(curves))
 
 
 def _rate_unit(result: Result) -> str | None:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from qctrl.report.plots.style import DPI, styled
 
 # Of a picture in a notebook, which has twice as many for sharp screens.
-_PIXELS_IN_AN_INCH = 105
+_PIXELS_PER_INCH = 105
 
 
 class _ShownOnce(Figure):
@@ -30,8 +30,8 @@ class _ShownOnce(Figure):
         from IPython.display import Image, display
 
         buffer = io.BytesIO()
-        self.savefig(buffer, format="png", dpi=2 * _PIXELS_IN_AN_INCH)
-        display(Image(buffer.getvalue(), width=round(self.get_figwidth() * _PIXELS_IN_AN_INCH)))
+        self.savefig(buffer, format="png", dpi=2 * _PIXELS_PER_INCH)
+        display(Image(buffer.getvalue(), width=round(self.get_figwidth() * _PIXELS_PER_INCH)))
         pyplot.close(self)
 
 

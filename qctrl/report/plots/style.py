@@ -13,7 +13,7 @@ from qctrl.core.arrays import Array
 from qctrl.problem.problem import Problem
 
 # The widths in inches of one column and of the page, as in Physical Review.
-COLUMN, PAGE = 3.375, 7.0
+COLUMN_WIDTH, PAGE_WIDTH = 3.375, 7.0
 DPI = 300
 
 # From the palettes of Okabe and Ito and of Tol, which stay distinct for colour-blind readers.
@@ -72,7 +72,7 @@ def styled() -> Any:
     return matplotlib.style.context(["default", _SETTINGS])
 
 
-def literal(text: str) -> str:
+def escape_mathtext(text: str) -> str:
     """A user's text, in which $ is only a character and does not start mathematics."""
     return text.replace("$", r"\$")
 
@@ -83,7 +83,7 @@ def typeset(text: str) -> str:
     def mathematics(found: re.Match[str]) -> str:
         return "$" + re.sub(r"_([A-Za-z0-9]+)", r"_{\1}", found[0]).replace("²", "^2") + "$"
 
-    return _SYMBOLS.sub(mathematics, literal(text))
+    return _SYMBOLS.sub(mathematics, escape_mathtext(text))
 
 
 def symbol(name: str) -> str:
@@ -98,7 +98,7 @@ def unknown_symbol(problem: Problem) -> str:
     return symbol(next(iter(problem.unknown_values)))
 
 
-def outline(problem: Problem, pulse: Array) -> tuple[Array, Array]:
+def pulse_outline(problem: Problem, pulse: Array) -> tuple[Array, Array]:
     """Times and controls (times, controls) that trace a pulse, with its jumps upright."""
     samples = 2 if problem.pulse.constant else int(np.clip(3000 // problem.time.steps, 5, 61))
     steps = np.arange(problem.time.steps).repeat(samples)

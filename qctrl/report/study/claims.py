@@ -10,8 +10,8 @@ import numpy as np
 from qctrl.core.arrays import Array
 from qctrl.problem.policy import TRIALS
 from qctrl.problem.window import WindowScan
-from qctrl.report.study.cost import GRAPE, LEARNING, exponent
-from qctrl.report.study.runs import Method, Setting
+from qctrl.report.study.cost import GRAPE, LEARNING, scaling_exponent
+from qctrl.report.study.runs import StudyMethod, StudySetting
 
 # The Δω beyond which the paper finds the mean F(T)/T of A3C above that of GRAPE; 0 is "always".
 PAPER_CROSSOVERS = {
@@ -29,8 +29,8 @@ _BEATS_GRAPE = ("dephasing_coarse", "gaussian_dephasing", "transverse_coarse")
 _PAPER_SETTINGS = {*PAPER_CROSSOVERS, "gaussian_dephasing", "gaussian_emission"}
 _NETWORKS = ("a3c", "a3c_ppo", "a3c_paper", "a3c_ppo_paper")
 # A lead smaller than this fraction is a tie.
-_MARGIN = 1e-4
-_MOST_OF_THE_GAIN = 0.5
+_TIE_TOLERANCE = 1e-4
+_MIN_GAIN_FRACTION = 0.5
 
 
 class Claim(NamedTuple):
@@ -40,21 +40,28 @@ class Claim(NamedTuple):
     verdict: str
 
 
-def is_of_the_paper(setting: Setting) -> bool:
+def is_paper_setting(setting: StudySetting) -> bool:
     return setting.is_preset and setting.name in _PAPER_SETTINGS
 
 
-def check_claims(settings: Sequence[Setting], costs: Mapping[str, Array] | None) -> list[Claim]:
-    presets = list(filter(is_of_the_paper, settings))
+def check_claims(
+    settings: Sequence[StudySetting], costs: Mapping[str, Array] | None
+) -> list[Claim]:
+    presets = list(filter(is_paper_setting, settings))
     claims = [
         claim
-        for check in (_crossover, _generalises, _sooner, _beats_grape)
+        for check in (
+            _crossover_claims,
+            _generalization_claims,
+            _convergence_claims,
+            _beats_grape_claims,
+        )
         for s in presets
         for claim in check(s)
     ]
     if costs is not None:
         for name, power in ((LEARNING, 1), (GRAPE, 3)):
-            found = exponent(costs[name])
+            found = scaling_exponent(costs[name])
             verdict = "holds" if abs(found - power) < 0.3 else "does not hold"
             if name == GRAPE and found < 2:
                 verdict += ": one reverse sweep gives the gradient"
@@ -64,15 +71,18 @@ def check_claims(settings: Sequence[Setting], costs: Mapping[str, Array] | None)
     return claims
 
 
-def crossover(challenger: WindowScan, holder: WindowScan) -> float | None:
+def crossover(challenger: WindowScan, baseline: WindowScan) -> float | None:
     """The first Δω from which the challenger's mean stays ahead, or None if it never does."""
-    (half_widths, ours), (_, theirs) = challenger.mean_by_half_width(), holder.mean_by_half_width()
-    behind = np.flatnonzero(ours <= theirs * (1 + _MARGIN))
+    (half_widths, ours), (_, theirs) = (
+        challenger.mean_by_half_width(),
+        baseline.mean_by_half_width(),
+    )
+    behind = np.flatnonzero(ours <= theirs * (1 + _TIE_TOLERANCE))
     first = behind[-1] + 1 if len(behind) else 0
     return float(half_widths[first]) if first < len(ours) else None
 
 
-def effort_to_reach(method: Method, level: float) -> tuple[float, float]:
+def effort_to_reach(method: StudyMethod, level: float) -> tuple[float, float]:
     """The median episodes and seconds until the mean score of the episodes reaches `level`."""
     efforts = []
     for run in method.runs:
@@ -88,7 +98,7 @@ def effort_to_reach(method: Method, level: float) -> tuple[float, float]:
     return float(episodes), float(seconds)
 
 
-def _pairings(setting: Setting) -> tuple[Method | None, list[Method]]:
+def _network_and_grapes(setting: StudySetting) -> tuple[StudyMethod | None, list[StudyMethod]]:
     """The network to judge, A3C if it was run, and the versions of GRAPE to hold it against."""
     network = next(filter(None, map(setting.method, _NETWORKS)), None)
     return network, list(filter(None, map(setting.method, ("grape_paper", "grape"))))
@@ -102,54 +112,54 @@ def _verdict(outcomes: Mapping[str, bool]) -> str:
     return "holds" if held else "does not hold"
 
 
-def _withheld(methods: Sequence[Method]) -> str | None:
+def _withheld_verdict(methods: Sequence[StudyMethod]) -> str | None:
     """In place of a verdict: a method that was held back proves nothing, either way."""
     causes = [f"{m.algo} ran with {' '.join(m.handicaps)}" for m in methods if m.handicaps]
     return f"no verdict: {'; '.join(causes)}" if causes else None
 
 
-def _crossover(setting: Setting) -> Iterator[Claim]:
-    network, grapes = _pairings(setting)
+def _crossover_claims(setting: StudySetting) -> Iterator[Claim]:
+    network, grapes = _network_and_grapes(setting)
     if setting.name not in PAPER_CROSSOVERS or network is None or not grapes:
         return
     stated = PAPER_CROSSOVERS[setting.name]
-    rivals = {grape.label: grape.window for grape in grapes}
+    baselines = {grape.label: grape.window for grape in grapes}
     if setting.shifted is not None:
-        rivals["the shifted pulse"] = setting.shifted
-    found = {name: crossover(network.window, scan) for name, scan in rivals.items()}
+        baselines["the shifted pulse"] = setting.shifted
+    found = {name: crossover(network.window, scan) for name, scan in baselines.items()}
     parts = [f"{name} {'never' if at is None else f'from {at:.2f}'}" for name, at in found.items()]
     yield Claim(
         f"A3C's mean beats GRAPE's {f'beyond Δω ≈ {stated}' if stated else 'at every Δω'}",
         setting.name,
         f"{network.label} leads {', '.join(parts)}",
-        _withheld([network, *grapes])
+        _withheld_verdict([network, *grapes])
         or _verdict({name: at is not None and at <= stated + 1e-9 for name, at in found.items()}),
     )
 
 
-def _generalises(setting: Setting) -> Iterator[Claim]:
+def _generalization_claims(setting: StudySetting) -> Iterator[Claim]:
     """Yield how much of a network's gain over a fixed pulse its single rollout has."""
-    network, grapes = _pairings(setting)
+    network, grapes = _network_and_grapes(setting)
     if network is None or not network.has_policy or not grapes:
         return
     fixed = max(grape.window.mean for grape in grapes)
     single = network.single_rollout.mean
     best = network.window.mean
     verdict = "does not hold"
-    if best > fixed * (1 + _MARGIN):
+    if best > fixed * (1 + _TIE_TOLERANCE):
         share = max(0.0, (single - fixed) / (best - fixed))
-        verdict = "holds" if share >= _MOST_OF_THE_GAIN else "needs the choice among trials"
+        verdict = "holds" if share >= _MIN_GAIN_FRACTION else "needs the choice among trials"
         verdict += f": a single rollout has {share:.0%} of the gain"
     yield Claim(
         "One network serves many values of ω",
         setting.name,
         f"window means: a fixed GRAPE pulse {fixed:.3f}, a single rollout of {network.label} "
         f"{single:.3f}, its best of {TRIALS} trials {best:.3f}",
-        _withheld([network, *grapes]) or verdict,
+        _withheld_verdict([network, *grapes]) or verdict,
     )
 
 
-def _sooner(setting: Setting) -> Iterator[Claim]:
+def _convergence_claims(setting: StudySetting) -> Iterator[Claim]:
     for names in (("a3c", "a3c_ppo"), ("a3c_paper", "a3c_ppo_paper")):
         methods = [
             m for m in map(setting.method, names) if m and all(r.result.history for r in m.runs)
@@ -171,21 +181,24 @@ def _sooner(setting: Setting) -> Iterator[Claim]:
             setting.name,
             f"90% of the rise: {names[1]} {ppo[0]:,.0f} episodes in {ppo[1]:.0f} s, "
             f"{names[0]} {plain[0]:,.0f} in {plain[1]:.0f} s",
-            _withheld(methods)
+            _withheld_verdict(methods)
             or verdicts.get((ppo[0] < plain[0]) + (ppo[1] < plain[1]), "does not hold"),
         )
 
 
-def _beats_grape(setting: Setting) -> Iterator[Claim]:
-    network, grapes = _pairings(setting)
+def _beats_grape_claims(setting: StudySetting) -> Iterator[Claim]:
+    network, grapes = _network_and_grapes(setting)
     if setting.name in _BEATS_GRAPE and network is not None and grapes:
         values = {method.label: method.median("qfi_per_time") for method in (network, *grapes)}
         yield Claim(
             "A3C beats GRAPE at ΔT = 1",
             setting.name,
             "F(T)/T: " + ", ".join(f"{name} {value:.3f}" for name, value in values.items()),
-            _withheld([network, *grapes])
+            _withheld_verdict([network, *grapes])
             or _verdict(
-                {g.label: values[network.label] > values[g.label] * (1 + _MARGIN) for g in grapes}
+                {
+                    g.label: values[network.label] > values[g.label] * (1 + _TIE_TOLERANCE)
+                    for g in grapes
+                }
             ),
         )

@@ -14,7 +14,7 @@ from qctrl.model.noise.lindblad import Dephasing
 from qctrl.model.systems import Qubit
 from qctrl.problem.problem import Problem
 from qctrl.problem.window import WindowScan, scan_pulse
-from qctrl.report.plots.charts import Chart, Panel, Series
+from qctrl.report.plots.charts import Chart, Curve, Panel
 from qctrl.report.plots.panels import pulse_panel, time_label
 from qctrl.report.plots.style import (
     BOUND,
@@ -25,42 +25,43 @@ from qctrl.report.plots.style import (
     SPARE,
     unknown_symbol,
 )
-from qctrl.report.study.cost import STEPS, exponent
-from qctrl.report.study.runs import Method, Setting
+from qctrl.report.study.cost import STEPS, scaling_exponent
+from qctrl.report.study.runs import StudyMethod, StudySetting
 
 _ANALYTIC, _DASHED = "analytic, for u_z = −ω/2", REFERENCE | {"linestyle": (0, (5, 5))}
-MOST_METHODS = 12
+MAX_METHODS = 12
 
 
-def comparison_chart(name: str, setting: Setting, square_grape: float | None) -> Chart:
+def comparison_chart(name: str, setting: StudySetting, square_grape: float | None) -> Chart:
     """`square_grape` is GRAPE's F(T)/T with square pulses, for a setting with shaped ones."""
     styles = _styles(setting)
-    panels = [_learning(setting, styles, square_grape)]
+    panels = [_learning_panel(setting, styles, square_grape)]
     if setting.has_window:
-        panels += [_information(setting, styles), *_generalisation(setting, styles)]
+        panels += [_information_panel(setting, styles), *_generalization_panels(setting, styles)]
     return Chart(name, setting.name, panels)
 
 
-def pulses_chart(name: str, setting: Setting) -> Chart:
+def pulses_chart(name: str, setting: StudySetting) -> Chart:
     panels = [
-        pulse_panel(m.best.result.problem, m.best.result.pulse, m.label) for m in _shown(setting)
+        pulse_panel(m.best.result.problem, m.best.result.pulse, m.label)
+        for m in _plotted_methods(setting)
     ]
     return Chart(name, f"{setting.name}: the best pulse of each method", panels, height=0.9)
 
 
 def cost_chart(costs: Mapping[str, Array]) -> Chart:
-    series = [
-        Series(
-            f"{name}: ∝ N^{exponent(seconds):.2f}",
+    curves = [
+        Curve(
+            f"{name}: ∝ N^{scaling_exponent(seconds):.2f}",
             STEPS,
             seconds,
             {"marker": "o", "color": METHODS[algo]},
         )
         for (name, seconds), algo in zip(costs.items(), ("grape", "a3c"), strict=True)
     ]
-    cubic = series[0].y[0] * (STEPS / STEPS[0]) ** 3
-    series.append(Series("slope of the paper's GRAPE, N³ (not measured)", STEPS, cubic, NO_CONTROL))
-    panel = Panel("", "time steps N", "seconds", series, {"xscale": "log", "yscale": "log"})
+    cubic = curves[0].y[0] * (STEPS / STEPS[0]) ** 3
+    curves.append(Curve("slope of the paper's GRAPE, N³ (not measured)", STEPS, cubic, NO_CONTROL))
+    panel = Panel("", "time steps N", "seconds", curves, {"xscale": "log", "yscale": "log"})
     return Chart("cost", "Cost against N", [panel], height=2.0)
 
 
@@ -78,14 +79,14 @@ def transverse_optimum(problem: Problem, times: Array) -> Array | None:
     return 2 * (np.expm1(-decay) + decay) / (noise.gamma * decay)
 
 
-def _shown(setting: Setting) -> list[Method]:
-    best = sorted(setting.methods, key=lambda method: -method.median("score"))[:MOST_METHODS]
+def _plotted_methods(setting: StudySetting) -> list[StudyMethod]:
+    best = sorted(setting.methods, key=lambda method: -method.median("score"))[:MAX_METHODS]
     return [method for method in setting.methods if any(method is kept for kept in best)]
 
 
-def _styles(setting: Setting) -> list[tuple[Method, str, dict[str, Any]]]:
+def _styles(setting: StudySetting) -> list[tuple[StudyMethod, str, dict[str, Any]]]:
     """Each method with its label, which says what it is told, and its line."""
-    methods, styles = _shown(setting), []
+    methods, styles = _plotted_methods(setting), []
     spare = cycle(SPARE)
     for method in methods:
         label = method.label
@@ -95,15 +96,15 @@ def _styles(setting: Setting) -> list[tuple[Method, str, dict[str, Any]]]:
                 if method.has_policy
                 else " (one fixed pulse)"
             )
-        colour = METHODS.get(method.label) or next(spare)
+        color = METHODS.get(method.label) or next(spare)
         styles.append(
-            (method, label, {"color": colour, "linestyle": "-" if method.has_policy else "-."})
+            (method, label, {"color": color, "linestyle": "-" if method.has_policy else "-."})
         )
     return styles
 
 
-def _learning(setting: Setting, styles: list[Any], square_grape: float | None) -> Panel:
-    total, series = setting.problem.time.total, []
+def _learning_panel(setting: StudySetting, styles: list[Any], square_grape: float | None) -> Panel:
+    total, curves = setting.problem.time.total, []
     for method, label, style in styles:
         histories = [run.result.history for run in method.runs if run.result.history]
         if histories:
@@ -115,39 +116,39 @@ def _learning(setting: Setting, styles: list[Any], square_grape: float | None) -
             x = np.unique(
                 np.geomspace(min(c[0] for c in counts), max(c[-1] for c in counts), 150).round()
             )
-            curves = np.array(
+            scores = np.array(
                 [np.interp(x, c, h[column]) / total for c, h in zip(counts, histories, strict=True)]
             )
-            band = (curves.min(axis=0), curves.max(axis=0)) if len(curves) > 1 else None
-            series.append(Series(label, x, np.median(curves, axis=0), style, band))
-    span = np.array([1, max([10, *(one.x[-1] for one in series)])])
-    free = setting.problem.simulator.score(setting.problem.no_control()[None])[0] / total
-    series.append(Series("no control", span, np.full(2, free), NO_CONTROL))
+            band = (scores.min(axis=0), scores.max(axis=0)) if len(scores) > 1 else None
+            curves.append(Curve(label, x, np.median(scores, axis=0), style, band))
+    span = np.array([1, max([10, *(one.x[-1] for one in curves)])])
+    no_control = setting.problem.simulator.score(setting.problem.no_control()[None])[0] / total
+    curves.append(Curve("no control", span, np.full(2, no_control), NO_CONTROL))
     if square_grape is not None:
         style = REFERENCE | {"linestyle": ":"}
-        series.append(Series("grape with square pulses", span, np.full(2, square_grape), style))
-    plain = all(method.plain_objective for method, *_ in styles)
+        curves.append(Curve("grape with square pulses", span, np.full(2, square_grape), style))
+    plain = all(method.maximizes_qfi for method, *_ in styles)
     return Panel(
-        "Learning", "pulses simulated", "F(T)/T" if plain else "score/T", series, {"xscale": "log"}
+        "Learning", "pulses simulated", "F(T)/T" if plain else "score/T", curves, {"xscale": "log"}
     )
 
 
-def _information(setting: Setting, styles: list[Any]) -> Panel:
+def _information_panel(setting: StudySetting, styles: list[Any]) -> Panel:
     times = setting.problem.time.edges[1:]
-    series = [
-        Series(label, times, m.best.result.qfi_trajectory / times, style)
+    curves = [
+        Curve(label, times, m.best.result.qfi_trajectory / times, style)
         for m, label, style in styles
     ]
     result = styles[0][0].best.result
-    series.append(Series("no control", times, result.no_control_trajectory / times, NO_CONTROL))
+    curves.append(Curve("no control", times, result.no_control_trajectory / times, NO_CONTROL))
     if result.bound_trajectory is not None:
-        series.append(Series(BOUND, times, result.bound_trajectory / times, REFERENCE))
+        curves.append(Curve(BOUND, times, result.bound_trajectory / times, REFERENCE))
     if (analytic := transverse_optimum(setting.problem, times)) is not None:
-        series.append(Series(_ANALYTIC, times, analytic, _DASHED))
-    return Panel("The best pulse of each method", time_label(setting.problem), "F(t)/t", series)
+        curves.append(Curve(_ANALYTIC, times, analytic, _DASHED))
+    return Panel("The best pulse of each method", time_label(setting.problem), "F(t)/t", curves)
 
 
-def _generalisation(setting: Setting, styles: list[Any]) -> list[Panel]:
+def _generalization_panels(setting: StudySetting, styles: list[Any]) -> list[Panel]:
     problem, name = setting.problem, unknown_symbol(setting.problem)
     scans = [(label, method.window, style) for method, label, style in styles]
     scans += [
@@ -156,21 +157,21 @@ def _generalisation(setting: Setting, styles: list[Any]) -> list[Panel]:
         if method.has_policy
         and not np.allclose(method.single_rollout.qfi_per_time, method.window.qfi_per_time, 1e-9, 0)
     ]
-    free = scan_pulse(problem, problem.no_control())
-    scans.append(("no control", free, NO_CONTROL))
+    no_control = scan_pulse(problem, problem.no_control())
+    scans.append(("no control", no_control, NO_CONTROL))
     if setting.shifted is not None:
         shift = "u_z − δω/2" if isinstance(problem.system, Qubit) else "shifted"
         style = {"color": METHODS["grape"], "linestyle": ":", "linewidth": 2}
         scans.append((f"GRAPE pulse, {shift} (told {name})", setting.shifted, style))
     if (
-        analytic := transverse_optimum(problem, np.full(len(free.omega), problem.time.total))
+        analytic := transverse_optimum(problem, np.full(len(no_control.omega), problem.time.total))
     ) is not None:
-        scans.append((_ANALYTIC, WindowScan(free.omega, analytic), _DASHED))
-    each = [Series(label, scan.omega, scan.qfi_per_time, style) for label, scan, style in scans]
+        scans.append((_ANALYTIC, WindowScan(no_control.omega, analytic), _DASHED))
+    each = [Curve(label, scan.omega, scan.qfi_per_time, style) for label, scan, style in scans]
     means = []
     for label, scan, style in scans:
         half_widths, values = scan.mean_by_half_width()
-        means.append(Series(label, half_widths, values, style))
+        means.append(Curve(label, half_widths, values, style))
     return [
         Panel(f"At other values of {name}", name, "F(T)/T", each),
         Panel(f"Mean over ± Δ{name}", f"Δ{name}", "⟨F(T)/T⟩", means),

@@ -37,7 +37,7 @@ def measure_costs() -> dict[str, Array]:
     return {name: np.array(seconds) for name, seconds in costs.items()}
 
 
-def exponent(seconds: Array) -> float:
+def scaling_exponent(seconds: Array) -> float:
     """p in cost ∝ N^p, from N = 100 on, where fixed overheads have faded."""
     large = STEPS >= 100
     return float(np.polyfit(np.log(STEPS[large]), np.log(seconds[large]), 1)[0])

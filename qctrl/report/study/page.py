@@ -20,10 +20,10 @@ from qctrl.core.errors import brief
 from qctrl.model.pulses import Square
 from qctrl.report.numbers import with_concise_error
 from qctrl.report.plots.charts import Chart
-from qctrl.report.study.claims import Claim, check_claims, is_of_the_paper
-from qctrl.report.study.comparison import MOST_METHODS, comparison_chart, cost_chart, pulses_chart
-from qctrl.report.study.findings import finding, value_of
-from qctrl.report.study.runs import Method, Setting
+from qctrl.report.study.claims import Claim, check_claims, is_paper_setting
+from qctrl.report.study.comparison import MAX_METHODS, comparison_chart, cost_chart, pulses_chart
+from qctrl.report.study.findings import describe_finding, stored_objective_value
+from qctrl.report.study.runs import StudyMethod, StudySetting
 from qctrl.report.terminal import console
 from qctrl.runner.optimization import Optimization
 from qctrl.store.formats.config_file import flatten
@@ -32,7 +32,7 @@ from qctrl.store.formats.run_folder import versions
 
 PAGE_FILE = "report.html"
 # Past this many settings, the rest are only in the table.
-MOST_SETTINGS = 40
+MAX_SETTINGS = 40
 _COLUMNS = (
     "setting",
     "method",
@@ -52,7 +52,7 @@ _COLUMNS = (
 def write_report(
     folder: Path,
     source: str,
-    settings: Sequence[Setting],
+    settings: Sequence[StudySetting],
     left_out: Sequence[str],
     costs: Mapping[str, Array] | None,
 ) -> Path:
@@ -67,7 +67,7 @@ def write_report(
         return None
 
     sections = []
-    for index, setting in enumerate(counted("drawing setting", settings[:MOST_SETTINGS]), 1):
+    for index, setting in enumerate(counted("drawing setting", settings[:MAX_SETTINGS]), 1):
         name = setting.name if setting.is_preset else f"{index}_{setting.name}"
         name = re.sub(r"[^A-Za-z0-9]+", "_", name)[:60]
         figures = (
@@ -106,23 +106,23 @@ def write_report(
         versions=versions(),
         columns=_COLUMNS,
         results=results,
-        findings=[(setting.name, finding(setting)) for setting in settings],
+        findings=[(setting.name, describe_finding(setting)) for setting in settings],
         has_networks=any(s.has_window and m.has_policy for s in settings for m in s.methods),
         claims=claims,
         sections=sections,
         cost=None if costs is None else publish("cost", partial(cost_chart, costs)),
         left_out=left_out,
-        most_methods=MOST_METHODS,
-        undrawn=len(settings[MOST_SETTINGS:]),
+        most_methods=MAX_METHODS,
+        undrawn=len(settings[MAX_SETTINGS:]),
     )
     write_atomically(folder / PAGE_FILE, page)
     return folder / PAGE_FILE
 
 
-def _square_grape(setting: Setting) -> float | None:
+def _square_grape(setting: StudySetting) -> float | None:
     """The paper holds its Gaussian pulses against GRAPE with square ones."""
     problem = setting.problem
-    if not is_of_the_paper(setting) or problem.pulse.constant:
+    if not is_paper_setting(setting) or problem.pulse.constant:
         return None
     square = problem.replace(
         pulse=Square(max_amplitude=problem.pulse.max_amplitude), objective="qfi"
@@ -130,22 +130,31 @@ def _square_grape(setting: Setting) -> float | None:
     return Optimization(square, Grape(), seed=0).run().qfi_per_time
 
 
-def _result_row(setting: Setting, method: Method) -> list[str]:
+def _result_row(setting: StudySetting, method: StudyMethod) -> list[str]:
     runs = method.runs
     first = runs[0].summary
     if setting.has_window:
-        median, each = _spread([run.summary for run in runs], "qfi_per_time")
-        free = f"{first['qfi_no_control'] / setting.problem.time.total:#.5g}"
-        figures = [median, free, each, *_spread([run.summary["window"] for run in runs], "mean")]
+        median, each = _median_and_values([run.summary for run in runs], "qfi_per_time")
+        no_control = f"{first['qfi_no_control'] / setting.problem.time.total:#.5g}"
+        figures = [
+            median,
+            no_control,
+            each,
+            *_median_and_values([run.summary["window"] for run in runs], "mean"),
+        ]
     else:
-        median, each = _spread([run.summary["objective"] for run in runs], "value")
+        median, each = _median_and_values([run.summary["objective"] for run in runs], "value")
         # A measurement that was made for a pulse is no fair one without it.
-        free = "" if runs[0].result.has_own_measurement else f"{value_of(first, 'no_control'):#.5g}"
-        figures = [f"{first['objective']['name']}: {median}", free, each, "", ""]
+        no_control = (
+            ""
+            if runs[0].result.has_own_measurement
+            else f"{stored_objective_value(first, 'no_control'):#.5g}"
+        )
+        figures = [f"{first['objective']['name']}: {median}", no_control, each, "", ""]
     rollouts = ("", "")
     if setting.has_window and method.has_policy:
         scans = [run.single_rollout for run in runs]
-        rollouts = _spread(
+        rollouts = _median_and_values(
             [{"mean": one.mean, "mean_error": one.mean_error} for one in scans], "mean"
         )
     seeds = " ".join(str(run.result.seed) for run in runs)
@@ -153,11 +162,11 @@ def _result_row(setting: Setting, method: Method) -> list[str]:
     return [setting.name, method.label, seeds, *figures, *rollouts, seconds, _changes(method)]
 
 
-def _changes(method: Method) -> str:
+def _changes(method: StudyMethod) -> str:
     return " ".join(f"{key}={brief(value)}" for key, value in method.changes.items())
 
 
-def _spread(summaries: Sequence[Mapping[str, Any]], key: str) -> tuple[str, str]:
+def _median_and_values(summaries: Sequence[Mapping[str, Any]], key: str) -> tuple[str, str]:
     """Return the median of a figure over the runs, and each run's value with any error."""
     values = [math.inf if one[key] is None else one[key] for one in summaries]
     errors = [one.get(f"{key}_error") for one in summaries]

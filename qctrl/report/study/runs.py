@@ -29,7 +29,7 @@ _BUDGETS = ("epochs", "iterations")
 
 
 @dataclass(frozen=True)
-class Run:
+class StudyRun:
     result: Result
     summary: Mapping[str, Any]
     config: Mapping[str, Any]
@@ -55,19 +55,19 @@ class Run:
 
 
 @dataclass(frozen=True)
-class Method:
+class StudyMethod:
     """The runs, usually one for each seed, of one algorithm with one set of settings."""
 
     label: str
     algo: str
-    runs: Sequence[Run]
+    runs: Sequence[StudyRun]
 
     @property
     def has_policy(self) -> bool:
         return self.runs[0].result.policy is not None
 
     @property
-    def plain_objective(self) -> bool:
+    def maximizes_qfi(self) -> bool:
         return bool(self.runs[0].summary["objective"]["name"] == "qfi")
 
     @cached_property
@@ -84,13 +84,13 @@ class Method:
         def is_harmless(key: str, value: str) -> bool:
             if schema is None or (field := key.removeprefix("algo.")) not in _BUDGETS:
                 return key == "algo.workers"
-            usual = schema.model_fields[field].default or getattr(schema, f"usual_{field}", None)
-            return usual is not None and value.isdigit() and int(value) >= usual
+            default = schema.model_fields[field].default or getattr(schema, f"usual_{field}", None)
+            return default is not None and value.isdigit() and int(value) >= default
 
         return [f"{k}={value}" for k, value in self.changes.items() if not is_harmless(k, value)]
 
     @property
-    def best(self) -> Run:
+    def best(self) -> StudyRun:
         return max(self.runs, key=lambda run: run.summary["score"])
 
     def median(self, key: str) -> float:
@@ -112,19 +112,19 @@ def _median_scan(scans: Sequence[WindowScan]) -> WindowScan:
 
 
 @dataclass(frozen=True)
-class Setting:
+class StudySetting:
     name: str
     is_preset: bool
     problem: Problem
-    methods: Sequence[Method]
+    methods: Sequence[StudyMethod]
 
     @property
     def has_window(self) -> bool:
         return len(self.problem.unknown_values) == 1
 
-    def method(self, algo: str) -> Method | None:
+    def method(self, algo: str) -> StudyMethod | None:
         """The best variant of `algo` that maximises F(T) itself, without handicaps if one is."""
-        variants = [m for m in self.methods if m.algo == algo and m.plain_objective]
+        variants = [m for m in self.methods if m.algo == algo and m.maximizes_qfi]
         return max(variants, key=lambda m: (not m.handicaps, m.median("score")), default=None)
 
     @cached_property
@@ -138,17 +138,19 @@ class Setting:
 
 def load_study(
     folders: Sequence[Path], presets: Mapping[str, Problem]
-) -> tuple[list[Setting], list[str]]:
+) -> tuple[list[StudySetting], list[str]]:
     """The settings, named after the `presets` that they equal, and why any run was left out."""
-    by_setting: dict[str, list[Run]] = defaultdict(list)
+    by_setting: dict[str, list[StudyRun]] = defaultdict(list)
     left_out = []
     for folder in counted("reading run", folders):
         try:
             run = _load_run(folder)
-            by_setting[_key(run.config, _SETTING_KEYS)].append(run)
+            by_setting[_grouping_key(run.config, _SETTING_KEYS)].append(run)
         except InputError as error:
             left_out.append(str(error))
-    known = {_key(problem.spec(), _SETTING_KEYS): name for name, problem in presets.items()}
+    known = {
+        _grouping_key(problem.spec(), _SETTING_KEYS): name for name, problem in presets.items()
+    }
     keys = [key for key in known if key in by_setting] + [
         key for key in by_setting if key not in known
     ]
@@ -157,24 +159,24 @@ def load_study(
     for key in keys:
         runs, spec = by_setting[key], json.loads(key)
         problem = Problem(**spec, objective=runs[0].result.problem.objective)
-        settings.append(Setting((names | known)[key], key in known, problem, _methods(runs)))
+        settings.append(StudySetting((names | known)[key], key in known, problem, _methods(runs)))
     return settings, left_out
 
 
 def _setting_names(configs: Mapping[str, Mapping[str, Any]]) -> dict[str, str]:
     """What was simulated, and what else parts a setting from those with the same words."""
-    namesakes = defaultdict(list)
+    keys_by_words = defaultdict(list)
     for key, config in configs.items():
-        posed = {group: part for group, part in config.items() if group != "objective"}
-        namesakes[" ".join(problem_words(as_params(posed)).values())].append(key)
+        problem = {group: part for group, part in config.items() if group != "objective"}
+        keys_by_words[" ".join(problem_words(as_params(problem)).values())].append(key)
     return {
         key: " ".join(filter(None, [words, difference]))
-        for words, keys in namesakes.items()
+        for words, keys in keys_by_words.items()
         for key, difference in zip(keys, _differences(list(map(json.loads, keys))), strict=True)
     }
 
 
-def _load_run(folder: Path) -> Run:
+def _load_run(folder: Path) -> StudyRun:
     summary = read_summary(folder)
     if summary.get("status") != "FINISHED":
         raise InputError(f"{folder} did not finish ({summary.get('stop_reason')})")
@@ -186,14 +188,16 @@ def _load_run(folder: Path) -> Run:
         config |= Problem(
             **{key: config[key] for key in Problem.model_fields if key in config}
         ).spec()
-    return Run(result, summary, config)
+    return StudyRun(result, summary, config)
 
 
-def _methods(runs: Sequence[Run]) -> list[Method]:
-    by_algo: dict[str, dict[str, list[Run]]] = defaultdict(lambda: defaultdict(list))
+def _methods(runs: Sequence[StudyRun]) -> list[StudyMethod]:
+    by_algo: dict[str, dict[str, list[StudyRun]]] = defaultdict(lambda: defaultdict(list))
     for run in sorted(runs, key=lambda run: run.result.seed):
-        doing = "algo" if "algo" in run.config else "task"
-        by_algo[run.config[doing]["name"]][_key(run.config, (doing, "objective"))].append(run)
+        group_key = "algo" if "algo" in run.config else "task"
+        by_algo[run.config[group_key]["name"]][
+            _grouping_key(run.config, (group_key, "objective"))
+        ].append(run)
     methods = []
     for algo, variants in sorted(by_algo.items()):
         specs = [json.loads(key) for key in variants]
@@ -204,11 +208,11 @@ def _methods(runs: Sequence[Run]) -> list[Method]:
             label = " ".join(
                 filter(None, [algo, "" if objective == "qfi" else objective, difference])
             )
-            methods.append(Method(label, algo, group))
+            methods.append(StudyMethod(label, algo, group))
     return methods
 
 
-def _key(config: Mapping[str, Any], groups: Sequence[str]) -> str:
+def _grouping_key(config: Mapping[str, Any], groups: Sequence[str]) -> str:
     return json.dumps({group: config[group] for group in groups if group in config})
 
 

@@ -15,30 +15,30 @@ from qctrl.report.numbers import with_error
 # What the value of an objective is, where its name does not say. These two are variances.
 _VARIANCES = {"cfi": "Tr W I⁻¹", "qfim": "Tr W F⁻¹"}
 # Bounds that differ by less than this share are the same.
-_SAME = 1e-4
+_BOUND_TOLERANCE = 1e-4
 
 
 def closing_rows(result: Result) -> list[dict[str, str]]:
     """The table's sections, each with its figures by their labels."""
-    sections = [_objective(result), _tuning(result)]
+    sections = [_objective_rows(result), _tuning_rows(result)]
     if len(result.problem.unknown_values) == 1:
-        sections += [_quantum_information(result), _sensitivity(result), _window(result)]
+        sections += [_qfi_rows(result), _sensitivity_rows(result), _window_rows(result)]
     else:
-        sections.append(_joint_bounds(result))
+        sections.append(_joint_bound_rows(result))
     sections.append({"stopped": f"{result.stop_reason}, after {result.seconds:.1f} s"})
     return [rows for rows in sections if rows]
 
 
-def gain(value: float, baseline: float) -> float | None:
+def gain_over_baseline(value: float, baseline: float) -> float | None:
     """None where no control gives nothing but rounding errors."""
     return value / baseline if baseline > 1e-12 * value else None
 
 
-def _over(estimate: MonteCarloEstimate, divisor: float) -> str:
+def _format_ratio(estimate: MonteCarloEstimate, divisor: float) -> str:
     return with_error(float(estimate.value) / divisor, float(estimate.error) / divisor)
 
 
-def _objective(result: Result) -> dict[str, str]:
+def _objective_rows(result: Result) -> dict[str, str]:
     objective = result.problem.objective
     total = result.problem.time.total
     rows = {}
@@ -51,14 +51,14 @@ def _objective(result: Result) -> dict[str, str]:
             symbol = "CFI/T" if is_cfi else f"objective={name} over T"
         divisor = total if is_information else 1
         if result.has_own_measurement:  # It was made for this pulse, and is no fair baseline.
-            rows[f"{symbol} of this pulse and measurement"] = _over(value, divisor)
+            rows[f"{symbol} of this pulse and measurement"] = _format_ratio(value, divisor)
         else:
             baseline = result.baseline.estimates.objective_value
             factor = estimates.gain(value, baseline) if is_information else None
-            rows[f"{symbol} of this pulse"] = _over(value, divisor) + _as_gain(factor)
-            rows[f"{symbol} with no control"] = _over(baseline, divisor)
+            rows[f"{symbol} of this pulse"] = _format_ratio(value, divisor) + _gain_suffix(factor)
+            rows[f"{symbol} with no control"] = _format_ratio(baseline, divisor)
             if is_cfi:
-                rows |= _early_stop(result, [result.baseline], is_cfi=True)
+                rows |= _early_stop_rows(result, [result.baseline], is_cfi=True)
     if objective.penalised:
         error = float(result.estimates.objective_information.error)
         rows["score/T of this pulse, after penalties"] = with_error(
@@ -67,24 +67,24 @@ def _objective(result: Result) -> dict[str, str]:
     return rows
 
 
-def what_a_lab_can_reach(result: Result) -> str | None:
+def attainability_note(result: Result) -> str | None:
     """For several unknowns."""
     quantum, holevo, nagaoka, _ = result.joint_bounds
     if quantum is None:
         return None
     if nagaoka is None:
         return "A lab that measures each shot on its own may not reach these bounds."
-    if nagaoka <= (1 + _SAME) * quantum:
+    if nagaoka <= (1 + _BOUND_TOLERANCE) * quantum:
         return "The three bounds agree: measuring each shot on its own need cost nothing."
     joint = (
         ""
-        if holevo is None or holevo >= (1 - _SAME) * nagaoka
+        if holevo is None or holevo >= (1 - _BOUND_TOLERANCE) * nagaoka
         else "; Holevo's needs joint measurements of many shots"
     )
     return f"A lab that measures each shot on its own can at best reach Nagaoka–Hayashi{joint}."
 
 
-def _joint_bounds(result: Result) -> dict[str, str]:
+def _joint_bound_rows(result: Result) -> dict[str, str]:
     *values, left_out = result.joint_bounds
     labels = ("Tr W F⁻¹ of this pulse", "Holevo bound", "Nagaoka–Hayashi bound")
     errors = result.estimates.joint_bound_errors
@@ -97,31 +97,34 @@ def _joint_bounds(result: Result) -> dict[str, str]:
     return rows
 
 
-def _tuning(result: Result) -> dict[str, str]:
-    if not (figures := result.tuning):
+def _tuning_rows(result: Result) -> dict[str, str]:
+    if not (tuning_results := result.tuning):
         return {}
-    before = figures["objective_of_guess"]
-    true_gain = gain(result.objective_value, before)
-    measured = describe_gain(figures["measured_gain"], figures["measured_gain_error"])
+    before = tuning_results["objective_of_guess"]
+    true_gain = gain_over_baseline(result.objective_value, before)
+    measured = describe_gain(tuning_results["measured_gain"], tuning_results["measured_gain_error"])
     return {
         "CFI/T of the model's pulse on the device": f"{before / result.problem.time.total:.7g}",
         "gain over that, as the tuner measured it": measured
         + (f" (truly {true_gain:.3g})" if true_gain else ""),
-        "shots": f"{figures['shots']:,}",
+        "shots": f"{tuning_results['shots']:,}",
     }
 
 
-def _quantum_information(result: Result) -> dict[str, str]:
+def _qfi_rows(result: Result) -> dict[str, str]:
     total = result.problem.time.total
     baselines = [result.baseline]
     if result.sequence is not None and result.sequence.pulse.any():
         baselines.insert(0, result.sequence)
     strongest = max(baselines, key=lambda one: one.qfi)
     factor = estimates.gain(result.estimates.qfi, strongest.estimates.qfi)
-    own = _over(result.estimates.qfi, total) + _as_gain(factor)
+    own = _format_ratio(result.estimates.qfi, total) + _gain_suffix(factor)
     rows = {"F(T)/T of this pulse": own}
-    rows |= {f"F(T)/T {_whose(one)}": _over(one.estimates.qfi, total) for one in baselines}
-    rows |= _early_stop(result, baselines, is_cfi=False)
+    rows |= {
+        f"F(T)/T {_baseline_phrase(one)}": _format_ratio(one.estimates.qfi, total)
+        for one in baselines
+    }
+    rows |= _early_stop_rows(result, baselines, is_cfi=False)
     if result.qfi_bound is not None:
         rows["F(T)/T bound for any control"] = f"{result.qfi_bound / total:.5g}"
     elif result.bound_left_out is not None:
@@ -134,19 +137,23 @@ def _quantum_information(result: Result) -> dict[str, str]:
     return rows
 
 
-def _whose(baseline: Result) -> str:
+def _baseline_phrase(baseline: Result) -> str:
     is_sequence = baseline.pulse[:, : baseline.problem.control_count].any()
     return f"of {baseline.stop_reason}" if is_sequence else "with no control"
 
 
-def _early_stop(result: Result, baselines: list[Result], is_cfi: bool) -> dict[str, str]:
+def _early_stop_rows(result: Result, baselines: list[Result], is_cfi: bool) -> dict[str, str]:
     if (stop := best_early_stop(result, baselines, is_cfi)) is None:
         return {}
-    label = f"{'CFI' if is_cfi else 'F(t)'}/t {_whose(stop.baseline)}, stopped at t = {stop.time:g}"
-    return {label: _over(stop.information, stop.time) + _as_gain(stop.gain, "gain over that")}
+    symbol = "CFI" if is_cfi else "F(t)"
+    label = f"{symbol}/t {_baseline_phrase(stop.baseline)}, stopped at t = {stop.time:g}"
+    return {
+        label: _format_ratio(stop.information, stop.time)
+        + _gain_suffix(stop.gain, "gain over that")
+    }
 
 
-def _as_gain(factor: MonteCarloEstimate | None, name: str = "gain") -> str:
+def _gain_suffix(factor: MonteCarloEstimate | None, name: str = "gain") -> str:
     if factor is None or not factor.value:
         return ""
     if factor.error:
@@ -154,11 +161,11 @@ def _as_gain(factor: MonteCarloEstimate | None, name: str = "gain") -> str:
     return f" ({name} {float(factor.value):{'.3g' if factor.value < 100 else ',.0f'}}×)"
 
 
-def _sensitivity(result: Result) -> dict[str, str]:
+def _sensitivity_rows(result: Result) -> dict[str, str]:
     problem = result.problem
     rows = {}
     if problem.fixed_measurement is None and not problem.readout.is_perfect:
-        rows["CFI/T through the readout"] = _over(
+        rows["CFI/T through the readout"] = _format_ratio(
             result.estimates.readable_information, problem.time.total
         )
     scale, unit = problem.units.sensitivity(1.0) or (1.0, "")
@@ -166,7 +173,7 @@ def _sensitivity(result: Result) -> dict[str, str]:
     return rows | {"sensitivity of this pulse": f"{amount} {unit}".strip()}
 
 
-def _window(result: Result) -> dict[str, str]:
+def _window_rows(result: Result) -> dict[str, str]:
     own = result.fixed_pulse_window
     span = f"over {own.omega[0]:.5g} to {own.omega[-1]:.5g}"
     rows = {

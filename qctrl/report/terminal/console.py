@@ -20,19 +20,19 @@ from qctrl.core.activity import activity
 from qctrl.core.errors import StorageError, brief, cause_of
 from qctrl.problem.result import Result
 from qctrl.report.terminal import waiting
-from qctrl.report.terminal.closing import closing_rows, what_a_lab_can_reach
+from qctrl.report.terminal.closing import attainability_note, closing_rows
 from qctrl.store.mlflow.comparison_view import save_view
 from qctrl.store.mlflow.lookup import run_id_of
 from qctrl.store.mlflow.store import DEFAULT_STORE, UI_PORT, Store, redact
 
-_SHARED_SECONDS, _BAR = 30.0, 16
+_SHARED_SECONDS, _BAR_WIDTH = 30.0, 16
 # The end of a job fits the UI's view to this many runs, so that a large store does not delay it.
-_NEWEST_RUNS = 300
+_MAX_RUNS_IN_VIEW = 300
 
 
 def output() -> Console:
     """Users' text is never read as markup, and a file gets no line breaks but ours."""
-    waiting.make_way()
+    waiting.clear_status_line()
     width = None if sys.stdout.isatty() else 400
     return Console(markup=False, highlight=False, emoji=False, width=width)
 
@@ -42,12 +42,12 @@ def say(text: str) -> None:
 
 
 def warn(text: str) -> None:
-    waiting.make_way()
+    waiting.clear_status_line()
     print(f"warning: {redact(text)}", file=sys.stderr, flush=True)
 
 
 def error(text: str) -> None:
-    waiting.make_way()
+    waiting.clear_status_line()
     print(f"error: {redact(text)}", file=sys.stderr, flush=True)
 
 
@@ -60,16 +60,16 @@ def optional_plot(name: str) -> Iterator[None]:
         warn(f"the plot {name} was left out: {brief(cause_of(failure), 300)}")
 
 
-def shown(path: Path) -> str:
+def display_path(path: Path) -> str:
     """With forward slashes, which every system and shell takes as they are."""
     return (path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path).as_posix()
 
 
 def path_argument(key: str, path: Path) -> str:
-    return argument(key, shown(path))
+    return argument(key, display_path(path))
 
 
-def command(*arguments: str, store: Store | None = None) -> str:
+def command_line(*arguments: str, store: Store | None = None) -> str:
     """A command line to copy, naming the store unless it is the default one or holds secrets."""
     if store is not None and store.database != DEFAULT_STORE.resolve() and store.label == store.uri:
         arguments = (*arguments, argument("tracking.uri", store.label))
@@ -96,7 +96,7 @@ def progress(
 ) -> Iterator[Callable[[Progress], None]]:
     """Makes the learning curve the current activity. A job whose output is `shared` with others
     has no watcher, and prints a line now and then; so does any at first, if it writes to a file."""
-    due = (
+    next_line_at = (
         time.monotonic() + _SHARED_SECONDS
         if shared
         else math.inf
@@ -105,23 +105,25 @@ def progress(
     )
 
     def show(event: Progress) -> None:
-        nonlocal due
+        nonlocal next_line_at
         scores = f"score/T {event.score / total_time:.5g}, best {event.best_score / total_time:.5g}"
         line = f"{name}: step {event.step}/{event.steps}, {scores}"
         if waiting.rewrites_lines():
             share = min(event.step / max(event.steps, 1), 1)
-            tell(f"{'━' * round(_BAR * share):·<{_BAR}} {share:4.0%}  {scores}  {name}")
+            set_activity(
+                f"{'━' * round(_BAR_WIDTH * share):·<{_BAR_WIDTH}} {share:4.0%}  {scores}  {name}"
+            )
         else:
-            tell(line)
-        if time.monotonic() >= due:
-            due = time.monotonic() + _SHARED_SECONDS if shared else math.inf
+            set_activity(line)
+        if time.monotonic() >= next_line_at:
+            next_line_at = time.monotonic() + _SHARED_SECONDS if shared else math.inf
             say(line)
 
-    with activity(f"{name}: starting") as tell:
+    with activity(f"{name}: starting") as set_activity:
         yield show
 
 
-def closing_table(
+def print_result_table(
     name: str, result: Result, folder: Path, store: Store | None, resumable: bool
 ) -> None:
     table = Table(show_header=False)
@@ -131,46 +133,46 @@ def closing_table(
         table.add_section()
     say(name)
     output().print(table)
-    if (advice := what_a_lab_can_reach(result)) is not None:
+    if (advice := attainability_note(result)) is not None:
         say(advice)
     if result.blind_spot is not None:
         warn(result.blind_spot)
-    where_next(folder, store, resumable)
+    print_next_steps(folder, store, resumable)
 
 
-def where_next(
+def print_next_steps(
     folder: Path, store: Store | None, resumable: bool, sweep_id: str | None = None
 ) -> None:
     """`sweep_id` is the parent run, if `folder` is that of a sweep."""
-    say(f"Files:     {shown(folder)}")
+    say(f"Files:     {display_path(folder)}")
     if store is not None and (run_id := sweep_id or run_id_of(folder)):
-        where_to_compare(store, run_id, is_sweep=sweep_id is not None)
+        print_comparison_link(store, run_id, is_sweep=sweep_id is not None)
     if resumable:
-        say(f"Resume:    {command(path_argument('resume', folder))}")
+        say(f"Resume:    {command_line(path_argument('resume', folder))}")
 
 
-def where_to_compare(store: Store, run_id: str, is_sweep: bool = False) -> None:
+def print_comparison_link(store: Store, run_id: str, is_sweep: bool = False) -> None:
     """The link to a sweep's jobs, or to a run among the others of its experiment."""
     try:
         store.check_reachable()
         with store.explained():
             experiment_id = store.client.get_run(run_id).info.experiment_id
-        link = save_view(store, experiment_id, run_id if is_sweep else None, _NEWEST_RUNS)
+        link = save_view(store, experiment_id, run_id if is_sweep else None, _MAX_RUNS_IN_VIEW)
     except StorageError:  # The results are safe, and task=ui will give the link or the cause.
-        say(f"MLflow UI: {command('task=ui', store=store)}")
+        say(f"MLflow UI: {command_line('task=ui', store=store)}")
         return
     if not store.is_server:
         port = [] if store.ui_port == UI_PORT else [f"task.port={store.ui_port}"]
-        say(f"MLflow UI: {command('task=ui', *port, store=store)}")
-    show_link(link)
+        say(f"MLflow UI: {command_line('task=ui', *port, store=store)}")
+    print_link(link)
 
 
-def show_link(link: str) -> None:
+def print_link(link: str) -> None:
     """It holds no credentials, though the key of its view would be taken for one."""
     output().print(f"Compare:   {link}", soft_wrap=True)
 
 
-def job_line(outcome: Mapping[str, Any]) -> None:
+def print_job_outcome(outcome: Mapping[str, Any]) -> None:
     detail = "" if outcome.get("metric") is None else f", score/T {outcome['metric']:.6g}"
     status = "skipped, as it is finished" if outcome["skipped"] else outcome["status"].lower()
     say(f"job {outcome['number']} {outcome['name']}: {status}{detail}")

@@ -11,35 +11,37 @@ from rich.table import Column, Table
 
 from qctrl.report.numbers import with_error
 from qctrl.report.terminal import console
-from qctrl.report.terminal.closing import gain
+from qctrl.report.terminal.closing import gain_over_baseline
 from qctrl.store.formats.policy_file import POLICY_FILE
 from qctrl.store.formats.run_folder import RESULT_FILE, qfi_baseline, read_summary
 from qctrl.store.labels import as_params, problem_key
 
 
-class _Job(NamedTuple):
+class _RankedJob(NamedTuple):
     outcome: Mapping[str, Any]
     summary: Mapping[str, Any]
 
 
-def sweep_table(outcomes: Sequence[Mapping[str, Any]]) -> None:
+def print_sweep_table(outcomes: Sequence[Mapping[str, Any]]) -> None:
     """A section for each problem, from its highest score/T down; then the jobs with no result."""
-    jobs = [_Job(outcome, finished_summary(outcome)) for outcome in outcomes]
+    jobs = [_RankedJob(outcome, finished_summary(outcome)) for outcome in outcomes]
     problems = _by_problem([job for job in jobs if job.summary])
-    contested = any(len(rivals) > 1 for rivals in problems)
+    has_ranks = any(len(group) > 1 for group in problems)
     sections = [
-        [_row(job, rank if len(rivals) > 1 else None) for rank, job in enumerate(rivals, 1)]
-        for rivals in problems
+        [_row(job, rank if len(group) > 1 else None) for rank, job in enumerate(group, 1)]
+        for group in problems
     ]
-    if not contested:
+    if not has_ranks:
         sections = [[row for rows in sections for row in rows]]
     sections.append([_row(job, None) for job in jobs if not job.summary])
 
-    cells = [row for rows in sections for row in rows]
-    headers = [name for name in (cells[0] if cells else ()) if any(row[name] for row in cells)]
-    if all(row["score/T"] == row["F(T)/T"] for row in cells):
+    all_rows = [row for rows in sections for row in rows]
+    headers = [
+        name for name in (all_rows[0] if all_rows else ()) if any(row[name] for row in all_rows)
+    ]
+    if all(row["score/T"] == row["F(T)/T"] for row in all_rows):
         headers = [name for name in headers if name != "score/T"]
-    if all(row["status"] == "finished" for row in cells):
+    if all(row["status"] == "finished" for row in all_rows):
         headers = [name for name in headers if name != "status"]
     # On a narrow terminal the settings wrap, and no figure is cut.
     columns = (Column(name, overflow="fold", no_wrap=name != "settings") for name in headers)
@@ -52,9 +54,9 @@ def sweep_table(outcomes: Sequence[Mapping[str, Any]]) -> None:
     if len(problems) > 1:
         console.say(
             f"The jobs solve {len(problems)} different problems"
-            + (", and are ranked within each." if contested else ", so they have no rank.")
+            + (", and are ranked within each." if has_ranks else ", so they have no rank.")
         )
-    if any(row["window\nmean"].endswith("*") for row in cells):
+    if any(row["window\nmean"].endswith("*") for row in all_rows):
         console.say("* with the best of the network's trials at each value, not one fixed pulse")
 
 
@@ -64,18 +66,18 @@ def finished_summary(outcome: Mapping[str, Any]) -> dict[str, Any]:
     return read_summary(folder) if finished else {}
 
 
-def _by_problem(jobs: Sequence[_Job]) -> list[list[_Job]]:
-    rivals = defaultdict(list)
+def _by_problem(jobs: Sequence[_RankedJob]) -> list[list[_RankedJob]]:
+    group = defaultdict(list)
     for job in jobs:
-        posed = job.summary.get("given_problem", job.summary["problem"])
+        problem = job.summary.get("given_problem", job.summary["problem"])
         task = {"task": "estimate"} if "estimation" in job.summary else {}
-        rivals[problem_key(as_params(posed | task))].append(job)
-    return [sorted(one, key=lambda job: -job.summary["score"]) for one in rivals.values()]
+        group[problem_key(as_params(problem | task))].append(job)
+    return [sorted(one, key=lambda job: -job.summary["score"]) for one in group.values()]
 
 
-def _row(job: _Job, rank: int | None) -> dict[str, str]:
+def _row(job: _RankedJob, rank: int | None) -> dict[str, str]:
     outcome, summary = job
-    factor = gain(summary["qfi"], qfi_baseline(summary)) if "qfi" in summary else None
+    factor = gain_over_baseline(summary["qfi"], qfi_baseline(summary)) if "qfi" in summary else None
     if "gain_error" not in summary and "qfi_no_control_error" in summary:
         factor = None  # The baseline cannot be told from zero.
     window = summary.get("window", {})
@@ -83,24 +85,29 @@ def _row(job: _Job, rank: int | None) -> dict[str, str]:
     is_network = "window" in summary and Path(outcome["folder"], POLICY_FILE).exists()
     status = outcome["status"].replace("RUNNING", "killed").lower()
     return {
-        "rank": _cell(rank, "d"),
+        "rank": _format_number(rank, "d"),
         "job": str(outcome["number"]),
         "settings": outcome["name"],
-        "score/T": _figure(outcome.get("metric"), (summary.get("score_error") or 0) / total, 6),
-        "F(T)/T": _figure(summary.get("qfi_per_time"), summary.get("qfi_per_time_error"), 6),
-        "gain\nin F": _figure(factor, summary.get("gain_error"), 3),
-        "window\nmean": _figure(window.get("mean"), window.get("mean_error"), 5) + "*" * is_network,
-        "single\nrollout": _figure(
+        "score/T": _format_estimate(
+            outcome.get("metric"), (summary.get("score_error") or 0) / total, 6
+        ),
+        "F(T)/T": _format_estimate(
+            summary.get("qfi_per_time"), summary.get("qfi_per_time_error"), 6
+        ),
+        "gain\nin F": _format_estimate(factor, summary.get("gain_error"), 3),
+        "window\nmean": _format_estimate(window.get("mean"), window.get("mean_error"), 5)
+        + "*" * is_network,
+        "single\nrollout": _format_estimate(
             window.get("mean_single_rollout"), window.get("mean_single_rollout_error"), 5
         ),
-        "seconds": _cell(summary.get("seconds"), ".1f"),
+        "seconds": _format_number(summary.get("seconds"), ".1f"),
         "status": "skipped" if outcome["skipped"] else status,
     }
 
 
-def _figure(value: float | None, error: float | None, digits: int) -> str:
+def _format_estimate(value: float | None, error: float | None, digits: int) -> str:
     return "" if value is None else with_error(value, error or 0.0, digits)
 
 
-def _cell(figure: float | None, spec: str) -> str:
-    return "" if figure is None else format(figure, spec)
+def _format_number(value: float | None, spec: str) -> str:
+    return "" if value is None else format(value, spec)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from qctrl.problem.options import Units
 from qctrl.report.numbers import with_error
 
-_FIGURES = {"qfi": "F(T)/T", "cfi": "CFI/T", "qfim": "1/(T Tr W F⁻¹)"}
+_QUANTITY_LABELS = {"qfi": "F(T)/T", "cfi": "CFI/T", "qfim": "1/(T Tr W F⁻¹)"}
 
 
 class _Point(NamedTuple):
@@ -62,12 +62,14 @@ def _point(summary: Mapping[str, Any]) -> _Point:
 
 
 def _scan(points: list[_Point], precision: float | None, shots: int) -> dict[str, Any]:
-    by_total = {one.total: one for one in sorted(points, key=lambda one: (one.total, one.rate))}
-    best = max(by_total.values(), key=lambda one: one.rate)
+    by_total = {
+        point.total: point for point in sorted(points, key=lambda point: (point.total, point.rate))
+    }
+    best = max(by_total.values(), key=lambda point: point.rate)
     reached = {
-        total: 1 / math.sqrt(shots * one.information)
-        for total, one in by_total.items()
-        if one.information > 0
+        total: 1 / math.sqrt(shots * point.information)
+        for total, point in by_total.items()
+        if point.information > 0
     }
     enough = (t for t, value in reached.items() if precision is not None and value <= precision)
     sensitivity = best.rate**-0.5 if best.rate > 0 else None
@@ -101,14 +103,16 @@ def _kind_of_information(point: _Point) -> str:
 
 def describe_scan(scan: Mapping[str, Any], precision: float | None, shots: int) -> str:
     """Return one entry of `scan_times` as a sentence."""
-    figure = _FIGURES.get(scan["objective"], f"information of objective={scan['objective']} over T")
+    quantity = _QUANTITY_LABELS.get(
+        scan["objective"], f"information of objective={scan['objective']} over T"
+    )
     amount = with_error(scan["best_per_time"], scan["best_per_time_error"], 6)
     if scan["best_sensitivity"] and (scan["overhead"] or scan["best_sensitivity_in_units"]):
         value, unit = scan["best_sensitivity_in_units"] or (scan["best_sensitivity"], "")
         error = value * scan["best_sensitivity_error"] / scan["best_sensitivity"]
-        figure = "sensitivity"
+        quantity = "sensitivity"
         amount = f"{with_error(value, error, 4)} {unit}".strip()
-    best = f"the best {figure} is {amount}, at T = {scan['best_total']:g}"
+    best = f"the best {quantity} is {amount}, at T = {scan['best_total']:g}"
     if edge := scan["best_is_at_edge"]:
         beyond = edge.replace("est", "er")
         best += f", which is the {edge} of the sweep, so a {beyond} T may be better"

@@ -13,15 +13,15 @@ from collections.abc import Iterator
 from qctrl.core import activity
 from qctrl.core.processes import repeating
 
-_LOOK_SECONDS = 0.2
+_POLL_SECONDS = 0.2
 # A line that rewrites itself waits this long after other output.
 _PAUSE_SECONDS = 0.6
 # In a file or a pipe, lines come this far apart: at first, and once the run is a minute old.
-_LINE_SECONDS, _LATER_LINE_SECONDS, _LATER = 1.5, 30.0, 60.0
+_LINE_SECONDS, _LATER_LINE_SECONDS, _EARLY_PHASE_SECONDS = 1.5, 30.0, 60.0
 
 _lock = threading.RLock()
 _started = _last_output = time.monotonic()
-_shown = 0
+_status_width = 0
 
 
 def rewrites_lines() -> bool:
@@ -29,18 +29,18 @@ def rewrites_lines() -> bool:
     return sys.stdout.isatty() or type(sys.stdout).__module__.startswith("ipykernel")
 
 
-def make_way() -> None:
+def clear_status_line() -> None:
     """To be called before printing."""
-    global _last_output, _shown
+    global _last_output, _status_width
     with _lock:
         _last_output = time.monotonic()
-        if _shown:
-            print("\r" + " " * _shown, end="\r", flush=True)
-            _shown = 0
+        if _status_width:
+            print("\r" + " " * _status_width, end="\r", flush=True)
+            _status_width = 0
 
 
-def _show() -> None:
-    global _last_output, _shown
+def _print_status() -> None:
+    global _last_output, _status_width
     with _lock:
         now, text = time.monotonic(), activity.current()
         if text is None:
@@ -48,12 +48,12 @@ def _show() -> None:
         if rewrites_lines():
             if now - _last_output > _PAUSE_SECONDS:
                 width = shutil.get_terminal_size().columns - 1 if sys.stdout.isatty() else 200
-                line = f"{now - _started:3.0f} s  {text}"[:width].ljust(_shown)
+                line = f"{now - _started:3.0f} s  {text}"[:width].ljust(_status_width)
                 # The cursor goes back, so that the line of another process replaces this one.
                 print("\r" + line, end="\r" * sys.stdout.isatty(), flush=True)
-                _shown = len(line)
+                _status_width = len(line)
         elif now - _last_output > (
-            _LINE_SECONDS if now - _started < _LATER else _LATER_LINE_SECONDS
+            _LINE_SECONDS if now - _started < _EARLY_PHASE_SECONDS else _LATER_LINE_SECONDS
         ):
             print(text, flush=True)
             _last_output = now
@@ -67,8 +67,10 @@ def watching() -> Iterator[None]:
     before = os.environ.get(activity.WATCHED_VARIABLE, "")
     os.environ[activity.WATCHED_VARIABLE] = "1"
     try:
-        with repeating(_show, _LOOK_SECONDS, OSError, ValueError):  # The output may be closed.
+        with repeating(
+            _print_status, _POLL_SECONDS, OSError, ValueError
+        ):  # The output may be closed.
             yield
     finally:
-        make_way()
+        clear_status_line()
         os.environ[activity.WATCHED_VARIABLE] = before
