@@ -64,7 +64,7 @@ def record(job: Job, work: Work, curve: Sequence[Mapping[str, float]] = ()) -> f
         if isinstance(failure, Interrupted):
             status, result = "KILLED", result.with_metadata(stop_reason="interrupted")
 
-        with activity("working out the figures"):
+        with activity("working out the results"):
             run_folder.write_result(job.folder, result, status, None if run is None else run.id)
         if failure is None:
             (job.folder / run_folder.CHECKPOINT_FILE).unlink(missing_ok=True)
