@@ -25,13 +25,16 @@ from qctrl.report.terminal.waiting import watching
 
 @forgiving_streams()
 def run(arguments: Sequence[str]) -> int:
-    """The exit status: 0, 1 for a failure, 2 for bad input, or 130 if interrupted."""
+    """Run the command line and return its exit status.
+
+    The status is 0 for success, 1 for a failure, 2 for bad input, and 130 after an interruption.
+    """
     if not ONE_THREAD.keys() & os.environ.keys():
-        threadpool_limits(1)  # For NumPy, which is loaded already.
+        threadpool_limits(1)  # NumPy is loaded already, so the variables come too late for it.
     for name, value in ONE_THREAD.items():
         os.environ.setdefault(name, value)
     warnings.showwarning = lambda message, *_, **__: console.warn(str(message))
-    # `ray` is both our preset and the plugin's own schema, which Hydra remarks on.
+    # `ray` is both our preset and the plugin's own schema, which Hydra warns about.
     warnings.filterwarnings("ignore", message=r"\s*'hydra/launcher/ray' is validated")
     try:
         return _dispatch(list(arguments))
@@ -49,6 +52,7 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def _dispatch(arguments: list[str]) -> int:
+    """Print the requested help, or run one job or a sweep, and return the exit status."""
     command = Command(saved_arguments(parse_flags(arguments)))
     with command.explained():
         if command.inform(explained_keys):
@@ -62,7 +66,7 @@ def _dispatch(arguments: list[str]) -> int:
 
 
 def entry() -> NoReturn:
-    """The `qctrl` command."""
+    """Run the `qctrl` command, and exit with its status."""
     # Importing MLflow, numba and matplotlib makes a million objects that are never freed. Searching
     # them for garbage, as they load and again at exit, would take a quarter of a short job.
     gc.set_threshold(200_000)

@@ -1,4 +1,4 @@
-"""Whether a job may use its folder. Nothing finished is ever overwritten."""
+"""Checks that a job may use its folder, so that nothing finished is ever overwritten."""
 
 from __future__ import annotations
 
@@ -15,16 +15,21 @@ from qctrl.store.formats.run_folder import CONFIG_FILE, RESULT_FILE, RUN_FILES, 
 
 LOCK_FILE = ".lock"
 
-# Settings that do not change what a run computes.
+# These settings do not change what a run computes.
 _IGNORED_KEYS = ("tracking", "checkpoint_seconds", "experiment", "target")
 
 
 def is_finished(folder: Path) -> bool:
+    """Return whether `folder` holds the result of a run that finished."""
     return (folder / RESULT_FILE).exists() and read_summary(folder).get("status") == "FINISHED"
 
 
 def check_folders(job: Job) -> None:
-    """A folder must be free, or hold this same job: unfinished, or finished as part of a sweep."""
+    """Raise an InputError if the job cannot use its folder, or the folder that it resumes.
+
+    Its folder must be free, or hold this same job, either unfinished or finished as part of a
+    sweep.
+    """
     if job.resumed is not None:
         if is_finished(job.resumed):
             raise InputError(
@@ -32,7 +37,7 @@ def check_folders(job: Job) -> None:
             )
         _check_same_settings(job, job.resumed, f"cannot resume {job.resumed}")
         if (job.resumed / LOCK_FILE).exists():
-            with locked(job.resumed):
+            with locked(job.resumed):  # This raises if the earlier job is still running.
                 pass
     taken = [name for name in RUN_FILES if (job.folder / name).exists()]
     if taken and (CONFIG_FILE not in taken or (job.sweep is None and is_finished(job.folder))):
@@ -43,7 +48,8 @@ def check_folders(job: Job) -> None:
         _check_same_settings(job, job.folder, f"{job.folder} already holds another run")
 
 
-def _check_same_settings(job: Job, folder: Path, complaint: str) -> None:
+def _check_same_settings(job: Job, folder: Path, message: str) -> None:
+    """Raise FolderTaken if the settings saved in `folder` differ from those of the job."""
     saved = {
         key: value
         for key, value in load_config(folder / CONFIG_FILE).items()
@@ -53,12 +59,15 @@ def _check_same_settings(job: Job, folder: Path, complaint: str) -> None:
         for key in job.algo.may_change_on_resume:
             saved.get("algo", {}).pop(key, None)
     if change := first_difference(saved, job.settings):
-        raise FolderTaken(f"{complaint}: {change}")
+        raise FolderTaken(f"{message}: {change}")
 
 
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """The system releases the lock when its process dies, however that happens."""
+    """Hold the lock of `folder`, or raise an InputError if another job holds it.
+
+    The operating system releases the lock when its process dies, however that happens.
+    """
     lock = FileLock(folder / LOCK_FILE, timeout=0)
     try:
         lock.acquire()

@@ -26,18 +26,22 @@ if TYPE_CHECKING:
 
 
 class Task(Settings):
+    """The base class of the options of `task=`, which say what a job does."""
+
     group = "task"
 
     @abstractmethod
     def execute(self, job: Job) -> float:
-        """Do the job, and return its metric."""
+        """Do the job, and return its metric for a sweeper: score/T, or NaN if it has none."""
 
     def inherited_settings(self, tracking_uri: str | None) -> Mapping[str, Any]:
-        """The settings that this task takes from an earlier run."""
+        """Return the settings that this task takes from an earlier run."""
         return {}
 
 
 class Tracking(Settings):
+    """The settings that say whether and where a run is recorded in MLflow."""
+
     enabled: bool
     """Record the run in MLflow."""
     uri: str | None
@@ -49,6 +53,8 @@ class Tracking(Settings):
 
 
 class Target(Settings):
+    """The precision that a sweep over the sensing time aims for."""
+
     group = "target"
 
     precision: Positive | None
@@ -61,19 +67,26 @@ class Options(Settings):
     """The keys outside the groups."""
 
     seed: Seed
-    """Fixes every random choice."""
+    """The seed of every random choice."""
     resume: Text | None
-    """A run folder, an MLflow run id or a sweep folder to go on with."""
+    """A run folder, an MLflow run id or a sweep folder to resume."""
     checkpoint_seconds: Positive
-    """How often a run saves what it needs to resume."""
+    """The seconds between the checkpoints from which a run can resume."""
     target: Target
     tracking: Tracking
     experiment: str
 
 
 class Job:
+    """A validated config as objects: the task, the problem, the algorithm and the MLflow store.
+
+    `composed` is the job's config, and `hydra` is Hydra's own. A job that resumes or builds on an
+    earlier run inherits that run's settings, except where the command line overrides them.
+    """
+
     def __init__(self, composed: Any, hydra: Any, sweep: SweepFolder | None) -> None:
-        self.sweep, self.folder = sweep, Path(hydra.runtime.output_dir)
+        self.sweep = sweep
+        self.folder = Path(hydra.runtime.output_dir)
         self.overrides: list[str] = list(hydra.overrides.task)
         config = plain(composed) | {"experiment": hydra.runtime.choices.get("experiment") or "none"}
 
@@ -87,11 +100,8 @@ class Job:
         options = read_options()
         self.resumed: Path | None = None
         if options.resume is None:
-            saved = (
-                REGISTRIES["task"]
-                .build(config.get("task"))
-                .inherited_settings(options.tracking.uri)
-            )
+            task = REGISTRIES["task"].build(config.get("task"))
+            saved = task.inherited_settings(options.tracking.uri)
         else:
             self.resumed = find_folder("resume", options.resume, options.tracking.uri)
             saved = load_config(self.resumed / CONFIG_FILE)
@@ -108,12 +118,13 @@ class Job:
         self.store = Store(self.options.tracking.uri) if self.options.tracking.enabled else None
 
     def stop_if_asked(self, request: StopRequest) -> None:
+        """Raise KeyboardInterrupt if this job or its sweep has been asked to stop."""
         if request.made or (self.sweep is not None and self.sweep.stop_requested()):
             raise KeyboardInterrupt
 
     @property
     def settings(self) -> dict[str, Any]:
-        """What `config.yaml` holds. A tracking URI with credentials is left out."""
+        """The contents of `config.yaml`. A tracking URI with credentials is left out."""
         options = self.options.model_dump(mode="json", exclude={"resume"})
         if (uri := options["tracking"]["uri"]) and redact(uri) != uri:
             options["tracking"]["uri"] = None
@@ -124,11 +135,12 @@ class Job:
 
     @property
     def name(self) -> str:
+        """The name of the run, as the console and MLflow show it."""
         return describe(self.settings, () if self.sweep is None else self.sweep.read()["swept"])
 
 
 def _drop_if_inapplicable(config: dict[str, Any], key: str) -> None:
-    """Remove `key` if the option that this job has in its group knows no such field."""
+    """Remove `key` from `config` if the option chosen for its group has no such field."""
     group, field, *_ = key.split(".")
     schema = (
         REGISTRIES[group].classes.get(config[group].get("name")) if group in REGISTRIES else None

@@ -10,7 +10,7 @@ from qctrl.core.processes import machine_cores
 
 
 def cores_for_each_job(launcher: Any) -> int | None:
-    """None if a job has the machine to itself."""
+    """Return the cores that `launcher` gives each job, or None if a job has the whole machine."""
     if "n_jobs" in launcher:
         from joblib import effective_n_jobs
 

@@ -24,9 +24,10 @@ from qctrl.core.streams import forgiving_streams
 
 
 def main(config: DictConfig) -> float:
-    """Run one job. Returns score/T, which is F(T)/T for `objective=qfi`: higher is better."""
+    """Run one job and return its score/T, which is F(T)/T for `objective=qfi`. Higher is better."""
     hydra = current_job()
-    folder, sweep = Path(hydra.runtime.output_dir), SweepFolder.of_job(hydra)
+    folder = Path(hydra.runtime.output_dir)
+    sweep = SweepFolder.of_job(hydra)
 
     def run() -> float:
         job = Job(config, hydra, sweep)
@@ -41,7 +42,7 @@ def main(config: DictConfig) -> float:
 
 
 def main_for(launcher: Any) -> JobFunction:
-    """The function that the jobs of the launcher with this config are to run."""
+    """Return the function that each job runs under the launcher with this config."""
     if not is_ray(launcher):
         return main
     plugins = [folder.resolve() for folder in plugin_folders() if folder.is_dir()]
@@ -49,23 +50,27 @@ def main_for(launcher: Any) -> JobFunction:
 
 
 def _worker_environment() -> dict[str, str]:
-    """What a worker of a running cluster does not inherit.
+    """Return the environment variables that a worker of a running Ray cluster needs.
 
-    It goes with each task, not in Ray's `runtime_env`, which is logged with any passwords in it.
+    Such a worker does not inherit them. They go with each task, and not in Ray's `runtime_env`,
+    which is logged with any passwords in it.
     """
-    ours = {
+    variables = {
         name: value
         for name, value in os.environ.items()
         if name.startswith("MLFLOW_") or name in ONE_THREAD
     }
     # The jobs must use the sweep's store, even on a node that names another.
-    return {"MLFLOW_TRACKING_URI": "", **ours}
+    return {"MLFLOW_TRACKING_URI": "", **variables}
 
 
 def _main_on_remote_worker(
     environment: Mapping[str, str], plugins: Sequence[Path], config: DictConfig
 ) -> float:
-    """For a process that the sweep did not start, and that has loaded NumPy by now."""
+    """Set up the environment and the plugins on a Ray worker, and then run `main`.
+
+    The sweep did not start this process, and it has loaded NumPy already.
+    """
     os.environ.update(environment)
     for folder in plugins:
         if not folder.is_dir():
@@ -76,12 +81,13 @@ def _main_on_remote_worker(
 
 
 def remove_if_empty(folder: Path) -> None:
-    """Hydra makes a job's folder before anything is checked; a refused job leaves none."""
+    """Remove `folder` if it is empty, and likewise `outputs/runs` or `outputs/sweeps` above it.
+
+    Hydra makes a job's folder before anything is checked, but a refused job should leave none.
+    """
     with contextlib.suppress(OSError):
         if folder != Path.cwd():
             folder.rmdir()
-        if folder.parent.parent == Path.cwd() / "outputs" and folder.parent.name in (
-            "runs",
-            "sweeps",
-        ):
-            folder.parent.rmdir()
+        parent = folder.parent
+        if parent.parent == Path.cwd() / "outputs" and parent.name in ("runs", "sweeps"):
+            parent.rmdir()

@@ -13,14 +13,17 @@ import qctrl
 
 
 class PolicyModel(PythonModel):
+    """A trained policy as an MLflow model, which maps values of the parameter to pulses."""
+
     def load_context(self, context: Any) -> None:
         self.policy = qctrl.load_policy(context.artifacts["policy"])
 
-    # Without annotations, since MLflow would enforce them on the input.
+    # This method has no annotations, since MLflow would enforce them on the input.
     def predict(self, context, model_input, params=None):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN201
-        """Values of the parameter, as a list, array or one-column table → (values, steps, columns).
+        """Return a pulse for each value of the parameter, with shape (values, steps, columns).
 
-        A policy for several parameters gives the pulse for the values that it was trained at.
+        `model_input` is a list, an array or a table of one column. A policy for several parameters
+        returns the pulse for the values that it was trained at.
         """
         if len(self.policy.problem.unknown_values) > 1:
             return qctrl.generate(self.policy).pulse[None]

@@ -23,10 +23,10 @@ def file_names(
     overrides: Sequence[str],
     saved: Mapping[str, Any],
 ) -> dict[str, str]:
-    """The YAML files that say more than the names of their classes, as `system=mine` does.
+    """Return the name of the YAML file chosen for each group, where it differs from the class's.
 
-    Parts that come from the `saved` settings of an earlier run keep their names. An experiment's
-    name counts only while the command line leaves its problem as it is.
+    An example is `system=mine`. Parts that come from the `saved` settings of an earlier run keep
+    their names. An experiment's name counts only if the command line leaves its problem as it is.
     """
     keys = list(map(key_of, overrides))
     earlier = saved.get("tracking", {}).get("names", {})
@@ -45,7 +45,7 @@ def file_names(
 
 
 def file_names_of(run: str, tracking_uri: str | None) -> dict[str, str]:
-    """The names that an earlier run saved. A policy file on its own has none."""
+    """Return the `file_names` that an earlier run saved. A policy file on its own has none."""
     try:
         saved = load_config(find_folder("task.run", run, tracking_uri) / CONFIG_FILE)
     except InputError:
@@ -54,19 +54,20 @@ def file_names_of(run: str, tracking_uri: str | None) -> dict[str, str]:
 
 
 def problem_of_run(run: str, tracking_uri: str | None) -> dict[str, Any]:
-    """The settings with which a task works on the problem of an earlier run."""
+    """Return the settings with which a task works on the problem of an earlier run."""
     problem = load_result(find_folder("task.run", run, tracking_uri)).problem
     return problem.spec() | {"tracking": {"names": file_names_of(run, tracking_uri)}}
 
 
 def describe(settings: Mapping[str, Any], swept: Sequence[str] = ()) -> str:
-    """A run's name: its values of the `swept` keys, then what was done, to what, and the seed."""
+    """Return a run's name: its `swept` values, the algorithm or task, the problem and the seed."""
     params = as_params(settings)
-    action, preset = "algo" if "algo" in params else "task", params.get(f"{NAMES}.experiment")
+    action = "algo" if "algo" in params else "task"
+    preset = params.get(f"{NAMES}.experiment")
     problem = {"experiment": preset} if preset else problem_words(params)
     words = {action: word(params, action), **problem, "seed": word(params, "seed")}
     swept_words: dict[str, str] = {}
-    # An experiment is long, and the UI's groups tell it already, so it must not crowd out the rest.
+    # An experiment goes last, since its words are long and the UI's groups show it already.
     for key in sorted(swept, key=lambda key: (key == "experiment", key == "seed")):
         if key == "experiment":
             swept_words |= problem
@@ -77,10 +78,11 @@ def describe(settings: Mapping[str, Any], swept: Sequence[str] = ()) -> str:
 
 
 def job_name(sweep: Mapping[str, Any], hydra: Any) -> str:
-    """The arguments that set a job apart, for messages. `sweep` is what `sweep.json` holds."""
+    """Return the swept arguments of a job, for messages. `sweep` is what `sweep.json` holds."""
     arguments = (override.lstrip("+") for override in hydra.overrides.task)
     return redact(" ".join(a for a in arguments if a.partition("=")[0] in sweep["swept"]))
 
 
 def sweep_name(sweep: Mapping[str, Any]) -> str:
+    """Return the name of a sweep's parent run in MLflow."""
     return brief(f"sweep {' '.join(sweep['overrides'])}", 150)

@@ -1,4 +1,4 @@
-"""A job's way from its work to its run folder, its MLflow run and the console."""
+"""Records a job's work in its run folder, in its MLflow run and on the console."""
 
 from __future__ import annotations
 
@@ -32,9 +32,10 @@ _MODEL_CODE = Path(__file__).with_name("mlflow_model.py")
 
 
 def record(job: Job, work: Work, curve: Sequence[Mapping[str, float]] = ()) -> float:
-    """Do `work`, which takes a progress callback and adds to `curve`, and keep its result.
+    """Run `work`, save and report its result, and return score/T.
 
-    The result is kept, with the status KILLED or FAILED, even if the work is cut short.
+    `work` takes a progress callback, and appends the rows of its learning curve to `curve`. If it
+    is cut short, its best result is still saved, with the status KILLED or FAILED.
     """
     check_folders(job)
     total_time = job.problem.time.total
@@ -62,7 +63,8 @@ def record(job: Job, work: Work, curve: Sequence[Mapping[str, float]] = ()) -> f
                 result = error.result
         status = "FINISHED" if failure is None else "FAILED"
         if isinstance(failure, Interrupted):
-            status, result = "KILLED", result.with_metadata(stop_reason="interrupted")
+            status = "KILLED"
+            result = result.with_metadata(stop_reason="interrupted")
 
         with activity("working out the results"):
             run_folder.write_result(job.folder, result, status, None if run is None else run.id)
@@ -82,7 +84,10 @@ def record(job: Job, work: Work, curve: Sequence[Mapping[str, float]] = ()) -> f
 
 
 def skip_finished_job(job: Job) -> float:
-    """A sweep that is run again skips a finished job, once all of it is in the store."""
+    """Return the stored score/T of a job that an earlier attempt of its sweep finished.
+
+    The run is uploaded first if the MLflow store does not have all of it.
+    """
     assert job.sweep is not None
     job.sweep.skipped = True
     if job.store is not None and not is_uploaded(job.folder, job.store):
@@ -92,7 +97,10 @@ def skip_finished_job(job: Job) -> float:
 
 @contextlib.contextmanager
 def open_run(job: Job) -> Iterator[TrackedRun | None]:
-    """Claim the folder and start the MLflow run, which no exception leaves RUNNING."""
+    """Lock the job's folder, save its config, and yield its MLflow run, or None without tracking.
+
+    An exception ends the MLflow run as KILLED or FAILED, so that it is never left RUNNING.
+    """
     with locked(job.folder):
         run = None
         if job.store is not None:
@@ -117,7 +125,10 @@ def open_run(job: Job) -> Iterator[TrackedRun | None]:
 
 @activity("saving to MLflow")
 def publish(job: Job, run: TrackedRun | None) -> None:
-    """The files are whole by now, so a store that has gone away does not fail the job."""
+    """Log the job's results and files to its MLflow run, if it has one.
+
+    The files are complete by now, so a store that has gone away only causes a warning.
+    """
     try:
         if run is not None:
             run.publish(job.folder, _MODEL_CODE)
@@ -128,26 +139,24 @@ def publish(job: Job, run: TrackedRun | None) -> None:
 
 
 def is_uploaded(folder: Path, store: Store) -> bool:
+    """Return whether `store` holds the complete MLflow run of `folder`."""
     summary = run_folder.read_summary(folder)
-    known = summary["mlflow_run_id"] and find_run(store, summary["mlflow_run_id"])
-    return bool(
-        known and known.info.status == summary["status"] and "stop_reason" in known.data.tags
-    )
+    run = summary["mlflow_run_id"] and find_run(store, summary["mlflow_run_id"])
+    return bool(run and run.info.status == summary["status"] and "stop_reason" in run.data.tags)
 
 
 @activity("saving to MLflow")
 def upload(
     folder: Path, store: Store, experiment: str, name: str | None, tags: Mapping[str, str]
 ) -> None:
-    """Make or complete a folder's MLflow run."""
+    """Create or complete the MLflow run of a run folder."""
     summary = run_folder.read_summary(folder)
     run_id = run_id_of(folder) or summary["mlflow_run_id"]
     settings = folder / run_folder.CONFIG_FILE
     name = name or (describe(load_config(settings)) if settings.exists() else folder.name)
     with locked(folder):
-        if (folder / run_folder.PULSE_FILE).exists() and not (
-            folder / run_folder.FIGURE_FILE
-        ).exists():
+        has_pulse = (folder / run_folder.PULSE_FILE).exists()
+        if has_pulse and not (folder / run_folder.FIGURE_FILE).exists():
             _save_summary_plot(folder, run_folder.load_result(folder), name)
         run = TrackedRun.start(
             store, experiment, name, {**folder_tag(store, folder), **tags}, run_id
@@ -158,6 +167,7 @@ def upload(
 
 
 def _tags(job: Job) -> dict[str, str]:
+    """Return the MLflow tags that link a job's run to its folder and to its sweep."""
     assert job.store is not None
     tags = folder_tag(job.store, job.folder)
     if job.sweep is not None:
@@ -166,7 +176,10 @@ def _tags(job: Job) -> dict[str, str]:
 
 
 def _close_resumed_run(job: Job, run: TrackedRun) -> None:
-    """A run that was killed outright is still RUNNING in the store."""
+    """Tag `run` with the MLflow run that it resumes, and end that run if it is still RUNNING.
+
+    A run that was killed outright had no chance to end itself.
+    """
     earlier = None if job.resumed is None else run_id_of(job.resumed)
     if earlier not in (None, run.id) and (known := find_run(run.store, str(earlier))) is not None:
         with run.store.explained():
@@ -176,6 +189,7 @@ def _close_resumed_run(job: Job, run: TrackedRun) -> None:
 
 
 def save_plot(folder: Path, chart: Chart) -> None:
+    """Write `chart` to the run folder as a PDF and a PNG file."""
     for name, content in zip(
         (run_folder.VECTOR_FILE, run_folder.FIGURE_FILE),
         chart.files("pdf", "png").values(),

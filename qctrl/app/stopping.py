@@ -1,4 +1,4 @@
-"""Ctrl-C and SIGTERM, put off until the work is at a point where it can be saved."""
+"""Defers Ctrl-C and SIGTERM until the work is at a point where it can be saved."""
 
 from __future__ import annotations
 
@@ -10,13 +10,19 @@ from typing import Any
 
 
 class StopRequest:
+    """A flag, `made`, that is set once a signal has asked the process to stop."""
+
     def __init__(self) -> None:
         self.made = False
 
 
 @contextlib.contextmanager
 def deferred_signals(on_request: Callable[[], object] = lambda: None) -> Iterator[StopRequest]:
-    """The first signal only makes a request; a later Ctrl-C raises KeyboardInterrupt at once."""
+    """Yield a `StopRequest` that Ctrl-C or SIGTERM sets, in place of stopping the process.
+
+    Each such signal also calls `on_request`. A Ctrl-C after the first signal raises
+    KeyboardInterrupt at once.
+    """
     request = StopRequest()
 
     def handle(number: int, frame: Any) -> None:

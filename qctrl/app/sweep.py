@@ -24,23 +24,35 @@ from qctrl.store.mlflow.store import Store, redact
 
 
 def saved_arguments(flags: argparse.Namespace) -> argparse.Namespace:
-    """`resume=<sweep folder>` stands for that sweep's own arguments, with any new ones on top."""
-    resume = next((o for o in flags.overrides if key_of(o) == "resume"), "")
+    """Return `flags`, with `resume=<sweep folder>` replaced by that sweep's saved arguments.
+
+    New overrides take precedence over the saved ones. `flags` is changed in place.
+    """
+    resume = next((override for override in flags.overrides if key_of(override) == "resume"), "")
     folder = Path(resume.partition("=")[2].strip("'\""))
     if not resume or not (folder / SWEEP_FILE).is_file():
         return flags
     saved = SweepFolder(folder).read()
-    merged = {key_of(o): o for o in (*saved["overrides"], *flags.overrides) if o != resume}
+    merged = {
+        key_of(override): override
+        for override in (*saved["overrides"], *flags.overrides)
+        if override != resume
+    }
     flags.overrides = [*merged.values(), _sweep_dir_override(folder)]
-    flags.multirun, flags.config_dir = True, flags.config_dir or saved["config_dir"]
+    flags.multirun = True
+    flags.config_dir = flags.config_dir or saved["config_dir"]
     return flags
 
 
 def run_sweep(command: Command, config: Any) -> int:
-    sweep, flags = SweepFolder(Path(config.hydra.sweep.dir).resolve()), command.flags
-    overrides = [o for o in command.overrides if key_of(o) != "hydra.sweep.dir"]
+    """Launch all jobs of a sweep, print its summary, and return the exit status."""
+    sweep = SweepFolder(Path(config.hydra.sweep.dir).resolve())
+    flags = command.flags
+    overrides = [
+        override for override in command.overrides if key_of(override) != "hydra.sweep.dir"
+    ]
     swept = command.swept_keys(config)
-    if "tracking.uri" in swept and any(redact(o) != o for o in overrides):
+    if "tracking.uri" in swept and any(redact(override) != override for override in overrides):
         raise InputError(
             "tracking.uri cannot be swept with credentials; use MLFLOW_TRACKING_USERNAME"
         )
@@ -60,8 +72,11 @@ def run_sweep(command: Command, config: Any) -> int:
         sweep.jobs.mkdir()
         config_dir = flags.config_dir and str(Path(flags.config_dir).resolve())
         sweep.write(
-            {"overrides": overrides, "config_dir": config_dir, "swept": swept, "pid": os.getpid()}
-            | {
+            {
+                "overrides": overrides,
+                "config_dir": config_dir,
+                "swept": swept,
+                "pid": os.getpid(),
                 "parents": earlier.get("parents", {}),
                 "open_parents": {},
                 "optional": command.optional,
@@ -94,6 +109,7 @@ def run_sweep(command: Command, config: Any) -> int:
 
 
 def _earlier_trials(sweep: SweepFolder) -> dict[str, dict[str, str]]:
+    """Return the values that Optuna drew in earlier attempts of the sweep, by job number."""
     if "trials" in (saved := sweep.read()):
         return dict(saved["trials"])
     # Version 0.1.0 kept the values only in the names of its jobs, as key=value.
@@ -104,10 +120,12 @@ def _earlier_trials(sweep: SweepFolder) -> dict[str, dict[str, str]]:
 
 
 def _record_lost_job(hydra: Any, reason: str) -> float:
+    """Record the outcome of a job that returned nothing, and return its metric."""
     return SweepFolder(Path(hydra.sweep.dir), hydra).record_lost_job(reason)
 
 
 def _fail_before_any_job(sweep: SweepFolder, crash: Exception, is_new: bool) -> None:
+    """Remove the files of a sweep that failed before its first job, and raise the cause."""
     shutil.rmtree(sweep.jobs, ignore_errors=True)
     if is_new:
         for name in (SWEEP_FILE, "multirun.yaml"):
@@ -119,5 +137,6 @@ def _fail_before_any_job(sweep: SweepFolder, crash: Exception, is_new: bool) -> 
 
 
 def _sweep_dir_override(folder: Path) -> str:
+    """Return the Hydra override that makes `folder` the sweep's folder."""
     escaped = folder.resolve().as_posix().replace("'", r"\'")
     return f"hydra.sweep.dir='{escaped}'"

@@ -35,28 +35,37 @@ _UNFINISHED_METRIC = -math.inf
 
 
 class SweepFolder:
+    """The files of a sweep, as its main process or one of its jobs reads and writes them.
+
+    `hydra` is the Hydra config of that job, or None in the main process.
+    """
+
     def __init__(self, path: Path, hydra: Any = None) -> None:
-        """`hydra` is the Hydra config of the job that looks at the folder, if a job does."""
-        self.path, self.jobs, self._hydra = path, path / ".jobs", hydra
+        self.path = path
+        self.jobs = path / ".jobs"
+        self._hydra = hydra
         self.skipped = False
         self._next_poll = 0.0
         self._lock = FileLock(self.jobs / "lock")
 
     @classmethod
     def of_job(cls, hydra: Any) -> SweepFolder | None:
+        """Return the folder of the sweep that a job belongs to, or None for a single run."""
         return cls(Path(hydra.sweep.dir), hydra) if "num" in hydra.job else None
 
     def read(self) -> dict[str, Any]:
+        """Return the contents of `sweep.json`."""
         with self._exclusive_access():
             return read_json(self.path / SWEEP_FILE, FORMAT_VERSION)
 
     def write(self, content: dict[str, Any]) -> None:
+        """Replace the contents of `sweep.json`."""
         with self._exclusive_access():
             write_json(self.path / SWEEP_FILE, {"format_version": FORMAT_VERSION, **content})
 
     @contextlib.contextmanager
     def editing(self) -> Iterator[dict[str, Any]]:
-        """What `sweep.json` holds, to be changed in place while no other process can."""
+        """Yield the contents of `sweep.json` under a lock, and save any changes made to them."""
         self.jobs.mkdir(exist_ok=True)
         with self._lock:
             content = self.read()
@@ -66,9 +75,10 @@ class SweepFolder:
 
     @contextlib.contextmanager
     def _exclusive_access(self) -> Iterator[None]:
-        """Windows cannot replace a file that another process has open, so readers take turns too.
+        """Hold the lock of `sweep.json`, if the sweep can have running jobs.
 
-        A folder without `.jobs/`, or one that cannot be written, has no jobs to wait for.
+        Windows cannot replace a file that another process has open, so readers take the lock too. A
+        folder without `.jobs/`, or one that cannot be written, has no jobs to wait for.
         """
         with contextlib.ExitStack() as stack:
             if self.jobs.is_dir():
@@ -77,6 +87,7 @@ class SweepFolder:
             yield
 
     def outcomes(self) -> list[dict[str, Any]]:
+        """Return the recorded outcomes of the latest attempt's jobs, by increasing job number."""
         files = sorted(self.jobs.glob("*.json"), key=lambda file: int(file.stem))
         return [read_json(file, FORMAT_VERSION) for file in files]
 
@@ -84,7 +95,11 @@ class SweepFolder:
         (self.jobs / "stop").touch()
 
     def stop_requested(self) -> bool:
-        """Cheap enough to ask at every step: the disk is looked at a few times a second."""
+        """Return whether the sweep has been told to stop.
+
+        This is cheap enough to call at every step, since it reads the disk only a few times a
+        second.
+        """
         if time.monotonic() < self._next_poll:
             return False
         requested = (self.jobs / "stop").exists()
@@ -93,6 +108,7 @@ class SweepFolder:
 
     @property
     def parallel(self) -> bool:
+        """Whether the launcher runs the jobs outside the sweep's main process."""
         return not self._hydra.launcher._target_.endswith("BasicLauncher")
 
     @property
@@ -100,7 +116,10 @@ class SweepFolder:
         return job_name(self.read(), self._hydra)
 
     def parent_tag(self, store: Store, experiment: str) -> dict[str, str]:
-        """The first job to get this far makes the parent run."""
+        """Return the MLflow tag that puts a run below the sweep's parent run.
+
+        The first job to call this starts the parent run.
+        """
         key = f"{store.label} {experiment}"
         store.experiment_id(experiment)
         with self.editing() as sweep:
@@ -111,7 +130,10 @@ class SweepFolder:
         return {PARENT_TAG: sweep["parents"][key]}
 
     def supervise(self, run: Callable[[], float]) -> float:
-        """Run a job and note its outcome. A failure is not raised, so that the other jobs go on."""
+        """Run a job, record its outcome, and return its metric.
+
+        A failure is not raised, so that the other jobs go on.
+        """
         if self.stop_requested():
             if not self.parallel:
                 raise KeyboardInterrupt
@@ -131,11 +153,10 @@ class SweepFolder:
                 return _UNFINISHED_METRIC
             raise
         except Exception as error:
-            known = isinstance(error, QctrlError | OSError)
-            message = redact(cause_of(error) if known else with_type(error))
-            self._record_outcome(
-                "FAILED", error=message, traceback=redact(traceback.format_exc()) * (not known)
-            )
+            is_expected = isinstance(error, QctrlError | OSError)
+            message = redact(cause_of(error) if is_expected else with_type(error))
+            details = "" if is_expected else redact(traceback.format_exc())
+            self._record_outcome("FAILED", error=message, traceback=details)
             if isinstance(error, FolderTaken):
                 (self.jobs / "clash").touch()
             return _UNFINISHED_METRIC
@@ -143,11 +164,12 @@ class SweepFolder:
         return metric
 
     def record_lost_job(self, reason: str) -> float:
-        """For the main process, about a job that returned nothing. Gives the job's metric."""
+        """Record, in the main process, why a job returned nothing, and return the job's metric."""
         if not self._outcome_file.exists():
             self._record_outcome("FAILED", error=redact(reason))
         outcome = read_json(self._outcome_file, FORMAT_VERSION)
-        if outcome["status"] == "RUNNING":  # Which is how its MLflow run is found and closed.
+        if outcome["status"] == "RUNNING":
+            # The status is kept, since `finish_sweep` uses it to find the MLflow runs to end.
             write_json(self._outcome_file, outcome | {"error": redact(reason)})
         return _UNFINISHED_METRIC if outcome.get("metric") is None else float(outcome["metric"])
 
@@ -156,13 +178,15 @@ class SweepFolder:
         return self.jobs / f"{self._hydra.job.num}.json"
 
     def _record_outcome(self, status: str, **details: Any) -> None:
+        """Write the job's outcome file, and print the outcome once the job has ended."""
         outcome = {
             "number": self._hydra.job.num,
             "name": self.job_name,
             "status": status,
             "skipped": self.skipped,
+            "folder": self._hydra.runtime.output_dir,
+            **details,
         }
-        outcome |= {"folder": self._hydra.runtime.output_dir, **details}
         write_json(self._outcome_file, {"format_version": FORMAT_VERSION, **outcome})
         if status != "RUNNING":
             console.print_job_outcome(outcome)

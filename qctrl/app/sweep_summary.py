@@ -21,7 +21,9 @@ from qctrl.store.mlflow.tracking import TrackedRun
 def finish_sweep(
     sweep: SweepFolder, store: Store | None, target: Target, crash: Exception | None
 ) -> int:
-    outcomes, stopped = sweep.outcomes(), (sweep.jobs / "stop").exists()
+    """End the sweep's MLflow runs, print its ranking and failures, and return the exit status."""
+    outcomes = sweep.outcomes()
+    stopped = (sweep.jobs / "stop").exists()
     unfinished = [outcome for outcome in outcomes if outcome["status"] != "FINISHED"]
     if crash is not None and not stopped:
         console.error(f"the sweep ended early: {brief(with_type(crash), 300)}")
@@ -41,13 +43,17 @@ def finish_sweep(
 
 
 def _parent_in(sweep: SweepFolder, store: Store) -> str | None:
-    """The sweep's run in `store`. A sweep that is run again may skip all jobs, and open none."""
+    """Return the id of the sweep's parent run in `store`, if it has one.
+
+    A sweep that is run again may skip all jobs and open no parent run, so earlier ones count too.
+    """
     saved = sweep.read()
     parents = [*saved["open_parents"].items(), *saved["parents"].items()]
     return next((run_id for key, run_id in parents if key.startswith(f"{store.label} ")), None)
 
 
 def _report_times(sweep: SweepFolder, outcomes: list[dict[str, Any]], target: Target) -> None:
+    """Write `time_scan.json` for a sweep over `time.total`, and print what it shows."""
     jobs = [(outcome["name"], finished_summary(outcome)) for outcome in outcomes]
     scans = scan_times(
         [job for job in jobs if "objective" in job[1]], target.precision, target.shots
@@ -63,7 +69,10 @@ def _report_times(sweep: SweepFolder, outcomes: list[dict[str, Any]], target: Ta
 def _close_runs(
     sweep: SweepFolder, store: Store, outcomes: list[dict[str, Any]], status: str
 ) -> None:
-    killed = (run_id_of(Path(o["folder"])) for o in outcomes if o["status"] == "RUNNING")
+    """End the MLflow runs of killed jobs as KILLED, and the parent runs with `status`."""
+    killed = (
+        run_id_of(Path(outcome["folder"])) for outcome in outcomes if outcome["status"] == "RUNNING"
+    )
     endings = dict.fromkeys(filter(None, killed), "KILLED")
     endings |= dict.fromkeys(sweep.read()["open_parents"].values(), status)
     for run_id, ending in endings.items():

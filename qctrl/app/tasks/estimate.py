@@ -2,7 +2,7 @@
 
 import dataclasses
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -36,16 +36,18 @@ from qctrl.store.mlflow.lookup import find_folder
 
 @register("estimate")
 class EstimateTask(Task):
+    """Simulate many adaptive experiments with each kind of pulse, and compare their errors."""
+
     run: Annotated[tuple[Text, ...] | None, BeforeValidator(as_list)] = None
     """Runs whose policies or pulses to compare. Default: train `algo=conditioned` here."""
     shots: Annotated[Count, Field(ge=1, le=10**12)] = 10_000
-    """Of one trial."""
+    """The number of shots in one trial."""
     trials: Annotated[Count, Field(ge=2, le=10**6)] = 1000
-    """Simulated experiments, each with its own true value."""
+    """The number of simulated experiments, each with its own true value."""
     adapt_time: bool = False
     """Choose each round's sensing time too. It compares no control with the pulses of `run`."""
     total_time: Positive | None = None
-    """With `adapt_time`, what one trial may take. Default: as long as `shots` whole shots."""
+    """With `adapt_time`, the duration of one trial. Default: that of `shots` whole shots."""
     truth_range: Fraction = 0.9
     """The middle part of the window that true values are drawn from; the prior is all of it.
 
@@ -71,20 +73,26 @@ class EstimateTask(Task):
             activity("designing pulses and simulating experiments"),
         ):
 
-            def tick(*_: object) -> None:
+            def check_stop(*_: object) -> None:
                 job.stop_if_asked(stop)
 
-            started, performances = time.perf_counter(), {}
-            options = self.trials, self.truth_range, job.options.seed, tick
-            plain = {"no control": problem.no_control()} | given
-            for name, source in plain.items() if self.adapt_time else _sources(job, given, tick):
+            started = time.perf_counter()
+            performances = {}
+            sources: Iterable[tuple[str, Policy | Array]]
+            if self.adapt_time:
+                sources = ({"no control": problem.no_control()} | given).items()
+            else:
+                sources = _sources(job, given, check_stop)
+            for name, source in sources:
                 if job.sweep is None:
                     console.say(f"simulating {self.trials:,} experiments: {name}")
                 rule = (AdaptedTimeRule if self.adapt_time else WholePulseRule)(problem, source)
-                performances[name] = simulate(rule, budget, *options)
-            # The information that the best error implies for one whole shot.
+                performances[name] = simulate(
+                    rule, budget, self.trials, self.truth_range, job.options.seed, check_stop
+                )
+            # The score is the information that the best error implies for one whole shot.
             shots = budget / (problem.time.total + problem.time.overhead)
-            score = max(1 / (shots * one.mse[-1]) for one in performances.values())
+            score = max(1 / (shots * performance.mse[-1]) for performance in performances.values())
             _save(job, performances, score, time.perf_counter() - started, run and run.id)
             publish(job, run)
         if job.sweep is None:
@@ -95,7 +103,7 @@ class EstimateTask(Task):
         return float(score / job.problem.time.total)
 
     def _budget(self, problem: Problem) -> float:
-        """The time of one trial, once it is known that the trials can be run."""
+        """Return the duration of one trial, after checking that the trials can be run."""
         time = problem.time
         if not self.adapt_time:
             if self.total_time is not None:
@@ -113,21 +121,23 @@ class EstimateTask(Task):
 
 
 def _given_source(job: Job, number: int, folder: Path) -> tuple[str, Policy | Array]:
+    """Return a label for the run in `folder`, and its policy or else its pulse."""
     policy = run_folder.load_result(folder).policy
     if policy is not None:
         policy.check_fits(job.problem)
         policy.check_window(job.problem)
-    config = (
-        load_config(folder / run_folder.CONFIG_FILE)
-        if (folder / run_folder.CONFIG_FILE).exists()
-        else {}
-    )
+    config_file = folder / run_folder.CONFIG_FILE
+    config = load_config(config_file) if config_file.exists() else {}
     algo = config.get("algo", {}).get("name", "pulse" if policy is None else "policy")
     return f"{algo} from run {number}", policy or load_pulse(folder, job.problem)
 
 
-def _sources(job: Job, given: Mapping[str, Policy | Array], tick: Any) -> Iterator[tuple[str, Any]]:
-    problem, options = job.problem, {"seed": job.options.seed, "progress": tick}
+def _sources(
+    job: Job, given: Mapping[str, Policy | Array], check_stop: Any
+) -> Iterator[tuple[str, Any]]:
+    """Yield each pulse or policy to compare with its label, designing it when its turn comes."""
+    problem = job.problem
+    options = {"seed": job.options.seed, "progress": check_stop}
     measured = problem.fixed_measurement is not None
     pointwise = problem if measured else problem.replace(objective="qfi")
     yield "no control", problem.no_control()
@@ -141,9 +151,13 @@ def _sources(job: Job, given: Mapping[str, Policy | Array], tick: Any) -> Iterat
 def _save(
     job: Job, performances: Mapping[str, Performance], score: float, seconds: float, run_id: Any
 ) -> None:
+    """Write the error curves to the job's folder as a CSV file, a plot and `result.json`."""
     curves = {
-        name: {key: np.asarray(value).tolist() for key, value in dataclasses.asdict(one).items()}
-        for name, one in performances.items()
+        name: {
+            key: np.asarray(value).tolist()
+            for key, value in dataclasses.asdict(performance).items()
+        }
+        for name, performance in performances.items()
     }
     columns = {"shots": next(iter(curves.values()))["shots"]}
     columns |= {
@@ -160,11 +174,12 @@ def _save(
         from qctrl.report.plots.estimation import estimation_chart
 
         save_plot(job.folder, estimation_chart(performances, job.name, job.problem.units))
-    figures = {
+    summary = {
         "estimation": curves,
         "score": float(score),
         "stop_reason": "finished",
         "seconds": seconds,
+        "seed": job.options.seed,
+        "problem": job.problem.spec(),
     }
-    figures |= {"seed": job.options.seed, "problem": job.problem.spec()}
-    run_folder.write_summary(job.folder, figures, "FINISHED", run_id)
+    run_folder.write_summary(job.folder, summary, "FINISHED", run_id)

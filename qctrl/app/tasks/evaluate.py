@@ -14,6 +14,8 @@ from qctrl.store.formats.pulse_file import load_pulse
 
 @register("evaluate")
 class EvaluateTask(Task):
+    """Evaluate a given pulse, and record it as a run."""
+
     pulse_file: Text | None = None
     """A pulse file or a run folder. Default: no control."""
 

@@ -14,10 +14,12 @@ from qctrl.store.mlflow.lookup import find_folder
 
 @register("export")
 class ExportTask(Task):
+    """Sample the pulse of a run, and write it to `waveform.csv`."""
+
     run: Text
     """A run folder or an MLflow run id."""
     sample_rate: Positive
-    """Samples for each unit of time."""
+    """The number of samples for each unit of time."""
 
     def execute(self, job: Job) -> float:
         result = load_result(find_folder("task.run", self.run, job.options.tracking.uri))

@@ -15,10 +15,12 @@ from qctrl.store.mlflow.lookup import find_policy
 
 @register("generate")
 class GenerateTask(Task):
+    """Generate a pulse with the policy of an earlier run, and record it as a run."""
+
     run: Text
     """A run folder, a policy file or an MLflow run id."""
     trials: Trials = TRIALS
-    """The pulse is the best of so many from the network."""
+    """The number of pulses that the network tries. The best is kept."""
 
     def inherited_settings(self, tracking_uri: str | None) -> Mapping[str, Any]:
         names = file_names_of(self.run, tracking_uri)

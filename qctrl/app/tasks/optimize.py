@@ -11,6 +11,8 @@ from qctrl.store.formats.run_folder import CHECKPOINT_FILE
 
 @register("optimize")
 class OptimizeTask(Task):
+    """Optimise a pulse with the job's algorithm, and record it as a run."""
+
     def execute(self, job: Job) -> float:
         check_folders(job)
         checkpoint = job.folder / CHECKPOINT_FILE

@@ -14,6 +14,8 @@ from qctrl.store.mlflow.lookup import find_folders
 
 @register("report")
 class ReportTask(Task):
+    """Write an HTML page that compares finished runs."""
+
     run: Text | None = None
     """A folder of runs, an MLflow experiment or the run id of a sweep."""
     cost: bool = True
@@ -43,9 +45,8 @@ class ReportTask(Task):
             raise InputError("; ".join([f"task.run={source} holds no finished run", *left_out[:1]]))
         for reason in left_out:
             console.warn(f"left out: {reason}")
-        measures = self.cost and any(map(is_paper_setting, settings))
-        page = write_report(
-            job.folder, source, settings, left_out, measure_costs() if measures else None
-        )
+        with_costs = self.cost and any(map(is_paper_setting, settings))
+        costs = measure_costs() if with_costs else None
+        page = write_report(job.folder, source, settings, left_out, costs)
         console.say(f"Report of {len(folders) - len(left_out)} runs: {console.display_path(page)}")
         return math.nan

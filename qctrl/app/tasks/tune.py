@@ -21,19 +21,23 @@ from qctrl.store.mlflow.lookup import find_folder
 
 @register("tune")
 class TuneTask(Task):
+    """Tune the pulse of an earlier run on a simulated device, and record it as a run."""
+
     run: Text
     """The run with the model and its pulse. Its problem, with your overrides, is the device."""
     shots: Shots = 1_000_000
-    """The most that the tuner may take."""
+    """The largest number of shots that the tuner may take."""
 
     def inherited_settings(self, tracking_uri: str | None) -> Mapping[str, Any]:
         return problem_of_run(self.run, tracking_uri)
 
     def execute(self, job: Job) -> float:
-        device, seed, history = job.problem, job.options.seed, History()
+        device = job.problem
+        seed = job.options.seed
+        history = History()
         earlier = load_result(find_folder("task.run", self.run, job.options.tracking.uri))
         model = earlier.problem
-        if model.objective.fixed_measurement is None:  # It is read out as the device is.
+        if model.objective.fixed_measurement is None:  # The model is read out as the device is.
             model = model.replace(objective=device.objective, readout=device.readout)
         check_same_interface(model, device)
         tuner = Tuner(model, earlier.pulse, shots=self.shots, seed=seed)
@@ -42,7 +46,8 @@ class TuneTask(Task):
             return Result(device, tuner.pulse, "shots spent", guess=tuner.guess, seed=seed)
 
         def work(progress: Callable[[Progress], None]) -> Result:
-            started, best = time.perf_counter(), 0.0
+            started = time.perf_counter()
+            best = 0.0
             for step, score in enumerate(tuning(tuner, device), 1):
                 best = max(best, score)
                 event = Progress(
@@ -55,14 +60,14 @@ class TuneTask(Task):
                 )
                 history.add(event, time.perf_counter() - started)
                 progress(event)
-            figures = {
+            tuning_results = {
                 "shots": tuner.shots_used,
                 "measured_gain": tuner.gain,
                 "measured_gain_error": tuner.gain_error,
                 "objective_of_guess": Result(device, tuner.guess, seed=seed).objective_value,
             }
             tuned = result().with_metadata(
-                history=history.columns(), seconds=history.seconds, tuning=figures
+                history=history.columns(), seconds=history.seconds, tuning=tuning_results
             )
             warn_if_cut_off(tuned)
             return tuned

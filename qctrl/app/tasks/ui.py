@@ -34,8 +34,10 @@ _STORE_VARIABLES = (
 
 @register("ui")
 class UiTask(Task):
+    """Print the link that compares runs, and serve the MLflow UI unless the store is a server."""
+
     port: Annotated[Count, Field(ge=1, le=65_535)] = UI_PORT
-    """On which the UI is served, to this machine only."""
+    """The port on which the UI is served, to this machine only."""
 
     def execute(self, job: Job) -> float:
         store = Store(job.options.tracking.uri)
@@ -57,10 +59,17 @@ class UiTask(Task):
 
 
 def _experiment_to_show(job: Job, store: Store) -> str | None:
-    """`tracking.experiment`; or, if that is a default with no runs, that of the newest run."""
-    name, client = job.options.tracking.experiment, store.client
+    """Return the id of the MLflow experiment to show, or None if the store has no runs.
+
+    It is `tracking.experiment`. If that was left at its default and has no runs, it is the
+    experiment of the newest run.
+    """
+    name = job.options.tracking.experiment
+    client = store.client
     with store.explained():
-        known = {one.name: one.experiment_id for one in client.search_experiments()}
+        known = {
+            experiment.name: experiment.experiment_id for experiment in client.search_experiments()
+        }
         if "tracking.experiment" in map(key_of, job.overrides):
             if name not in known:
                 raise InputError(
@@ -75,7 +84,10 @@ def _experiment_to_show(job: Job, store: Store) -> str | None:
 
 
 def _serve(store: Store, link: str) -> None:
-    """The server's log of every request would bury the link, so it shows only after a failure."""
+    """Run the MLflow UI until it is stopped, and print `link` once it responds.
+
+    The server's log of every request would bury the link, so it is shown only after a failure.
+    """
     console.say("Starting the MLflow UI (Ctrl-C stops it)")
     command = [sys.executable, "-m", "mlflow", "ui", "--workers", "1"]
     command += ["--host", UI_HOST, "--port", str(store.ui_port)]
@@ -95,11 +107,12 @@ def _serve(store: Store, link: str) -> None:
             console.print_link(link)
         if server.wait() and not stop.made:
             log.seek(0)
-            last_words = "".join(log.readlines()[-5:]).strip()
-            raise QctrlError(f"the MLflow UI ended with status {server.returncode}: {last_words}")
+            log_tail = "".join(log.readlines()[-5:]).strip()
+            raise QctrlError(f"the MLflow UI ended with status {server.returncode}: {log_tail}")
 
 
 def _is_healthy(address: str) -> bool:
+    """Return whether the MLflow server at `address` answers its health check."""
     without_proxy = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     try:
         without_proxy.open(f"{address}/health", timeout=5).close()

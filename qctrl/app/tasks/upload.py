@@ -21,6 +21,8 @@ from qctrl.store.mlflow.tracking import TrackedRun
 
 @register("upload")
 class UploadTask(Task):
+    """Upload the run folders at or below a path, except those that the store has already."""
+
     run: Text
     """A run folder, or any folder with runs below it."""
 
@@ -30,38 +32,44 @@ class UploadTask(Task):
             raise InputError(
                 f"task.run={self.run} must be a folder with a result.json in or below it"
             )
-        store, faults, parents = Store(job.options.tracking.uri), [], set()
+        store = Store(job.options.tracking.uri)
         store.check_usable()
+        errors = []
+        parents = set()
         for folder in folders:
             try:
                 sent, tags = _upload(job, store, folder)
             except InputError as error:
-                faults.append(str(error))
+                errors.append(str(error))
                 continue
             last_run = read_summary(folder)["mlflow_run_id"]
             parents |= set(tags.values())
             console.say(f"{folder}: {'uploaded to' if sent else 'already in'} {store.label}")
         for parent in parents:
             TrackedRun(store, parent).end("FINISHED")
-        if len(faults) < len(folders):
+        if len(errors) < len(folders):
             console.print_comparison_link(store, last_run)
-        if faults:
-            raise InputError("; ".join(faults))
+        if errors:
+            raise InputError("; ".join(errors))
         return math.nan
 
 
 def _upload(job: Job, store: Store, folder: Path) -> tuple[bool, dict[str, str]]:
-    """Into the run's own experiment unless another is named, and below its sweep if it had one."""
+    """Upload one run folder. Return whether it had to be sent, and the tag of its parent run.
+
+    It goes into the run's own experiment unless another is named, and below its sweep if it had
+    one.
+    """
     saved = load_config(folder / CONFIG_FILE) if (folder / CONFIG_FILE).exists() else {}
     experiment = job.options.tracking.experiment
     if "tracking.experiment" not in map(key_of, job.overrides):
         experiment = saved.get("tracking", {}).get("experiment", experiment)
     if is_uploaded(folder, store):
         return False, {}
-    name, tags = None, {}
-    if root := next(
-        (above for above in folder.resolve().parents if (above / SWEEP_FILE).exists()), None
-    ):
+    name = None
+    tags = {}
+    sweep_roots = (parent for parent in folder.resolve().parents if (parent / SWEEP_FILE).exists())
+    if root := next(sweep_roots, None):
         sweep = SweepFolder(root)
         name = describe(saved, sweep.read()["swept"]) if saved else None
         tags = sweep.parent_tag(store, experiment)
