@@ -1,1 +1,1 @@
-"""Figures, pages and console output."""
+"""Plots, report pages and console output."""

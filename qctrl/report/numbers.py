@@ -6,14 +6,17 @@ import math
 
 
 def with_error(value: float, error: float, digits: int = 7) -> str:
-    """Return `value` to so many `digits` or, if it has an error, as in "0.8898 ± 0.0012"."""
+    """Return text such as "0.8898 ± 0.0012", or `value` to `digits` digits if it has no error."""
     if not error or not math.isfinite(value):
         return f"{value:.{digits}g}"
     return f"{_round_to_error(value, error)} ± {error:#.2g}".rstrip(".")
 
 
 def with_concise_error(value: float, error: float, digits: int) -> str:
-    """Return the same in less room, as in "0.8898(12)"."""
+    """Return a value and its error in concise notation, as in "0.8898(12)".
+
+    Where that notation does not apply, this returns what `with_error` does.
+    """
     if not 0 < error < min(abs(value), 10) or "e" in (text := _round_to_error(value, error)):
         return with_error(value, error, digits)
     decimals = len(text.partition(".")[2])

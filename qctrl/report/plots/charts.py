@@ -17,16 +17,24 @@ from qctrl.core.arrays import Array
 from qctrl.report.plots.style import COLUMN_WIDTH, DPI, PAGE_WIDTH, escape_mathtext, styled, typeset
 from qctrl.store.formats.files import csv_text
 
-# In inches, around each panel: fitting them to the labels would take longer than a short job does.
+# The margins around each panel, in inches. They are fixed, since fitting them to the labels would
+# take longer than a short job does.
 _LEFT, _RIGHT, _ABOVE, _BELOW = 0.57, 0.1, 0.24, 0.4
-# Of a line of the title or the legend, of a letter there, and of the handle before a label.
-_LINE_HEIGHT, _LETTER_WIDTH, _HANDLE_WIDTH = 0.16, 0.062, 0.5
-# Packing a picture harder takes as long as drawing it.
+# Sizes in the title and the legend, in inches. A handle is the sample line before a label.
+_LINE_HEIGHT = 0.16
+_LETTER_WIDTH = 0.062
+_HANDLE_WIDTH = 0.5
+# Compressing a picture further takes as long as drawing it.
 _SAVE_OPTIONS: dict[str, dict[str, Any]] = {"png": {"pil_kwargs": {"compress_level": 3}}}
 
 
 @dataclass(frozen=True)
 class Curve:
+    """A labelled line through the points (x, y), with its Matplotlib style.
+
+    `band` holds the lower and upper edges of a shaded band. All arrays have shape (points,).
+    """
+
     label: str
     x: Array
     y: Array
@@ -36,6 +44,8 @@ class Curve:
 
 @dataclass(frozen=True)
 class Panel:
+    """One pair of axes with its labels and curves."""
+
     title: str
     xlabel: str
     ylabel: str
@@ -43,12 +53,12 @@ class Panel:
     options: Mapping[str, Any] = field(default_factory=dict)
     """Further arguments of `Axes.set`."""
     backdrop: Curve | None = None
-    """Shaded, over seven decades of a scale of its own."""
+    """A curve that is shaded, over seven decades of a logarithmic scale of its own."""
     is_wide: bool = False
-    """It takes a whole row."""
+    """Whether the panel takes a whole row."""
 
     def draw(self, axes: Axes) -> dict[str, Any]:
-        """All but its title. Returns what a legend shows, by label."""
+        """Draw the panel on `axes`, without its title, and return the legend's handles by label."""
         drawn: dict[str, Any] = {}
         if (shade := self.backdrop) is not None:
             behind = axes.twinx()
@@ -75,10 +85,10 @@ class Chart:
     panels: Sequence[Panel]
     columns: int = 2
     height: float = 1.5
-    """Of a panel, in inches."""
+    """The height of a panel, in inches."""
 
     def files(self, *formats: str) -> dict[str, bytes]:
-        """By default PNG, PDF and CSV."""
+        """Return the contents of the chart's file in each format: by default PNG, PDF and CSV."""
         files = {}
         with styled():
             figure = self.figure()
@@ -89,34 +99,41 @@ class Chart:
                 files[suffix] = buffer.getvalue()
         return files
 
-    def figure(self, make: Callable[..., Figure] = Figure) -> Figure:
-        rows, width = self._rows(), PAGE_WIDTH if len(self.panels) > 1 else COLUMN_WIDTH
-        labels = {one.label for p in self.panels for one in (*p.curves, p.backdrop) if one}
+    def figure(self, make_figure: Callable[..., Figure] = Figure) -> Figure:
+        """Return the chart as a Matplotlib figure, which `make_figure` creates."""
+        rows = self._rows()
+        width = PAGE_WIDTH if len(self.panels) > 1 else COLUMN_WIDTH
+        labels = {
+            curve.label
+            for panel in self.panels
+            for curve in (*panel.curves, panel.backdrop)
+            if curve
+        }
         legend_columns = max(
             1, int(width / (_HANDLE_WIDTH + _LETTER_WIDTH * max(map(len, labels))))
         )
         title = textwrap.wrap(self.title, int(width / _LETTER_WIDTH / 1.15))
-        legend, row_height = (
-            _LINE_HEIGHT * (0.4 + math.ceil(len(labels) / legend_columns)),
-            _ABOVE + self.height + _BELOW,
-        )
-        height = legend + len(rows) * row_height + _LINE_HEIGHT * (len(title) + 0.4) * bool(title)
-        figure = make(figsize=(width, height), layout="none")
+        legend_height = _LINE_HEIGHT * (0.4 + math.ceil(len(labels) / legend_columns))
+        row_height = _ABOVE + self.height + _BELOW
+        title_height = _LINE_HEIGHT * (len(title) + 0.4) if title else 0
+        height = legend_height + len(rows) * row_height + title_height
+        figure = make_figure(figsize=(width, height), layout="none")
         figure.suptitle(escape_mathtext("\n".join(title)), y=1 - 0.05 / height)
         handles: dict[str, Any] = {}
         letters = iter(string.ascii_lowercase)
         for index, row in enumerate(rows):
             slot_width = width / (1 if row[0].is_wide else max(map(len, rows)))
-            bottom = legend + (len(rows) - 1 - index) * row_height + _BELOW
-            for place, panel in enumerate(row):
-                left, axes_width = place * slot_width + _LEFT, slot_width - _LEFT - _RIGHT
+            bottom = legend_height + (len(rows) - 1 - index) * row_height + _BELOW
+            for column, panel in enumerate(row):
+                left = column * slot_width + _LEFT
+                axes_width = slot_width - _LEFT - _RIGHT
                 axes = figure.add_axes(
                     (left / width, bottom / height, axes_width / width, self.height / height)
                 )
                 for label, handle in panel.draw(axes).items():
                     handles.setdefault(label, handle)
                 letter = f"({next(letters)}) " if len(self.panels) > 1 else ""
-                # From the edge of its labels on, and above any power of ten of the axis.
+                # The title starts at the edge of the labels, above any power of ten of the axis.
                 axes.set_title(
                     letter + typeset(panel.title), x=-(_LEFT - 0.08) / axes_width, y=1, pad=7
                 )
@@ -130,6 +147,7 @@ class Chart:
         return figure
 
     def _rows(self) -> list[list[Panel]]:
+        """Return the panels in rows of at most `columns`. A wide panel has a row to itself."""
         rows: list[list[Panel]] = []
         for panel in self.panels:
             if not rows or panel.is_wide or rows[-1][0].is_wide or len(rows[-1]) == self.columns:
@@ -138,6 +156,7 @@ class Chart:
         return rows
 
     def _csv(self) -> str:
+        """Return every point of every curve as CSV text."""
         table: list[list[Any]] = [["panel", "series", "x", "y", "low", "high"]]
         for panel in self.panels:
             for curve in panel.curves:

@@ -16,39 +16,30 @@ from qctrl.report.plots.style import METHODS, SPARE
 
 
 def estimation_chart(performances: Mapping[str, Performance], title: str, units: Units) -> Chart:
-    spare, colors = cycle(SPARE), dict(METHODS)
+    """Return the chart of each method's mean squared error and Cramér–Rao bound against time."""
+    spare = cycle(SPARE)
+    unused = dict(METHODS)
     colors = {
-        name: colors.pop(name.partition(" from ")[0], None) or next(spare) for name in performances
+        name: unused.pop(name.partition(" from ")[0], None) or next(spare) for name in performances
     }
 
     def panel(heading: str, ylabel: str, power: int) -> Panel:
+        """Return the panel of the errors, multiplied by the time to this `power`."""
         curves = []
-        for name, run in performances.items():
-            scale: Array = run.time**power
-            band = (
-                scale * np.maximum(run.mse - run.mse_error, run.mse / 10),
-                scale * (run.mse + run.mse_error),
-            )
-            curves.append(
-                Curve(
-                    name,
-                    run.time,
-                    scale * run.mse,
-                    {"color": colors[name], "marker": "o", "markersize": 2},
-                    band,
-                )
-            )
+        for name, performance in performances.items():
+            time = performance.time
+            mse = performance.mse
+            scale: Array = time**power
+            low = scale * np.maximum(mse - performance.mse_error, mse / 10)
+            high = scale * (mse + performance.mse_error)
+            marked = {"color": colors[name], "marker": "o", "markersize": 2}
+            curves.append(Curve(name, time, scale * mse, marked, (low, high)))
             # A pulse that is blind somewhere in the window has no bound worth drawing.
-            if run.cramer_rao[-1] < 1e3 * run.mse[0]:
+            if performance.cramer_rao[-1] < 1e3 * mse[0]:
                 dotted = {"color": colors[name], "linestyle": ":", "linewidth": 0.9}
-                curves.append(Curve(f"{name}: bound", run.time, scale * run.cramer_rao, dotted))
-        return Panel(
-            heading,
-            units.of("time spent", units.time),
-            ylabel,
-            curves,
-            {"xscale": "log", "yscale": "log"},
-        )
+                curves.append(Curve(f"{name}: bound", time, scale * performance.cramer_rao, dotted))
+        xlabel = units.of("time spent", units.time)
+        return Panel(heading, xlabel, ylabel, curves, {"xscale": "log", "yscale": "log"})
 
     panels = [
         panel("Error against time", "mean squared error", 0),
@@ -58,14 +49,15 @@ def estimation_chart(performances: Mapping[str, Performance], title: str, units:
 
 
 def estimation_table(performances: Mapping[str, Performance]) -> Table:
+    """Return the table of each method's final error, Cramér–Rao bound and interval coverage."""
     table = Table("pulses", "mean squared error", "Cramér–Rao", "ratio", "95% covers")
-    for name, run in performances.items():
-        bound = run.cramer_rao[-1]
+    for name, performance in performances.items():
+        bound = performance.cramer_rao[-1]
         table.add_row(
             name,
-            f"{run.mse[-1]:.3g} ± {run.mse_error[-1]:.1g}",
+            f"{performance.mse[-1]:.3g} ± {performance.mse_error[-1]:.1g}",
             f"{bound:.3g}",
-            f"{run.mse[-1] / bound:#.3g} ± {run.mse_error[-1] / bound:.1g}",
-            f"{run.coverage:.1%} ± {run.coverage_error:.1%}",
+            f"{performance.mse[-1] / bound:#.3g} ± {performance.mse_error[-1] / bound:.1g}",
+            f"{performance.coverage:.1%} ± {performance.coverage_error:.1%}",
         )
     return table

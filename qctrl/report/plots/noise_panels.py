@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -14,56 +15,50 @@ from qctrl.report.plots.charts import Curve, Panel
 from qctrl.report.plots.panels import PULSE_LABEL, baseline_of, error_band, y_limits_from_zero
 from qctrl.report.plots.style import THIS_PULSE
 
-# From −1 to 1, and closer together near 0, where a long sequence has a narrow peak.
+# The points run from −1 to 1. They are denser near 0, where a long sequence has a narrow peak.
 _SCAN_POINTS = np.linspace(-1, 1, 25) * np.abs(np.linspace(-1, 1, 25))
 _MAX_DRIVE_ERROR = 0.3
-# Detunings reach this share of the strongest drive.
+# Detunings reach this fraction of the strongest drive.
 _MAX_RELATIVE_DETUNING = 0.5
-# The frequencies that are shown hold this share of the filter function.
+# The frequencies that are shown hold this fraction of the filter function.
 _FILTER_FRACTION_SHOWN = 0.9
 _SHADE = {"color": "#000000", "alpha": 0.12, "linewidth": 0}
 
 
 def filter_function(result: Result) -> Panel:
-    problem, (baseline, label, line_style) = result.problem, baseline_of(result)
+    """Return the panel of the filter functions |Y(ω)|² of the pulse and its baseline.
+
+    The spectrum of the classical noise, if there is any, is shaded behind them.
+    """
+    problem = result.problem
+    baseline, label, line_style = baseline_of(result)
+    pulse_filter = robustness.filter_function(problem, result.pulse)
+    baseline_filter = robustness.filter_function(problem, baseline.pulse)
     curves = [
-        Curve(
-            PULSE_LABEL,
-            *robustness.filter_function(problem, result.pulse),
-            THIS_PULSE | {"linewidth": 0.8},
-        ),
-        Curve(
-            label,
-            *robustness.filter_function(problem, baseline.pulse),
-            line_style | {"linewidth": 0.7},
-        ),
+        Curve(PULSE_LABEL, *pulse_filter, THIS_PULSE | {"linewidth": 0.8}),
+        Curve(label, *baseline_filter, line_style | {"linewidth": 0.7}),
     ]
-    ends = (
-        one.x[np.searchsorted(one.y.cumsum(), _FILTER_FRACTION_SHOWN * one.y.sum())]
-        for one in curves
+    cutoffs = (
+        curve.x[np.searchsorted(curve.y.cumsum(), _FILTER_FRACTION_SHOWN * curve.y.sum())]
+        for curve in curves
     )
-    max_frequency, peak = (
-        max(3 * problem.dynamics.signals.frequency, *ends),
-        max(one.y.max() for one in curves),
-    )
+    max_frequency = max(3 * problem.dynamics.signals.frequency, *cutoffs)
+    peak = max(curve.y.max() for curve in curves)
+
     frequencies = np.linspace(0, max_frequency, 2000)[1:]
     spectra = [s.noise.spectrum(frequencies) for s in problem.dynamics.sources if not s.on_controls]
-    spectrum = sum((one for one in spectra if one is not None), 0 * frequencies)
+    spectrum = sum((part for part in spectra if part is not None), 0 * frequencies)
     shade = Curve("noise spectrum (log)", frequencies, spectrum, _SHADE) if spectrum.any() else None
-    options = {"xlim": (0, max_frequency)} | (
-        {"yscale": "log", "ylim": (1e-6 * peak, 3 * peak)} if peak else {}
-    )
-    return Panel(
-        "Filter function",
-        problem.units.of("ω", _rate_unit(result)),
-        "|Y(ω)|²",
-        curves,
-        options,
-        shade,
-    )
+
+    options: dict[str, Any] = {"xlim": (0, max_frequency)}
+    if peak:
+        options |= {"yscale": "log", "ylim": (1e-6 * peak, 3 * peak)}
+    xlabel = problem.units.of("ω", _rate_unit(result))
+    return Panel("Filter function", xlabel, "|Y(ω)|²", curves, options, shade)
 
 
 def detuning(result: Result) -> Panel:
+    """Return the panel of F(T)/T against a static detuning δ."""
     problem = result.problem
     drive = (problem.bounds[1][: problem.control_count] * problem.dynamics.control_rates).max()
     points = max(_MAX_RELATIVE_DETUNING * drive, 1 / problem.time.total) * _SCAN_POINTS
@@ -74,9 +69,10 @@ def detuning(result: Result) -> Panel:
 
 
 def drive_error(result: Result) -> Panel:
-    against = robustness.against_drive_error
+    """Return the panel of F(T)/T against a relative error in the amplitude of the drive."""
+    scan_qfi = robustness.against_drive_error
     return _robustness_panel(
-        "Against a drive error", "relative error", result, against, _MAX_DRIVE_ERROR * _SCAN_POINTS
+        "Against a drive error", "relative error", result, scan_qfi, _MAX_DRIVE_ERROR * _SCAN_POINTS
     )
 
 
@@ -84,12 +80,17 @@ def _robustness_panel(
     title: str,
     xlabel: str,
     result: Result,
-    against: Callable[..., MonteCarloEstimate],
+    scan_qfi: Callable[..., MonteCarloEstimate],
     points: Array,
 ) -> Panel:
-    problem, (baseline, label, line_style) = result.problem, baseline_of(result)
+    """Return the panel of F(T)/T at each of `points`, for the pulse and its baseline.
+
+    `scan_qfi` returns F(T) with shape (points, pulses).
+    """
+    problem = result.problem
+    baseline, label, line_style = baseline_of(result)
     pulses = np.array([result.pulse, baseline.pulse])
-    qfi = against(problem, pulses, points, result.seed)
+    qfi = scan_qfi(problem, pulses, points, result.seed)
     per_time = qfi.map(lambda values: values / problem.time.total)
     curves = [
         Curve(name, points, values, style, error_band(values, errors))
@@ -105,5 +106,6 @@ def _robustness_panel(
 
 
 def _rate_unit(result: Result) -> str | None:
+    """Return the unit of an angular frequency, or None if the problem has no unit of time."""
     unit = result.problem.units.time
     return None if unit is None else f"rad/{unit.replace('us', 'µs')}"

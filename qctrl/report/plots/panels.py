@@ -17,18 +17,22 @@ from qctrl.report.plots import style
 from qctrl.report.plots.charts import Curve, Panel
 
 PULSE_LABEL = "this pulse"
-# A curve of so few points shows them.
+# A curve with no more points than this has a marker at each.
 _MAX_MARKED_POINTS = 20
 
 
 def baseline_of(result: Result) -> tuple[Result, str, dict[str, Any]]:
-    """What a result is drawn beside, with its label and style."""
+    """Return the result that this one is compared with, its label and its line style.
+
+    It is the best standard sequence if there is one with pulses, and otherwise no control.
+    """
     if result.sequence is None or not result.sequence.pulse.any():
         return result.baseline, "no control", style.NO_CONTROL
     return result.sequence, result.sequence.stop_reason, style.SEQUENCE
 
 
 def pulse_panel(problem: Problem, pulse: Array, title: str = "Pulse") -> Panel:
+    """Return the panel of the controls u(t) of `pulse`, which has shape (steps, columns)."""
     times, controls = style.pulse_outline(problem, pulse)
     curves = [
         Curve(name, times, control, {"color": color, "linewidth": 0.9})
@@ -42,15 +46,19 @@ def pulse_panel(problem: Problem, pulse: Array, title: str = "Pulse") -> Panel:
 
 
 def time_label(problem: Problem) -> str:
+    """Return the label of a time axis, with the problem's unit if it has one."""
     return problem.units.of("t", problem.units.time)
 
 
 def pulse(result: Result) -> Panel:
+    """Return the panel of the result's controls u(t)."""
     return pulse_panel(result.problem, result.pulse)
 
 
 def information(result: Result) -> Panel:
-    problem, times = result.problem, result.problem.time.edges[1:]
+    """Return the panel of the QFI per time, F(t)/t, beside its baselines and its upper bound."""
+    problem = result.problem
+    times = problem.time.edges[1:]
     if len(problem.unknown_values) > 1:
         return _qfim_diagonal_panel(result)
     markers = {"marker": "o"} if len(times) <= _MAX_MARKED_POINTS else {}
@@ -73,12 +81,15 @@ def information(result: Result) -> Panel:
 
 
 def _qfim_diagonal_panel(result: Result) -> Panel:
-    problem, times, curves = result.problem, result.problem.time.edges[1:], []
-    controlled, free = (
+    """Return the panel of F_aa(t)/t for each parameter a, with and without control."""
+    problem = result.problem
+    times = problem.time.edges[1:]
+    curves = []
+    controlled, uncontrolled = (
         np.einsum("taa->at", matrices) / times for matrices in result.qfim_trajectories()
     )
     for name, with_control, without_control, color in zip(
-        map(style.symbol, problem.unknown_values), controlled, free, cycle(style.SPARE)
+        map(style.symbol, problem.unknown_values), controlled, uncontrolled, cycle(style.SPARE)
     ):
         curves.append(Curve(name, times, with_control, {"color": color}))
         curves.append(
@@ -86,12 +97,13 @@ def _qfim_diagonal_panel(result: Result) -> Panel:
                 f"{name}, no control", times, without_control, style.NO_CONTROL | {"color": color}
             )
         )
-    is_spread = controlled[:, -1].max() > 100 * controlled[:, -1].min() > 0
-    scale = {"yscale": "log"} if is_spread else {}
+    spans_decades = controlled[:, -1].max() > 100 * controlled[:, -1].min() > 0
+    scale = {"yscale": "log"} if spans_decades else {}
     return Panel("Each parameter", time_label(problem), "F_aa(t)/t", curves, scale)
 
 
 def window(result: Result) -> Panel:
+    """Return the panel of F(T)/T against the true value of the parameter, over the window."""
     baseline, label, line_style = baseline_of(result)
     curves = [_window_curve(PULSE_LABEL, result.fixed_pulse_window, style.THIS_PULSE)]
     if (single := result.window.single_rollout) is not None:
@@ -118,25 +130,30 @@ def error_band(values: Array, errors: Array | None) -> tuple[Array, Array] | Non
 
 
 def learning(result: Result) -> Panel:
-    problem, history, total = result.problem, result.history, result.problem.time.total
+    """Return the panel of the learning curve: the score against the steps, or a tuner's shots."""
+    problem = result.problem
+    history = result.history
+    total_time = problem.time.total
     x = history["evaluations" if result.tuning else "step"]
-    markers, ends = {"marker": "o"} if len(x) < _MAX_MARKED_POINTS else {}, x[[0, -1]]
+    markers = {"marker": "o"} if len(x) < _MAX_MARKED_POINTS else {}
+    ends = x[[0, -1]]
     if result.tuning:
-        before = np.full(2, result.tuning["objective_of_guess"] / total)
+        before = np.full(2, result.tuning["objective_of_guess"] / total_time)
         curves = [
-            Curve(PULSE_LABEL, x, history["score"] / total, style.THIS_PULSE),
+            Curve(PULSE_LABEL, x, history["score"] / total_time, style.THIS_PULSE),
             Curve("the model's pulse", ends, before, style.REFERENCE | {"linestyle": ":"}),
         ]
         return Panel("Tuning", "shots", "CFI/T on the device", curves, y_limits_from_zero(curves))
     baseline, label, line_style = baseline_of(result)
     curves = [
-        Curve("while searching", x, history["score"] / total, style.SEARCHING | markers),
-        Curve(PULSE_LABEL, x, history["best_score"] / total, style.THIS_PULSE | markers),
-        Curve(label, ends, np.full(2, baseline.score / total), line_style),
+        Curve("while searching", x, history["score"] / total_time, style.SEARCHING | markers),
+        Curve(PULSE_LABEL, x, history["best_score"] / total_time, style.THIS_PULSE | markers),
+        Curve(label, ends, np.full(2, baseline.score / total_time), line_style),
     ]
-    is_plain = name_of(problem.objective) == "qfi" and not problem.objective.penalised
-    return Panel("Best so far", "step", "F(T)/T" if is_plain else "score/T", curves)
+    is_qfi = name_of(problem.objective) == "qfi" and not problem.objective.penalised
+    return Panel("Best so far", "step", "F(T)/T" if is_qfi else "score/T", curves)
 
 
 def y_limits_from_zero(curves: list[Curve]) -> dict[str, Any]:
-    return {"ylim": (0, 1.08 * max(one.y.max() for one in curves) or 1)}
+    """Return the axis options for a y axis from zero to just above the highest curve."""
+    return {"ylim": (0, 1.08 * max(curve.y.max() for curve in curves) or 1)}

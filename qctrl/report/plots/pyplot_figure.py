@@ -10,13 +10,15 @@ from matplotlib.figure import Figure
 
 from qctrl.report.plots.style import DPI, styled
 
-# Of a picture in a notebook, which has twice as many for sharp screens.
+# A notebook shows a figure at this scale. The image has twice the resolution, for sharp screens.
 _PIXELS_PER_INCH = 105
 
 
 class _ShownOnce(Figure):
+    """A figure that keeps qctrl's style whenever it is drawn, and appears once in a notebook."""
+
     def draw(self, renderer: Any) -> None:
-        """Ticks are made while drawing, and would take the user's settings."""
+        """Draw in qctrl's style. Ticks are made only now, and would take the user's settings."""
         with styled():
             super().draw(renderer)
 
@@ -26,7 +28,10 @@ class _ShownOnce(Figure):
             super().savefig(*arguments, **options)
 
     def _ipython_display_(self) -> None:
-        """A cell shows its value, and then each figure that is still open."""
+        """Display the figure in a notebook, and close it.
+
+        A cell shows its value and then each figure that is still open, so it would appear twice.
+        """
         from IPython.display import Image, display
 
         buffer = io.BytesIO()
@@ -36,4 +41,5 @@ class _ShownOnce(Figure):
 
 
 def pyplot_figure(**options: Any) -> Figure:
+    """Return a new figure that pyplot manages. `options` go to `pyplot.figure`."""
     return pyplot.figure(FigureClass=_ShownOnce, **options)

@@ -13,10 +13,11 @@ from qctrl.core.arrays import Array
 from qctrl.problem.problem import Problem
 
 # The widths in inches of one column and of the page, as in Physical Review.
-COLUMN_WIDTH, PAGE_WIDTH = 3.375, 7.0
+COLUMN_WIDTH = 3.375
+PAGE_WIDTH = 7.0
 DPI = 300
 
-# From the palettes of Okabe and Ito and of Tol, which stay distinct for colour-blind readers.
+# The colours are those of Okabe and Ito and of Tol, which stay distinct for colour-blind readers.
 THIS_PULSE: dict[str, Any] = {"color": "#0072B2"}
 SEARCHING: dict[str, Any] = {"color": "#A6C8E0", "linewidth": 0.7}
 NETWORK: dict[str, Any] = {"color": "#AA4499"}
@@ -39,7 +40,7 @@ METHODS = {
     "no control": NO_CONTROL["color"],
 }
 CONTROLS = ["#CC3311", "#332288", "#C9A800", "#EE99AA", "#9988DD", "#117733"]
-# For whatever has no colour of its own.
+# These are for curves that have no colour of their own.
 SPARE = ["#661100", "#01665E", "#7B3294", "#CC6677", "#8C6D31", "#6699CC", "#444444", "#F781BF"]
 
 _SETTINGS: dict[Any, Any] = {
@@ -73,12 +74,15 @@ def styled() -> Any:
 
 
 def escape_mathtext(text: str) -> str:
-    """A user's text, in which $ is only a character and does not start mathematics."""
+    """Return `text` with each $ escaped, so that Matplotlib does not read it as mathematics."""
     return text.replace("$", r"\$")
 
 
 def typeset(text: str) -> str:
-    """Labels are plain text, as the CSV files have them. This sets their symbols as mathematics."""
+    """Return a label with its symbols marked up as Matplotlib mathtext.
+
+    Labels are kept as plain text, which is how the CSV files have them.
+    """
 
     def mathematics(found: re.Match[str]) -> str:
         return "$" + re.sub(r"_([A-Za-z0-9]+)", r"_{\1}", found[0]).replace("²", "^2") + "$"
@@ -87,7 +91,7 @@ def typeset(text: str) -> str:
 
 
 def symbol(name: str) -> str:
-    """The Greek letter that a parameter is named after, if any."""
+    """Return the Greek letter that a parameter is named after, or else its name."""
     try:
         return unicodedata.lookup(f"GREEK SMALL LETTER {name}") if name.islower() else name
     except KeyError:
@@ -95,11 +99,15 @@ def symbol(name: str) -> str:
 
 
 def unknown_symbol(problem: Problem) -> str:
+    """Return the symbol of the problem's first unknown parameter."""
     return symbol(next(iter(problem.unknown_values)))
 
 
 def pulse_outline(problem: Problem, pulse: Array) -> tuple[Array, Array]:
-    """Times and controls (times, controls) that trace a pulse, with its jumps upright."""
+    """Return the times (points,) and the controls (points, controls) that trace a pulse.
+
+    Both ends of every step are included, so that a jump is drawn as a vertical line.
+    """
     samples = 2 if problem.pulse.constant else int(np.clip(3000 // problem.time.steps, 5, 61))
     steps = np.arange(problem.time.steps).repeat(samples)
     within = np.tile(np.linspace(0, 1, samples), problem.time.steps)

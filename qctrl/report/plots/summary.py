@@ -23,21 +23,30 @@ _PANELS: dict[str, Callable[[Result], Panel]] = {
 
 
 def panels_of(result: Result, names: Sequence[str] = ()) -> list[Panel]:
-    """By default those that say something of this result."""
-    dynamics, is_single = result.problem.dynamics, len(result.problem.unknown_values) == 1
-    usual = ["pulse", "information", *["window"] * is_single, *["learning"] * bool(result.history)]
-    is_small = is_single and dynamics.levels <= FEW_LEVELS and not dynamics.unknowns[0].is_rate
-    possible = usual + ["detuning", "drive_error", "filter"] * is_small
+    """Return the named panels of a result, or by default those that are informative for it."""
+    dynamics = result.problem.dynamics
+    has_one_unknown = len(result.problem.unknown_values) == 1
+    basic = [
+        "pulse",
+        "information",
+        *["window"] * has_one_unknown,
+        *["learning"] * bool(result.history),
+    ]
+    can_scan_robustness = (
+        has_one_unknown and dynamics.levels <= FEW_LEVELS and not dynamics.unknowns[0].is_rate
+    )
+    available = basic + ["detuning", "drive_error", "filter"] * can_scan_robustness
     for name in names:
-        if not isinstance(name, str) or name not in possible:
+        if not isinstance(name, str) or name not in available:
             raise InputError(
-                f"panel={brief(name)} must be one that this result has: {', '.join(possible)}"
+                f"panel={brief(name)} must be one that this result has: {', '.join(available)}"
             )
     is_driven = dynamics.ensemble is not None or dynamics.signals.frequency > 0
-    return [_PANELS[name](result) for name in names or (possible if is_driven else usual)]
+    return [_PANELS[name](result) for name in names or (available if is_driven else basic)]
 
 
 def summary_chart(result: Result, title: str, names: Sequence[str] = ()) -> Chart:
+    """Return the chart of a result's panels. The first is wide where that fills the grid."""
     first, *others = panels_of(result, names)
     count = 1 + len(others)
     is_wide = count in (3, 5, 7) or (count == 6 and not names)

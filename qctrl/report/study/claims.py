@@ -30,10 +30,13 @@ _PAPER_SETTINGS = {*PAPER_CROSSOVERS, "gaussian_dephasing", "gaussian_emission"}
 _NETWORKS = ("a3c", "a3c_ppo", "a3c_paper", "a3c_ppo_paper")
 # A lead smaller than this fraction is a tie.
 _TIE_TOLERANCE = 1e-4
+# A network generalises if its single rollout has this fraction of the gain of its best trial.
 _MIN_GAIN_FRACTION = 0.5
 
 
 class Claim(NamedTuple):
+    """A row of the table of claims: the paper's statement, what was measured, and the verdict."""
+
     claim: str
     setting: str
     measured: str
@@ -41,12 +44,14 @@ class Claim(NamedTuple):
 
 
 def is_paper_setting(setting: StudySetting) -> bool:
+    """Return whether `setting` is one of the presets that reproduce the paper."""
     return setting.is_preset and setting.name in _PAPER_SETTINGS
 
 
 def check_claims(
     settings: Sequence[StudySetting], costs: Mapping[str, Array] | None
 ) -> list[Claim]:
+    """Return a verdict on each claim of the paper that the runs or the `costs` can test."""
     presets = list(filter(is_paper_setting, settings))
     claims = [
         claim
@@ -56,8 +61,8 @@ def check_claims(
             _convergence_claims,
             _beats_grape_claims,
         )
-        for s in presets
-        for claim in check(s)
+        for setting in presets
+        for claim in check(setting)
     ]
     if costs is not None:
         for name, power in ((LEARNING, 1), (GRAPE, 3)):
@@ -72,18 +77,16 @@ def check_claims(
 
 
 def crossover(challenger: WindowScan, baseline: WindowScan) -> float | None:
-    """The first Δω from which the challenger's mean stays ahead, or None if it never does."""
-    (half_widths, ours), (_, theirs) = (
-        challenger.mean_by_half_width(),
-        baseline.mean_by_half_width(),
-    )
-    behind = np.flatnonzero(ours <= theirs * (1 + _TIE_TOLERANCE))
+    """Return the first Δω from which the challenger's window mean stays ahead, or None."""
+    half_widths, challenger_means = challenger.mean_by_half_width()
+    _, baseline_means = baseline.mean_by_half_width()
+    behind = np.flatnonzero(challenger_means <= baseline_means * (1 + _TIE_TOLERANCE))
     first = behind[-1] + 1 if len(behind) else 0
-    return float(half_widths[first]) if first < len(ours) else None
+    return float(half_widths[first]) if first < len(challenger_means) else None
 
 
 def effort_to_reach(method: StudyMethod, level: float) -> tuple[float, float]:
-    """The median episodes and seconds until the mean score of the episodes reaches `level`."""
+    """Return the median episodes and seconds until the episodes' mean score reaches `level`."""
     efforts = []
     for run in method.runs:
         history = run.result.history
@@ -99,12 +102,13 @@ def effort_to_reach(method: StudyMethod, level: float) -> tuple[float, float]:
 
 
 def _network_and_grapes(setting: StudySetting) -> tuple[StudyMethod | None, list[StudyMethod]]:
-    """The network to judge, A3C if it was run, and the versions of GRAPE to hold it against."""
+    """Return the network to test, A3C if it was run, and the versions of GRAPE to compare with."""
     network = next(filter(None, map(setting.method, _NETWORKS)), None)
     return network, list(filter(None, map(setting.method, ("grape_paper", "grape"))))
 
 
 def _verdict(outcomes: Mapping[str, bool]) -> str:
+    """Return the verdict on a claim, given whether it holds against each named baseline."""
     held = " and ".join(name for name, holds in outcomes.items() if holds)
     failed = " or ".join(name for name, holds in outcomes.items() if not holds)
     if held and failed:
@@ -113,12 +117,20 @@ def _verdict(outcomes: Mapping[str, bool]) -> str:
 
 
 def _withheld_verdict(methods: Sequence[StudyMethod]) -> str | None:
-    """In place of a verdict: a method that was held back proves nothing, either way."""
-    causes = [f"{m.algo} ran with {' '.join(m.handicaps)}" for m in methods if m.handicaps]
+    """Return the reason to give no verdict, or None if every method ran at full strength.
+
+    A method with a handicap proves nothing, either way.
+    """
+    causes = [
+        f"{method.algo} ran with {' '.join(method.handicaps)}"
+        for method in methods
+        if method.handicaps
+    ]
     return f"no verdict: {'; '.join(causes)}" if causes else None
 
 
 def _crossover_claims(setting: StudySetting) -> Iterator[Claim]:
+    """Yield the claim that A3C's window mean overtakes GRAPE's by the paper's Δω."""
     network, grapes = _network_and_grapes(setting)
     if setting.name not in PAPER_CROSSOVERS or network is None or not grapes:
         return
@@ -127,18 +139,29 @@ def _crossover_claims(setting: StudySetting) -> Iterator[Claim]:
     if setting.shifted is not None:
         baselines["the shifted pulse"] = setting.shifted
     found = {name: crossover(network.window, scan) for name, scan in baselines.items()}
-    parts = [f"{name} {'never' if at is None else f'from {at:.2f}'}" for name, at in found.items()]
+    parts = [
+        f"{name} {'never' if half_width is None else f'from {half_width:.2f}'}"
+        for name, half_width in found.items()
+    ]
     yield Claim(
         f"A3C's mean beats GRAPE's {f'beyond Δω ≈ {stated}' if stated else 'at every Δω'}",
         setting.name,
         f"{network.label} leads {', '.join(parts)}",
         _withheld_verdict([network, *grapes])
-        or _verdict({name: at is not None and at <= stated + 1e-9 for name, at in found.items()}),
+        or _verdict(
+            {
+                name: half_width is not None and half_width <= stated + 1e-9
+                for name, half_width in found.items()
+            }
+        ),
     )
 
 
 def _generalization_claims(setting: StudySetting) -> Iterator[Claim]:
-    """Yield how much of a network's gain over a fixed pulse its single rollout has."""
+    """Yield the claim that one network serves many values of ω.
+
+    The verdict says how much of the network's gain over a fixed pulse its single rollout has.
+    """
     network, grapes = _network_and_grapes(setting)
     if network is None or not network.has_policy or not grapes:
         return
@@ -160,9 +183,12 @@ def _generalization_claims(setting: StudySetting) -> Iterator[Claim]:
 
 
 def _convergence_claims(setting: StudySetting) -> Iterator[Claim]:
+    """Yield the claim that A3C+PPO converges sooner than A3C, for each pair that was run."""
     for names in (("a3c", "a3c_ppo"), ("a3c_paper", "a3c_ppo_paper")):
         methods = [
-            m for m in map(setting.method, names) if m and all(r.result.history for r in m.runs)
+            method
+            for method in map(setting.method, names)
+            if method and all(run.result.history for run in method.runs)
         ]
         if setting.name not in _PPO_SOONER or len(methods) < 2:
             continue
@@ -171,22 +197,24 @@ def _convergence_claims(setting: StudySetting) -> Iterator[Claim]:
         end = min(
             np.median([curve[-1 - len(curve) // 20 :].mean() for curve in runs]) for runs in curves
         )
-        plain, ppo = (effort_to_reach(method, start + 0.9 * (end - start)) for method in methods)
-        verdicts = {
-            2: "holds",
-            1: f"holds in {'episodes' if ppo[0] < plain[0] else 'seconds'} only",
-        }
+        level = start + 0.9 * (end - start)
+        a3c_episodes, a3c_seconds = effort_to_reach(methods[0], level)
+        ppo_episodes, ppo_seconds = effort_to_reach(methods[1], level)
+        if ppo_episodes < a3c_episodes:
+            verdict = "holds" if ppo_seconds < a3c_seconds else "holds in episodes only"
+        else:
+            verdict = "holds in seconds only" if ppo_seconds < a3c_seconds else "does not hold"
         yield Claim(
             "A3C+PPO converges sooner than A3C",
             setting.name,
-            f"90% of the rise: {names[1]} {ppo[0]:,.0f} episodes in {ppo[1]:.0f} s, "
-            f"{names[0]} {plain[0]:,.0f} in {plain[1]:.0f} s",
-            _withheld_verdict(methods)
-            or verdicts.get((ppo[0] < plain[0]) + (ppo[1] < plain[1]), "does not hold"),
+            f"90% of the rise: {names[1]} {ppo_episodes:,.0f} episodes in {ppo_seconds:.0f} s, "
+            f"{names[0]} {a3c_episodes:,.0f} in {a3c_seconds:.0f} s",
+            _withheld_verdict(methods) or verdict,
         )
 
 
 def _beats_grape_claims(setting: StudySetting) -> Iterator[Claim]:
+    """Yield the claim that A3C reaches a higher F(T)/T than GRAPE with coarse time steps."""
     network, grapes = _network_and_grapes(setting)
     if setting.name in _BEATS_GRAPE and network is not None and grapes:
         values = {method.label: method.median("qfi_per_time") for method in (network, *grapes)}
@@ -197,8 +225,8 @@ def _beats_grape_claims(setting: StudySetting) -> Iterator[Claim]:
             _withheld_verdict([network, *grapes])
             or _verdict(
                 {
-                    g.label: values[network.label] > values[g.label] * (1 + _TIE_TOLERANCE)
-                    for g in grapes
+                    grape.label: values[network.label] > values[grape.label] * (1 + _TIE_TOLERANCE)
+                    for grape in grapes
                 }
             ),
         )

@@ -28,12 +28,16 @@ from qctrl.report.plots.style import (
 from qctrl.report.study.cost import STEPS, scaling_exponent
 from qctrl.report.study.runs import StudyMethod, StudySetting
 
-_ANALYTIC, _DASHED = "analytic, for u_z = −ω/2", REFERENCE | {"linestyle": (0, (5, 5))}
+_ANALYTIC = "analytic, for u_z = −ω/2"
+_DASHED = REFERENCE | {"linestyle": (0, (5, 5))}
 MAX_METHODS = 12
 
 
 def comparison_chart(name: str, setting: StudySetting, square_grape: float | None) -> Chart:
-    """`square_grape` is GRAPE's F(T)/T with square pulses, for a setting with shaped ones."""
+    """Return the chart that compares the methods of a setting.
+
+    `square_grape` is GRAPE's F(T)/T with square pulses, for a setting with shaped ones.
+    """
     styles = _styles(setting)
     panels = [_learning_panel(setting, styles, square_grape)]
     if setting.has_window:
@@ -42,14 +46,16 @@ def comparison_chart(name: str, setting: StudySetting, square_grape: float | Non
 
 
 def pulses_chart(name: str, setting: StudySetting) -> Chart:
+    """Return the chart of the best pulse of each method."""
     panels = [
-        pulse_panel(m.best.result.problem, m.best.result.pulse, m.label)
-        for m in _plotted_methods(setting)
+        pulse_panel(method.best.result.problem, method.best.result.pulse, method.label)
+        for method in _plotted_methods(setting)
     ]
     return Chart(name, f"{setting.name}: the best pulse of each method", panels, height=0.9)
 
 
 def cost_chart(costs: Mapping[str, Array]) -> Chart:
+    """Return the chart of the seconds that one step of each method takes, against N."""
     curves = [
         Curve(
             f"{name}: ∝ N^{scaling_exponent(seconds):.2f}",
@@ -66,8 +72,12 @@ def cost_chart(costs: Mapping[str, Array]) -> Chart:
 
 
 def transverse_optimum(problem: Problem, times: Array) -> Array | None:
-    """F(t)/t = 2(e^(−γt) + γt − 1)/(γ²t), if the dephasing is along the probe |+⟩."""
-    noise, system = problem.noise, problem.system
+    """Return the analytic F(t)/t at `times` for dephasing along the probe |+⟩, or else None.
+
+    With the control u_z = −ω/2, F(t)/t = 2(e^(−γt) + γt − 1)/(γ²t).
+    """
+    noise = problem.noise
+    system = problem.system
     if not (isinstance(noise, Dephasing) and isinstance(system, Qubit) and noise.gamma > 0):
         return None
     along_x = math.isclose(abs(math.sin(noise.theta) * math.cos(noise.phi)), 1)
@@ -80,15 +90,19 @@ def transverse_optimum(problem: Problem, times: Array) -> Array | None:
 
 
 def _plotted_methods(setting: StudySetting) -> list[StudyMethod]:
+    """Return the `MAX_METHODS` methods with the highest median score, in their original order."""
     best = sorted(setting.methods, key=lambda method: -method.median("score"))[:MAX_METHODS]
     return [method for method in setting.methods if any(method is kept for kept in best)]
 
 
 def _styles(setting: StudySetting) -> list[tuple[StudyMethod, str, dict[str, Any]]]:
-    """Each method with its label, which says what it is told, and its line."""
-    methods, styles = _plotted_methods(setting), []
+    """Return each plotted method with its label and its line style.
+
+    The label says whether the method is told the true value of the parameter.
+    """
+    styles = []
     spare = cycle(SPARE)
-    for method in methods:
+    for method in _plotted_methods(setting):
         label = method.label
         if setting.has_window:
             label += (
@@ -104,40 +118,47 @@ def _styles(setting: StudySetting) -> list[tuple[StudyMethod, str, dict[str, Any
 
 
 def _learning_panel(setting: StudySetting, styles: list[Any], square_grape: float | None) -> Panel:
-    total, curves = setting.problem.time.total, []
+    """Return the panel of learning curves: the median over seeds, in a band that spans them."""
+    total_time = setting.problem.time.total
+    curves = []
     for method, label, style in styles:
         histories = [run.result.history for run in method.runs if run.result.history]
         if histories:
             # A network is shown by the mean of its episodes, a search by its best pulse so far.
             column = "score" if method.has_policy else "best_score"
             counts = [
-                np.maximum(h["evaluations"], h["step"] + (h["step"][0] == 0)) for h in histories
+                np.maximum(history["evaluations"], history["step"] + (history["step"][0] == 0))
+                for history in histories
             ]
-            x = np.unique(
-                np.geomspace(min(c[0] for c in counts), max(c[-1] for c in counts), 150).round()
-            )
+            first = min(count[0] for count in counts)
+            last = max(count[-1] for count in counts)
+            x = np.unique(np.geomspace(first, last, 150).round())
             scores = np.array(
-                [np.interp(x, c, h[column]) / total for c, h in zip(counts, histories, strict=True)]
+                [
+                    np.interp(x, count, history[column]) / total_time
+                    for count, history in zip(counts, histories, strict=True)
+                ]
             )
             band = (scores.min(axis=0), scores.max(axis=0)) if len(scores) > 1 else None
             curves.append(Curve(label, x, np.median(scores, axis=0), style, band))
-    span = np.array([1, max([10, *(one.x[-1] for one in curves)])])
-    no_control = setting.problem.simulator.score(setting.problem.no_control()[None])[0] / total
+    span = np.array([1, max([10, *(curve.x[-1] for curve in curves)])])
+    no_control = setting.problem.simulator.score(setting.problem.no_control()[None])[0] / total_time
     curves.append(Curve("no control", span, np.full(2, no_control), NO_CONTROL))
     if square_grape is not None:
         style = REFERENCE | {"linestyle": ":"}
         curves.append(Curve("grape with square pulses", span, np.full(2, square_grape), style))
-    plain = all(method.maximizes_qfi for method, *_ in styles)
+    is_qfi = all(method.maximizes_qfi for method, *_ in styles)
     return Panel(
-        "Learning", "pulses simulated", "F(T)/T" if plain else "score/T", curves, {"xscale": "log"}
+        "Learning", "pulses simulated", "F(T)/T" if is_qfi else "score/T", curves, {"xscale": "log"}
     )
 
 
 def _information_panel(setting: StudySetting, styles: list[Any]) -> Panel:
+    """Return the panel of F(t)/t for the best pulse of each method."""
     times = setting.problem.time.edges[1:]
     curves = [
-        Curve(label, times, m.best.result.qfi_trajectory / times, style)
-        for m, label, style in styles
+        Curve(label, times, method.best.result.qfi_trajectory / times, style)
+        for method, label, style in styles
     ]
     result = styles[0][0].best.result
     curves.append(Curve("no control", times, result.no_control_trajectory / times, NO_CONTROL))
@@ -149,7 +170,9 @@ def _information_panel(setting: StudySetting, styles: list[Any]) -> Panel:
 
 
 def _generalization_panels(setting: StudySetting, styles: list[Any]) -> list[Panel]:
-    problem, name = setting.problem, unknown_symbol(setting.problem)
+    """Return the panels of F(T)/T at each value in the window, and of its mean over ± Δω."""
+    problem = setting.problem
+    name = unknown_symbol(problem)
     scans = [(label, method.window, style) for method, label, style in styles]
     scans += [
         (f"{method.label}, a single rollout", method.single_rollout, style | SINGLE_ROLLOUT)
@@ -163,16 +186,15 @@ def _generalization_panels(setting: StudySetting, styles: list[Any]) -> list[Pan
         shift = "u_z − δω/2" if isinstance(problem.system, Qubit) else "shifted"
         style = {"color": METHODS["grape"], "linestyle": ":", "linewidth": 2}
         scans.append((f"GRAPE pulse, {shift} (told {name})", setting.shifted, style))
-    if (
-        analytic := transverse_optimum(problem, np.full(len(no_control.omega), problem.time.total))
-    ) is not None:
+    analytic = transverse_optimum(problem, np.full(len(no_control.omega), problem.time.total))
+    if analytic is not None:
         scans.append((_ANALYTIC, WindowScan(no_control.omega, analytic), _DASHED))
-    each = [Curve(label, scan.omega, scan.qfi_per_time, style) for label, scan, style in scans]
+    pointwise = [Curve(label, scan.omega, scan.qfi_per_time, style) for label, scan, style in scans]
     means = []
     for label, scan, style in scans:
         half_widths, values = scan.mean_by_half_width()
         means.append(Curve(label, half_widths, values, style))
     return [
-        Panel(f"At other values of {name}", name, "F(T)/T", each),
+        Panel(f"At other values of {name}", name, "F(T)/T", pointwise),
         Panel(f"Mean over ± Δ{name}", f"Δ{name}", "⟨F(T)/T⟩", means),
     ]

@@ -14,11 +14,15 @@ from qctrl.core.arrays import Array
 from qctrl.problem.problem import Problem
 
 STEPS = np.array([10, 30, 100, 300, 1000, 3000])
-GRAPE, LEARNING = "GRAPE iteration", "A3C epoch of 16 episodes"
+GRAPE = "GRAPE iteration"
+LEARNING = "A3C epoch of 16 episodes"
 
 
 def measure_costs() -> dict[str, Array]:
-    """Seconds at each of `STEPS` on the default qubit, as the least of several timings."""
+    """Return the seconds of one GRAPE iteration and one A3C epoch, for each N in `STEPS`.
+
+    Each is the minimum of several timings on the default qubit.
+    """
     from qctrl.algos.rl.learner import Learner
     from qctrl.algos.torch_settings import training_mode
 
@@ -38,6 +42,6 @@ def measure_costs() -> dict[str, Array]:
 
 
 def scaling_exponent(seconds: Array) -> float:
-    """p in cost ∝ N^p, from N = 100 on, where fixed overheads have faded."""
+    """Return p in cost ∝ N^p, fitted from N = 100 on, where fixed overheads have faded."""
     large = STEPS >= 100
     return float(np.polyfit(np.log(STEPS[large]), np.log(seconds[large]), 1)[0])

@@ -17,6 +17,7 @@ Summary = Mapping[str, Any]
 
 
 def describe_finding(setting: StudySetting) -> str:
+    """Return a sentence that names the best method of a setting and what it reaches."""
     return (
         _single_parameter_finding(setting)
         if setting.has_window
@@ -25,31 +26,35 @@ def describe_finding(setting: StudySetting) -> str:
 
 
 def stored_objective_value(summary: Summary, key: str = "value") -> float:
-    """The objective's. JSON has null for the infinity of a singular matrix."""
+    """Return an entry of the objective in a run's `result.json`, by default its value.
+
+    JSON has null for the infinity that a singular Fisher matrix gives.
+    """
     value = summary["objective"][key]
     return math.inf if value is None else float(value)
 
 
 def _median(method: StudyMethod, quantity: Callable[[Summary], float]) -> float:
+    """Return the median over a method's runs of a `quantity` from their summaries."""
     return float(np.median([quantity(run.summary) for run in method.runs]))
 
 
 def _single_parameter_finding(setting: StudySetting) -> str:
+    """Return a sentence on the highest F(T)/T, led by the highest CFI/T if the readout matters."""
     best = max(setting.methods, key=lambda method: method.median("qfi_per_time"))
-    value, summary, total = (
-        best.median("qfi_per_time"),
-        best.runs[0].summary,
-        setting.problem.time.total,
-    )
-    baseline, baseline_phrase = qfi_baseline(summary) / total, "with no control"
+    value = best.median("qfi_per_time")
+    summary = best.runs[0].summary
+    total_time = setting.problem.time.total
+    baseline = qfi_baseline(summary) / total_time
+    baseline_phrase = "with no control"
     if summary.get("qfi_sequence", 0) > summary["qfi_no_control"]:
         baseline_phrase = f"of {summary['sequence']}"
     factor = gain_over_baseline(value, baseline)
     # The median of several runs is at least as precise as a typical one of them.
-    error = _median(best, lambda one: one.get("qfi_per_time_error", 0.0))
-    gain_error = _median(best, lambda one: one.get("gain_error") or 0.0)
+    error = _median(best, lambda stored: stored.get("qfi_per_time_error", 0.0))
+    gain_error = _median(best, lambda stored: stored.get("gain_error") or 0.0)
     baseline_key = "qfi_no_control" if baseline_phrase == "with no control" else "qfi_sequence"
-    baseline_error = summary.get(f"{baseline_key}_error", 0.0) / total
+    baseline_error = summary.get(f"{baseline_key}_error", 0.0) / total_time
     comparison = (
         f"which is {with_error(factor, gain_error, 3)} times the "
         f"{with_error(baseline, baseline_error, 4)} {baseline_phrase}"
@@ -59,7 +64,7 @@ def _single_parameter_finding(setting: StudySetting) -> str:
     sentence = f"{best.label} reaches F(T)/T = {with_error(value, error, 4)}, {comparison}."
     cfi_per_time = {
         method.label: float(np.median([run.result.readable_information for run in method.runs]))
-        / total
+        / total_time
         for method in setting.methods
         if method.runs[0].result.problem.fixed_measurement or not setting.problem.readout.is_perfect
     }
@@ -73,7 +78,11 @@ def _single_parameter_finding(setting: StudySetting) -> str:
 
 
 def _multiparameter_finding(setting: StudySetting) -> str:
-    """Tr W F⁻¹ may be out of reach, so methods are compared by what single shots can give."""
+    """Return a sentence on the method with the lowest weighted sum of variances.
+
+    Tr W F⁻¹ may be out of reach, so methods are compared by what measurements of single shots can
+    give: the Nagaoka–Hayashi bound, or the objective itself if it is the CFI.
+    """
 
     def reachable(summary: Summary) -> float:
         is_measured = summary["objective"]["name"] == "cfi"

@@ -31,7 +31,7 @@ from qctrl.store.formats.files import csv_text, write_atomically
 from qctrl.store.formats.run_folder import versions
 
 PAGE_FILE = "report.html"
-# Past this many settings, the rest are only in the table.
+# Only this many settings are plotted. The rest appear only in the table.
 MAX_SETTINGS = 40
 _COLUMNS = (
     "setting",
@@ -56,7 +56,13 @@ def write_report(
     left_out: Sequence[str],
     costs: Mapping[str, Array] | None,
 ) -> Path:
+    """Write the page, its plots and its CSV files to `folder`, and return the page's path.
+
+    `source` names where the runs came from, and `left_out` says why any of them were skipped.
+    """
+
     def publish(name: str, make_chart: Callable[[], Chart]) -> dict[str, str] | None:
+        """Write the files of a chart, and return what the page shows of it, or None on failure."""
         with console.optional_plot(name):
             chart = make_chart()
             files = chart.files()
@@ -83,14 +89,16 @@ def write_report(
                 "id": name,
                 "name": setting.name,
                 "settings": described,
-                "changes": {m.label: _changes(m) for m in setting.methods if m.changes},
+                "changes": {
+                    method.label: _changes(method) for method in setting.methods if method.changes
+                },
                 "figures": [figure for figure in figures if figure is not None],
             }
         )
 
     results = [_result_row(setting, method) for setting in settings for method in setting.methods]
     claims = check_claims(settings, costs)
-    # Later columns go last here, where programs may count on the places of the others.
+    # Newer columns go last in the CSV file, since programs may rely on the places of the others.
     write_atomically(
         folder / "results.csv",
         csv_text(
@@ -107,7 +115,11 @@ def write_report(
         columns=_COLUMNS,
         results=results,
         findings=[(setting.name, describe_finding(setting)) for setting in settings],
-        has_networks=any(s.has_window and m.has_policy for s in settings for m in s.methods),
+        has_networks=any(
+            setting.has_window and method.has_policy
+            for setting in settings
+            for method in setting.methods
+        ),
         claims=claims,
         sections=sections,
         cost=None if costs is None else publish("cost", partial(cost_chart, costs)),
@@ -120,7 +132,10 @@ def write_report(
 
 
 def _square_grape(setting: StudySetting) -> float | None:
-    """The paper holds its Gaussian pulses against GRAPE with square ones."""
+    """Return GRAPE's F(T)/T with square pulses, for a setting of the paper with shaped ones.
+
+    The paper compares its Gaussian pulses with that value. Other settings give None.
+    """
     problem = setting.problem
     if not is_paper_setting(setting) or problem.pulse.constant:
         return None
@@ -131,47 +146,49 @@ def _square_grape(setting: StudySetting) -> float | None:
 
 
 def _result_row(setting: StudySetting, method: StudyMethod) -> list[str]:
+    """Return a method's row of the table of results, in the order of `_COLUMNS`."""
     runs = method.runs
     first = runs[0].summary
     if setting.has_window:
-        median, each = _median_and_values([run.summary for run in runs], "qfi_per_time")
+        median, per_seed = _median_and_values([run.summary for run in runs], "qfi_per_time")
         no_control = f"{first['qfi_no_control'] / setting.problem.time.total:#.5g}"
-        figures = [
+        results = [
             median,
             no_control,
-            each,
+            per_seed,
             *_median_and_values([run.summary["window"] for run in runs], "mean"),
         ]
     else:
-        median, each = _median_and_values([run.summary["objective"] for run in runs], "value")
-        # A measurement that was made for a pulse is no fair one without it.
+        median, per_seed = _median_and_values([run.summary["objective"] for run in runs], "value")
+        # A measurement that was optimised for a pulse gives no fair baseline without that pulse.
         no_control = (
             ""
             if runs[0].result.has_own_measurement
             else f"{stored_objective_value(first, 'no_control'):#.5g}"
         )
-        figures = [f"{first['objective']['name']}: {median}", no_control, each, "", ""]
+        results = [f"{first['objective']['name']}: {median}", no_control, per_seed, "", ""]
     rollouts = ("", "")
     if setting.has_window and method.has_policy:
         scans = [run.single_rollout for run in runs]
         rollouts = _median_and_values(
-            [{"mean": one.mean, "mean_error": one.mean_error} for one in scans], "mean"
+            [{"mean": scan.mean, "mean_error": scan.mean_error} for scan in scans], "mean"
         )
     seeds = " ".join(str(run.result.seed) for run in runs)
     seconds = f"{method.median('seconds'):.1f}"
-    return [setting.name, method.label, seeds, *figures, *rollouts, seconds, _changes(method)]
+    return [setting.name, method.label, seeds, *results, *rollouts, seconds, _changes(method)]
 
 
 def _changes(method: StudyMethod) -> str:
+    """Return the method's non-default settings as `key=value` text."""
     return " ".join(f"{key}={brief(value)}" for key, value in method.changes.items())
 
 
 def _median_and_values(summaries: Sequence[Mapping[str, Any]], key: str) -> tuple[str, str]:
-    """Return the median of a figure over the runs, and each run's value with any error."""
-    values = [math.inf if one[key] is None else one[key] for one in summaries]
-    errors = [one.get(f"{key}_error") for one in summaries]
-    each = (
+    """Return, as text, the median of `key` over the runs, and each run's value and error."""
+    values = [math.inf if summary[key] is None else summary[key] for summary in summaries]
+    errors = [summary.get(f"{key}_error") for summary in summaries]
+    per_run = (
         with_concise_error(value, error, 4) if error else f"{value:#.4g}"
         for value, error in zip(values, errors, strict=True)
     )
-    return f"{np.median(values):#.5g}", " ".join(each)
+    return f"{np.median(values):#.5g}", " ".join(per_run)

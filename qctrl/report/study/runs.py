@@ -23,20 +23,23 @@ from qctrl.store.formats.config_file import flatten, load_config
 from qctrl.store.formats.run_folder import CONFIG_FILE, load_result, read_summary
 from qctrl.store.labels import as_params, changes, problem_words
 
-# What makes a setting. The objective is part of the method: robust and plain pulses are compared.
+# These groups define a setting. The objective belongs to the method, so that robust and plain
+# pulses are compared with each other.
 _SETTING_KEYS = ("system", "noise", "pulse", "time", "window", "unknowns", "readout")
 _BUDGETS = ("epochs", "iterations")
 
 
 @dataclass(frozen=True)
 class StudyRun:
+    """A finished run: its result, and the contents of its `result.json` and `config.yaml`."""
+
     result: Result
     summary: Mapping[str, Any]
     config: Mapping[str, Any]
 
     @property
     def window(self) -> WindowScan:
-        """As stored, which spares a policy from generating its pulses again."""
+        """The stored window scan, which spares a policy from generating its pulses again."""
         stored = self.summary["window"]
         return WindowScan(np.array(stored["omega"]), np.array(stored["qfi_per_time"]))
 
@@ -68,6 +71,7 @@ class StudyMethod:
 
     @property
     def maximizes_qfi(self) -> bool:
+        """Whether the method's objective is F(T) itself."""
         return bool(self.runs[0].summary["objective"]["name"] == "qfi")
 
     @cached_property
@@ -78,7 +82,10 @@ class StudyMethod:
 
     @property
     def handicaps(self) -> list[str]:
-        """The changes that may hold the method back: all but workers and a larger budget."""
+        """The changed settings that may hold the method back, as `key=value`.
+
+        Only the number of workers and a larger budget count as harmless.
+        """
         schema: Any = REGISTRIES["algo"].classes.get(self.algo)
 
         def is_harmless(key: str, value: str) -> bool:
@@ -87,23 +94,27 @@ class StudyMethod:
             default = schema.model_fields[field].default or getattr(schema, f"usual_{field}", None)
             return default is not None and value.isdigit() and int(value) >= default
 
-        return [f"{k}={value}" for k, value in self.changes.items() if not is_harmless(k, value)]
+        return [
+            f"{key}={value}" for key, value in self.changes.items() if not is_harmless(key, value)
+        ]
 
     @property
     def best(self) -> StudyRun:
+        """The run with the highest score."""
         return max(self.runs, key=lambda run: run.summary["score"])
 
     def median(self, key: str) -> float:
+        """Return the median over the runs of an entry of `result.json`."""
         return float(np.median([run.summary[key] for run in self.runs]))
 
     @cached_property
     def window(self) -> WindowScan:
-        """The median over the runs, at each point."""
+        """The window scan, with the median over the runs at each point."""
         return _median_scan([run.window for run in self.runs])
 
     @cached_property
     def single_rollout(self) -> WindowScan:
-        """The same for the mean action of a network."""
+        """The window scan of the network's mean action, with the median over the runs."""
         return _median_scan([run.single_rollout for run in self.runs])
 
 
@@ -113,6 +124,8 @@ def _median_scan(scans: Sequence[WindowScan]) -> WindowScan:
 
 @dataclass(frozen=True)
 class StudySetting:
+    """One problem, with all the methods that were run on it."""
+
     name: str
     is_preset: bool
     problem: Problem
@@ -120,16 +133,26 @@ class StudySetting:
 
     @property
     def has_window(self) -> bool:
+        """Whether the runs have window scans, which need a single unknown parameter."""
         return len(self.problem.unknown_values) == 1
 
     def method(self, algo: str) -> StudyMethod | None:
-        """The best variant of `algo` that maximises F(T) itself, without handicaps if one is."""
-        variants = [m for m in self.methods if m.algo == algo and m.maximizes_qfi]
-        return max(variants, key=lambda m: (not m.handicaps, m.median("score")), default=None)
+        """Return the best variant of `algo` that maximises F(T) itself, or None if there is none.
+
+        A variant without handicaps is preferred.
+        """
+        variants = [
+            method for method in self.methods if method.algo == algo and method.maximizes_qfi
+        ]
+        return max(
+            variants,
+            key=lambda method: (not method.handicaps, method.median("score")),
+            default=None,
+        )
 
     @cached_property
     def shifted(self) -> WindowScan | None:
-        """The best GRAPE pulse, carried to each ω by a shift of its amplitudes."""
+        """The window scan of the best GRAPE pulse, with its amplitudes shifted to suit each ω."""
         grape = self.method("grape") or self.method("grape_paper")
         if grape is None or not self.has_window:
             return None
@@ -139,7 +162,10 @@ class StudySetting:
 def load_study(
     folders: Sequence[Path], presets: Mapping[str, Problem]
 ) -> tuple[list[StudySetting], list[str]]:
-    """The settings, named after the `presets` that they equal, and why any run was left out."""
+    """Return the runs in `folders` grouped into settings, and why any run was left out.
+
+    A setting that equals one of the `presets` takes its name.
+    """
     by_setting: dict[str, list[StudyRun]] = defaultdict(list)
     left_out = []
     for folder in counted("reading run", folders):
@@ -148,23 +174,31 @@ def load_study(
             by_setting[_grouping_key(run.config, _SETTING_KEYS)].append(run)
         except InputError as error:
             left_out.append(str(error))
-    known = {
+    preset_names = {
         _grouping_key(problem.spec(), _SETTING_KEYS): name for name, problem in presets.items()
     }
-    keys = [key for key in known if key in by_setting] + [
-        key for key in by_setting if key not in known
+    keys = [key for key in preset_names if key in by_setting] + [
+        key for key in by_setting if key not in preset_names
     ]
-    names = _setting_names({key: by_setting[key][0].config for key in keys if key not in known})
+    names = _setting_names(
+        {key: by_setting[key][0].config for key in keys if key not in preset_names}
+    )
     settings = []
     for key in keys:
-        runs, spec = by_setting[key], json.loads(key)
+        runs = by_setting[key]
+        spec = json.loads(key)
         problem = Problem(**spec, objective=runs[0].result.problem.objective)
-        settings.append(StudySetting((names | known)[key], key in known, problem, _methods(runs)))
+        settings.append(
+            StudySetting((names | preset_names)[key], key in preset_names, problem, _methods(runs))
+        )
     return settings, left_out
 
 
 def _setting_names(configs: Mapping[str, Mapping[str, Any]]) -> dict[str, str]:
-    """What was simulated, and what else parts a setting from those with the same words."""
+    """Return a name for each setting, by its key.
+
+    A name says what was simulated. Settings that would share one also get the values that differ.
+    """
     keys_by_words = defaultdict(list)
     for key, config in configs.items():
         problem = {group: part for group, part in config.items() if group != "objective"}
@@ -177,6 +211,7 @@ def _setting_names(configs: Mapping[str, Mapping[str, Any]]) -> dict[str, str]:
 
 
 def _load_run(folder: Path) -> StudyRun:
+    """Return the run in `folder`, or raise an InputError if it did not finish."""
     summary = read_summary(folder)
     if summary.get("status") != "FINISHED":
         raise InputError(f"{folder} did not finish ({summary.get('stop_reason')})")
@@ -184,7 +219,7 @@ def _load_run(folder: Path) -> StudyRun:
     config = {"task": {"name": "python"}, **result.problem.spec()}
     if (folder / CONFIG_FILE).exists():
         config = load_config(folder / CONFIG_FILE)
-        # As today's schemas spell it, so that runs from different versions group together.
+        # The current schemas respell the problem, so that runs of different versions group together.
         config |= Problem(
             **{key: config[key] for key in Problem.model_fields if key in config}
         ).spec()
@@ -192,6 +227,7 @@ def _load_run(folder: Path) -> StudyRun:
 
 
 def _methods(runs: Sequence[StudyRun]) -> list[StudyMethod]:
+    """Return the runs of one setting, grouped by the algorithm's settings and the objective."""
     by_algo: dict[str, dict[str, list[StudyRun]]] = defaultdict(lambda: defaultdict(list))
     for run in sorted(runs, key=lambda run: run.result.seed):
         group_key = "algo" if "algo" in run.config else "task"
@@ -213,19 +249,20 @@ def _methods(runs: Sequence[StudyRun]) -> list[StudyMethod]:
 
 
 def _grouping_key(config: Mapping[str, Any], groups: Sequence[str]) -> str:
+    """Return text that is equal for configs that agree in these `groups`."""
     return json.dumps({group: config[group] for group in groups if group in config})
 
 
 def _differences(specs: Sequence[Mapping[str, Any]]) -> list[str]:
-    """For each spec, `key=value` for the keys that it shares with others at different values."""
+    """Return, for each spec, `key=value` text for the keys at which another spec differs."""
     flat = [flatten(spec) for spec in specs]
     varying = {
         key
-        for one in flat
-        for key in one
-        if any(other.get(key, one[key]) != one[key] for other in flat)
+        for values in flat
+        for key in values
+        if any(other.get(key, values[key]) != values[key] for other in flat)
     }
     return [
-        " ".join(f"{key}={brief(value, 30)}" for key, value in one.items() if key in varying)
-        for one in flat
+        " ".join(f"{key}={brief(value, 30)}" for key, value in values.items() if key in varying)
+        for values in flat
     ]

@@ -1,4 +1,7 @@
-"""The table that ends a run. Every information in it is over T, and each row says whose it is."""
+"""The table that ends a run.
+
+Every Fisher information in it is divided by T, and each row says which pulse it belongs to.
+"""
 
 from __future__ import annotations
 
@@ -12,14 +15,14 @@ from qctrl.problem.policy import TRIALS
 from qctrl.problem.result import Result
 from qctrl.report.numbers import with_error
 
-# What the value of an objective is, where its name does not say. These two are variances.
+# The symbols of the objectives whose values are weighted sums of variances.
 _VARIANCES = {"cfi": "Tr W I⁻¹", "qfim": "Tr W F⁻¹"}
-# Bounds that differ by less than this share are the same.
+# Bounds that differ by less than this fraction count as equal.
 _BOUND_TOLERANCE = 1e-4
 
 
 def closing_rows(result: Result) -> list[dict[str, str]]:
-    """The table's sections, each with its figures by their labels."""
+    """Return the sections of a result's table, each a mapping from labels to formatted values."""
     sections = [_objective_rows(result), _tuning_rows(result)]
     if len(result.problem.unknown_values) == 1:
         sections += [_qfi_rows(result), _sensitivity_rows(result), _window_rows(result)]
@@ -30,17 +33,19 @@ def closing_rows(result: Result) -> list[dict[str, str]]:
 
 
 def gain_over_baseline(value: float, baseline: float) -> float | None:
-    """None where no control gives nothing but rounding errors."""
+    """Return value/baseline, or None if the baseline is no more than a rounding error."""
     return value / baseline if baseline > 1e-12 * value else None
 
 
 def _format_ratio(estimate: MonteCarloEstimate, divisor: float) -> str:
+    """Return estimate/divisor as text, with its standard error."""
     return with_error(float(estimate.value) / divisor, float(estimate.error) / divisor)
 
 
 def _objective_rows(result: Result) -> dict[str, str]:
+    """Return the rows for an objective other than the QFI, and for the score after penalties."""
     objective = result.problem.objective
-    total = result.problem.time.total
+    total_time = result.problem.time.total
     rows = {}
     if (name := name_of(objective)) != "qfi":
         value = result.estimates.objective_value
@@ -49,8 +54,9 @@ def _objective_rows(result: Result) -> dict[str, str]:
         symbol = _VARIANCES.get(name, f"objective={name}")
         if is_information:
             symbol = "CFI/T" if is_cfi else f"objective={name} over T"
-        divisor = total if is_information else 1
-        if result.has_own_measurement:  # It was made for this pulse, and is no fair baseline.
+        divisor = total_time if is_information else 1
+        if result.has_own_measurement:
+            # The measurement was optimised for this pulse, so it gives no fair baseline.
             rows[f"{symbol} of this pulse and measurement"] = _format_ratio(value, divisor)
         else:
             baseline = result.baseline.estimates.objective_value
@@ -62,13 +68,13 @@ def _objective_rows(result: Result) -> dict[str, str]:
     if objective.penalised:
         error = float(result.estimates.objective_information.error)
         rows["score/T of this pulse, after penalties"] = with_error(
-            result.score / total, error / total
+            result.score / total_time, error / total_time
         )
     return rows
 
 
 def attainability_note(result: Result) -> str | None:
-    """For several unknowns."""
+    """Return a sentence on which multiparameter bound a lab can reach, if there are bounds."""
     quantum, holevo, nagaoka, _ = result.joint_bounds
     if quantum is None:
         return None
@@ -85,6 +91,7 @@ def attainability_note(result: Result) -> str | None:
 
 
 def _joint_bound_rows(result: Result) -> dict[str, str]:
+    """Return the rows for the quantum Cramér–Rao, Holevo and Nagaoka–Hayashi bounds."""
     *values, left_out = result.joint_bounds
     labels = ("Tr W F⁻¹ of this pulse", "Holevo bound", "Nagaoka–Hayashi bound")
     errors = result.estimates.joint_bound_errors
@@ -98,6 +105,7 @@ def _joint_bound_rows(result: Result) -> dict[str, str]:
 
 
 def _tuning_rows(result: Result) -> dict[str, str]:
+    """Return the rows that compare a tuned pulse with the model's pulse, if it was tuned."""
     if not (tuning_results := result.tuning):
         return {}
     before = tuning_results["objective_of_guess"]
@@ -112,21 +120,22 @@ def _tuning_rows(result: Result) -> dict[str, str]:
 
 
 def _qfi_rows(result: Result) -> dict[str, str]:
-    total = result.problem.time.total
+    """Return the rows for F(T)/T of the pulse, its baselines and bound, and the readout axis."""
+    total_time = result.problem.time.total
     baselines = [result.baseline]
     if result.sequence is not None and result.sequence.pulse.any():
         baselines.insert(0, result.sequence)
-    strongest = max(baselines, key=lambda one: one.qfi)
+    strongest = max(baselines, key=lambda baseline: baseline.qfi)
     factor = estimates.gain(result.estimates.qfi, strongest.estimates.qfi)
-    own = _format_ratio(result.estimates.qfi, total) + _gain_suffix(factor)
-    rows = {"F(T)/T of this pulse": own}
+    text = _format_ratio(result.estimates.qfi, total_time) + _gain_suffix(factor)
+    rows = {"F(T)/T of this pulse": text}
     rows |= {
-        f"F(T)/T {_baseline_phrase(one)}": _format_ratio(one.estimates.qfi, total)
-        for one in baselines
+        f"F(T)/T {_baseline_phrase(baseline)}": _format_ratio(baseline.estimates.qfi, total_time)
+        for baseline in baselines
     }
     rows |= _early_stop_rows(result, baselines, is_cfi=False)
     if result.qfi_bound is not None:
-        rows["F(T)/T bound for any control"] = f"{result.qfi_bound / total:.5g}"
+        rows["F(T)/T bound for any control"] = f"{result.qfi_bound / total_time:.5g}"
     elif result.bound_left_out is not None:
         rows["F(T)/T bound for any control"] = result.bound_left_out
     if (axis := result.measurement.axis) is not None:
@@ -138,11 +147,13 @@ def _qfi_rows(result: Result) -> dict[str, str]:
 
 
 def _baseline_phrase(baseline: Result) -> str:
+    """Return the words that name a baseline in a label: its sequence, or "with no control"."""
     is_sequence = baseline.pulse[:, : baseline.problem.control_count].any()
     return f"of {baseline.stop_reason}" if is_sequence else "with no control"
 
 
 def _early_stop_rows(result: Result, baselines: list[Result], is_cfi: bool) -> dict[str, str]:
+    """Return a row for a baseline that does better when it stops before T, if there is one."""
     if (stop := best_early_stop(result, baselines, is_cfi)) is None:
         return {}
     symbol = "CFI" if is_cfi else "F(t)"
@@ -154,6 +165,7 @@ def _early_stop_rows(result: Result, baselines: list[Result], is_cfi: bool) -> d
 
 
 def _gain_suffix(factor: MonteCarloEstimate | None, name: str = "gain") -> str:
+    """Return text such as " (gain 2.5×)", or "" if there is no factor."""
     if factor is None or not factor.value:
         return ""
     if factor.error:
@@ -162,6 +174,7 @@ def _gain_suffix(factor: MonteCarloEstimate | None, name: str = "gain") -> str:
 
 
 def _sensitivity_rows(result: Result) -> dict[str, str]:
+    """Return the rows for the sensitivity, and for the CFI through an imperfect readout."""
     problem = result.problem
     rows = {}
     if problem.fixed_measurement is None and not problem.readout.is_perfect:
@@ -174,10 +187,11 @@ def _sensitivity_rows(result: Result) -> dict[str, str]:
 
 
 def _window_rows(result: Result) -> dict[str, str]:
-    own = result.fixed_pulse_window
-    span = f"over {own.omega[0]:.5g} to {own.omega[-1]:.5g}"
+    """Return the rows for the window mean of F(T)/T, for the pulse and for any network."""
+    scan = result.fixed_pulse_window
+    span = f"over {scan.omega[0]:.5g} to {scan.omega[-1]:.5g}"
     rows = {
-        "window mean of F(T)/T, this pulse": f"{with_error(own.mean, own.mean_error, 5)} {span}"
+        "window mean of F(T)/T, this pulse": f"{with_error(scan.mean, scan.mean_error, 5)} {span}"
     }
     if (single := result.window.single_rollout) is not None:
         mean = with_error(single.mean, single.mean_error, 5)

@@ -25,28 +25,36 @@ from qctrl.store.mlflow.comparison_view import save_view
 from qctrl.store.mlflow.lookup import run_id_of
 from qctrl.store.mlflow.store import DEFAULT_STORE, UI_PORT, Store, redact
 
-_SHARED_SECONDS, _BAR_WIDTH = 30.0, 16
+# A job that shares its output with other jobs prints its progress this often.
+_SHARED_SECONDS = 30.0
+_BAR_WIDTH = 16
 # The end of a job fits the UI's view to this many runs, so that a large store does not delay it.
 _MAX_RUNS_IN_VIEW = 300
 
 
 def output() -> Console:
-    """Users' text is never read as markup, and a file gets no line breaks but ours."""
+    """Return a Rich console for standard output, after clearing the status line.
+
+    It never reads users' text as markup, and it does not wrap lines that go to a file.
+    """
     waiting.clear_status_line()
     width = None if sys.stdout.isatty() else 400
     return Console(markup=False, highlight=False, emoji=False, width=width)
 
 
 def say(text: str) -> None:
+    """Print `text` to standard output, without any credentials in it."""
     output().print(redact(text), soft_wrap=True)
 
 
 def warn(text: str) -> None:
+    """Print a warning to standard error, without any credentials in it."""
     waiting.clear_status_line()
     print(f"warning: {redact(text)}", file=sys.stderr, flush=True)
 
 
 def error(text: str) -> None:
+    """Print an error to standard error, without any credentials in it."""
     waiting.clear_status_line()
     print(f"error: {redact(text)}", file=sys.stderr, flush=True)
 
@@ -61,23 +69,30 @@ def optional_plot(name: str) -> Iterator[None]:
 
 
 def display_path(path: Path) -> str:
-    """With forward slashes, which every system and shell takes as they are."""
+    """Return `path` as text, relative to the working directory if it lies below it.
+
+    It has forward slashes, which every system and shell takes as they are.
+    """
     return (path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path).as_posix()
 
 
 def path_argument(key: str, path: Path) -> str:
+    """Return `key=path` as a command-line argument, quoted where needed."""
     return argument(key, display_path(path))
 
 
 def command_line(*arguments: str, store: Store | None = None) -> str:
-    """A command line to copy, naming the store unless it is the default one or holds secrets."""
+    """Return a qctrl command for the user to copy.
+
+    It names the `store`, unless that is the default one or its URI holds credentials.
+    """
     if store is not None and store.database != DEFAULT_STORE.resolve() and store.label == store.uri:
         arguments = (*arguments, argument("tracking.uri", store.label))
     return " ".join(["python -m qctrl", *arguments])
 
 
 def argument(key: str, value: str, windows: bool = sys.platform == "win32") -> str:
-    """Quoted for both the shell and Hydra, where the value needs it."""
+    """Return `key=value`, quoted for both the shell and Hydra where the value needs it."""
     is_text = not re.fullmatch(r"(?i)[-+\d_.e]*|true|false|null|[-+]?inf|nan", value)
     if is_text and re.fullmatch(r"[\w@%+:./-]+", value, re.ASCII):
         return f"{key}={value}"
@@ -94,25 +109,24 @@ def argument(key: str, value: str, windows: bool = sys.platform == "win32") -> s
 def progress(
     name: str, total_time: float, shared: bool = False
 ) -> Iterator[Callable[[Progress], None]]:
-    """Makes the learning curve the current activity. A job whose output is `shared` with others
-    has no watcher, and prints a line now and then; so does any at first, if it writes to a file."""
-    next_line_at = (
-        time.monotonic() + _SHARED_SECONDS
-        if shared
-        else math.inf
-        if waiting.rewrites_lines()
-        else 0
-    )
+    """Yield a callback that shows an algorithm's progress as the current activity.
+
+    A job whose output is `shared` with other jobs has no status line, so it prints a line now and
+    then. Any other job that writes to a file prints its first step at once.
+    """
+    if shared:
+        next_line_at = time.monotonic() + _SHARED_SECONDS
+    else:
+        next_line_at = math.inf if waiting.rewrites_lines() else 0
 
     def show(event: Progress) -> None:
         nonlocal next_line_at
         scores = f"score/T {event.score / total_time:.5g}, best {event.best_score / total_time:.5g}"
         line = f"{name}: step {event.step}/{event.steps}, {scores}"
         if waiting.rewrites_lines():
-            share = min(event.step / max(event.steps, 1), 1)
-            set_activity(
-                f"{'━' * round(_BAR_WIDTH * share):·<{_BAR_WIDTH}} {share:4.0%}  {scores}  {name}"
-            )
+            fraction = min(event.step / max(event.steps, 1), 1)
+            bar = ("━" * round(_BAR_WIDTH * fraction)).ljust(_BAR_WIDTH, "·")
+            set_activity(f"{bar} {fraction:4.0%}  {scores}  {name}")
         else:
             set_activity(line)
         if time.monotonic() >= next_line_at:
@@ -126,6 +140,7 @@ def progress(
 def print_result_table(
     name: str, result: Result, folder: Path, store: Store | None, resumable: bool
 ) -> None:
+    """Print the table that ends a run, any notes on it, and the next steps."""
     table = Table(show_header=False)
     for rows in closing_rows(result):
         for row in rows.items():
@@ -143,7 +158,10 @@ def print_result_table(
 def print_next_steps(
     folder: Path, store: Store | None, resumable: bool, sweep_id: str | None = None
 ) -> None:
-    """`sweep_id` is the parent run, if `folder` is that of a sweep."""
+    """Print where the files are, how to compare the runs, and how to resume if that is possible.
+
+    `sweep_id` is the parent MLflow run, if `folder` belongs to a sweep.
+    """
     say(f"Files:     {display_path(folder)}")
     if store is not None and (run_id := sweep_id or run_id_of(folder)):
         print_comparison_link(store, run_id, is_sweep=sweep_id is not None)
@@ -152,7 +170,7 @@ def print_next_steps(
 
 
 def print_comparison_link(store: Store, run_id: str, is_sweep: bool = False) -> None:
-    """The link to a sweep's jobs, or to a run among the others of its experiment."""
+    """Print the MLflow link to a sweep's jobs, or to a run among the others of its experiment."""
     try:
         store.check_reachable()
         with store.explained():
@@ -168,11 +186,15 @@ def print_comparison_link(store: Store, run_id: str, is_sweep: bool = False) -> 
 
 
 def print_link(link: str) -> None:
-    """It holds no credentials, though the key of its view would be taken for one."""
+    """Print a link to the MLflow UI as it is.
+
+    It holds no credentials, and `say` would mistake the key of its view for one and hide it.
+    """
     output().print(f"Compare:   {link}", soft_wrap=True)
 
 
 def print_job_outcome(outcome: Mapping[str, Any]) -> None:
+    """Print one line with the status and the score/T of a job of a sweep."""
     detail = "" if outcome.get("metric") is None else f", score/T {outcome['metric']:.6g}"
     status = "skipped, as it is finished" if outcome["skipped"] else outcome["status"].lower()
     say(f"job {outcome['number']} {outcome['name']}: {status}{detail}")

@@ -18,12 +18,17 @@ from qctrl.store.labels import as_params, problem_key
 
 
 class _RankedJob(NamedTuple):
+    """A job's outcome and its `result.json`, which is empty if the job did not finish."""
+
     outcome: Mapping[str, Any]
     summary: Mapping[str, Any]
 
 
 def print_sweep_table(outcomes: Sequence[Mapping[str, Any]]) -> None:
-    """A section for each problem, from its highest score/T down; then the jobs with no result."""
+    """Print the table of a sweep's jobs.
+
+    Each problem has a section, from its highest score/T down. Jobs with no result come last.
+    """
     jobs = [_RankedJob(outcome, finished_summary(outcome)) for outcome in outcomes]
     problems = _by_problem([job for job in jobs if job.summary])
     has_ranks = any(len(group) > 1 for group in problems)
@@ -43,7 +48,7 @@ def print_sweep_table(outcomes: Sequence[Mapping[str, Any]]) -> None:
         headers = [name for name in headers if name != "score/T"]
     if all(row["status"] == "finished" for row in all_rows):
         headers = [name for name in headers if name != "status"]
-    # On a narrow terminal the settings wrap, and no figure is cut.
+    # On a narrow terminal the settings wrap, and no number is cut.
     columns = (Column(name, overflow="fold", no_wrap=name != "settings") for name in headers)
     table = Table(*columns)
     for rows in sections:
@@ -61,27 +66,30 @@ def print_sweep_table(outcomes: Sequence[Mapping[str, Any]]) -> None:
 
 
 def finished_summary(outcome: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the contents of a job's `result.json`, or {} if the job did not finish."""
     folder = Path(outcome["folder"])
     finished = outcome["status"] == "FINISHED" and (folder / RESULT_FILE).exists()
     return read_summary(folder) if finished else {}
 
 
 def _by_problem(jobs: Sequence[_RankedJob]) -> list[list[_RankedJob]]:
-    group = defaultdict(list)
+    """Return the jobs grouped by their problem, each group from its best score down."""
+    groups = defaultdict(list)
     for job in jobs:
         problem = job.summary.get("given_problem", job.summary["problem"])
         task = {"task": "estimate"} if "estimation" in job.summary else {}
-        group[problem_key(as_params(problem | task))].append(job)
-    return [sorted(one, key=lambda job: -job.summary["score"]) for one in group.values()]
+        groups[problem_key(as_params(problem | task))].append(job)
+    return [sorted(group, key=lambda job: -job.summary["score"]) for group in groups.values()]
 
 
 def _row(job: _RankedJob, rank: int | None) -> dict[str, str]:
+    """Return a job's row of the table, as text by column header."""
     outcome, summary = job
     factor = gain_over_baseline(summary["qfi"], qfi_baseline(summary)) if "qfi" in summary else None
     if "gain_error" not in summary and "qfi_no_control_error" in summary:
         factor = None  # The baseline cannot be told from zero.
     window = summary.get("window", {})
-    total = summary["problem"]["time"]["total"] if summary else 1
+    total_time = summary["problem"]["time"]["total"] if summary else 1
     is_network = "window" in summary and Path(outcome["folder"], POLICY_FILE).exists()
     status = outcome["status"].replace("RUNNING", "killed").lower()
     return {
@@ -89,7 +97,7 @@ def _row(job: _RankedJob, rank: int | None) -> dict[str, str]:
         "job": str(outcome["number"]),
         "settings": outcome["name"],
         "score/T": _format_estimate(
-            outcome.get("metric"), (summary.get("score_error") or 0) / total, 6
+            outcome.get("metric"), (summary.get("score_error") or 0) / total_time, 6
         ),
         "F(T)/T": _format_estimate(
             summary.get("qfi_per_time"), summary.get("qfi_per_time_error"), 6

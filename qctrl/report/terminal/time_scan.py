@@ -14,7 +14,10 @@ _QUANTITY_LABELS = {"qfi": "F(T)/T", "cfi": "CFI/T", "qfim": "1/(T Tr W F⁻¹)"
 
 
 class _Point(NamedTuple):
-    """One job. Its information is the F of its own sensitivity, √((T + overhead)/F)."""
+    """One job of the sweep, with the Fisher information F behind its sensitivity.
+
+    The sensitivity is √((T + overhead)/F), and `relative_error` is the relative error of F.
+    """
 
     total: float
     overhead: float
@@ -24,6 +27,7 @@ class _Point(NamedTuple):
 
     @property
     def rate(self) -> float:
+        """The information for each unit of time, overhead included."""
         return self.information / (self.total + self.overhead)
 
 
@@ -47,6 +51,7 @@ def scan_times(
 
 
 def _point(summary: Mapping[str, Any]) -> _Point:
+    """Return the `_Point` of a job, given the contents of its `result.json`."""
     time = summary["problem"]["time"]
     overhead = time.get("overhead", 0.0)
     if "sensitivity" not in summary:  # Version 0.1 did not store one.
@@ -62,16 +67,19 @@ def _point(summary: Mapping[str, Any]) -> _Point:
 
 
 def _scan(points: list[_Point], precision: float | None, shots: int) -> dict[str, Any]:
+    """Return an entry of `time_scan.json`, with the best T and the shortest precise enough."""
     by_total = {
         point.total: point for point in sorted(points, key=lambda point: (point.total, point.rate))
     }
     best = max(by_total.values(), key=lambda point: point.rate)
-    reached = {
+    precisions = {
         total: 1 / math.sqrt(shots * point.information)
         for total, point in by_total.items()
         if point.information > 0
     }
-    enough = (t for t, value in reached.items() if precision is not None and value <= precision)
+    sufficient_totals = (
+        t for t, value in precisions.items() if precision is not None and value <= precision
+    )
     sensitivity = best.rate**-0.5 if best.rate > 0 else None
     units = Units(**best.summary["problem"].get("units", {}))
     edges = {min(by_total): "shortest", max(by_total): "longest"} if len(by_total) > 1 else {}
@@ -85,8 +93,8 @@ def _scan(points: list[_Point], precision: float | None, shots: int) -> dict[str
         "best_sensitivity": sensitivity,
         "best_sensitivity_error": sensitivity and sensitivity * best.relative_error / 2,
         "best_sensitivity_in_units": sensitivity and units.sensitivity(sensitivity),
-        "shortest_total": next(enough, None),
-        "precision_by_total": [list(pair) for pair in reached.items()],
+        "shortest_total": next(sufficient_totals, None),
+        "precision_by_total": [list(pair) for pair in precisions.items()],
     }
 
 

@@ -1,4 +1,4 @@
-"""No long wait is silent: a thread shows the current activity whenever nothing else is printed."""
+"""The status line: a thread shows the current activity whenever nothing else is printed."""
 
 from __future__ import annotations
 
@@ -16,8 +16,10 @@ from qctrl.core.processes import repeating
 _POLL_SECONDS = 0.2
 # A line that rewrites itself waits this long after other output.
 _PAUSE_SECONDS = 0.6
-# In a file or a pipe, lines come this far apart: at first, and once the run is a minute old.
-_LINE_SECONDS, _LATER_LINE_SECONDS, _EARLY_PHASE_SECONDS = 1.5, 30.0, 60.0
+# In a file or a pipe, lines come this far apart: during the early phase of a run, and after it.
+_LINE_SECONDS = 1.5
+_LATER_LINE_SECONDS = 30.0
+_EARLY_PHASE_SECONDS = 60.0
 
 _lock = threading.RLock()
 _started = _last_output = time.monotonic()
@@ -25,12 +27,12 @@ _status_width = 0
 
 
 def rewrites_lines() -> bool:
-    """As a terminal and a notebook can."""
+    """Return whether standard output can overwrite a line, as a terminal and a notebook can."""
     return sys.stdout.isatty() or type(sys.stdout).__module__.startswith("ipykernel")
 
 
 def clear_status_line() -> None:
-    """To be called before printing."""
+    """Erase the status line and postpone the next one. Call this before printing."""
     global _last_output, _status_width
     with _lock:
         _last_output = time.monotonic()
@@ -40,9 +42,11 @@ def clear_status_line() -> None:
 
 
 def _print_status() -> None:
+    """Print the current activity, if nothing else has been printed for long enough."""
     global _last_output, _status_width
     with _lock:
-        now, text = time.monotonic(), activity.current()
+        now = time.monotonic()
+        text = activity.current()
         if text is None:
             return
         if rewrites_lines():
@@ -61,6 +65,7 @@ def _print_status() -> None:
 
 @contextlib.contextmanager
 def watching() -> Iterator[None]:
+    """Show the current activity from a background thread for the duration of the context."""
     global _started, _last_output
     _started = time.monotonic()
     _last_output = _started - _LINE_SECONDS / 2  # Loading qctrl has been silent already.
