@@ -17,6 +17,10 @@ from qctrl.store.labels import as_params
 
 
 def plot(result: Result, names: Sequence[str], ax: Any) -> Any:
+    """Draw the named panels of a result, and return the new figure, or else the user's `ax`.
+
+    `ax` holds one Matplotlib Axes for each name. Without it, the figure is in qctrl's style.
+    """
     from qctrl.report.plots.pyplot_figure import pyplot_figure  # Matplotlib is slow to load.
     from qctrl.report.plots.style import styled, typeset
     from qctrl.report.plots.summary import panels_of, summary_chart
@@ -24,23 +28,23 @@ def plot(result: Result, names: Sequence[str], ax: Any) -> Any:
     if ax is None:
         with styled():
             return summary_chart(result, "", names).figure(pyplot_figure)
-    every = np.ravel(ax)
-    if len(every) != len(names) or not all(hasattr(axes, "plot") for axes in every):
+    all_axes = np.ravel(ax)
+    if len(all_axes) != len(names) or not all(hasattr(axes, "plot") for axes in all_axes):
         raise InputError(
             f"ax must be one Matplotlib Axes for each of the {len(names)} panels that are named, "
             'as in plot("pulse", ax=ax)'
         )
-    for panel, axes in zip(panels_of(result, names), every, strict=True):
-        drawn = panel.draw(axes)
-        above = {
+    for panel, axes in zip(panels_of(result, names), all_axes, strict=True):
+        handles = panel.draw(axes)
+        placement = {
             "loc": "lower left",
             "bbox_to_anchor": (0, 1),
             "borderaxespad": 0,
             "frameon": False,
         }
-        columns = 3 if max(map(len, drawn)) < 8 else 2
+        columns = 3 if max(map(len, handles)) < 8 else 2
         legend = axes.legend(
-            drawn.values(), [*map(typeset, drawn)], ncols=columns, fontsize="small", **above
+            handles.values(), [*map(typeset, handles)], ncols=columns, fontsize="small", **placement
         )
         # The labels are written for Matplotlib's mathtext. LaTeX rejects their Greek letters.
         for text in (axes.xaxis.label, axes.yaxis.label, *legend.get_texts()):
@@ -49,17 +53,19 @@ def plot(result: Result, names: Sequence[str], ax: Any) -> Any:
 
 
 def result_table(result: Result) -> str:
+    """Return the HTML table that a notebook shows for a result."""
     advice = attainability_note(result)
     return _table(closing_rows(result)) + (f"<p>{html.escape(advice)}</p>" if advice else "")
 
 
 def problem_table(problem: Problem) -> str:
+    """Return the HTML table that a notebook shows for a problem."""
     rows = {}
     for group, content in problem.spec().items():
-        stated = as_params({k: v for k, v in flatten({group: content}).items() if v is not None})
+        params = as_params({k: v for k, v in flatten({group: content}).items() if v is not None})
         words = [
             text if key == group else f"{key.removeprefix(f'{group}.')}={text[:200]}"
-            for key, text in stated.items()
+            for key, text in params.items()
         ]
         rows[group] = ", ".join(words)
     unknowns = ", ".join(f"{name}={value:g}" for name, value in problem.unknown_values.items())
@@ -70,6 +76,7 @@ def problem_table(problem: Problem) -> str:
 
 
 def _table(sections: Iterable[Mapping[str, str]]) -> str:
+    """Return an HTML table with a row for each label and text, both escaped."""
     left = 'style="text-align: left"'
     rows = (
         f"<tr><th {left}>{html.escape(label)}</th><td {left}>{html.escape(text)}</td></tr>"
