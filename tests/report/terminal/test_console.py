@@ -55,7 +55,7 @@ def test_a_variance_is_not_divided_by_the_time():
 
 
 def test_the_window_mean_of_a_network_is_told_from_that_of_its_saved_pulse():
-    result = qctrl.load_result(Path(__file__).parents[1] / "samples/v1/conditioned")
+    result = qctrl.load_result(Path(__file__).parents[2] / "samples/v1/conditioned")
     shown, fixed = table_values(result), qctrl.evaluate(result.problem, result.pulse).window.mean
     assert shown["window mean of F(T)/T, this pulse"] == pytest.approx(fixed, rel=1e-4)
     assert shown["window mean of F(T)/T, the network"] == pytest.approx(result.window.mean, 1e-4)
