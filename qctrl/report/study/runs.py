@@ -219,7 +219,7 @@ def _load_run(folder: Path) -> StudyRun:
     config = {"task": {"name": "python"}, **result.problem.spec()}
     if (folder / CONFIG_FILE).exists():
         config = load_config(folder / CONFIG_FILE)
-        # The current schemas respell the problem, so that runs of different versions group together.
+        # The problem is put in its current form, so that runs of all versions group together.
         config |= Problem(
             **{key: config[key] for key in Problem.model_fields if key in config}
         ).spec()
