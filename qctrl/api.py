@@ -14,7 +14,7 @@ import numpy as np
 from pydantic import Field
 
 from qctrl.algos.base import Algorithm, Progress
-from qctrl.algos.caveats import with_warnings
+from qctrl.algos.diagnostics import with_warnings
 from qctrl.core.arguments import check_real, checks_types, wrong_type
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief, missing_extra

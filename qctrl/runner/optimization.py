@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from qctrl.algos.base import Algorithm, Context, FromPolicy, Progress, scattered_pulses
-from qctrl.algos.caveats import warn_if_outpaced, warn_of_powerless_controls, with_warnings
+from qctrl.algos.diagnostics import warn_if_outpaced, warn_of_powerless_controls, with_warnings
 from qctrl.algos.grape.measurement_search import quantum_problem
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, Interrupted, StorageError, TrainingError

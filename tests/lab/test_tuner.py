@@ -9,7 +9,7 @@ import pytest
 import qctrl
 from qctrl.lab.tuning import tuner as tuner_module
 from qctrl.lab.tuning.band import Band
-from qctrl.lab.tuning.calibration import Advice
+from qctrl.lab.tuning.control_errors import Advice
 from qctrl.lab.tuning.device import counts_from, tuning
 from qctrl.lab.tuning.information import Fringe, value_and_error
 from qctrl.store.formats import tuner_file

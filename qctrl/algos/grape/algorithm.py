@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from qctrl.algos.base import Algorithm, Context
-from qctrl.algos.caveats import noting_a_standstill
+from qctrl.algos.diagnostics import noting_a_standstill
 from qctrl.algos.grape.measurement_search import (
     MeasurementSearch,
     measured_objective,

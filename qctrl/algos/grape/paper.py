@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from qctrl.algos.base import Context, Progress, natural_scale, require_finite
-from qctrl.algos.caveats import noting_a_standstill
+from qctrl.algos.diagnostics import noting_a_standstill
 from qctrl.algos.grape.algorithm import FromGuess
 from qctrl.core.arrays import Array
 from qctrl.core.registry import register

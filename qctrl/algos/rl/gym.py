@@ -8,9 +8,9 @@ import gymnasium
 import numpy as np
 
 from qctrl.algos.base import natural_scale
-from qctrl.algos.rl.cues import cues_for
 from qctrl.algos.rl.environment import Environment
 from qctrl.algos.rl.observations import observation_size
+from qctrl.algos.rl.time_features import cues_for
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
 from qctrl.problem.problem import Problem

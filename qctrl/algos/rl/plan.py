@@ -13,12 +13,12 @@ import numpy as np
 
 from qctrl.algos.base import natural_scale
 from qctrl.algos.rl.actor import FeedbackPolicy
-from qctrl.algos.rl.cues import cues_for, guide_for
 from qctrl.algos.rl.environment import REALIZATIONS
 from qctrl.algos.rl.networks import Initialization, NetworkSizes, Shapes, flatten, unflatten
 from qctrl.algos.rl.observations import observation_size
 from qctrl.algos.rl.schedule import Stage, stages_for
 from qctrl.algos.rl.settings import A3CSettings
+from qctrl.algos.rl.time_features import cues_for, guide_for
 from qctrl.algos.work import estimate_work
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
