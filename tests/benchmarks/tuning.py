@@ -32,7 +32,7 @@ def by_tuner(model, device, guess, shots, seed):
 
 
 def by_gradient_alone(*arguments):
-    with mock.patch("qctrl.lab.tuning.tuner.advise", return_value=None):
+    with mock.patch("qctrl.lab.tuning.tuner.fit_and_reoptimize", return_value=None):
         return by_tuner(*arguments)
 
 

@@ -200,7 +200,7 @@ def measured_gains(shots, problem, guess, device, seed):
 @pytest.mark.slow
 def test_the_gain_is_within_two_errors_of_the_truth(monkeypatch):
     if not IS_THOROUGH:  # The model's advice takes most of the time, and only changes the pulse.
-        monkeypatch.setattr(tuner_module, "advise", lambda *_: None)
+        monkeypatch.setattr(tuner_module, "fit_and_reoptimize", lambda *_: None)
     covered = []
     limits_hold = []
     for name, (shots, build) in CASES.items():

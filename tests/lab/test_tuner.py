@@ -9,7 +9,7 @@ import pytest
 import qctrl
 from qctrl.lab.tuning import tuner as tuner_module
 from qctrl.lab.tuning.band import Band
-from qctrl.lab.tuning.control_errors import Advice
+from qctrl.lab.tuning.control_errors import Reoptimization
 from qctrl.lab.tuning.device import counts_from, tuning
 from qctrl.lab.tuning.information import Fringe, value_and_error
 from qctrl.store.formats import tuner_file
@@ -49,7 +49,7 @@ def test_it_recovers_what_the_device_can_give(name, share):
 
 
 def test_the_policy_gradient_climbs_without_the_models_advice(monkeypatch):
-    monkeypatch.setattr(tuner_module, "advise", lambda *_: None)
+    monkeypatch.setattr(tuner_module, "fit_and_reoptimize", lambda *_: None)
     assert tuned("dephasing_coarse")[1] / 10 > 0.75 * BEST["dephasing_coarse"]
 
 
@@ -134,7 +134,7 @@ def test_the_measured_gain_is_the_true_one(build, least):
 def test_a_signal_sized_for_a_weak_guess_shrinks_for_a_better_pulse(monkeypatch):
     tuner, device = weak_guess()
     better = device.no_control() + np.array([0, 0, np.pi / 40 - 0.5])
-    monkeypatch.setattr(tuner_module, "advise", lambda *_: Advice(better, True))
+    monkeypatch.setattr(tuner_module, "fit_and_reoptimize", lambda *_: Reoptimization(better, True))
     assert tuner.propose().offsets.max() > 0.18
     list(islice(tuning(tuner, device), 9))
     assert tuner.propose().offsets.max() < 0.1
@@ -143,7 +143,7 @@ def test_a_signal_sized_for_a_weak_guess_shrinks_for_a_better_pulse(monkeypatch)
 def test_a_finished_tuner_of_version_1_gets_a_true_error_bar(tmp_path, monkeypatch):
     stencil = 0.08 * np.array([1, 1, 1, 1, -1, -1, -1, -1, 2, -2])
     with monkeypatch.context() as patch:
-        patch.setattr(tuner_module, "advise", lambda *_: None)
+        patch.setattr(tuner_module, "fit_and_reoptimize", lambda *_: None)
         patch.setattr(Band, "design", lambda *_: stencil)
         patch.setattr(tuner_file, "FORMAT_VERSION", 1)
         old, device = sharp_fringe()

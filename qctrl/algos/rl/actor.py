@@ -124,7 +124,7 @@ class FeedbackPolicy(Policy):
 
     Beside the weights, `tensors` holds `action_centre` and `action_scale`, which turn an action
     into a row of a pulse, and the standard deviation `action_sigma`. Where `design` counts
-    `cues`, it holds those too, and `action_centre` has a row for each step.
+    `time_features`, it holds those too, and `action_centre` has a row for each step.
     """
 
     kind = "feedback"
@@ -152,11 +152,15 @@ class FeedbackPolicy(Policy):
 
     def tensor_shapes(self) -> Shapes:
         row = (len(self.problem.columns),)
-        steps, cues = self.problem.time.steps, self.design.get("cues", 0)
+        steps, time_features = self.problem.time.steps, self.design.get("cues", 0)
         shapes = self._weight_shapes | {
             f"action_{part}": row for part in ("centre", "scale", "sigma")
         }
-        return shapes | ({"cues": (steps, cues), "action_centre": (steps, *row)} if cues else {})
+        return shapes | (
+            {"cues": (steps, time_features), "action_centre": (steps, *row)}
+            if time_features
+            else {}
+        )
 
     def flat_weights(self) -> Array:
         """Return a copy of the network's weights as one vector."""

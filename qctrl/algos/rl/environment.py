@@ -18,12 +18,18 @@ REALIZATIONS = 32
 
 
 class Environment:
-    """Observations are float32 rows, one for each episode, which end in the step's `cues`."""
+    """Observations are float32 rows, one for each episode, which end in the step's `time_features`."""
 
     def __init__(
-        self, problem: Problem, observation: Observation = "sensitivity", cues: Array | None = None
+        self,
+        problem: Problem,
+        observation: Observation = "sensitivity",
+        time_features: Array | None = None,
     ) -> None:
-        self.problem, self._cues = problem, cues if cues is not None and cues.size else None
+        self.problem, self._time_features = (
+            problem,
+            time_features if time_features is not None and time_features.size else None,
+        )
         self.draw_noise(0)
         # The scale of the rewards must not depend on the epoch in which it is first needed.
         self._first_simulator = self.simulator
@@ -58,10 +64,10 @@ class Environment:
 
     def observe(self) -> Array:
         seen = self._observer(self.states[self._points // 2 :: self._points], self.step_count)
-        if self._cues is None:
+        if self._time_features is None:
             return seen
-        cues = self._cues[min(self.step_count, self.steps - 1)]
-        return np.hstack([seen, np.tile(cues, (len(seen), 1))], dtype=np.float32)
+        time_features = self._time_features[min(self.step_count, self.steps - 1)]
+        return np.hstack([seen, np.tile(time_features, (len(seen), 1))], dtype=np.float32)
 
     def information(self, states: Array) -> Array:
         """The objective's information in each episode, from `states` of any number of steps."""

@@ -10,7 +10,7 @@ import numpy as np
 from qctrl.algos.base import natural_scale
 from qctrl.algos.rl.environment import Environment
 from qctrl.algos.rl.observations import observation_size
-from qctrl.algos.rl.time_features import cues_for
+from qctrl.algos.rl.time_features import time_features_for
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
 from qctrl.problem.problem import Problem
@@ -25,8 +25,8 @@ class PulseEnv(gymnasium.Env[Array, Array]):
     def __init__(self, problem: Problem, action_range: float) -> None:
         if not action_range > 0:
             raise InputError(f"action_range={brief(action_range)} must be greater than 0")
-        cues = cues_for(problem)
-        self.problem, self._environment = problem, Environment(problem, cues=cues)
+        time_features = time_features_for(problem)
+        self.problem, self._environment = problem, Environment(problem, time_features=time_features)
         lower, upper = problem.bounds
         self._centre, self._scale = (lower + upper) / 2, (upper - lower) / 2
         free = self._scale > 0
@@ -36,7 +36,7 @@ class PulseEnv(gymnasium.Env[Array, Array]):
         self.action_space = gymnasium.spaces.Box(-1, 1, lower.shape, np.float32)
         # No Bloch vector is longer than √2, nor its scaled derivative longer than about that.
         self.observation_space = gymnasium.spaces.Box(
-            -4, 4, (observation_size(problem, "sensitivity") + cues.shape[1],), np.float32
+            -4, 4, (observation_size(problem, "sensitivity") + time_features.shape[1],), np.float32
         )
         self._unit = self._environment.references.max()
         self._pulse, self._score = problem.no_control(), 0.0

@@ -46,7 +46,7 @@ class Learner:
         self.weights = shared.weights.copy()
         """The worker's copy of the global weights. The actor and the network both use it."""
         self.actor = Actor(
-            Environment(plan.problem, plan.settings.observation, plan.cues),
+            Environment(plan.problem, plan.settings.observation, plan.time_features),
             plan.settings.network.rollout_step(plan.sizes, self.weights),
             plan.settings.shrink,
             plan.centre,

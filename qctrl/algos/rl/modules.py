@@ -49,8 +49,8 @@ class ActorCritic(nn.Module):
         for layer in self.trunk:
             features = layer(features).relu_()
         if self.gru is not None:
-            rerealizationed, memory = self.gru(features.view(*leading, -1), memory)
-            features = torch.cat([features, rerealizationed.flatten(end_dim=-2)], dim=1)
+            hidden_states, memory = self.gru(features.view(*leading, -1), memory)
+            features = torch.cat([features, hidden_states.flatten(end_dim=-2)], dim=1)
         outputs = _head(self.actor, features)
         values = _head(self.critic, features)
         return outputs.view(*leading, -1), values.view(leading), memory

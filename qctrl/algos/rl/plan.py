@@ -18,7 +18,7 @@ from qctrl.algos.rl.networks import Initialization, NetworkSizes, Shapes, flatte
 from qctrl.algos.rl.observations import observation_size
 from qctrl.algos.rl.schedule import Stage, stages_for
 from qctrl.algos.rl.settings import A3CSettings
-from qctrl.algos.rl.time_features import cues_for, guide_for
+from qctrl.algos.rl.time_features import guide_for, time_features_for
 from qctrl.algos.work import estimate_work
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
@@ -61,10 +61,12 @@ class Plan:
         self.settings = settings
         self.problem = problem
         self.seed = seed
-        no_cues = np.zeros((problem.time.steps, 0), np.float32)
-        self.cues = initial.get("cues", no_cues) if initial else cues_for(problem)
+        no_features = np.zeros((problem.time.steps, 0), np.float32)
+        self.time_features = (
+            initial.get("cues", no_features) if initial else time_features_for(problem)
+        )
         self.sizes = NetworkSizes(
-            inputs=observation_size(problem, settings.observation) + self.cues.shape[1],
+            inputs=observation_size(problem, settings.observation) + self.time_features.shape[1],
             outputs=len(problem.columns) * (2 if settings.sigma is None else 1),
             trunk=settings.trunk,
             head=settings.head,
@@ -78,9 +80,9 @@ class Plan:
         if initial:
             self.scale[: problem.control_count] = initial["action_scale"][: problem.control_count]
         self.episodes, self.epochs = self._episodes_and_epochs()
-        if self.cues.size and initial:
+        if self.time_features.size and initial:
             self.centre = initial["action_centre"]
-        elif self.cues.size:
+        elif self.time_features.size:
             guide = guide_for(problem)
             self.centre = problem.no_control() if guide is None else guide
         self.stages = stages_for(settings, self.epochs, is_trained=bool(initial))
@@ -143,7 +145,7 @@ class Plan:
             "by_area": settings.by_area,
             "trial_bias": settings.trial_bias,
         }
-        return design | ({"cues": self.cues.shape[1]} if self.cues.size else {})
+        return design | ({"cues": self.time_features.shape[1]} if self.time_features.size else {})
 
     def policy(self, weights: Array, epoch: int) -> FeedbackPolicy:
         """Return the policy with a copy of these flat `weights`, and the σ of this `epoch`."""
@@ -152,8 +154,8 @@ class Plan:
             "action_scale": self.scale,
             "action_sigma": np.full(len(self.scale), self.stage(epoch - 1).sigma(epoch)),
         }
-        if self.cues.size:
-            tensors["cues"] = self.cues
+        if self.time_features.size:
+            tensors["cues"] = self.time_features
         return FeedbackPolicy(self.problem, self.design, tensors)
 
 

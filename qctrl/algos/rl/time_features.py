@@ -21,7 +21,7 @@ def guide_for(problem: Problem) -> Array | None:
     return best[0].pulse if best else None
 
 
-def cues_for(problem: Problem) -> Array:
+def time_features_for(problem: Problem) -> Array:
     """The coefficients of the signals, the guide, and harmonics of the time, each within ±1."""
     signals, time, guide = problem.dynamics.signals, problem.time, guide_for(problem)
     if not signals.frequency and guide is None:

@@ -36,12 +36,12 @@ _REALIZATIONS = 32
 _EXCESS = 0.15
 
 
-class Advice(NamedTuple):
+class Reoptimization(NamedTuple):
     pulse: Array
     explains_counts: bool
 
 
-class Errors:
+class ControlErrorModel:
     """A simulator of the model with the errors that these `numbers` of order one stand for."""
 
     def __init__(self, simulator: Any, numbers: Array) -> None:
@@ -88,10 +88,10 @@ class Errors:
         return lagged
 
 
-def advise(
+def fit_and_reoptimize(
     problem: Problem, guess: Array, current: Array, played: tuple[Array, Array, Array],
     random: np.random.Generator,
-) -> Advice | None:  # fmt: skip
+) -> Reoptimization | None:  # fmt: skip
     """`played` has the pulses, offsets and counts so far. None if the model costs too much."""
     work = estimate_work(problem, np.abs(guess).mean(axis=0) + natural_scale(problem))
     rough = problem.simulator_at(ROUGH)
@@ -110,7 +110,7 @@ def advise(
         roots, weights = np.sqrt(frequencies(counts)), 2 * np.sqrt(counts.sum(axis=1))[:, None]
 
         def residuals(numbers: Array) -> Array:
-            expected = np.sqrt(Errors(few, numbers).chances(pulses, offsets))
+            expected = np.sqrt(ControlErrorModel(few, numbers).chances(pulses, offsets))
             return np.append(weights * (expected - roots), numbers)
 
         return residuals
@@ -124,16 +124,19 @@ def advise(
     numbers, chi_squared = _fitted(misfit(rows), numbers)
 
     pulses, offsets, counts = (array[order[:rows]] for array in played)
-    chances = frequencies(Errors(few, numbers).chances(pulses, offsets))
+    chances = frequencies(ControlErrorModel(few, numbers).chances(pulses, offsets))
     again = random.multinomial(counts.sum(axis=1).astype(int), chances)
     of_shots = 4 * np.sum((np.sqrt(again) - np.sqrt(chances * counts.sum(axis=1)[:, None])) ** 2)
-    errors, steps = Errors(rough, numbers), _WORK_BUDGET / (work * rough.engine.realizations) / 2
+    errors, steps = (
+        ControlErrorModel(rough, numbers),
+        _WORK_BUDGET / (work * rough.engine.realizations) / 2,
+    )
     found = [
         _ascended(problem, errors, start, int(np.clip(steps, 10, _MOST_SEARCH_STEPS)))
         for start in (errors.undone(guess), current)
     ]
     pulse, _ = max(found, key=lambda one: one[1])
-    return Advice(pulse, chi_squared < of_shots * (1 + _EXCESS + 4 / np.sqrt(rows)))
+    return Reoptimization(pulse, chi_squared < of_shots * (1 + _EXCESS + 4 / np.sqrt(rows)))
 
 
 def _fitted(residuals: Any, start: Array) -> tuple[Array, float]:

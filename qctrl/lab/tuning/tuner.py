@@ -17,7 +17,7 @@ from qctrl.core.registry import name_of
 from qctrl.core.settings import Count, Seed, Settings
 from qctrl.lab.counts import checked_counts, histogram_of_photons
 from qctrl.lab.tuning.band import Band, model_bandwidth
-from qctrl.lab.tuning.control_errors import advise
+from qctrl.lab.tuning.control_errors import fit_and_reoptimize
 from qctrl.lab.tuning.information import Fringe, describe_gain, gain_and_error, value_and_error
 from qctrl.lab.tuning.policy_gradient import PAIRS, Ascent, noise
 from qctrl.problem.problem import Problem
@@ -204,7 +204,7 @@ class Tuner:
         parts = [(batch.pulses, batch.offsets, counts) for batch, counts in self.rounds]
         pulses, offsets, counts = map(np.concatenate, zip(*parts, strict=True))
         with one_thread():
-            advice = advise(
+            advice = fit_and_reoptimize(
                 self.problem, self.guess, state.ascent.pulse, (pulses, offsets, counts), random
             )
         is_trusted = advice is not None and bool(advice.explains_counts)
