@@ -103,6 +103,17 @@ class Algorithm(Settings):
         return None
 
 
+class FromGuess(Algorithm):
+    """Base of the algorithms that can start from a pulse file."""
+
+    init_file: Path | None = None
+    """A pulse file to start from."""
+
+    @property
+    def guess_file(self) -> Path | None:
+        return self.init_file
+
+
 class FromPolicy(Algorithm):
     """Base of the algorithms that train a network, and can go on from a trained one."""
 

@@ -10,12 +10,12 @@ from pydantic import Field
 
 from qctrl.algos.base import (
     Context,
+    FromGuess,
     Progress,
     drift_cancelling_pulse,
     natural_scale,
     require_finite,
 )
-from qctrl.algos.grape.algorithm import FromGuess
 from qctrl.algos.variables import Variables
 from qctrl.algos.work import estimate_work
 from qctrl.core.arrays import Array

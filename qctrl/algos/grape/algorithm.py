@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-from typing import Annotated
-
 import numpy as np
-from pydantic import Field
 
-from qctrl.algos.base import Algorithm, Context
+from qctrl.algos.base import Context
 from qctrl.algos.diagnostics import noting_a_standstill
 from qctrl.algos.grape.measurement_search import (
     MeasurementSearch,
@@ -18,48 +14,16 @@ from qctrl.algos.grape.measurement_search import (
 )
 from qctrl.algos.grape.sampled_search import SampledSearch
 from qctrl.algos.grape.search import Search
+from qctrl.algos.grape.settings import GrapeSettings
 from qctrl.algos.variables import Variables
 from qctrl.core.errors import InputError
 from qctrl.core.registry import register
-from qctrl.core.settings import Count, PositiveCount
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 
 
-class FromGuess(Algorithm):
-    init_file: Path | None = None
-    """A pulse file to start from."""
-
-    @property
-    def guess_file(self) -> Path | None:
-        return self.init_file
-
-
 @register("grape")
-class Grape(FromGuess):
-    iterations: Count = 500
-    """The most iterations of one L-BFGS-B run. With 0, the result is the guess."""
-    starts: Annotated[PositiveCount, Field(le=10_000)] | None = None
-    """Starts in a round. 1 only refines the guess. Default: up to 256, by the problem's cost."""
-    rounds: PositiveCount | None = None
-    """Rounds of the search. Default: up to 10, by the problem's cost."""
-    optimize_probe: bool = False
-    """Optimise the probe state, as a pure state, together with the pulse."""
-    optimize_measurement: bool = False
-    """Optimise a POVM too, for the classical Fisher information."""
-    projective: bool = False
-    """Let that POVM be a basis."""
-    outcomes: PositiveCount | None = None
-    """Of that POVM. Default: one for each level, or two if there are several unknowns."""
-
-    @property
-    def varies_probe(self) -> bool:
-        return self.optimize_probe
-
-    @property
-    def varies_measurement(self) -> bool:
-        return self.optimize_measurement
-
+class Grape(GrapeSettings):
     def check(self, problem: Problem) -> None:
         if self.optimize_measurement:
             measured_objective(problem)

@@ -9,12 +9,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qctrl.algos.ascent import AscentResult, lbfgs_ascent
 from qctrl.algos.base import Context, Progress
+from qctrl.algos.grape.settings import GrapeSettings
 from qctrl.algos.variables import Variables
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
@@ -27,9 +27,6 @@ from qctrl.problem.sampling import validation_simulator
 from qctrl.quantum.matrices import MAX_LEVELS_WITH_JUMPS
 from qctrl.quantum.measurement import Measurement
 from qctrl.quantum.states import matrices_of
-
-if TYPE_CHECKING:
-    from qctrl.algos.grape.algorithm import Grape
 
 _STARTS, _FINALISTS, _START_ITERATIONS = 16, 3, 150
 # The joint ascent has many more flat directions than that of a pulse, and gets this many times its
@@ -58,7 +55,7 @@ def quantum_problem(problem: Problem) -> Problem:
     return problem.replace(objective={"name": name, **fields}, readout={})
 
 
-def outcomes_and_kets(settings: Grape, problem: Problem) -> tuple[int, int]:
+def outcomes_and_kets(settings: GrapeSettings, problem: Problem) -> tuple[int, int]:
     """An effect is a sum of |ket⟩⟨ket|. Ket k belongs to outcome k modulo their number."""
     levels, unknowns = problem.dynamics.levels, len(problem.unknown_values)
     if levels > MAX_LEVELS_WITH_JUMPS:
@@ -84,7 +81,7 @@ def outcomes_and_kets(settings: Grape, problem: Problem) -> tuple[int, int]:
 class MeasurementSearch:
     """A point is one of `Variables`, and then a matrix A. The kets are the rows of A (A†A)^(−½)."""
 
-    def __init__(self, settings: Grape, problem: Problem, context: Context) -> None:
+    def __init__(self, settings: GrapeSettings, problem: Problem, context: Context) -> None:
         self.settings, self.problem, self.context = settings, problem, context
         self.objective = measured_objective(problem)
         outcomes, kets = outcomes_and_kets(settings, problem)

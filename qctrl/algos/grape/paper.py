@@ -6,9 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qctrl.algos.base import Context, Progress, natural_scale, require_finite
+from qctrl.algos.base import Context, FromGuess, Progress, natural_scale, require_finite
 from qctrl.algos.diagnostics import noting_a_standstill
-from qctrl.algos.grape.algorithm import FromGuess
 from qctrl.core.arrays import Array
 from qctrl.core.registry import register
 from qctrl.core.settings import Count, Positive

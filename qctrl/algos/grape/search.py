@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,6 +21,7 @@ from qctrl.algos.base import (
     natural_scale,
     require_finite,
 )
+from qctrl.algos.grape.settings import GrapeSettings
 from qctrl.algos.variables import Variables
 from qctrl.algos.work import estimate_work
 from qctrl.core.arrays import Array
@@ -29,9 +29,6 @@ from qctrl.problem.result import Result
 from qctrl.problem.sampling import validation_simulator
 from qctrl.problem.sequences import baselines
 from qctrl.problem.simulator import ROUGH, Simulator
-
-if TYPE_CHECKING:
-    from qctrl.algos.grape.algorithm import Grape
 
 # What a search may spend by default, in units of `estimate_work`: a few seconds for a qubit.
 _WORK_BUDGET = 5e9
@@ -62,7 +59,7 @@ class Search:
     """One run of `Grape`. Points are rows of `Variables`."""
 
     def __init__(
-        self, settings: Grape, variables: Variables, context: Context, guess: Array
+        self, settings: GrapeSettings, variables: Variables, context: Context, guess: Array
     ) -> None:
         self.settings, self.variables, self.context, self.guess = (
             settings,
