@@ -11,13 +11,13 @@ from pydantic import Field
 from qctrl.algos.base import (
     Context,
     FromGuess,
-    Progress,
     drift_cancelling_pulse,
     natural_scale,
     require_finite,
 )
+from qctrl.algos.tracker import Tracker
 from qctrl.algos.variables import Variables
-from qctrl.algos.work import estimate_work
+from qctrl.algos.work import Budget
 from qctrl.core.arrays import Array
 from qctrl.core.processes import one_thread
 from qctrl.core.registry import register
@@ -28,27 +28,32 @@ from qctrl.problem.sampling import validation_simulator
 from qctrl.problem.sequences import baselines
 from qctrl.problem.simulator import ROUGH, SEARCH
 
-# What a search may spend by default, in units of `estimate_work`, and in generations of a round.
-_WORK_BUDGET = 2e11
-_FEWEST_GENERATIONS, _MOST_GENERATIONS = 30, 500
+# The limits of the default number of generations in a round.
+_MIN_GENERATIONS = 30
+_MAX_GENERATIONS = 500
 # With more variables, a full covariance takes longer to learn and to factor than it saves.
-_MOST_FOR_FULL_COVARIANCE = 100
-# Under classical noise: the fresh members of a generation, and the generations between judgements.
-_REALIZATIONS, _JUDGED_EVERY = 32, 10
-# A round ends when its scores agree to this share.
-_SETTLED = 1e-7
+_MAX_VARIABLES_FOR_FULL_COVARIANCE = 100
+# Under classical noise, each generation draws so many new realisations. The mean of the
+# distribution is scored on the validation simulator at this interval of generations.
+_REALIZATIONS = 32
+_VALIDATION_INTERVAL = 10
+# A round has converged when the scores of a generation agree to this relative tolerance.
+_TOLERANCE = 1e-7
 # The weight of the squared distance by which a sample lies outside the bounds.
-_OUTSIDE = 1e-3
+_BOUNDARY_PENALTY = 1e-3
 
 
 def evolution_strategy(start: Array, sigma: float, size: int, random: np.random.Generator) -> Any:
-    """pycma's, which here prints nothing, touches no file, and leaves NumPy's own seed alone."""
+    """Return pycma's strategy around `start`, with a population of this `size`.
+
+    It prints nothing, touches no file, and leaves NumPy's global seed alone.
+    """
     with warnings.catch_warnings(action="ignore"):
         import cma  # Slow to load.
 
     options = {
         "popsize": size,
-        "CMA_diagonal": len(start) > _MOST_FOR_FULL_COVARIANCE,
+        "CMA_diagonal": len(start) > _MAX_VARIABLES_FOR_FULL_COVARIANCE,
         "randn": lambda *shape: random.standard_normal(shape),
         "seed": np.nan,
         "signals_filename": "",
@@ -60,13 +65,13 @@ def evolution_strategy(start: Array, sigma: float, size: int, random: np.random.
 @register("cma")
 class CMA(FromGuess):
     generations: Count | None = None
-    """The most in one round. Default: up to 500, by the problem's cost."""
+    """The most generations in one round. Default: up to 500, by the problem's cost."""
     rounds: PositiveCount = 4
     """Fresh starts, which take turns: at the guess, and at the control that cancels the drift."""
     population: Annotated[PositiveCount, Field(ge=8, le=10_000)] = 32
     """Pulses in a generation."""
     sigma: Positive = 0.5
-    """Their first spread, in natural scales."""
+    """The initial spread of those pulses, in natural scales."""
 
     def run(self, problem: Problem, context: Context) -> Result:
         guess = problem.no_control() if context.guess is None else context.guess
@@ -78,25 +83,32 @@ class _Evolution:
     """One run of `CMA`. A resumed run repeats the round that was under way."""
 
     def __init__(self, settings: CMA, problem: Problem, context: Context, guess: Array) -> None:
-        self.settings, self.problem, self.context, self.guess = settings, problem, context, guess
-        self.variables, self.validation_simulator = (
-            Variables(problem, False),
-            validation_simulator(problem, context.seed, ROUGH),
-        )
+        self.settings = settings
+        self.problem = problem
+        self.context = context
+        self.guess = guess
+        self.variables = Variables(problem, with_probe=False)
+        self.validation_simulator = validation_simulator(problem, context.seed, ROUGH)
         self.is_sampled = problem.dynamics.ensemble is not None
-        second = [one.pulse for one in baselines(problem)[:1]] or [drift_cancelling_pulse(problem)]
-        self.starts = self.variables.pack(np.array([guess, *second]))
-        work = estimate_work(problem, np.abs(second[0]).mean(axis=0) + natural_scale(problem))
-        work *= settings.rounds * settings.population * (_REALIZATIONS if self.is_sampled else 1)
-        affordable = int(np.clip(_WORK_BUDGET / work, _FEWEST_GENERATIONS, _MOST_GENERATIONS))
-        self.generations = affordable if settings.generations is None else settings.generations
-        self.best, self.best_score, self.round, self.step = self.starts[0], -np.inf, 0, 0
+        sequences = baselines(problem)
+        second_start = sequences[0].pulse if sequences else drift_cancelling_pulse(problem)
+        self.starts = self.variables.pack(np.array([guess, second_start]))
+
+        typical_row = np.abs(second_start).mean(axis=0) + natural_scale(problem)
+        realizations = _REALIZATIONS if self.is_sampled else 1
+        simulations = settings.rounds * settings.population * realizations
+        affordable = Budget.CMA.affordable(problem, typical_row, simulations)
+        default = int(np.clip(affordable, _MIN_GENERATIONS, _MAX_GENERATIONS))
+        self.generations = default if settings.generations is None else settings.generations
+
+        self.tracker = Tracker(context, self.starts[0])
+        self.round = 0
         self.converged_rounds = 0
         if (state := context.state) is None:
-            self._keep(self.starts, self.variables.scores(self.validation_simulator, self.starts))
+            self._validate(self.starts)
         else:
-            self.best, self.best_score = state["best"], float(state["best_score"])
-            self.round, self.step = state["counters"].tolist()
+            self.round, step = state["counters"].tolist()
+            self.tracker.restore(state, step, evaluations=step * settings.population)
             self.converged_rounds = int(state.get("converged_rounds", 0))
 
     def run(self) -> Result:
@@ -112,56 +124,48 @@ class _Evolution:
         return f"{self.converged_rounds} of {rounds} rounds converged before the generation limit"
 
     def _run_round(self) -> None:
-        settings, variables, problem = self.settings, self.variables, self.problem
-        state = {"best": self.best, "best_score": np.array(self.best_score)}
-        state["counters"] = np.array([self.round, self.step])
-        state["converged_rounds"] = np.array(self.converged_rounds)
-        start, random = self.starts[self.round % 2], self.context.random(self.round)
-        # The library needs two variables; a spare one does no harm.
-        strategy = evolution_strategy(
-            np.append(start, 0), settings.sigma, settings.population, random
+        """Run a new evolution strategy until it converges or reaches the generation limit."""
+        settings = self.settings
+        tracker = self.tracker
+        checkpoint = tracker.checkpoint(
+            counters=[self.round, tracker.step], converged_rounds=self.converged_rounds
         )
+        expected_steps = tracker.step + self.generations * (settings.rounds - self.round)
+        # The library needs at least two variables, and a spare one does no harm.
+        start = np.append(self.starts[self.round % 2], 0)
+        random = self.context.random(self.round)
+        strategy = evolution_strategy(start, settings.sigma, settings.population, random)
         for generation in range(self.generations):
-            asked = strategy.ask()
-            free = np.array(asked)[:, :-1]
-            points, simulator = variables.clip(free), problem.simulator_at(ROUGH)
-            simulator = simulator.drawn(
-                _REALIZATIONS, self.context.seed, SEARCH, self.step, matched=True
-            )
-            scores = variables.scores(simulator, points)
-            require_finite(scores)
-            outside = _OUTSIDE * np.ptp(scores) * np.sum((free - points) ** 2, axis=1)
-            strategy.tell(asked, (outside - scores).tolist())
-            self.step += 1
-            has_converged = np.ptp(scores) <= _SETTLED * np.abs(scores).max()
+            points, scores = self._run_generation(strategy)
+            tracker.count_step(settings.population)
+            has_converged = np.ptp(scores) <= _TOLERANCE * np.abs(scores).max()
             if not self.is_sampled:
-                self._keep(points, scores)
-            elif has_converged or (self.generations - generation) % _JUDGED_EVERY == 1:
-                mean = variables.clip(strategy.mean[None, :-1])
-                self._keep(mean, variables.scores(self.validation_simulator, mean))
-            self.context.progress(
-                Progress(
-                    step=self.step,
-                    steps=self.step
-                    - generation
-                    - 1
-                    + self.generations * (settings.rounds - self.round),
-                    evaluations=self.step * settings.population,
-                    score=float(scores.mean()),
-                    best_score=self.best_score,
-                    best=self._result,
-                    state=lambda: state,
-                )
-            )
+                tracker.offer_batch(points, scores)
+            elif has_converged or (self.generations - generation) % _VALIDATION_INTERVAL == 1:
+                self._validate(self.variables.clip(strategy.mean[None, :-1]))
+            tracker.report(float(scores.mean()), expected_steps, self._result, checkpoint.copy)
             if has_converged:
                 self.converged_rounds += 1
                 break
 
-    def _keep(self, points: Array, scores: Array) -> None:
-        if scores.max() > self.best_score:
-            self.best, self.best_score = points[scores.argmax()].copy(), float(scores.max())
+    def _run_generation(self, strategy: Any) -> tuple[Array, Array]:
+        """Sample a population and update `strategy`. Return the clipped points and their scores."""
+        samples = strategy.ask()
+        unclipped = np.array(samples)[:, :-1]
+        points = self.variables.clip(unclipped)
+        simulator = self.problem.simulator_at(ROUGH).drawn(
+            _REALIZATIONS, self.context.seed, SEARCH, self.tracker.step, matched=True
+        )
+        scores = self.variables.scores(simulator, points)
+        require_finite(scores)
+        penalties = _BOUNDARY_PENALTY * np.ptp(scores) * np.sum((unclipped - points) ** 2, axis=1)
+        strategy.tell(samples, (penalties - scores).tolist())
+        return points, scores
+
+    def _validate(self, points: Array) -> None:
+        """Offer the points as the best so far, with their scores on the validation simulator."""
+        self.tracker.offer_batch(points, self.variables.scores(self.validation_simulator, points))
 
     def _result(self, stop_reason: str = "interrupted") -> Result:
-        return Result(
-            self.problem, self.variables.unpack(self.best)[1], stop_reason, guess=self.guess
-        )
+        _, pulse = self.variables.unpack(self.tracker.best)
+        return Result(self.problem, pulse, stop_reason, guess=self.guess)

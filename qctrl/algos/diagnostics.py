@@ -88,7 +88,7 @@ def _warn_if_imprecise(result: Result) -> None:
             return
 
 
-def noting_a_standstill(result: Result) -> Result:
+def flag_stationary_start(result: Result) -> Result:
     """For an ascent from one start, which cannot leave a point where the gradient vanishes."""
     scale = natural_scale(result.problem)
     if not scale.any() or np.any(np.abs(result.pulse - result.guess) > _LEAST_MOVE * scale):

@@ -13,10 +13,11 @@ from typing import TYPE_CHECKING, Annotated
 import numpy as np
 from pydantic import Field
 
-from qctrl.algos.base import Context, FromPolicy, Progress, drift_cancelling_pulse, natural_scale
+from qctrl.algos.base import Context, FromPolicy, drift_cancelling_pulse, natural_scale
 from qctrl.algos.conditioned.policy import ConditionedPolicy
 from qctrl.algos.grape.algorithm import Grape
-from qctrl.algos.work import estimate_work
+from qctrl.algos.tracker import Tracker
+from qctrl.algos.work import Budget
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.core.registry import name_of, register
@@ -31,8 +32,6 @@ if TYPE_CHECKING:
 
 _START_POSITIONS = (0.0, -0.6, 0.6)
 _WEIGHT_NAMES = ("hidden.weight", "hidden.bias", "output.weight")
-# What training may spend by default, in units of `estimate_work`.
-_WORK_BUDGET = 8e9
 # Under classical noise, each step draws so many realisations, and GRAPE's runs are shorter.
 _REALIZATIONS = 32
 _SAMPLED_ITERATIONS = 100
@@ -86,18 +85,21 @@ class _Training:
         self.context = context
         self.simulator = problem.simulator_at(ROUGH)
         self.scale = natural_scale(problem)
-        self.centre = problem.dynamics.unknowns[0].value
+        self.center = problem.dynamics.unknowns[0].value
         self.half_width = float(problem.window_offsets[-1])
-        work = estimate_work(problem, np.abs(drift_cancelling_pulse(problem)[0]) + self.scale)
-        work *= 1 if problem.dynamics.ensemble is None else _REALIZATIONS
-        affordable = int(np.clip(_WORK_BUDGET / work / settings.batch, 100, 4000))
-        self.steps = affordable if settings.iterations is None else settings.iterations
+        typical_row = np.abs(drift_cancelling_pulse(problem)[0]) + self.scale
+        realizations = 1 if problem.dynamics.ensemble is None else _REALIZATIONS
+        affordable_pulses = Budget.CONDITIONED.affordable(problem, typical_row, realizations)
+        default = int(np.clip(affordable_pulses / settings.batch, 100, 4000))
+        self.steps = default if settings.iterations is None else settings.iterations
         self.initial_weights = self._initial_weights()
         self.trial_steps = 0 if self.initial_weights else self.steps // 6
-        self.done = 0
+        # The result is the last network, so the tracker gets no candidates.
+        self.tracker = Tracker(context, problem.no_control())
         if context.state is not None:
-            self.done = len(_START_POSITIONS) * self.trial_steps + int(context.state["step"])
-        self.best_score = -np.inf
+            all_trial_steps = len(_START_POSITIONS) * self.trial_steps
+            self.tracker.step = all_trial_steps + int(context.state["step"])
+            self.tracker.evaluations = self.tracker.step * settings.batch
 
     def run(self) -> Result:
         from qctrl.algos.conditioned.learner import Learner
@@ -124,13 +126,13 @@ class _Training:
                 if f"initial.{name}" in state
             }
         if isinstance(policy := self.context.policy, ConditionedPolicy):
-            return policy.weights_for(self.centre, self.half_width, self.scale)
+            return policy.weights_for(self.center, self.half_width, self.scale)
         return {}
 
     def _start_at(self, position: float) -> ConditionedPolicy:
         """Return GRAPE's pulse at `position`, with the slope in x that cancels the drift."""
         moved, low, high = (
-            self.problem.at(self.centre + x * self.half_width) for x in (position, -1, 1)
+            self.problem.at(self.center + x * self.half_width) for x in (position, -1, 1)
         )
         grape = Grape(rounds=1, starts=None if self.steps > 1000 else 16)
         if moved.dynamics.ensemble is not None:
@@ -147,6 +149,7 @@ class _Training:
         return self._policy(dict(zip(_WEIGHT_NAMES, (steepness, biases, outputs), strict=True)))
 
     def _ascend(self, learner: Learner, steps: int, is_resumable: bool) -> None:
+        """Take Adam from the learner's present step to `steps`, on stratified random positions."""
         batch = self.settings.batch
         for step in range(learner.step, steps):
             positions = 2 * (np.arange(batch) + self.context.random(1, step).random()) / batch - 1
@@ -158,6 +161,7 @@ class _Training:
             self._report(learner, score, is_resumable)
 
     def _window_score(self, policy: ConditionedPolicy) -> float:
+        """Return the mean score of the policy's pulses over the window."""
         offsets = self.half_width * np.linspace(-1, 1, 32)[:, None]
         pulses = policy.best_pulses(self.problem, offsets, 1, 0)
         return float(self.simulator.score(pulses, offsets).mean())
@@ -170,26 +174,22 @@ class _Training:
         return Result(self.problem, pulse, stop_reason, policy)
 
     def _policy(self, weights: Mapping[str, Array]) -> ConditionedPolicy:
+        """Return the policy with these `weights`, for this problem's window."""
         design = {
             "hidden": self.settings.hidden,
-            "centre": self.centre,
+            "centre": self.center,
             "half_width": self.half_width,
         }
         tensors = {name: weights[name] for name in _WEIGHT_NAMES}
         return ConditionedPolicy(self.problem, design, tensors | {"scale": self.scale})
 
     def _report(self, learner: Learner, score: float, is_resumable: bool) -> None:
-        self.done += 1
-        self.best_score = max(self.best_score, score)
+        self.tracker.count_step(self.settings.batch)
+        self.tracker.offer_score(score)
         initial = {f"initial.{name}": weight for name, weight in self.initial_weights.items()}
-        self.context.progress(
-            Progress(
-                step=self.done,
-                steps=len(_START_POSITIONS) * self.trial_steps + self.steps,
-                evaluations=self.done * self.settings.batch,
-                score=score,
-                best_score=self.best_score,
-                best=lambda: self._result(learner),
-                state=(lambda: learner.state() | initial) if is_resumable else None,
-            )
+        self.tracker.report(
+            score,
+            expected_steps=len(_START_POSITIONS) * self.trial_steps + self.steps,
+            result=lambda: self._result(learner),
+            state=(lambda: learner.state() | initial) if is_resumable else None,
         )

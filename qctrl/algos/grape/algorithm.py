@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from qctrl.algos.base import Context
-from qctrl.algos.diagnostics import noting_a_standstill
+from qctrl.algos.diagnostics import flag_stationary_start
 from qctrl.algos.grape.measurement_search import (
     MeasurementSearch,
     measured_objective,
@@ -16,6 +16,7 @@ from qctrl.algos.grape.sampled_search import SampledSearch
 from qctrl.algos.grape.search import Search
 from qctrl.algos.grape.settings import GrapeSettings
 from qctrl.algos.variables import Variables
+from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.core.registry import register
 from qctrl.problem.problem import Problem
@@ -38,17 +39,20 @@ class Grape(GrapeSettings):
         guess = problem.no_control() if context.guess is None else context.guess
         if self.iterations == 0:
             return Result(problem, guess, "no iterations", guess=guess)
-        designer = MeasurementSearch(self, problem, context) if self.optimize_measurement else None
-        if designer is not None:
-            problem, context = quantum_problem(problem), designer.context_of_first_search()
-        variables = Variables(problem, self.optimize_probe)
-        kind = Search if problem.dynamics.ensemble is None else SampledSearch
-        search = kind(self, variables, context, guess)
-        while search.round < search.rounds:
-            search.run_round()
-            search.end_round()
-        result = search.result(search.finish())
-        if designer is not None:
-            return designer.run(result, search.follower())
-        same_probe = np.allclose(result.problem.dynamics.probe, problem.dynamics.probe)
-        return noting_a_standstill(result) if search.starts == 1 and same_probe else result
+        if not self.optimize_measurement:
+            search, result = self._search_pulse(problem, context, guess)
+            same_probe = np.allclose(result.problem.dynamics.probe, problem.dynamics.probe)
+            return flag_stationary_start(result) if search.starts == 1 and same_probe else result
+        joint_search = MeasurementSearch(self, problem, context)
+        search, result = self._search_pulse(
+            quantum_problem(problem), joint_search.context_of_pulse_search(), guess
+        )
+        return joint_search.run(result, search.continue_learning_curve())
+
+    def _search_pulse(
+        self, problem: Problem, context: Context, guess: Array
+    ) -> tuple[Search, Result]:
+        """Search for the pulse, and the probe if it varies. Return the search and its result."""
+        search_class = Search if problem.dynamics.ensemble is None else SampledSearch
+        search = search_class(self, Variables(problem, self.optimize_probe), context, guess)
+        return search, search.run()

@@ -14,6 +14,7 @@ import numpy as np
 
 from qctrl.algos.ascent import AscentResult, lbfgs_ascent
 from qctrl.algos.base import Context, Progress
+from qctrl.algos.grape.search import best_result
 from qctrl.algos.grape.settings import GrapeSettings
 from qctrl.algos.variables import Variables
 from qctrl.core.arrays import Array
@@ -23,7 +24,6 @@ from qctrl.parsing.operators import plain
 from qctrl.problem.objectives.cfi import CFI
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
-from qctrl.problem.sampling import validation_simulator
 from qctrl.quantum.matrices import MAX_LEVELS_WITH_JUMPS
 from qctrl.quantum.measurement import Measurement
 from qctrl.quantum.states import matrices_of
@@ -88,7 +88,7 @@ class MeasurementSearch:
         self.shape = kets, problem.dynamics.levels
         self.shares = np.equal.outer(np.arange(outcomes), np.arange(kets) % outcomes).astype(float)
 
-    def context_of_first_search(self) -> Context:
+    def context_of_pulse_search(self) -> Context:
         """Should that be cut short, its best pulse still gets a measurement."""
 
         def measured(start: Result) -> Result:
@@ -128,11 +128,7 @@ class MeasurementSearch:
             )
             result = self._result(*variables.unpack(both[: len(point)]), both[len(point) :], start)
             results.append(replace(result, stop_reason=stop_reason))
-        seed = self.context.seed
-        return max(
-            results,
-            key=lambda one: validation_simulator(one.problem, seed).score(one.pulse[None])[0],
-        )
+        return best_result(results, self.context.seed)
 
     def _fitted(self, start: Result) -> list[AscentResult]:
         """Measurements for the final state of a pulse, best first."""

@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
-import numpy as np
-
-from qctrl.algos.base import Context, FromGuess, Progress, natural_scale, require_finite
-from qctrl.algos.diagnostics import noting_a_standstill
-from qctrl.core.arrays import Array
+from qctrl.algos.base import Context, FromGuess, natural_scale, require_finite
+from qctrl.algos.diagnostics import flag_stationary_start
+from qctrl.algos.tracker import Tracker
 from qctrl.core.registry import register
 from qctrl.core.settings import Count, Positive
 from qctrl.problem.problem import Problem
@@ -28,35 +24,25 @@ class PaperGrape(FromGuess):
         guess = problem.no_control() if context.guess is None else context.guess
         if self.iterations == 0:
             return Result(problem, guess, "no iterations", guess=guess)
-        pulse = best = guess
-        first, best_score = 0, -np.inf
+        tracker = Tracker(context, guess)
+        pulse = guess
         if (state := context.state) is not None:
-            pulse, best = state["pulse"], state["best"]
-            first, best_score = int(state["step"]), float(state["best_score"])
+            pulse = state["pulse"]
+            tracker.restore(state, step=int(state["step"]), evaluations=int(state["step"]))
         step_size = self.learning_rate * natural_scale(problem) ** 2
 
         def result() -> Result:
-            return Result(problem, best, "iteration limit", guess=guess)
+            return Result(problem, tracker.best, "iteration limit", guess=guess)
 
-        for step in range(first, self.iterations + 1):
+        # Step 0 evaluates the guess, so a step is counted only after it has been reported.
+        while tracker.step <= self.iterations:
             scores, gradient, _ = problem.simulator.gradient(pulse[None])
             require_finite(scores)
-            if scores[0] > best_score:
-                best, best_score = pulse, float(scores[0])
-            context.progress(
-                Progress(
-                    step=step,
-                    steps=self.iterations,
-                    evaluations=step + 1,
-                    score=float(scores[0]),
-                    best_score=best_score,
-                    best=result,
-                    state=_frozen(pulse=pulse, best=best, best_score=best_score, step=step),
-                )
-            )
-            pulse = problem.confined(pulse + step_size / (abs(best_score) or 1) * gradient[0])
-        return noting_a_standstill(result())
-
-
-def _frozen(**values: Array | float) -> Callable[[], dict[str, Array]]:
-    return lambda: {name: np.asarray(value) for name, value in values.items()}
+            tracker.evaluations += 1
+            tracker.offer(pulse, scores[0])
+            checkpoint = tracker.checkpoint(pulse=pulse, step=tracker.step)
+            tracker.report(float(scores[0]), self.iterations, result, checkpoint.copy)
+            rate = step_size / (abs(tracker.best_score) or 1)
+            pulse = problem.confined(pulse + rate * gradient[0])
+            tracker.step += 1
+        return flag_stationary_start(result())

@@ -1,9 +1,9 @@
-"""The search of `grape`, in rounds, because the landscape has many local optima.
+"""The search of `grape`, which runs in rounds because the landscape has many local optima.
 
-A round takes a batch of starts a short way uphill together, which is cheap on the batched engine,
+A round takes a batch of starts a short way uphill with Adam, which is cheap on the batched engine,
 and then runs L-BFGS-B from the most promising. The first starts are any standard sequences, and
-pulses scattered around the control that cancels the drift; in later rounds half of them are the
-best pulse with a stretch redrawn.
+pulses scattered around the control that cancels the drift. In later rounds, half of them are the
+best pulse with a few consecutive steps redrawn.
 """
 
 from __future__ import annotations
@@ -16,43 +16,50 @@ import numpy as np
 from qctrl.algos.ascent import lbfgs_ascent
 from qctrl.algos.base import (
     Context,
-    Progress,
     drift_cancelling_pulse,
     natural_scale,
     require_finite,
 )
 from qctrl.algos.grape.settings import GrapeSettings
+from qctrl.algos.tracker import Tracker
 from qctrl.algos.variables import Variables
-from qctrl.algos.work import estimate_work
+from qctrl.algos.work import Budget
 from qctrl.core.arrays import Array
 from qctrl.problem.result import Result
 from qctrl.problem.sampling import validation_simulator
 from qctrl.problem.sequences import baselines
 from qctrl.problem.simulator import ROUGH, Simulator
 
-# What a search may spend by default, in units of `estimate_work`: a few seconds for a qubit.
-_WORK_BUDGET = 5e9
-_BATCH_ITERATIONS = 100
-_MOST_ROUNDS, _MOST_STARTS = 10, 256
-# A round is worth having with this many starts. They come in eights, which fill the engine's lanes.
-_FEWEST_FOR_A_ROUND, _STARTS_AT_ONCE = 32, 8
+_ADAM_ITERATIONS = 100
+_MAX_ROUNDS = 10
+_MAX_STARTS = 256
+# A further round is worth having only if it can have this many starts.
+_MIN_STARTS_PER_ROUND = 32
+# Starts come in multiples of this number, which fills the engine's SIMD lanes.
+_STARTS_MULTIPLE = 8
 
 # So many of the best standard sequences are among the first starts.
 _SEQUENCES = 3
-# The scatter of a start, in natural scales, from gentle to wild: good optima lie at any distance.
-_GENTLEST, _WILDEST = 0.3, 8.0
+# The range of a start's scatter, in natural scales. Good optima lie at any distance.
+_MIN_SCATTER = 0.3
+_MAX_SCATTER = 8.0
 # This share of the starts is around the control that cancels the drift, the rest around the guess.
-_AROUND_THE_CENTRE = 0.75
-# The best pulse gets up to two stretches redrawn, each of up to a tenth of its steps, with a kick
-# of about so many radians.
-_MOST_STRETCHES, _STRETCHES_IN_A_PULSE, _KICK = 2, 10, (0.3, 2.0)
+_SHARE_AROUND_CENTER = 0.75
+# The best pulse gets up to two segments redrawn, each of up to a tenth of its steps. A redrawn
+# segment turns the state by an angle from about this range, in radians.
+_MAX_REDRAWN_SEGMENTS = 2
+_SEGMENTS_PER_PULSE = 10
+_KICK_ANGLES = (0.3, 2.0)
 
-# Adam's moments take these shares of each new gradient: short memories, for a hundred iterations.
-_MEAN_SHARE, _SQUARE_SHARE = 0.15, 0.1
-# Its step in natural scales, which falls linearly to this fraction.
-_FIRST_STEP, _LAST_FRACTION = 0.4, 0.05
-# Iterations between the points of the learning curve, for a batch and for L-BFGS-B in a search.
-_REPORT_BATCH, _REPORT_DESCENT = 10, 20
+# 1 − β₁ and 1 − β₂ of Adam. The memories are short, to suit a hundred iterations.
+_MEAN_SHARE = 0.15
+_SQUARE_SHARE = 0.1
+# Adam's learning rate, in natural scales, falls linearly to this fraction of its first value.
+_LEARNING_RATE = 0.4
+_FINAL_RATE_FRACTION = 0.05
+# The iterations between two points of the learning curve, in a search with rounds.
+_ADAM_REPORT_INTERVAL = 10
+_LBFGS_REPORT_INTERVAL = 20
 
 
 class Search:
@@ -61,185 +68,205 @@ class Search:
     def __init__(
         self, settings: GrapeSettings, variables: Variables, context: Context, guess: Array
     ) -> None:
-        self.settings, self.variables, self.context, self.guess = (
-            settings,
-            variables,
-            context,
-            guess,
-        )
+        self.settings = settings
+        self.variables = variables
+        self.context = context
+        self.guess = guess
         problem = variables.problem
-        self.rough = problem.simulator_at(ROUGH)
-        self.centre = drift_cancelling_pulse(problem)
-        self.batch_iterations = min(settings.iterations, _BATCH_ITERATIONS)
+        self.rough_simulator = problem.simulator_at(ROUGH)
+        self.center = drift_cancelling_pulse(problem)
+        self.adam_iterations = min(settings.iterations, _ADAM_ITERATIONS)
 
-        typical = np.abs(self.centre).max(axis=0) + natural_scale(problem)
-        self.rounds, self.starts = self._size(estimate_work(problem, typical))
+        typical_row = np.abs(self.center).max(axis=0) + natural_scale(problem)
+        self.rounds, self.starts = self._rounds_and_starts(typical_row)
         if self.starts == 1:
             self.rounds = 0
 
-        self.sequences = [one.pulse for one in baselines(problem)[:_SEQUENCES] if self.rounds]
+        self.sequences = [
+            sequence.pulse for sequence in baselines(problem)[:_SEQUENCES] if self.rounds
+        ]
         known = variables.pack(np.array([guess, *self.sequences[:1]]))
-        scores = self._scores(known)
-        self.best, self.best_score = known[scores.argmax()], float(scores.max())
-        self.round = self.step = self.evaluations = 0
-        if context.state is not None:
-            self.best, self.best_score = context.state["best"], float(context.state["best_score"])
-            self.round, self.step, self.evaluations = context.state["counters"].tolist()
-        self._rerealization()
+        self.tracker = Tracker(context, known[0])
+        self.round = 0
+        if context.state is None:
+            self.tracker.offer_batch(known, self._scores(known))
+        else:
+            self.round, step, evaluations = context.state["counters"].tolist()
+            self.tracker.restore(context.state, step, evaluations)
+        self._update_checkpoint()
 
-    def _size(self, work: float) -> tuple[int, int]:
-        """The rounds, and the starts in each, if a gradient takes this much `work`."""
-        affordable = _WORK_BUDGET / (work * _BATCH_ITERATIONS)
-        self._descents = 2 if affordable > _FEWEST_FOR_A_ROUND else 1
-        rounds = self.settings.rounds or int(
-            np.clip(affordable / _FEWEST_FOR_A_ROUND, 1, _MOST_ROUNDS)
+    def run(self) -> Result:
+        """Run the remaining rounds, refine the best point, and return the result."""
+        while self.round < self.rounds:
+            self._run_round()
+            self.round += 1
+            self._update_checkpoint()
+        stop_reason = self._refine_best()
+        return self._result(stop_reason)
+
+    def continue_learning_curve(self) -> Callable[[float], None]:
+        """Return a function that adds each score of a later search to this one's learning curve.
+
+        Those scores are of another objective, so the best score starts afresh.
+        """
+        tracker = self.tracker
+        tracker.forget_best_score()
+
+        def record(score: float) -> None:
+            tracker.count_step(evaluations=1)
+            tracker.offer_score(score)
+            if tracker.step % _LBFGS_REPORT_INTERVAL == 0:
+                self._report(score)
+
+        return record
+
+    def _rounds_and_starts(self, typical_row: Array) -> tuple[int, int]:
+        """Return the number of rounds and of starts in each, by default from the problem's cost."""
+        affordable = Budget.GRAPE.affordable(self.variables.problem, typical_row, _ADAM_ITERATIONS)
+        self._lbfgs_runs_per_round = 2 if affordable > _MIN_STARTS_PER_ROUND else 1
+        affordable_rounds = int(np.clip(affordable / _MIN_STARTS_PER_ROUND, 1, _MAX_ROUNDS))
+        rounds = self.settings.rounds or affordable_rounds
+        starts = _STARTS_MULTIPLE * math.ceil(affordable / rounds / _STARTS_MULTIPLE)
+        return rounds, self.settings.starts or min(_MAX_STARTS, starts)
+
+    def _run_round(self) -> None:
+        """Run Adam on a new batch of starts, and then L-BFGS-B on the best of them."""
+        points, scores = self._adam_ascent(
+            self._draw_starts(), lambda _: self.rough_simulator, self.adam_iterations
         )
-        starts = _STARTS_AT_ONCE * math.ceil(affordable / rounds / _STARTS_AT_ONCE)
-        return rounds, self.settings.starts or min(_MOST_STARTS, starts)
+        for index in np.argsort(-scores, kind="stable")[: self._lbfgs_runs_per_round]:
+            self._lbfgs_ascent(points[index], self.rough_simulator, self.settings.iterations)
 
-    def run_round(self) -> None:
-        points, scores = self.adam_ascent(
-            self.draw_starts(), lambda _: self.rough, self.batch_iterations
-        )
-        for index in np.argsort(-scores, kind="stable")[: self._descents]:
-            self.lbfgs_ascent(points[index], self.rough, self.settings.iterations)
-
-    def finish(self) -> str:
-        """Refine the best point at full accuracy. Returns why that stopped."""
-        self.best_score = -np.inf  # Scores at the rough tolerance do not compare with these.
+    def _refine_best(self) -> str:
+        """Refine the best point at full accuracy, and return why that stopped."""
+        self.tracker.forget_best_score()  # It was computed at the rough tolerance.
         simulator = self.variables.problem.simulator
-        return self.lbfgs_ascent(self.best, simulator, self.settings.iterations, final=True)[1]
+        _, stop_reason = self._lbfgs_ascent(
+            self.tracker.best, simulator, self.settings.iterations, is_final=True
+        )
+        return stop_reason
 
-    def draw_starts(self) -> Array:
-        random, variables = self.context.random(self.round), self.variables
-        count, (steps, columns) = self.starts, self.guess.shape
-        sizes = np.exp(random.uniform(math.log(_GENTLEST), math.log(_WILDEST), (count, 1, 1)))
+    def _draw_starts(self) -> Array:
+        """Return the starting points (starts, variables) of the present round."""
+        random = self.context.random(self.round)
+        variables = self.variables
+        count = self.starts
+        steps, columns = self.guess.shape
+        log_scatters = random.uniform(math.log(_MIN_SCATTER), math.log(_MAX_SCATTER), (count, 1, 1))
         noise = random.normal(size=(count, steps, columns))
         noise += random.normal(size=(count, 1, columns)) / math.sqrt(steps)
-        centres = np.where(
-            random.random((count, 1, 1)) < _AROUND_THE_CENTRE, self.centre, self.guess
-        )
-        points = variables.pack(centres + sizes * noise * variables.scale, random)
+        is_around_center = random.random((count, 1, 1)) < _SHARE_AROUND_CENTER
+        centers = np.where(is_around_center, self.center, self.guess)
+        points = variables.pack(centers + np.exp(log_scatters) * noise * variables.scale, random)
         if self.round == 0:
-            known = np.array([self.guess, *self.sequences, self.centre])[:count]
+            known = np.array([self.guess, *self.sequences, self.center])[:count]
             points[: len(known)] = variables.pack(known)
-            return points
-        for index in range(count // 2):
-            pulse = variables.pulses(self.best[None])[0]
-            for _ in range(random.integers(1, _MOST_STRETCHES + 1)):
-                stretch = random.integers(1, max(1, steps // _STRETCHES_IN_A_PULSE) + 1)
-                first = random.integers(steps - stretch + 1)
-                kick = random.normal(size=columns) * random.uniform(*_KICK) * math.sqrt(steps)
-                redrawn = slice(first, first + stretch)
-                pulse[redrawn] = self.centre[redrawn] + kick * variables.scale / stretch
-            points[index] = variables.with_pulse(self.best, pulse)
+        else:
+            for index in range(count // 2):
+                points[index] = self._perturbed_best(random)
         return points
 
-    def adam_ascent(
-        self, points: Array, simulator_for: Callable[[int], Simulator], iterations: int,
-        first_step: float = _FIRST_STEP,
-    ) -> tuple[Array, Array]:  # fmt: skip
-        """Adam on the whole batch, projected into the bounds. Returns the points and scores."""
-        mean, square = np.zeros_like(points), np.zeros((len(points), 1))
+    def _perturbed_best(self, random: np.random.Generator) -> Array:
+        """Return the best point, with one or two random segments of its pulse redrawn."""
+        variables = self.variables
+        steps, columns = self.guess.shape
+        pulse = variables.pulses(self.tracker.best[None])[0]
+        for _ in range(random.integers(1, _MAX_REDRAWN_SEGMENTS + 1)):
+            length = random.integers(1, max(1, steps // _SEGMENTS_PER_PULSE) + 1)
+            first = random.integers(steps - length + 1)
+            kick = random.normal(size=columns) * random.uniform(*_KICK_ANGLES) * math.sqrt(steps)
+            segment = slice(first, first + length)
+            pulse[segment] = self.center[segment] + kick * variables.scale / length
+        return variables.with_pulse(self.tracker.best, pulse)
+
+    def _adam_ascent(
+        self,
+        points: Array,
+        simulator_for_step: Callable[[int], Simulator],
+        iterations: int,
+        learning_rate: float = _LEARNING_RATE,
+    ) -> tuple[Array, Array]:
+        """Run Adam on a batch, projected into the bounds. Return the last points and scores."""
+        mean = np.zeros_like(points)
+        square = np.zeros((len(points), 1))
         for iteration in range(1, iterations + 1):
-            scores, gradient = self.variables.gradient(simulator_for(self.step), points)
-            self._offer(points, scores, report=iteration % _REPORT_BATCH == 1)
+            simulator = simulator_for_step(self.tracker.step)
+            scores, gradient = self.variables.gradient(simulator, points)
+            self._record_step(points, scores, report=iteration % _ADAM_REPORT_INTERVAL == 1)
             if iteration == iterations:
                 break
             # One second moment for each start keeps the direction of its gradient.
             mean += _MEAN_SHARE * (gradient - mean)
             square += _SQUARE_SHARE * (np.mean(gradient**2, axis=1, keepdims=True) - square)
             size = np.sqrt(square / (1 - (1 - _SQUARE_SHARE) ** iteration)) + 1e-300
-            rate = first_step * (1 + _LAST_FRACTION - iteration / iterations)
+            rate = learning_rate * (1 + _FINAL_RATE_FRACTION - iteration / iterations)
             points = self.variables.clip(points + rate * mean / size)
         return points, scores
 
-    def lbfgs_ascent(
-        self, start: Array, simulator: Simulator, iterations: int, final: bool = False
+    def _lbfgs_ascent(
+        self, start: Array, simulator: Simulator, iterations: int, is_final: bool = False
     ) -> tuple[Array, str]:
-        """L-BFGS-B from `start`. Returns where it ended, and why."""
+        """Run L-BFGS-B from `start`. Return the point where it ended, and why it stopped."""
+        report_interval = _LBFGS_REPORT_INTERVAL if self.rounds else 1
         calls = 0
 
-        def function(point: Array) -> tuple[float, Array]:
+        def score_and_gradient(point: Array) -> tuple[float, Array]:
             nonlocal calls
             scores, gradient = self.variables.gradient(simulator, point[None])
-            self._offer(
-                point[None], scores, report=calls % (_REPORT_DESCENT if self.rounds else 1) == 0
-            )
+            self._record_step(point[None], scores, report=calls % report_interval == 0)
             calls += 1
             return scores[0], gradient[0]
 
-        tolerance = 1e-10 if final and simulator.problem.pulse.constant else 1e-8
+        tolerance = 1e-10 if is_final and simulator.problem.pulse.constant else 1e-8
         bounds = self.variables.lower, self.variables.upper
-        summit = lbfgs_ascent(function, start, bounds, iterations, tolerance)
-        self._report(summit.value)
-        return summit.point, summit.stop_reason
+        optimum = lbfgs_ascent(score_and_gradient, start, bounds, iterations, tolerance)
+        self._report(optimum.value)
+        return optimum.point, optimum.stop_reason
 
-    def follower(self) -> Callable[[float], None]:
-        """Carries the learning curve on for a later search, whose scores are of another kind."""
-        self.best_score = -np.inf
-
-        def note(score: float) -> None:
-            self.step, self.evaluations = self.step + 1, self.evaluations + 1
-            self.best_score = max(self.best_score, score)
-            if self.step % _REPORT_DESCENT == 0:
-                self._report(score)
-
-        return note
-
-    def end_round(self) -> None:
-        self.round += 1
-        self._rerealization()
-
-    def result(self, stop_reason: str = "interrupted") -> Result:
-        problem, pulse = self.variables.unpack(self.best)
+    def _result(self, stop_reason: str = "interrupted") -> Result:
+        """Return the result for the best point, or for the guess if that is at least as good."""
+        problem, pulse = self.variables.unpack(self.tracker.best)
         found = Result(problem, pulse, stop_reason, guess=self.guess)
         given = Result(self.variables.problem, self.guess, stop_reason, guess=self.guess)
-        return max(
-            (given, found),
-            key=lambda one: validation_simulator(one.problem, self.context.seed).score(
-                one.pulse[None]
-            )[0],
-        )
+        return best_result([given, found], self.context.seed)
 
     def _scores(self, points: Array) -> Array:
-        return self.variables.gradient(self.rough, points)[0]
+        """Return the scores (n,) by which points are compared with the best so far."""
+        return self.variables.gradient(self.rough_simulator, points)[0]
 
-    def _rerealization(self) -> None:
-        """A resumed run repeats the round that was under way."""
-        self._state = {
-            "best": self.best,
-            "best_score": np.array(self.best_score),
-            "counters": np.array([self.round, self.step, self.evaluations]),
-        }
+    def _update_checkpoint(self) -> None:
+        """Note the state between two rounds. A resumed run repeats the round that was under way."""
+        tracker = self.tracker
+        self._checkpoint = tracker.checkpoint(
+            counters=[self.round, tracker.step, tracker.evaluations]
+        )
 
-    def _offer(self, points: Array, scores: Array, report: bool) -> None:
+    def _record_step(self, points: Array, scores: Array, report: bool) -> None:
+        """Count one gradient of `points`, keep the best, and `report` it if that is due."""
         require_finite(scores)
-        self.evaluations += len(points)
-        self.step += 1
-        self._keep(points, scores)
+        self.tracker.count_step(len(points))
+        self._offer_from_gradient(points, scores)
         if report:
             self._report(float(scores.max()))
 
-    def _keep(self, points: Array, scores: Array) -> None:
-        leader = scores.argmax()
-        if scores[leader] > self.best_score:
-            self.best, self.best_score = points[leader].copy(), float(scores[leader])
+    def _offer_from_gradient(self, points: Array, scores: Array) -> None:
+        """Offer points as the best so far, with the scores that came with their gradient."""
+        self.tracker.offer_batch(points, scores)
 
     def _expected_steps(self) -> float:
-        first = int(self._state["counters"][1])
-        each_round = first / self.round if self.round else self.batch_iterations + 100
-        return first + each_round * (self.rounds - self.round) + 50
+        """Return an estimate of the step at which the search will end."""
+        steps_before_round = int(self._checkpoint["counters"][1])
+        per_round = steps_before_round / self.round if self.round else self.adam_iterations + 100
+        return steps_before_round + per_round * (self.rounds - self.round) + 50
 
     def _report(self, score: float) -> None:
-        self.context.progress(
-            Progress(
-                step=self.step,
-                steps=max(self.step, int(self._expected_steps())),
-                evaluations=self.evaluations,
-                score=score,
-                best_score=self.best_score,
-                best=self.result,
-                state=lambda: self._state,
-            )
-        )
+        expected_steps = max(self.tracker.step, int(self._expected_steps()))
+        self.tracker.report(score, expected_steps, self._result, lambda: self._checkpoint)
+
+
+def best_result(results: list[Result], seed: int) -> Result:
+    """Return the first of the results with the highest score on the validation simulator."""
+    return max(
+        results,
+        key=lambda result: validation_simulator(result.problem, seed).score(result.pulse[None])[0],
+    )

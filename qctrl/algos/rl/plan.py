@@ -19,19 +19,20 @@ from qctrl.algos.rl.observations import observation_size
 from qctrl.algos.rl.schedule import Stage, stages_for
 from qctrl.algos.rl.settings import A3CSettings
 from qctrl.algos.rl.time_features import guide_for, time_features_for
-from qctrl.algos.work import estimate_work
+from qctrl.algos.work import Budget
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.core.processes import free_cores
 from qctrl.core.registry import spec_of
 from qctrl.problem.problem import Problem
 
+# By default, the episodes of an epoch have about this many steps in all.
 _STEPS_PER_EPOCH = 1600
-# A coarse grid has more local optima and cheaper epochs, so it gets more attempts.
-_FEW_STEPS, _MORE_FOR_FEW_STEPS = 20, 1.5
-# What the simulations of a run may cost by default, in units of `estimate_work`.
-_WORK_BUDGET = 8e11
-_MOST_ACTIVATIONS = 2e8
+# A grid of fewer steps than this has more local optima and cheaper epochs. It gets more attempts,
+# with up to this factor more epochs.
+_COARSE_GRID_STEPS = 20
+_MAX_EPOCHS_FACTOR = 1.5
+_MAX_ACTIVATIONS = 2e8
 
 
 @dataclass(frozen=True)
@@ -87,11 +88,11 @@ class Plan:
             self.centre = problem.no_control() if guide is None else guide
         self.stages = stages_for(settings, self.epochs, is_trained=bool(initial))
         widest = max(self.sizes.inputs, self.sizes.outputs, *settings.trunk, *settings.head)
-        if self.episodes * problem.time.steps * widest > _MOST_ACTIVATIONS:
+        if self.episodes * problem.time.steps * widest > _MAX_ACTIVATIONS:
             raise InputError(
                 f"algo.episodes={self.episodes} of {problem.time.steps} steps each would not fit "
                 "in memory; episodes × steps × the widest layer must be at most "
-                f"{_MOST_ACTIVATIONS:.0e}"
+                f"{_MAX_ACTIVATIONS:.0e}"
             )
 
     @cached_property
@@ -103,14 +104,16 @@ class Plan:
         """Return the episodes of an epoch and the epochs, by default from the problem's cost."""
         settings = self.settings
         steps = self.problem.time.steps
-        work = estimate_work(self.problem, np.abs(self.centre) + natural_scale(self.problem))
-        if self.problem.dynamics.ensemble is not None:
-            work *= REALIZATIONS
-        wanted = min(_STEPS_PER_EPOCH / steps, _WORK_BUDGET / work / settings.usual_epochs)
+        typical_row = np.abs(self.centre) + natural_scale(self.problem)
+        realizations = 1 if self.problem.dynamics.ensemble is None else REALIZATIONS
+        affordable_episodes = Budget.A3C.affordable(self.problem, typical_row, realizations)
+        wanted = min(_STEPS_PER_EPOCH / steps, affordable_episodes / settings.usual_epochs)
         episodes = settings.episodes or int(np.clip(8 * round(wanted / 8), 16, 64))
-        affordable = min(_WORK_BUDGET / work, 4 * _STEPS_PER_EPOCH * settings.usual_epochs / steps)
-        most = settings.usual_epochs * np.clip(_FEW_STEPS / steps, 1, _MORE_FOR_FEW_STEPS)
-        epochs = int(np.clip(affordable / episodes, 100, most))
+        all_episodes = min(
+            affordable_episodes, 4 * _STEPS_PER_EPOCH * settings.usual_epochs / steps
+        )
+        epochs_factor = np.clip(_COARSE_GRID_STEPS / steps, 1, _MAX_EPOCHS_FACTOR)
+        epochs = int(np.clip(all_episodes / episodes, 100, settings.usual_epochs * epochs_factor))
         return episodes, epochs if settings.epochs is None else settings.epochs
 
     def stage(self, epoch: int) -> Stage:

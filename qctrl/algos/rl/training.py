@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 
-from qctrl.algos.base import Context, Progress
+from qctrl.algos.base import Context
 from qctrl.algos.rl.actor import FeedbackPolicy
 from qctrl.algos.rl.plan import Plan, Report, Shared
 from qctrl.algos.rl.schedule import Stage
 from qctrl.algos.rl.settings import A3CSettings
 from qctrl.algos.rl.workers import start_workers
+from qctrl.algos.tracker import Tracker
 from qctrl.core.arrays import Array
 from qctrl.problem.policy import TRIALS
 from qctrl.problem.problem import Problem
@@ -19,102 +22,121 @@ from qctrl.problem.simulator import ROUGH
 
 
 class Training:
-    """All that a checkpoint holds: the shared network, the best attempt, and the best pulse."""
+    """The state of one training: the global network, the best attempt, and the best pulse."""
 
     def __init__(self, plan: Plan, shared: Shared, context: Context) -> None:
-        self.plan, self.shared, self.context = plan, shared, context
-        self.done, self.pulse, self.score = 0, plan.problem.no_control(), -np.inf
-        self.kept = {"kept_weights": np.zeros(0), "kept_score": np.array(-np.inf)}
-        self.trained = _trained_network(context)
-        if (state := context.state) is None:
-            self._start_afresh()
-            if self.trained:
-                self.pulse = self._keep_if_best()
-                self.score = float(self.kept["kept_score"])
+        self.plan = plan
+        self.shared = shared
+        self.context = context
+        self.tracker = Tracker(context, plan.problem.no_control(), keys=("pulse", "score"))
+        self.best_weights: Array = np.zeros(0)
+        """The weights of the best network at the end of a stage. Empty until there is one."""
+        self.best_weights_score = -np.inf
+        self.initial_network = _initial_network(context)
+        if context.state is not None:
+            self._restore(context.state)
             return
-        self.done, self.pulse, self.score = (
-            int(state["epoch"]),
-            state["pulse"],
-            float(state["score"]),
-        )
-        self.kept = {name: state.get(name, none) for name, none in self.kept.items()}
-        # A run may go on with another number of workers than it began with.
-        slots = np.arange(len(shared.updates)) % len(state["updates"])
-        shared.weights[:] = state["weights"]
-        shared.updates[:], shared.moments[:] = state["updates"][slots], state["moments"][slots]
+        self._reset_network()
+        if self.initial_network:
+            pulse = self._keep_network_if_best()
+            self.tracker.offer(pulse, self.best_weights_score)
 
-    def begin(self, stage: Stage) -> None:
+    @property
+    def epochs_done(self) -> int:
+        return self.tracker.step
+
+    def begin_stage(self, stage: Stage) -> None:
         """Keep the trained network if it is the best so far, and set the weights for `stage`."""
-        self._keep_if_best()
-        self._start_afresh()
+        self._keep_network_if_best()
+        self._reset_network()
         if not stage.is_attempt:
-            self.shared.weights[:] = self.kept["kept_weights"]
+            self.shared.weights[:] = self.best_weights
 
-    def take(self, report: Report) -> None:
-        self.done += 1
-        if report.best_score > self.score:
-            self.pulse, self.score = report.best_pulse, report.best_score
-        self.context.progress(
-            Progress(
-                step=self.done,
-                steps=self.plan.epochs,
-                evaluations=self.done * self.plan.episodes,
-                score=report.mean_score,
-                best_score=self.score,
-                metrics=report.metrics,
-                best=self._interrupted,
-                state=self._state,
-            )
+    def record(self, report: Report) -> None:
+        """Count a worker's epoch, keep its pulse if that is the best, and report the progress."""
+        self.tracker.count_step(self.plan.episodes)
+        self.tracker.offer(report.best_pulse, report.best_score)
+        self.tracker.report(
+            report.mean_score,
+            self.plan.epochs,
+            self._interrupted_result,
+            self._checkpoint,
+            report.metrics,
         )
 
     def result(self) -> Result:
-        problem, seed, stages = self.plan.problem, self.context.seed, self.plan.stages
+        """Return the best network, with its own pulse or the best one seen in training."""
+        problem = self.plan.problem
+        seed = self.context.seed
+        stages = self.plan.stages
         # The best network stays, even if the last stage has spoilt it.
-        if len(stages) > 1 or self.trained:
-            self.begin(stages[-1]._replace(is_attempt=False))
+        if len(stages) > 1 or self.initial_network:
+            self.begin_stage(stages[-1]._replace(is_attempt=False))
         policy = self._policy()
         generated = policy.best_pulses(problem, problem.simulator.no_offset, TRIALS, seed)[0]
-        pulses = np.array([generated, self.pulse])
+        pulses = np.array([generated, self.tracker.best])
         best = validation_simulator(problem, seed).score(pulses).argmax()
         return Result(problem, pulses[best], "epoch limit", policy)
 
-    def _keep_if_best(self) -> Array:
+    def _keep_network_if_best(self) -> Array:
         """Keep the network if its mean action is the best so far, and return that pulse."""
         problem = self.plan.problem
         seed = self.context.seed
         pulses = self._policy().best_pulses(problem, problem.simulator.no_offset, 1, seed)
         score = validation_simulator(problem, seed, ROUGH).score(pulses)[0]
-        if score >= self.kept["kept_score"]:
-            self.kept = {"kept_weights": self.shared.weights.copy(), "kept_score": np.array(score)}
+        if score >= self.best_weights_score:
+            self.best_weights = self.shared.weights.copy()
+            self.best_weights_score = float(score)
         return pulses[0]
 
-    def _start_afresh(self) -> None:
-        random = self.context.random(0, self.done) if self.done else self.context.random(0)
-        if self.trained:
-            self.shared.weights[:] = self.trained["initial_weights"]
+    def _reset_network(self) -> None:
+        """Give the global network its initial weights, and clear the optimisers' state."""
+        epoch = self.epochs_done
+        random = self.context.random(0, epoch) if epoch else self.context.random(0)
+        if self.initial_network:
+            self.shared.weights[:] = self.initial_network["initial_weights"]
         else:
             self.shared.weights[:] = self.plan.initial_weights(random)
-        self.shared.updates[:], self.shared.moments[:] = 0, 0
+        self.shared.updates[:] = 0
+        self.shared.moments[:] = 0
 
     def _policy(self) -> FeedbackPolicy:
-        return self.plan.policy(self.shared.weights, self.done)
+        """Return the policy with the present global weights."""
+        return self.plan.policy(self.shared.weights, self.epochs_done)
 
-    def _interrupted(self) -> Result:
+    def _interrupted_result(self) -> Result:
+        """Return the best pulse. An unfinished attempt gives way to the best finished network."""
         weights = self.shared.weights
-        if self.plan.stage(self.done - 1).is_attempt and self.kept["kept_weights"].size:
-            weights = self.kept["kept_weights"]
-        policy = self.plan.policy(weights, self.done)
-        return Result(self.plan.problem, self.pulse, "interrupted", policy)
+        if self.plan.stage(self.epochs_done - 1).is_attempt and self.best_weights.size:
+            weights = self.best_weights
+        policy = self.plan.policy(weights, self.epochs_done)
+        return Result(self.plan.problem, self.tracker.best, "interrupted", policy)
 
-    def _state(self) -> dict[str, Array]:
-        state = {
-            name: getattr(self.shared, name).copy() for name in ("weights", "moments", "updates")
-        }
-        best = {"pulse": self.pulse, "score": np.array(self.score)}
-        return state | self.kept | self.trained | best | {"epoch": np.array(self.done)}
+    def _checkpoint(self) -> dict[str, Array]:
+        return self.tracker.checkpoint(
+            epoch=self.epochs_done,
+            weights=self.shared.weights.copy(),
+            moments=self.shared.moments.copy(),
+            updates=self.shared.updates.copy(),
+            kept_weights=self.best_weights,
+            kept_score=self.best_weights_score,
+            **self.initial_network,
+        )
+
+    def _restore(self, state: Mapping[str, Array]) -> None:
+        """Go on from a checkpoint. One of version 0.1 holds no best network."""
+        epoch = int(state["epoch"])
+        self.tracker.restore(state, epoch, evaluations=epoch * self.plan.episodes)
+        self.best_weights = state.get("kept_weights", self.best_weights)
+        self.best_weights_score = float(state.get("kept_score", self.best_weights_score))
+        # A run may go on with another number of workers than it began with.
+        slots = np.arange(len(self.shared.updates)) % len(state["updates"])
+        self.shared.weights[:] = state["weights"]
+        self.shared.updates[:] = state["updates"][slots]
+        self.shared.moments[:] = state["moments"][slots]
 
 
-def _trained_network(context: Context) -> dict[str, Array]:
+def _initial_network(context: Context) -> dict[str, Array]:
     """Return the weights of `algo.init_policy`, and the tensors that give them their meaning.
 
     A checkpoint keeps them, so that a run can be resumed without the earlier one.
@@ -127,15 +149,16 @@ def _trained_network(context: Context) -> dict[str, Array]:
 
 
 def train(settings: A3CSettings, problem: Problem, context: Context) -> Result:
+    """Run all stages of a training, from the start or from a checkpoint, and return its result."""
     if context.state is not None and "kept_score" not in context.state:
         # The run was begun by version 0.1, and ends as it would have.
         settings = settings.replace(attempts=1, finest_sigma=None, by_area=False, trial_bias=0)
-    plan = Plan(settings, problem, context.seed, _trained_network(context))
+    plan = Plan(settings, problem, context.seed, _initial_network(context))
     with start_workers(plan) as workers:
         training = Training(plan, workers.shared, context)
         for stage in plan.stages:
-            if 0 < stage.epochs.start == training.done:
-                training.begin(stage)
-            for report in workers.run(range(training.done, stage.epochs.stop)):
-                training.take(report)
+            if 0 < stage.epochs.start == training.epochs_done:
+                training.begin_stage(stage)
+            for report in workers.run(range(training.epochs_done, stage.epochs.stop)):
+                training.record(report)
         return training.result()
