@@ -1,4 +1,4 @@
-"""L-BFGS-B, uphill and on any scale."""
+"""Maximisation with L-BFGS-B, for a function of any scale."""
 
 from __future__ import annotations
 
@@ -16,41 +16,53 @@ _STATIONARY_GRADIENT = 1e-4
 
 
 class AscentResult(NamedTuple):
+    """The highest value that an ascent found, its point, and why the ascent stopped."""
+
     value: float
     point: Array
     stop_reason: str
 
 
 def lbfgs_ascent(
-    function: Callable[[Array], tuple[Any, Array]], start: Array, bounds: tuple[Any, Any],
-    iterations: int, tolerance: float = 1e-10,
-) -> AscentResult:  # fmt: skip
-    """Climb a `function` that gives its value and gradient, until it gains under `tolerance`."""
+    function: Callable[[Array], tuple[Any, Array]],
+    start: Array,
+    bounds: tuple[Any, Any],
+    iterations: int,
+    tolerance: float = 1e-10,
+) -> AscentResult:
+    """Return a local maximum of `function`, which gives its value and gradient at a point.
+
+    The ascent stops when an iteration gains less than `tolerance`, relative to the first value.
+    """
     from scipy.optimize import Bounds, minimize
 
-    unit = None
+    first_magnitude = None
 
     def loss(point: Array) -> tuple[float, Array]:
-        nonlocal unit
+        nonlocal first_magnitude
         value, gradient = function(point)
-        unit = unit or abs(value) or 1.0
-        return -value / unit, -gradient / unit
+        first_magnitude = first_magnitude or abs(value) or 1.0
+        return -value / first_magnitude, -gradient / first_magnitude
 
     options = {"maxiter": iterations, "gtol": 1e-9, "ftol": tolerance, "maxcor": 20}
     with one_thread():  # BLAS threads only slow down matrices this small.
-        best = minimize(
+        solution = minimize(
             loss, start, jac=True, method="L-BFGS-B", bounds=Bounds(*bounds), options=options
         )
-    return AscentResult(float(-best.fun * unit), best.x, _stop_reason(best, bounds, iterations))
+    return AscentResult(
+        float(-solution.fun * first_magnitude),
+        solution.x,
+        _stop_reason(solution, bounds, iterations),
+    )
 
 
-def _stop_reason(best: Any, bounds: tuple[Any, Any], iterations: int) -> str:
-    """Return why SciPy's minimisation with the result `best` ended."""
+def _stop_reason(solution: Any, bounds: tuple[Any, Any], iterations: int) -> str:
+    """Return why SciPy's minimisation with the result `solution` ended."""
     # SciPy gives no status if the bounds fix every variable.
-    if best.get("status", 0) == 0:
+    if solution.get("status", 0) == 0:
         return "converged"
-    if best.status == 1:
-        return "iteration limit" if best.nit >= iterations else "evaluation limit"
-    projected_gradient = np.clip(best.x - best.jac, *bounds) - best.x
-    is_stationary = np.abs(projected_gradient).max() <= _STATIONARY_GRADIENT * abs(best.fun)
+    if solution.status == 1:
+        return "iteration limit" if solution.nit >= iterations else "evaluation limit"
+    projected_gradient = np.clip(solution.x - solution.jac, *bounds) - solution.x
+    is_stationary = np.abs(projected_gradient).max() <= _STATIONARY_GRADIENT * abs(solution.fun)
     return "converged" if is_stationary else "line search failed"

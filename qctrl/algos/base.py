@@ -26,8 +26,8 @@ class Progress:
     Args:
         step: counts up from the start.
         steps: the step at which the algorithm expects to end.
-        score: of the current pulse, or the mean over the current batch.
-        best_score: the highest so far.
+        score: the score of the current pulse, or the mean over the current batch.
+        best_score: the highest score so far.
         best: gives the best result so far, which is what is kept if the run stops here.
         evaluations: how many pulses have been simulated so far.
         metrics: further numbers for the learning curve.
@@ -49,7 +49,7 @@ class Context:
     """What one run of an algorithm is given beside its problem.
 
     Args:
-        seed: of all its random choices; see `random`.
+        seed: fixes all of the run's random choices; see `random`.
         progress: to be called often, since a run can be stopped cleanly only in this call.
         guess: a pulse (steps, columns) to start from, if there is one.
         state: the last `Progress.state`, if the run is resumed.
@@ -63,7 +63,7 @@ class Context:
     policy: Policy | None = None
 
     def random(self, *stream: int) -> np.random.Generator:
-        """A generator fixed by the seed and `stream`, so that resuming needs no other state."""
+        """Return a generator fixed by the seed and `stream`, so resuming needs no other state."""
         return np.random.default_rng([self.seed, *stream])
 
 
@@ -87,10 +87,12 @@ class Algorithm(Settings):
 
     @property
     def varies_probe(self) -> bool:
+        """Whether the algorithm optimises the probe state too."""
         return False
 
     @property
     def varies_measurement(self) -> bool:
+        """Whether the algorithm optimises the measurement too."""
         return False
 
     @property
@@ -99,7 +101,7 @@ class Algorithm(Settings):
         return None
 
     def starting_pulse(self, problem: Problem) -> Array | None:
-        """The guess to start from if none is given."""
+        """Return the guess to start from if none is given, or None to leave that to `run`."""
         return None
 
 
@@ -128,12 +130,13 @@ class FromPolicy(Algorithm):
 
 
 def natural_scale(problem: Problem) -> Array:
-    """For each column of a pulse, a change that matters, whatever the units and the grid.
+    """Return, for each column of a pulse, a change that matters whatever the units and the grid.
 
     Noise of this size in an amplitude turns the state by about one radian over the whole pulse.
     """
     lower, upper = problem.bounds
-    scale, time = (upper - lower) / 2, problem.time
+    scale = (upper - lower) / 2
+    time = problem.time
     radian = 1 / (problem.dynamics.control_rates * math.sqrt(time.dt * time.total))
     scale[: len(radian)] = np.minimum(scale[: len(radian)], radian / problem.pulse.mean_envelope())
     scale[len(radian) :] /= 4
@@ -141,17 +144,21 @@ def natural_scale(problem: Problem) -> Array:
 
 
 def scattered_pulses(problem: Problem, count: int, random: np.random.Generator) -> Array:
-    """Typical pulses: white noise of the natural scale, within the bounds."""
+    """Return random pulses (count, steps, columns): white noise of the natural scale, in bounds."""
     noise = random.normal(size=(count, problem.time.steps, len(problem.columns)))
     return problem.confined(problem.no_control() + natural_scale(problem) * noise)
 
 
 def drift_cancelling_pulse(problem: Problem) -> Array:
-    """The pulse that comes closest to H = 0 on average in each step, within the bounds."""
-    dynamics, pulse, count = problem.dynamics, problem.no_control(), problem.control_count
-    usable, signals, time = problem.bounds[1][:count] > 0, dynamics.signals, problem.time
+    """Return the pulse within the bounds that comes closest to H = 0 on average in each step."""
+    dynamics = problem.dynamics
+    signals = dynamics.signals
+    time = problem.time
+    count = problem.control_count
+    usable = problem.bounds[1][:count] > 0
+    pulse = problem.no_control()
     amplitudes = np.array(
-        [dynamics.amplitudes_for(one, usable)[0] for one in (dynamics.drift, *signals.terms)]
+        [dynamics.amplitudes_for(term, usable)[0] for term in (dynamics.drift, *signals.terms)]
     )
     coefficients = signals.at(time.edges[1:] - time.dt / 2)[0][0]
     pulse[:, :count] = (
@@ -161,5 +168,6 @@ def drift_cancelling_pulse(problem: Problem) -> Array:
 
 
 def require_finite(scores: Array) -> None:
+    """Raise TrainingError if any score is NaN or infinite."""
     if not np.isfinite(scores).all():
         raise TrainingError("the objective is not finite (NaN or infinity)")

@@ -64,6 +64,8 @@ def evolution_strategy(start: Array, sigma: float, size: int, random: np.random.
 
 @register("cma")
 class CMA(FromGuess):
+    """CMA-ES with restarts. It uses only the scores of pulses, and no gradient."""
+
     generations: Count | None = None
     """The most generations in one round. Default: up to 500, by the problem's cost."""
     rounds: PositiveCount = 4

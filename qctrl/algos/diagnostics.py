@@ -17,26 +17,30 @@ from qctrl.problem.result import Result
 from qctrl.problem.sampling import ROUNDING, information
 
 # A control that turns the state by less than this, in radians over the whole pulse, does nothing.
-_LEAST_ANGLE = 0.1
-# Next to nothing, for a gain in the score and for a control beside the drift.
-_SLIGHT = 1e-3
+_MIN_ANGLE = 0.1
+# A smaller ratio is negligible: of a gain to the score, or of a control to the drift.
+_NEGLIGIBLE = 1e-3
 # A pulse that changed by less than this, in units of the natural scale, has not moved.
-_LEAST_MOVE = 1e-6
+_MIN_MOVE = 1e-6
 
 
 class SearchWarning(UserWarning):
     """A search could not do what it was asked for."""
 
 
-def warn_of_powerless_controls(problem: Problem) -> None:
-    """The usual cause is a bound left at its default in a problem that has other units."""
-    norm, each = problem.pulse.max_norm, problem.bounds[1][problem.in_norm]
-    if norm is not None and np.linalg.norm(each) < norm * (1 - _SLIGHT):
+def warn_of_weak_controls(problem: Problem) -> None:
+    """Warn if `pulse.max_amplitude` leaves a control no effect, or hides `pulse.max_norm`.
+
+    The usual cause is a bound left at its default in a problem that has other units.
+    """
+    norm = problem.pulse.max_norm
+    max_amplitudes = problem.bounds[1][problem.in_norm]
+    if norm is not None and np.linalg.norm(max_amplitudes) < norm * (1 - _NEGLIGIBLE):
         _warn(
             f"pulse.max_norm={norm:g} is never reached, as {_bound(problem)} holds too; raise that"
         )
-    angles = _reach(problem) * problem.time.total
-    weak = (angles > 0) & (angles < _LEAST_ANGLE)
+    angles = _max_rotation_rates(problem) * problem.time.total
+    weak = (angles > 0) & (angles < _MIN_ANGLE)
     if weak.any():
         _warn(
             f"{_bound(problem)} lets {', '.join(np.array(problem.columns)[: len(weak)][weak])} "
@@ -45,22 +49,23 @@ def warn_of_powerless_controls(problem: Problem) -> None:
         )
 
 
-def warn_if_outpaced(result: Result) -> None:
-    """Controls may turn the state far, and still be lost beside a much faster drift."""
+def warn_if_drift_dominates(result: Result) -> None:
+    """Warn if the pulse gains nothing because the drift is much faster than the controls."""
     problem = result.problem
-    reach, drift = _reach(problem).max(), problem.dynamics.rates[0]
-    if reach * problem.time.total >= _LEAST_ANGLE and reach < _SLIGHT * drift:
-        free = result.baseline.score
-        if result.score - free <= _SLIGHT * abs(free):
+    max_rate = _max_rotation_rates(problem).max()
+    drift = problem.dynamics.rates[0]
+    if max_rate * problem.time.total >= _MIN_ANGLE and max_rate < _NEGLIGIBLE * drift:
+        uncontrolled_score = result.baseline.score
+        if result.score - uncontrolled_score <= _NEGLIGIBLE * abs(uncontrolled_score):
             _warn(
                 f"the pulse gains nothing: at {_bound(problem)}, the controls are "
-                f"{drift / reach:.2g} times slower than the system itself; check the units, or "
+                f"{drift / max_rate:.2g} times slower than the system itself; check the units, or "
                 "move to a rotating frame"
             )
 
 
 def with_warnings(result: Result) -> Result:
-    """Those that any pulse may need, however it was found."""
+    """Return `result` after giving the warnings that apply whichever algorithm produced it."""
     problem = result.problem
     problem.check_measurement()
     warn_if_cut_off(result)
@@ -74,11 +79,11 @@ def _warn_if_imprecise(result: Result) -> None:
     problem = result.problem
     wanted = problem.sampling.error
     rounding = wanted * ROUNDING * information(problem, None)
-    figures = {
+    estimates = {
         "F" if len(problem.unknown_values) == 1 else "1/Tr F⁻¹": result.estimates.qfi,
         f"objective={name_of(problem.objective)}": result.estimates.objective_information,
     }
-    for name, estimate in figures.items():
+    for name, estimate in estimates.items():
         if estimate.error > max(wanted * estimate.value, rounding):
             _warn(
                 f"{name} is {estimate.value:.4g} ± {estimate.error:.2g}, which is short of "
@@ -89,11 +94,14 @@ def _warn_if_imprecise(result: Result) -> None:
 
 
 def flag_stationary_start(result: Result) -> Result:
-    """For an ascent from one start, which cannot leave a point where the gradient vanishes."""
+    """Return `result`, with a warning and another stop reason if it never left its guess.
+
+    An ascent from one start cannot leave a point where the gradient vanishes.
+    """
     scale = natural_scale(result.problem)
-    if not scale.any() or np.any(np.abs(result.pulse - result.guess) > _LEAST_MOVE * scale):
+    if not scale.any() or np.any(np.abs(result.pulse - result.guess) > _MIN_MOVE * scale):
         return result
-    if result.qfi_bound is not None and result.score >= (1 - _LEAST_MOVE) * result.qfi_bound:
+    if result.qfi_bound is not None and result.score >= (1 - _MIN_MOVE) * result.qfi_bound:
         return result
     _warn(
         f"the search never left its start, a stationary point with a score of {result.score:.6g}, "
@@ -102,12 +110,13 @@ def flag_stationary_start(result: Result) -> Result:
     return dataclasses.replace(result, stop_reason="stationary point")
 
 
-def _reach(problem: Problem) -> Array:
-    """The rate at which each control turns the state, at its bound."""
+def _max_rotation_rates(problem: Problem) -> Array:
+    """Return the rate (controls,) at which each control turns the state, at its bound."""
     return problem.bounds[1][: problem.control_count] * problem.dynamics.control_rates
 
 
 def _bound(problem: Problem) -> str:
+    """Return the bound on the amplitudes as `key=value`, for a message."""
     return f"pulse.max_amplitude={brief(problem.pulse.max_amplitude)}"
 
 

@@ -12,6 +12,8 @@ from qctrl.problem.sequences import Kind, candidates, ranked
 
 @register("sequence")
 class StandardSequence(Algorithm):
+    """Chooses the best standard sequence of a kind, without any optimisation."""
+
     takes_guess = False
 
     kind: Kind = "best"

@@ -17,6 +17,8 @@ ScoreAndGradient = Callable[[Array], tuple[Any, Array]]
 
 
 class _Score(torch.autograd.Function):
+    """The autograd function whose gradient is computed by the simulator in the forward pass."""
+
     @staticmethod
     def forward(context: Any, pulses: Tensor, simulate: ScoreAndGradient) -> Tensor:
         scores, gradient = simulate(pulses.detach().to("cpu", torch.float64).numpy())

@@ -9,11 +9,13 @@ import numpy as np
 from qctrl.algos.base import Progress
 from qctrl.core.arrays import Array
 
-# A longer run is recorded as means over equal stretches of steps.
+# The curve has about this many points at most. A longer run is recorded as means over intervals.
 POINTS = 500
 
 
 class History:
+    """The learning curve of a run. It may go on from the `columns` of an earlier one."""
+
     def __init__(self, columns: Mapping[str, Array] | None = None) -> None:
         columns = columns or {}
         rows = zip(*(column.tolist() for column in columns.values()), strict=True)
@@ -23,9 +25,11 @@ class History:
 
     @property
     def seconds(self) -> float:
+        """The run's elapsed time at the last point of the curve."""
         return self.rows[-1]["seconds"] if self.rows else 0.0
 
     def add(self, event: Progress, seconds: float) -> None:
+        """Record `event`, which came after `seconds`. It is averaged into the next point."""
         # A resumed run may repeat some steps.
         while self.rows and self.rows[-1]["step"] >= event.step:
             self.rows.pop()
@@ -41,11 +45,13 @@ class History:
             self._pending = []
 
     def columns(self) -> dict[str, Array]:
+        """Return each quantity of the curve as an array (points,), with NaN where it is missing."""
         rows = self.rows + self._pending_rows()
         names = dict.fromkeys(name for row in rows for name in row)
         return {name: np.array([row.get(name, np.nan) for row in rows], float) for name in names}
 
     def _pending_rows(self) -> list[dict[str, float]]:
+        """Return the mean of the events since the last point as one row, or no row without any."""
         if not self._pending:
             return []
         means = {

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from qctrl.algos.base import Algorithm, Context, FromPolicy, Progress, scattered_pulses
-from qctrl.algos.diagnostics import warn_if_outpaced, warn_of_powerless_controls, with_warnings
+from qctrl.algos.diagnostics import warn_if_drift_dominates, warn_of_weak_controls, with_warnings
 from qctrl.algos.grape.measurement_search import quantum_problem
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, Interrupted, StorageError, TrainingError
@@ -28,7 +28,7 @@ CHECKPOINT_SECONDS = 10.0
 
 
 class Optimization:
-    """Making one checks all of its input; `run` does the work."""
+    """One run of an algorithm. The constructor checks all the input, and `run` does the work."""
 
     def __init__(
         self,
@@ -40,18 +40,23 @@ class Optimization:
         initial_policy: Policy | None = None,
         tracking_uri: str | None = None,
     ) -> None:
-        self.problem, self.algorithm, self.seed = problem, algorithm, seed
+        self.problem = problem
+        self.algorithm = algorithm
+        self.seed = seed
         if not algorithm.varies_measurement:
             problem.check_measurement()
         algorithm.check(problem)
         self.identity = {**problem.spec(), "algo": spec_of(algorithm), "seed": seed}
         for key in algorithm.may_change_on_resume:
             del self.identity["algo"][key]
-        self.history, self._state = History(), None
+        self.history = History()
+        self._state = None
         self._latest: Progress | None = None
         if resume_from is not None and resume_from.exists():
             saved = load_checkpoint(resume_from, self.identity)
-            self.history, self._state, guess = History(saved.history), saved.state, saved.guess
+            self.history = History(saved.history)
+            self._state = saved.state
+            guess = saved.guess
         elif guess is None and algorithm.guess_file is not None:
             guess = load_pulse(algorithm.guess_file, problem)
         elif guess is None:
@@ -74,14 +79,19 @@ class Optimization:
         checkpoint: Path | None = None,
         checkpoint_seconds: float = CHECKPOINT_SECONDS,
     ) -> Result:
-        warn_of_powerless_controls(self.problem)
+        """Return the algorithm's result, and save the `checkpoint` every `checkpoint_seconds`.
+
+        If the run is interrupted or fails, the exception carries the best result so far.
+        """
+        warn_of_weak_controls(self.problem)
         self._started = time.perf_counter() - self.history.seconds
         # A resumed run saves at once, since its checkpoint may go to a new place.
         next_save = time.perf_counter() + checkpoint_seconds * (self._state is None)
 
         def record(event: Progress) -> None:
             nonlocal next_save
-            self._latest, now = event, time.perf_counter()
+            self._latest = event
+            now = time.perf_counter()
             self.history.add(event, now - self._started)
             if now >= next_save:
                 self._save(checkpoint)
@@ -106,11 +116,14 @@ class Optimization:
             error.result = self._rescue(f"failed: {error}", checkpoint)
             raise
         result = self._complete(result, result.stop_reason)
-        warn_if_outpaced(result)
+        warn_if_drift_dominates(result)
         return with_warnings(result)
 
     def _check_identifiable(self) -> None:
-        """Parameters that no random pulse can estimate, no optimised one can."""
+        """Raise InputError if the unknowns cannot be estimated together under any pulse.
+
+        What no random pulse can estimate, no optimised one can.
+        """
         problem = self.problem
         if len(problem.unknown_values) == 1:
             return
@@ -137,6 +150,7 @@ class Optimization:
         return self.problem.within_bounds(guess, "the guess (algo.init_file)")
 
     def _save(self, file: Path | None) -> None:
+        """Write the latest state to `file`, if there is a file and the algorithm gives a state."""
         if file is not None and self._latest is not None and self._latest.state is not None:
             state = self._latest.state()
             save_checkpoint(
@@ -144,6 +158,7 @@ class Optimization:
             )
 
     def _rescue(self, stop_reason: str, checkpoint: Path | None) -> Result | None:
+        """Save a checkpoint and return the best result so far, or None if there is none yet."""
         if self._latest is None:
             return None
         try:
@@ -153,8 +168,10 @@ class Optimization:
         return self._complete(self._latest.best(), stop_reason)
 
     def _complete(self, result: Result, stop_reason: str) -> Result:
+        """Return `result` with its pulse checked, and with the history, time and seed of the run."""
         subject = f"the pulse from algo={name_of(self.algorithm)}"
         pulse = self.problem.confined(self.problem.checked_pulse(result.pulse, subject))
+        changes_problem = self.algorithm.varies_probe or self.algorithm.varies_measurement
         return dataclasses.replace(
             result,
             pulse=pulse,
@@ -162,7 +179,5 @@ class Optimization:
             history=self.history.columns(),
             seconds=time.perf_counter() - self._started,
             seed=self.seed,
-            given=self.problem
-            if self.algorithm.varies_probe or self.algorithm.varies_measurement
-            else None,
+            given=self.problem if changes_problem else None,
         )

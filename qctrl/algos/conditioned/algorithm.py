@@ -39,6 +39,8 @@ _SAMPLED_ITERATIONS = 100
 
 @register("conditioned")
 class Conditioned(FromPolicy):
+    """Trains a network that maps the parameter's value to a pulse, on the exact gradient."""
+
     iterations: Count | None = None
     """Steps of Adam. Default: up to 4000, by the problem's cost."""
     batch: Annotated[PositiveCount, Field(le=4096)] = 16
@@ -46,7 +48,7 @@ class Conditioned(FromPolicy):
     hidden: Annotated[PositiveCount, Field(le=1024)] = 32
     """Units of the network's one hidden layer."""
     learning_rate: Positive = 0.1
-    """At the start, in units of the natural scale of a control. It falls to zero."""
+    """The first learning rate, in natural scales of a control. It falls to zero."""
 
     def check(self, problem: Problem) -> None:
         problem.require_one_unknown("algo=conditioned")
@@ -167,6 +169,7 @@ class _Training:
         return float(self.simulator.score(pulses, offsets).mean())
 
     def _result(self, learner: Learner, stop_reason: str = "interrupted") -> Result:
+        """Return the learner's policy, with its pulse at the centre of the window."""
         policy = learner.policy()
         if self.initial_weights:  # Further training must not make the network worse.
             policy = max(policy, self._policy(self.initial_weights), key=self._window_score)

@@ -73,7 +73,7 @@ class Learner:
     def policy(self) -> ConditionedPolicy:
         """Return the policy with the present weights."""
         first = self._first_policy
-        weights = {name: one.detach().numpy().copy() for name, one in self._weights.items()}
+        weights = {name: weight.detach().numpy().copy() for name, weight in self._weights.items()}
         return ConditionedPolicy(first.problem, first.design, {**first.tensors, **weights})
 
 

@@ -15,9 +15,9 @@ class ConditionedNetwork(nn.Module):
 
     scale: Tensor
 
-    def __init__(self, centre: float, half_width: float, tensors: Mapping[str, Array]) -> None:
+    def __init__(self, center: float, half_width: float, tensors: Mapping[str, Array]) -> None:
         super().__init__()
-        self.centre = centre
+        self.center = center
         self.half_width = half_width
         self.hidden = nn.ParameterDict(
             {name: torch.tensor(tensors[f"hidden.{name}"]) for name in ("weight", "bias")}
@@ -26,7 +26,7 @@ class ConditionedNetwork(nn.Module):
         self.register_buffer("scale", torch.tensor(tensors["scale"]))
 
     def forward(self, values: Tensor) -> Tensor:
-        x = (values.to(self.scale)[..., None] - self.centre) / self.half_width
+        x = (values.to(self.scale)[..., None] - self.center) / self.half_width
         hidden = torch.tanh(x * self.hidden["weight"] + self.hidden["bias"])
         features = torch.cat([torch.ones_like(x), x, hidden / hidden.shape[-1] ** 0.5], dim=-1)
         return torch.tensordot(features, self.output["weight"], dims=1) * self.scale

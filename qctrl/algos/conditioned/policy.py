@@ -41,7 +41,7 @@ class ConditionedPolicy(Policy):
         }
 
     def best_pulses(self, problem: Problem, offsets: Array, trials: int, seed: int) -> Array:
-        """The network is deterministic, so one trial is as good as many."""
+        """Return the pulse for each offset. The network is deterministic, so it needs no trials."""
         tensors = self.tensors
         x = self._positions(problem.dynamics.unknowns[0].value + offsets[:, 0])
         hidden = np.tanh(x[:, None] * tensors["hidden.weight"] + tensors["hidden.bias"])
@@ -57,18 +57,19 @@ class ConditionedPolicy(Policy):
 
     def check_range(self, name: str, value: float) -> None:
         if abs(self._positions(np.array(value))) > 1 + 1e-9:
-            centre, half_width = self.design["centre"], self.design["half_width"]
+            center = self.design["centre"]
+            half_width = self.design["half_width"]
             warnings.warn(
                 f"{name}={brief(value)} is outside the window that the network was trained for, "
-                f"{centre - half_width:.6g} to {centre + half_width:.6g}; the pulse may be poor",
+                f"{center - half_width:.6g} to {center + half_width:.6g}; the pulse may be poor",
                 OutsideWindowWarning,
                 stacklevel=3,
             )
 
-    def weights_for(self, centre: float, half_width: float, scale: Array) -> dict[str, Array]:
+    def weights_for(self, center: float, half_width: float, scale: Array) -> dict[str, Array]:
         """Return the weights that give the same pulses with another window and `scale`."""
         # The old position is x = shift + stretch × the new one.
-        shift = self._positions(np.array(centre))
+        shift = self._positions(np.array(center))
         stretch = half_width / self.design["half_width"]
         output = (
             self.tensors["output.weight"] * self.tensors["scale"] / np.where(scale > 0, scale, 1)
@@ -82,4 +83,5 @@ class ConditionedPolicy(Policy):
         }
 
     def _positions(self, values: Array) -> Array:
+        """Return the position x of each value of the parameter, where the window is −1 ≤ x ≤ 1."""
         return (values - self.design["centre"]) / self.design["half_width"]

@@ -25,6 +25,8 @@ from qctrl.problem.result import Result
 
 @register("grape")
 class Grape(GrapeSettings):
+    """Gradient ascent from many starts, on the exact gradient of the score."""
+
     def check(self, problem: Problem) -> None:
         if self.optimize_measurement:
             measured_objective(problem)

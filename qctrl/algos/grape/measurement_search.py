@@ -1,12 +1,13 @@
 """GRAPE with the measurement among its variables.
 
-The pulse is first searched for under the quantum Fisher information, which no measurement
-exceeds. Many random measurements are then fitted to its final state, which needs no simulation, and
-the best few are refined together with the pulse.
+The pulse is first optimised for the quantum Fisher information, which no measurement exceeds. Many
+random measurements are then fitted to its final state, which needs no simulation. The best few are
+refined together with the pulse.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -28,18 +29,22 @@ from qctrl.quantum.matrices import MAX_LEVELS_WITH_JUMPS
 from qctrl.quantum.measurement import Measurement
 from qctrl.quantum.states import matrices_of
 
-_STARTS, _FINALISTS, _START_ITERATIONS = 16, 3, 150
+# So many random measurements are fitted to the final state, each for at most so many iterations.
+_STARTS = 16
+_START_ITERATIONS = 150
+# So many of the best are refined together with the pulse.
+_FINALISTS = 3
 # The joint ascent has many more flat directions than that of a pulse, and gets this many times its
 # iterations.
-_LONGER = 3
+_JOINT_ITERATIONS_FACTOR = 3
 # The kets are stored with about this norm, so that a step of order one turns them gently.
 _KET_NORM = 3.0
-# Of random numbers, apart from those of the first search's rounds.
-_STREAM = 2**30
+# The stream of random numbers for the starts. No round of the pulse search has this number.
+_RANDOM_STREAM = 2**30
 
 
 def measured_objective(problem: Problem) -> CFI:
-    """The objective of the result, but for its POVM."""
+    """Return the objective `cfi` that the result will have, still without its optimised POVM."""
     objective = problem.objective
     if name_of(objective) not in ("cfi", "qfi", "qfim"):
         raise InputError(
@@ -49,143 +54,179 @@ def measured_objective(problem: Problem) -> CFI:
 
 
 def quantum_problem(problem: Problem) -> Problem:
-    """The problem with the best conceivable measurement."""
+    """Return the problem with the quantum Fisher information as its objective, and no readout."""
     fields = measured_objective(problem).model_dump(exclude={"povm", "readout_error"})
     name = "qfi" if len(problem.unknown_values) == 1 else "qfim"
     return problem.replace(objective={"name": name, **fields}, readout={})
 
 
 def outcomes_and_kets(settings: GrapeSettings, problem: Problem) -> tuple[int, int]:
-    """An effect is a sum of |ket⟩⟨ket|. Ket k belongs to outcome k modulo their number."""
-    levels, unknowns = problem.dynamics.levels, len(problem.unknown_values)
+    """Return the numbers of outcomes and of kets of the POVM, or raise InputError if unfit.
+
+    Each effect is a sum of |ket⟩⟨ket|. Ket k belongs to outcome k modulo the number of outcomes.
+    """
+    levels = problem.dynamics.levels
+    unknowns = len(problem.unknown_values)
     if levels > MAX_LEVELS_WITH_JUMPS:
         raise InputError(
             f"algo.optimize_measurement=true takes at most {MAX_LEVELS_WITH_JUMPS} levels, but the "
             f"system has {levels:,}"
         )
     if not problem.readout.is_perfect:
-        usual = problem.readout.confusion.shape[1]
+        default_outcomes = problem.readout.confusion.shape[1]
     else:
-        usual = levels if settings.projective or unknowns == 1 else max(2 * levels, unknowns + 1)
-    outcomes = settings.outcomes or usual
+        default_outcomes = (
+            levels if settings.projective or unknowns == 1 else max(2 * levels, unknowns + 1)
+        )
+    outcomes = settings.outcomes or default_outcomes
     problem.readout.check_outcomes(outcomes, f"algo.outcomes={outcomes}")
-    most, kind = (levels, "a basis") if settings.projective else (levels**2, "a useful POVM")
-    if not unknowns < outcomes <= most:
+    max_outcomes = levels if settings.projective else levels**2
+    kind = "a basis" if settings.projective else "a useful POVM"
+    if not unknowns < outcomes <= max_outcomes:
         raise InputError(
             f"algo.outcomes={outcomes} must be more than the {unknowns} unknowns, and at most the "
-            f"{most} of {kind} for {levels} levels"
+            f"{max_outcomes} of {kind} for {levels} levels"
         )
-    return outcomes, levels if settings.projective else outcomes * -(-levels // outcomes)
+    kets = levels if settings.projective else outcomes * math.ceil(levels / outcomes)
+    return outcomes, kets
 
 
 class MeasurementSearch:
-    """A point is one of `Variables`, and then a matrix A. The kets are the rows of A (A†A)^(−½)."""
+    """The search for a POVM together with the pulse.
+
+    A point is one of `Variables`, followed by the `povm_variables`: the real and imaginary parts of
+    a
+    free matrix A (kets, levels). The kets are the rows of A (A†A)^(−½), so the effects sum to 1.
+    """
 
     def __init__(self, settings: GrapeSettings, problem: Problem, context: Context) -> None:
-        self.settings, self.problem, self.context = settings, problem, context
+        self.settings = settings
+        self.problem = problem
+        self.context = context
         self.objective = measured_objective(problem)
         outcomes, kets = outcomes_and_kets(settings, problem)
         self.shape = kets, problem.dynamics.levels
         self.shares = np.equal.outer(np.arange(outcomes), np.arange(kets) % outcomes).astype(float)
 
     def context_of_pulse_search(self) -> Context:
-        """Should that be cut short, its best pulse still gets a measurement."""
+        """Return a context in which an interrupted pulse search still ends with a measurement."""
 
-        def measured(start: Result) -> Result:
-            return self._result(start.problem, start.pulse, self._fitted(start)[0].point, start)
+        def with_measurement(start: Result) -> Result:
+            return self._result(
+                start.problem, start.pulse, self._fit_measurements(start)[0].point, start
+            )
 
         def progress(event: Progress) -> None:
-            self.context.progress(replace(event, best=lambda: measured(event.best())))
+            self.context.progress(replace(event, best=lambda: with_measurement(event.best())))
 
         return replace(self.context, progress=progress)
 
     def run(self, start: Result, report: Callable[[float], None]) -> Result:
-        """From the best pulse, and probe, for the quantum information."""
+        """Return the best pulse and POVM, starting from the best result for the quantum
+        information.
+
+        `report` is called with the score of each iteration.
+        """
         variables = Variables(start.problem, self.settings.optimize_probe)
         point = variables.pack(start.pulse[None])[0]
 
-        def together(both: Array) -> tuple[float, Array]:
-            by_kets = []
+        def joint_score_and_gradient(joint_point: Array) -> tuple[float, Array]:
+            by_povm = []
 
-            def figure(states: Array) -> tuple[Array, Array]:
-                information, cotangent, gradient = self._figure(both[len(point) :], states)
-                by_kets.append(gradient)
+            def figure_of_merit(states: Array) -> tuple[Array, Array]:
+                information, cotangent, gradient = self._information_and_gradients(
+                    joint_point[len(point) :], states
+                )
+                by_povm.append(gradient)
                 return information, cotangent
 
-            simulator = start.problem.simulator.with_figure(figure)
-            scores, gradient = variables.gradient(simulator, both[None, : len(point)])
+            simulator = start.problem.simulator.with_figure(figure_of_merit)
+            scores, gradient = variables.gradient(simulator, joint_point[None, : len(point)])
             report(float(scores[0]))
-            return scores[0], np.append(gradient, by_kets[-1])
+            return scores[0], np.append(gradient, by_povm[-1])
 
         free = np.full(2 * self.shape[0] * self.shape[1], np.inf)
         bounds = np.append(variables.lower, -free), np.append(variables.upper, free)
-        iterations, results = _LONGER * self.settings.iterations, []
+        iterations = _JOINT_ITERATIONS_FACTOR * self.settings.iterations
         if start.problem.dynamics.ensemble is not None:  # Each gradient costs a whole ensemble.
-            iterations = -(-iterations // (_LONGER * _FINALISTS))
-        for fitted in self._fitted(start)[:_FINALISTS]:
-            _, both, stop_reason = lbfgs_ascent(
-                together, np.append(point, fitted.point), bounds, iterations
+            iterations = math.ceil(self.settings.iterations / _FINALISTS)
+        results = []
+        for fitted in self._fit_measurements(start)[:_FINALISTS]:
+            _, joint_point, stop_reason = lbfgs_ascent(
+                joint_score_and_gradient, np.append(point, fitted.point), bounds, iterations
             )
-            result = self._result(*variables.unpack(both[: len(point)]), both[len(point) :], start)
+            probed, pulse = variables.unpack(joint_point[: len(point)])
+            result = self._result(probed, pulse, joint_point[len(point) :], start)
             results.append(replace(result, stop_reason=stop_reason))
         return best_result(results, self.context.seed)
 
-    def _fitted(self, start: Result) -> list[AscentResult]:
-        """Measurements for the final state of a pulse, best first."""
+    def _fit_measurements(self, start: Result) -> list[AscentResult]:
+        """Return locally optimal measurements for the final state of `start`, best first."""
         states = start.problem.simulator.final(start.pulse[None])[:, None]
 
-        def alone(numbers: Array) -> tuple[float, Array]:
-            information, _, gradient = self._figure(numbers, states)
+        def information_and_gradient(povm_variables: Array) -> tuple[float, Array]:
+            information, _, gradient = self._information_and_gradients(povm_variables, states)
             return information[0], gradient
 
-        draws = self.context.random(_STREAM).normal(
+        draws = self.context.random(_RANDOM_STREAM).normal(
             size=(_STARTS, 2 * self.shape[0] * self.shape[1])
         )
         draws *= _KET_NORM / np.sqrt(2 * self.shape[0])
-        summits = (lbfgs_ascent(alone, one, (-np.inf, np.inf), _START_ITERATIONS) for one in draws)
-        return sorted(summits, key=lambda summit: -summit.value)
+        optima = [
+            lbfgs_ascent(information_and_gradient, draw, (-np.inf, np.inf), _START_ITERATIONS)
+            for draw in draws
+        ]
+        return sorted(optima, key=lambda optimum: -optimum.value)
 
-    def _result(self, probed: Problem, pulse: Array, numbers: Array, start: Result) -> Result:
-        objective = self.objective.replace(povm=self._povm(numbers))
+    def _result(
+        self, probed: Problem, pulse: Array, povm_variables: Array, start: Result
+    ) -> Result:
+        """Return the result for `pulse` with this POVM, and with the probe of `probed`."""
+        objective = self.objective.replace(povm=self._povm(povm_variables))
         problem = self.problem.replace(system=probed.system, objective=objective)
         return Result(problem, pulse, start.stop_reason, guess=start.guess)
 
-    def _kets(self, numbers: Array) -> tuple[Array, Callable[[Array], Array]]:
-        """The kets, and what turns a gradient by them into one by the `numbers`."""
-        free = np.ascontiguousarray(numbers).view(complex).reshape(self.shape)
+    def _kets(self, povm_variables: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """Return the kets, and a function that backpropagates a gradient to the `povm_variables`."""
+        free = np.ascontiguousarray(povm_variables).view(complex).reshape(self.shape)
         values, vectors = np.linalg.eigh(free.conj().T @ free)
         roots = np.sqrt(values)
         inverse_root = (vectors / roots) @ vectors.conj().T
 
-        def pull_back(gradient: Array) -> Array:
+        def backpropagate(gradient: Array) -> Array:
             # The divided differences of s^(−½).
             slopes = -1 / (np.outer(roots, roots) * (roots[:, None] + roots))
             inner = vectors.conj().T @ free.conj().T @ gradient @ vectors
-            of_square = vectors @ (inner * slopes) @ vectors.conj().T
+            by_gram_matrix = vectors @ (inner * slopes) @ vectors.conj().T
             return (
-                (gradient @ inverse_root + free @ (of_square + of_square.conj().T))
+                (gradient @ inverse_root + free @ (by_gram_matrix + by_gram_matrix.conj().T))
                 .ravel()
                 .view(float)
             )
 
-        return free @ inverse_root, pull_back
+        return free @ inverse_root, backpropagate
 
-    def _figure(self, numbers: Array, states: Array) -> tuple[Array, Array, Array]:
-        """For one pulse: its information, and the derivatives by its `states` and the `numbers`."""
-        kets, pull_back = self._kets(numbers)
+    def _information_and_gradients(
+        self, povm_variables: Array, states: Array
+    ) -> tuple[Array, Array, Array]:
+        """Return one pulse's information, and its gradients by `states` and by `povm_variables`."""
+        kets, backpropagate = self._kets(povm_variables)
         ideal = Measurement(kets, self.shares, np.zeros(len(self.shares)))
         measurement = self.problem.readout.applied(self.objective.misread(ideal))
-        information, of_chances = self.objective.measured(self.problem, measurement, states[:, 0])
-        weights = of_chances[0] @ measurement.shares
+        information, by_probabilities = self.objective.measured(
+            self.problem, measurement, states[:, 0]
+        )
+        weights = by_probabilities[0] @ measurement.shares
         by_kets = 2 * np.einsum("ak,aij,kj->ki", weights, matrices_of(states[0, 0]), kets)
         return (
             information,
-            measurement.cotangent(states[:, 0], of_chances)[:, None],
-            pull_back(by_kets),
+            measurement.cotangent(states[:, 0], by_probabilities)[:, None],
+            backpropagate(by_kets),
         )
 
-    def _povm(self, numbers: Array) -> object:
-        kets = self._kets(numbers)[0]
+    def _povm(self, povm_variables: Array) -> object:
+        """Return the POVM as a value of `objective.povm`: a basis if it is one, or else effects."""
+        kets = self._kets(povm_variables)[0]
         if self.shares.shape == (self.shape[1],) * 2:
             return {"basis": plain(kets)}
         return plain(Measurement(kets, self.shares, np.zeros(len(self.shares))).effects)

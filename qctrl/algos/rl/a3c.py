@@ -39,6 +39,8 @@ class A3CPPO(PPOSettings, A3C):
 
 @register("a3c_paper")
 class PaperA3C(PaperSettings, A3C):
+    """A3C with the settings of Xu et al. 2019."""
+
     learning_rate: Positive = 1e-5
     discount: Fraction = 0.99
     entropy_weight: NonNegative = 1e-4
@@ -46,6 +48,8 @@ class PaperA3C(PaperSettings, A3C):
 
 @register("a3c_ppo_paper")
 class PaperA3CPPO(PaperSettings, A3CPPO):
+    """A3C+PPO with the settings of Xu et al. 2019."""
+
     learning_rate: Positive = 2e-4
     discount: Fraction = 0.9
     entropy_weight: NonNegative = 1e-3

@@ -1,4 +1,4 @@
-"""The network at work: it watches the simulated state and chooses each step of a pulse."""
+"""Rollouts of a policy: the network observes the simulated state and chooses each step."""
 
 from __future__ import annotations
 
@@ -21,33 +21,34 @@ if TYPE_CHECKING:
     import torch
 
 # The most numbers that one batch of generated episodes may hold.
-_BATCH_SIZE = 2**23
+_MAX_BATCH_NUMBERS = 2**23
 # The area of an envelope is interpolated between this many widths.
 _WIDTHS = 129
 
 
 @dataclass(frozen=True)
 class Episodes:
-    """Arrays of (steps, episodes, ...)."""
+    """A batch of finished episodes. Each array is (steps, episodes, …)."""
 
     observations: Array
     actions: Array
-    """As sampled. The environment got them scaled and clipped, as `controls`."""
+    """The actions as they were sampled. The environment got them scaled and clipped, as `controls`."""
     controls: Array
     information: Array
-    """The objective's, after each step or only after the last."""
+    """The objective's information, after each step or only after the last."""
 
     @property
     def pulses(self) -> Array:
+        """The controls as pulses (episodes, steps, columns)."""
         return np.ascontiguousarray(self.controls.swapaxes(0, 1))
 
 
 class Actor:
     """Plays episodes with a `network`, and sees any later change to its weights or to `sigma`.
 
-    The `centre` of the actions is one row, or a row for each step. With `by_area`, an action sets
-    the area of a step's pulse, whatever its width. It sets the amplitude otherwise, and a learner
-    then narrows its pulses just to be rid of its own noise.
+    The `center` of the actions is one row, or a row for each step. With `by_area`, an action sets
+    the area of a step's pulse, whatever its width. Otherwise it sets the amplitude, and a learner
+    then narrows its pulses just to be rid of its exploration noise.
     """
 
     def __init__(
@@ -55,45 +56,57 @@ class Actor:
         environment: Environment,
         network: RolloutStep,
         shrink: float,
-        centre: Array,
+        center: Array,
         scale: Array,
         by_area: bool,
     ) -> None:
         self.environment = environment
         self._network = network
         self._shrink = float(shrink)
-        self._centres = np.broadcast_to(centre, (environment.steps, len(scale)))
-        self._outputs = np.array([np.ones_like(scale), scale, scale, *environment.problem.bounds])
-        self.sigma = self._outputs[0]
-        self._areas = _areas(environment.problem) if by_area else None
+        self._centers = np.broadcast_to(center, (environment.steps, len(scale)))
+        # The table of `sample_actions`: σ, the centre, the scale, and the lower and upper bounds.
+        self._action_table = np.array(
+            [np.ones_like(scale), scale, scale, *environment.problem.bounds]
+        )
+        self.sigma = self._action_table[0]
+        self._areas = _envelope_areas(environment.problem) if by_area else None
         if self._areas is not None:
-            self._outputs[3:, : environment.problem.control_count] /= self._areas[1].min()
+            self._action_table[3:, : environment.problem.control_count] /= self._areas[1].min()
 
     def play(self, noise: Array, offsets: Array | None = None, every_step: bool = True) -> Episodes:
-        """Episodes whose actions are the mean plus σ × `noise` (steps, episodes, outputs)."""
+        """Play episodes whose actions are the mean plus σ × `noise` (steps, episodes, outputs).
+
+        `offsets` move the parameters. Without `every_step`, only the last step's information is
+        computed.
+        """
         from qctrl.algos.rl.kernels import sample_actions
 
         environment = self.environment
         memory = None
         actions = noise.astype(np.float32, order="C")
-        observations, controls = [environment.reset(noise.shape[1], offsets)], []
+        observations = [environment.reset(noise.shape[1], offsets)]
+        controls = []
+        information = []
         # States wait, as far as memory allows, so that the objective is called seldom.
-        waiting, information = [], []
+        waiting = []
         problem = environment.problem
+        count = problem.control_count
         is_box = problem.pulse.max_norm is None and not problem.pulse.zero_ends
-        count, is_box = problem.control_count, is_box and self._areas is None
-        most_waiting = MOST_STATES / environment.states.nbytes
+        is_clip_enough = is_box and self._areas is None
+        max_waiting = MOST_STATES / environment.states.nbytes
         for step, action in enumerate(actions, 1):
-            self._outputs[1] = self._centres[step - 1]
+            self._action_table[1] = self._centers[step - 1]
             outputs, memory = self._network(observations[-1], memory)
-            row = sample_actions(outputs, self._shrink, self._outputs, action)
+            row = sample_actions(outputs, self._shrink, self._action_table, action)
             if self._areas is not None:
                 row[:, :count] /= np.interp(row[:, count:], *self._areas)
-            controls.append(row if is_box else problem.confined(row[:, None], step - 1)[:, 0])
+            controls.append(
+                row if is_clip_enough else problem.confined(row[:, None], step - 1)[:, 0]
+            )
             observations.append(environment.advance(controls[-1]))
             if every_step or step == len(actions):
                 waiting.append(environment.states)
-            if len(waiting) >= most_waiting or step == len(actions):
+            if len(waiting) >= max_waiting or step == len(actions):
                 information.append(environment.information(np.array(waiting)))
                 waiting.clear()
         return Episodes(
@@ -101,30 +114,38 @@ class Actor:
         )
 
 
-def _areas(problem: Problem) -> tuple[Array, Array] | None:
-    """Widths, and the area of the envelope at each over that at the middle one."""
+def _envelope_areas(problem: Problem) -> tuple[Array, Array] | None:
+    """Return widths and the envelope's area at each, relative to the area at the middle width.
+
+    Return None if the pulse shape has no free width.
+    """
     if (limits := problem.pulse.width_range()) is None:
         return None
-    widths, points = np.linspace(*limits, _WIDTHS), (np.arange(256) + 0.5) / 256
-    areas = np.abs(problem.pulse.envelope(points, widths[:, None]) + 0 * widths[:, None]).mean(
-        axis=1
-    )
+    widths = np.linspace(*limits, _WIDTHS)
+    times = (np.arange(256) + 0.5) / 256
+    envelopes = problem.pulse.envelope(times, widths[:, None])
+    areas = np.abs(envelopes + np.zeros((_WIDTHS, 1))).mean(axis=1)
     return widths * problem.time.dt, np.maximum(areas / areas[_WIDTHS // 2], 1e-3)
 
 
-def _biases(random: np.random.Generator, shape: tuple[int, ...]) -> Array:
-    """For each trial, more often small than up to about 1, and in about half of the outputs."""
+def _trial_biases(random: np.random.Generator, shape: tuple[int, ...]) -> Array:
+    """Return a random bias (trials, outputs) that each trial adds to all of its actions.
+
+    About half of the outputs have one. Its size is up to about 1, but more often small.
+    """
     sizes = random.random((shape[0], 1)) ** 2 * (random.random(shape) < 0.5)
     return sizes * random.normal(size=shape)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FeedbackPolicy(Policy):
-    """The result of A3C. It learns of the parameter only through the states that it is shown.
+    """The result of A3C. It learns of the parameter only through the states that it observes.
 
     Beside the weights, `tensors` holds `action_centre` and `action_scale`, which turn an action
-    into a row of a pulse, and the standard deviation `action_sigma`. Where `design` counts
-    `time_features`, it holds those too, and `action_centre` has a row for each step.
+    into
+    a row of a pulse, and the standard deviation `action_sigma`. Any time features are the tensor
+    "cues", and `design` has their number under that key. `action_centre` then has a row for each
+    step.
     """
 
     kind = "feedback"
@@ -152,15 +173,13 @@ class FeedbackPolicy(Policy):
 
     def tensor_shapes(self) -> Shapes:
         row = (len(self.problem.columns),)
-        steps, time_features = self.problem.time.steps, self.design.get("cues", 0)
+        steps = self.problem.time.steps
         shapes = self._weight_shapes | {
             f"action_{part}": row for part in ("centre", "scale", "sigma")
         }
-        return shapes | (
-            {"cues": (steps, time_features), "action_centre": (steps, *row)}
-            if time_features
-            else {}
-        )
+        if time_features := self.design.get("cues", 0):
+            shapes |= {"cues": (steps, time_features), "action_centre": (steps, *row)}
+        return shapes
 
     def flat_weights(self) -> Array:
         """Return a copy of the network's weights as one vector."""
@@ -169,7 +188,7 @@ class FeedbackPolicy(Policy):
     def to_torch(self) -> torch.nn.Module:
         from qctrl.algos.rl import modules
 
-        module = modules.built(self.network.build, self.sizes)
+        module = modules.build_module(self.network.build, self.sizes)
         return modules.with_weights(module, self.tensors)
 
     def actor(self, problem: Problem) -> Actor:
@@ -187,14 +206,19 @@ class FeedbackPolicy(Policy):
         return actor
 
     def best_pulses(self, problem: Problem, offsets: Array, trials: int, seed: int) -> Array:
-        """The first trial is the mean action; the others are samples from the policy, each
-        with its own lasting bias if the design has a `trial_bias`."""
+        """Return the best of `trials` rollouts for each offset, as (offsets, steps, columns).
+
+        The first trial plays the mean action. The others are samples from the policy, each with a
+        constant bias of its own if the design has a `trial_bias`.
+        """
         actor = self.actor(problem)
         environment = actor.environment
         steps = problem.time.steps
         outputs = len(problem.columns)
-        each = steps * (self.sizes.inputs + 4 * outputs) + environment.realizations.size
-        batch = max(8, _BATCH_SIZE // each)
+        numbers_per_episode = (
+            steps * (self.sizes.inputs + 4 * outputs) + environment.realizations.size
+        )
+        batch = max(8, _MAX_BATCH_NUMBERS // numbers_per_episode)
         best = np.empty((len(offsets), steps, outputs))
         best_scores = np.full(len(offsets), -np.inf)
         random = np.random.default_rng(seed)
@@ -204,12 +228,13 @@ class FeedbackPolicy(Policy):
             )
             noise = random.standard_normal((steps, len(point), outputs), np.float32)
             if bias := self.design.get("trial_bias"):
-                noise += bias * _biases(random, noise.shape[1:]) / actor.sigma
+                noise += bias * _trial_biases(random, noise.shape[1:]) / actor.sigma
             noise[:, trial == 0] = 0
             episodes = actor.play(noise, offsets[point], every_step=False)
             pulses = episodes.pulses
             scores = episodes.information[-1] - environment.simulator.penalty(pulses)
             for index, pulse, score in zip(point, pulses, scores, strict=True):
                 if score > best_scores[index]:
-                    best[index], best_scores[index] = pulse, score
+                    best[index] = pulse
+                    best_scores[index] = score
         return best

@@ -32,7 +32,7 @@ def check_module(network: Network, sizes: NetworkSizes) -> None:
     observations = torch.linspace(-1, 1, 6 * sizes.inputs, dtype=torch.float32).view(3, 2, -1)
     try:
         network.weight_shapes(sizes)
-        module = modules.built(network.build, sizes)
+        module = modules.build_module(network.build, sizes)
         with torch.no_grad():
             outputs, values, _ = module(observations, None)
             first, _, memory = module(observations[:1], None)
@@ -72,8 +72,8 @@ def check_initial_policy(plan: Plan, policy: Policy) -> None:
     policy.check_fits(
         plan.problem, "the network of algo.init_policy", any_time_grid="cues" not in policy.design
     )
-    wanted = _meaning(plan.design, plan.problem)
-    trained = _meaning(policy.design, policy.problem)
+    wanted = _defining_settings(plan.design, plan.problem)
+    trained = _defining_settings(policy.design, policy.problem)
     for key, value in wanted.items():
         if value != trained[key]:
             raise InputError(
@@ -82,7 +82,7 @@ def check_initial_policy(plan: Plan, policy: Policy) -> None:
             )
 
 
-def _meaning(design: Any, problem: Problem) -> dict[str, Any]:
+def _defining_settings(design: Any, problem: Problem) -> dict[str, Any]:
     """Return the settings that decide what a network's weights mean, by their keys."""
     architecture = dict(design.get("architecture", {"name": "mlp"}))
     network = design["network"]

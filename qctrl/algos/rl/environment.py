@@ -13,12 +13,15 @@ from qctrl.problem.problem import Problem
 from qctrl.problem.sequences import baselines
 from qctrl.problem.simulator import LEARNING, ROUGH
 
-# Under classical noise, an episode is the mean of this many members.
+# Under classical noise, an episode is the mean of this many realisations.
 REALIZATIONS = 32
 
 
 class Environment:
-    """Observations are float32 rows, one for each episode, which end in the step's `time_features`."""
+    """A batch of episodes, which all advance by one row of their pulse at a time.
+
+    An observation is a float32 row for each episode, and ends in the step's `time_features`.
+    """
 
     def __init__(
         self,
@@ -26,25 +29,26 @@ class Environment:
         observation: Observation = "sensitivity",
         time_features: Array | None = None,
     ) -> None:
-        self.problem, self._time_features = (
-            problem,
-            time_features if time_features is not None and time_features.size else None,
-        )
+        self.problem = problem
+        has_features = time_features is not None and time_features.size
+        self._time_features = time_features if has_features else None
         self.draw_noise(0)
         # The scale of the rewards must not depend on the epoch in which it is first needed.
         self._first_simulator = self.simulator
-        self.steps, self._points = problem.time.steps, len(self.simulator.points)
+        self.steps = problem.time.steps
+        self._points = len(self.simulator.points)
         self._observer = observer(problem, observation)
         self.reset(1)
 
     def draw_noise(self, seed: int, *stream: int) -> None:
-        """New members for all the episodes to come, if there is classical noise."""
+        """Draw new noise realisations for all the episodes to come, if there is classical noise."""
         rough = self.problem.simulator_at(ROUGH)
         self.simulator = rough.drawn(REALIZATIONS, seed, LEARNING, *stream, matched=True)
 
     def reset(self, episodes: int, offsets: Array | None = None) -> Array:
         """Start `episodes` episodes, with the parameters moved by `offsets`, and observe them."""
-        engine, self.step_count = self.simulator.engine, 0
+        engine = self.simulator.engine
+        self.step_count = 0
         self._played: list[Array] = []
         self._offsets = self.simulator.at_points(np.empty((episodes, 0)), offsets)[1]
         self.realizations = engine.start.repeat(
@@ -54,7 +58,7 @@ class Environment:
         return self.observe()
 
     def advance(self, controls: Array) -> Array:
-        """Apply one row of a pulse in each episode, and observe."""
+        """Apply the `controls` (episodes, columns) for one step, and return the observations."""
         engine = self.simulator.engine
         self._played.append(controls.repeat(self._points, axis=0) if self._points > 1 else controls)
         self.realizations = engine.advance(self._played, self._offsets, self.realizations)
@@ -63,14 +67,19 @@ class Environment:
         return self.observe()
 
     def observe(self) -> Array:
-        seen = self._observer(self.states[self._points // 2 :: self._points], self.step_count)
+        """Return the observations (episodes, inputs) of the present states."""
+        observations = self._observer(
+            self.states[self._points // 2 :: self._points], self.step_count
+        )
         if self._time_features is None:
-            return seen
+            return observations
         time_features = self._time_features[min(self.step_count, self.steps - 1)]
-        return np.hstack([seen, np.tile(time_features, (len(seen), 1))], dtype=np.float32)
+        return np.hstack(
+            [observations, np.tile(time_features, (len(observations), 1))], dtype=np.float32
+        )
 
     def information(self, states: Array) -> Array:
-        """The objective's information in each episode, from `states` of any number of steps."""
+        """Return the objective's information (…, episodes) for `states` of one or many steps."""
         shaped = self.simulator.for_objective(states)
         return self.problem.objective.information(self.problem, shaped).reshape(
             *states.shape[:-3], -1
@@ -78,33 +87,40 @@ class Environment:
 
     @cached_property
     def references(self) -> Array:
-        """The information after each step of the best standard sequence, or else without control.
+        """The information (steps,) after each step of the best sequence, or else without control.
 
         That is the paper's F₀. Where it is next to nothing, as for a probe that does not sense by
-        itself, the mean over random pulses stands in, so that a reward can always be divided by it.
+        itself,
+        the mean over random pulses stands in, so that a reward can always be divided by it.
         """
         scattered = scattered_pulses(self.problem, 16, np.random.default_rng(0))
-        plain = [one.pulse for one in baselines(self.problem)[:1]] or [self.problem.no_control()]
-        pulses = np.concatenate([plain, scattered])
+        baseline = [sequence.pulse for sequence in baselines(self.problem)[:1]] or [
+            self.problem.no_control()
+        ]
+        pulses = np.concatenate([baseline, scattered])
         pulses, offsets = self.simulator.at_points(pulses, None)
         values = self._first_simulator.along(
             pulses, lambda states: self.information(states.swapaxes(0, 1)).T, offsets
         ).T
-        uncontrolled, random = values[:, 0], values[:, 1:].mean(axis=1)
-        references = np.where(uncontrolled > 1e-3 * random, uncontrolled, random)
+        of_baseline = values[:, 0]
+        of_scattered = values[:, 1:].mean(axis=1)
+        references = np.where(of_baseline > 1e-3 * of_scattered, of_baseline, of_scattered)
         largest = references.max() or 1.0
         return np.where(references > 1e-12 * largest, references, largest)
 
 
 def gain_rewards(information: Array, penalties: Array, references: Array) -> Array:
-    """The increase of the score in each step. An episode's rewards add up to its scaled score."""
+    """Return the increase of the score in each step, as (steps, episodes), over the largest F₀.
+
+    An episode's rewards thus add up to its scaled score.
+    """
     return (np.diff(information, axis=0, prepend=0) - penalties) / references.max()
 
 
 def paper_rewards(
     information: Array, penalties: Array, references: Array, eta: float, final_weight: float
 ) -> Array:
-    """(F − η F₀)/F₀ after each step, times C after the last."""
+    """Return the paper's rewards (steps, episodes): (F − η F₀)/F₀, times C in the last step."""
     rewards = (information - penalties.cumsum(axis=0)) / references[:, None] - eta
     rewards[-1] *= final_weight
     return rewards

@@ -17,7 +17,7 @@ from qctrl.problem.problem import Problem
 
 
 class PulseEnv(gymnasium.Env[Array, Array]):
-    """An episode builds one pulse. Its rewards add up to the score, over a constant.
+    """An episode builds one pulse. Its rewards add up to the score, divided by a constant.
 
     The `info` of the last step holds the `pulse` and its `score`.
     """
@@ -26,9 +26,11 @@ class PulseEnv(gymnasium.Env[Array, Array]):
         if not action_range > 0:
             raise InputError(f"action_range={brief(action_range)} must be greater than 0")
         time_features = time_features_for(problem)
-        self.problem, self._environment = problem, Environment(problem, time_features=time_features)
+        self.problem = problem
+        self._environment = Environment(problem, time_features=time_features)
         lower, upper = problem.bounds
-        self._centre, self._scale = (lower + upper) / 2, (upper - lower) / 2
+        self._center = (lower + upper) / 2
+        self._scale = (upper - lower) / 2
         free = self._scale > 0
         self._scale[free] = np.minimum(
             self._scale[free], action_range * natural_scale(problem)[free]
@@ -38,8 +40,9 @@ class PulseEnv(gymnasium.Env[Array, Array]):
         self.observation_space = gymnasium.spaces.Box(
             -4, 4, (observation_size(problem, "sensitivity") + time_features.shape[1],), np.float32
         )
-        self._unit = self._environment.references.max()
-        self._pulse, self._score = problem.no_control(), 0.0
+        self._reward_unit = self._environment.references.max()
+        self._pulse = problem.no_control()
+        self._score = 0.0
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -50,23 +53,20 @@ class PulseEnv(gymnasium.Env[Array, Array]):
         return self._environment.reset(1)[0], {}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        environment, step = self._environment, self._environment.step_count
+        environment = self._environment
+        step = environment.step_count
         if step == environment.steps:
             raise gymnasium.error.ResetNeeded("the pulse is complete; call reset()")
-        if np.shape(action) != self._centre.shape or not np.isfinite(action).all():
-            raise InputError(f"action={brief(action)} must be {len(self._centre)} finite numbers")
-        row = self._centre + self._scale * np.clip(action, -1, 1)
+        if np.shape(action) != self._center.shape or not np.isfinite(action).all():
+            raise InputError(f"action={brief(action)} must be {len(self._center)} finite numbers")
+        row = self._center + self._scale * np.clip(action, -1, 1)
         self._pulse[step] = self.problem.confined(row[None], step)[0]
-        seen = environment.advance(self._pulse[step : step + 1])[0]
+        observation = environment.advance(self._pulse[step : step + 1])[0]
         score = float(environment.information(environment.states)[0])
         if self.problem.objective.penalised:
             score -= float(environment.simulator.penalty(self._pulse[None, : step + 1])[0])
-        reward, self._score = (score - self._score) / self._unit, score
-        done = step + 1 == environment.steps
-        return (
-            seen,
-            float(reward),
-            done,
-            False,
-            {"pulse": self._pulse.copy(), "score": score} if done else {},
-        )
+        reward = (score - self._score) / self._reward_unit
+        self._score = score
+        terminated = step + 1 == environment.steps
+        info = {"pulse": self._pulse.copy(), "score": score} if terminated else {}
+        return observation, float(reward), terminated, False, info

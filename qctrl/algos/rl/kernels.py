@@ -18,27 +18,30 @@ MIN_SIGMA = 1e-5
 
 @_compiled
 def observe(states: Array, weights: Array, clock: float) -> Array:
-    """Each block of each of the `states` times its weight, then the `clock`."""
+    """Return observations: each block of a state times its weight, followed by the `clock`.
+
+    `states` are (episodes, blocks, size), and the result is (episodes, blocks × size + 1).
+    """
     rows, blocks, size = states.shape
-    seen = np.empty((rows, blocks * size + 1), np.float32)
+    observations = np.empty((rows, blocks * size + 1), np.float32)
     for row in range(rows):
         for block in range(blocks):
             for i in range(size):
-                seen[row, block * size + i] = states[row, block, i] * weights[block]
-        seen[row, blocks * size] = clock
-    return seen
+                observations[row, block * size + i] = states[row, block, i] * weights[block]
+        observations[row, blocks * size] = clock
+    return observations
 
 
 @_compiled
 def dense_layers(weights: Array, widths: Array, x: Array, rectify_last: bool) -> Array:
     """Return the rows x after ReLU layers of these `widths`, which lead the flat `weights`."""
-    at = 0
+    position = 0
     for layer in range(len(widths) - 1):
         inputs = widths[layer]
         width = widths[layer + 1]
-        x = np.dot(x, weights[at : at + inputs * width].reshape(inputs, width))
-        at += (inputs + 1) * width
-        bias = weights[at - width : at]
+        x = np.dot(x, weights[position : position + inputs * width].reshape(inputs, width))
+        position += (inputs + 1) * width
+        bias = weights[position - width : position]
         floor = float32(0 if rectify_last or layer < len(widths) - 2 else -np.inf)
         for row in range(len(x)):
             for i in range(len(bias)):
@@ -49,9 +52,13 @@ def dense_layers(weights: Array, widths: Array, x: Array, rectify_last: bool) ->
 
 @_compiled
 def gru_cell(
-    x: Array, memory: Array, input_weights: Array, memory_weights: Array, input_bias: Array,
+    x: Array,
+    memory: Array,
+    input_weights: Array,
+    memory_weights: Array,
+    input_bias: Array,
     memory_bias: Array,
-) -> Array:  # fmt: skip
+) -> Array:
     """Return the next memory (rows, size) of `torch.nn.GRU`, for the inputs x (rows, inputs)."""
     from_input = np.dot(x, input_weights.T) + input_bias
     from_memory = np.dot(memory, memory_weights.T) + memory_bias
@@ -95,9 +102,11 @@ def returns(rewards: Array, values: Array, discount: float, gae_lambda: float) -
     """
     result = np.empty_like(values)
     for episode in range(values.shape[1]):
-        ahead = 0.0
+        discounted_future = 0.0
         for step in range(len(values) - 1, -1, -1):
-            total = rewards[step, episode] + ahead
+            total = rewards[step, episode] + discounted_future
             result[step, episode] = total
-            ahead = discount * (gae_lambda * total + (1 - gae_lambda) * values[step, episode])
+            discounted_future = discount * (
+                gae_lambda * total + (1 - gae_lambda) * values[step, episode]
+            )
     return result

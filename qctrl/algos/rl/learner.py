@@ -39,6 +39,8 @@ _RMSPROP_DECAY = 0.99
 
 
 class Learner:
+    """One worker: it plays episodes with a copy of the global network, and trains the latter."""
+
     def __init__(self, plan: Plan, shared: Shared) -> None:
         self.plan = plan
         self.settings = plan.settings
@@ -49,11 +51,11 @@ class Learner:
             Environment(plan.problem, plan.settings.observation, plan.time_features),
             plan.settings.network.rollout_step(plan.sizes, self.weights),
             plan.settings.shrink,
-            plan.centre,
+            plan.center,
             plan.scale,
             plan.settings.by_area,
         )
-        module = modules.built(plan.settings.network.build, plan.sizes)
+        module = modules.build_module(plan.settings.network.build, plan.sizes)
         self.network = modules.FlatModule(module, self.weights)
         self._is_sampled = plan.problem.dynamics.ensemble is not None
         self._validation_simulator = validation_simulator(plan.problem, plan.seed, ROUGH)
@@ -89,9 +91,14 @@ class Learner:
         return Report(float(mean_score), float(best_score), best_pulse, metrics)
 
     def _update(
-        self, observations: Tensor, actions: Tensor, rewards: Array, updates: int, rate: float,
+        self,
+        observations: Tensor,
+        actions: Tensor,
+        rewards: Array,
+        updates: int,
+        rate: float,
         worker: int,
-    ) -> dict[str, float]:  # fmt: skip
+    ) -> dict[str, float]:
         """Take up to `updates` steps on the loss, and return the metrics of the last.
 
         All arrays are (steps, episodes, …).

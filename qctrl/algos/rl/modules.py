@@ -67,7 +67,7 @@ def _head(layers: nn.ModuleList, x: Tensor) -> Tensor:
     return last(x)
 
 
-def built(build: Callable[[Any], nn.Module], sizes: Any, seed: int = 0) -> nn.Module:
+def build_module(build: Callable[[Any], nn.Module], sizes: Any, seed: int = 0) -> nn.Module:
     """Return the module `build(sizes)` in float32, without touching torch's own random state.
 
     It is in evaluation mode. Dropout would make the policy that learns differ from the one that

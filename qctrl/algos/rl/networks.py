@@ -71,7 +71,7 @@ class Network(Settings):
         """Return the shape of each named weight, in the order of the flat vector of all weights."""
         from qctrl.algos.rl import modules
 
-        weights = modules.named_weights(modules.built(self.build, sizes))
+        weights = modules.named_weights(modules.build_module(self.build, sizes))
         return {name: tuple(weight.shape) for name, weight in weights.items()}
 
     def initial_weights(
@@ -81,7 +81,7 @@ class Network(Settings):
         from qctrl.algos.rl import modules
 
         weights = modules.named_weights(
-            modules.built(self.build, sizes, int(random.integers(2**63)))
+            modules.build_module(self.build, sizes, int(random.integers(2**63)))
         )
         return {name: weight.detach().numpy() for name, weight in weights.items()}
 
@@ -89,7 +89,7 @@ class Network(Settings):
         """Return the actor for one step at a time. It sees later changes to the flat `weights`."""
         from qctrl.algos.rl import modules
 
-        return modules.FlatModule(modules.built(self.build, sizes), weights).rollout_step
+        return modules.FlatModule(modules.build_module(self.build, sizes), weights).rollout_step
 
 
 AnyNetwork = Annotated[
@@ -193,7 +193,8 @@ class GRU(_BuiltIn):
 
         named = unflatten(weights, self.weight_shapes(sizes))
         gates = [weight for name, weight in named.items() if name.startswith("gru.")]
-        actor = weights[sum(one.size for name, one in named.items() if name.startswith("trunk.")) :]
+        trunk_size = sum(weight.size for name, weight in named.items() if name.startswith("trunk."))
+        actor = weights[trunk_size:]
         trunk_widths = np.array([sizes.inputs, *sizes.trunk])
         actor_widths = np.array([self._features(sizes), *sizes.head, sizes.outputs])
 

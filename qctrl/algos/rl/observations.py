@@ -1,8 +1,8 @@
-"""What a network is shown of the states (episodes, 1 + parameters, size) after some steps.
+"""The observations that a network gets of the states (episodes, 1 + parameters, size).
 
-`density` is the paper's state. `sensitivity` adds the derivative by each parameter, as a fraction
-of the largest possible at that time, and the time; unlike ρ alone, that determines F. Past
-`FEW_LEVELS`, ρ has too many entries to learn from, so each has a shorter form.
+`density` is the paper's state. `sensitivity` adds the time, and the derivative by each parameter as
+a fraction of the largest possible at that time. Unlike ρ alone, that determines F. With more than
+`FEW_LEVELS` levels, ρ has too many entries to learn from, so each observation has a shorter form.
 """
 
 from __future__ import annotations
@@ -24,17 +24,19 @@ Observation = Literal["sensitivity", "density"]
 
 
 def observer(problem: Problem, observation: Observation) -> Density | Sensitivity:
+    """Return the function that maps states and their step to observations (episodes, size)."""
     if observation == "density":
         return Density(problem)
     return Sensitivity(problem) if problem.dynamics.levels <= FEW_LEVELS else Moments(problem)
 
 
 def observation_size(problem: Problem, observation: Observation) -> int:
+    """Return the length of one observation, without any time features."""
     return observer(problem, observation).size
 
 
 class Density:
-    """The real and imaginary part of each entry of ρ, column by column, or of a large ket."""
+    """Observes the real and imaginary part of each entry of ρ, by columns, or of a large ket."""
 
     def __init__(self, problem: Problem) -> None:
         levels = problem.dynamics.levels
@@ -47,34 +49,37 @@ class Density:
 
 
 class Sensitivity:
-    """The Bloch vector, its scaled derivatives, and the time."""
+    """Observes the Bloch vector, its scaled derivatives, and the time."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._blocks = problem, 1 + len(problem.dynamics.unknowns)
+        self._problem = problem
+        self._blocks = 1 + len(problem.dynamics.unknowns)
         self._steps = problem.time.steps
 
     @property
     def size(self) -> int:
-        return self._blocks * self._features + 1
+        return self._blocks * self._feature_count + 1
 
     def __call__(self, states: Array, step: int) -> Array:
-        features = np.ascontiguousarray(self._of(states))
+        features = np.ascontiguousarray(self._features_of(states))
         return self._observe(features, self._weights[step], 2 * step / self._steps - 1)
 
     @property
-    def _features(self) -> int:
-        """Of the state, and as many again of each derivative."""
+    def _feature_count(self) -> int:
+        """The number of features of the state. Each derivative has as many again."""
         return self._problem.dynamics.levels**2 - 1
 
-    def _of(self, states: Array) -> Array:
+    def _features_of(self, states: Array) -> Array:
+        """Return the unscaled features (episodes, 1 + parameters, features) of the states."""
         return coordinates_of(states)
 
     @cached_property
     def _weights(self) -> Array:
+        """The scale factors (steps + 1, 1 + parameters) of the state and of each derivative."""
         time = self._problem.time
         times = np.maximum(time.edges, time.dt)
-        largest = np.outer(times, self._problem.dynamics.rates[1 : self._blocks])
-        return np.hstack([np.ones((len(times), 1)), 1 / largest])
+        max_derivatives = np.outer(times, self._problem.dynamics.rates[1 : self._blocks])
+        return np.hstack([np.ones((len(times), 1)), 1 / max_derivatives])
 
     @cached_property
     def _observe(self) -> Any:
@@ -84,22 +89,27 @@ class Sensitivity:
 
 
 class Moments(Sensitivity):
-    """In place of the Bloch vector: the mean and mean square of each Hamiltonian of the problem,
-    scaled to ±1, and the norm of ρ or of its derivative, which for a ket is √(F/2)."""
+    """Observes moments in place of the Bloch vector, for a system with many levels.
+
+    They are the mean and the mean square of each Hamiltonian of the problem, scaled to ±1, and the
+    norm of ρ or of its derivative. For a ket, the latter is √(F/2).
+    """
 
     @property
-    def _features(self) -> int:
+    def _feature_count(self) -> int:
         return len(self._operators) + 1
 
-    def _of(self, states: Array) -> Array:
+    def _features_of(self, states: Array) -> Array:
         if not are_kets(states):
             norms = np.linalg.norm(states, axis=-1, keepdims=True) / np.sqrt(2)
             means = states @ self._coordinates.T / 2
-            means[:, 0] += [one.diagonal().real.mean() for one in self._operators]
+            means[:, 0] += [operator.diagonal().real.mean() for operator in self._operators]
             norms[:, 0] = np.hypot(norms[:, 0], self._problem.dynamics.levels**-0.5)
             return np.concatenate([means, norms], axis=-1)
-        moved = (self._stacked @ states[:, 0].T).T.reshape(len(states), -1, states.shape[-1])
-        means = (states.conj() @ moved.swapaxes(1, 2)).real
+        operators_on_ket = (self._stacked @ states[:, 0].T).T.reshape(
+            len(states), -1, states.shape[-1]
+        )
+        means = (states.conj() @ operators_on_ket.swapaxes(1, 2)).real
         means[:, 1:] *= 2
         norms = np.ones((*states.shape[:2], 1))
         norms[:, 1:, 0] = np.sqrt(2) * np.linalg.norm(fisher.tangents(states), axis=-1)
@@ -107,14 +117,19 @@ class Moments(Sensitivity):
 
     @cached_property
     def _operators(self) -> list[Any]:
-        """A term without a Hamiltonian keeps its place, so that a network fits other values."""
+        """Each term's Hamiltonian, centred and scaled to ±1, and then the square of each.
+
+        A term without a Hamiltonian keeps its place, so that a network fits other values.
+        """
         scaled = [2 / (term.spread or 1) * term.centred for term in self._problem.dynamics.terms]
-        return [*scaled, *(one @ one for one in scaled)]
+        return [*scaled, *(operator @ operator for operator in scaled)]
 
     @cached_property
     def _stacked(self) -> Any:
+        """The operators as one sparse matrix (operators × levels, levels)."""
         return sparse.vstack(self._operators, format="csr")
 
     @cached_property
     def _coordinates(self) -> Array:
-        return np.array([bloch.coordinates(one.toarray()) for one in self._operators])
+        """The Bloch coordinates of each operator."""
+        return np.array([bloch.coordinates(operator.toarray()) for operator in self._operators])

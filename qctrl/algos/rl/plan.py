@@ -18,7 +18,7 @@ from qctrl.algos.rl.networks import Initialization, NetworkSizes, Shapes, flatte
 from qctrl.algos.rl.observations import observation_size
 from qctrl.algos.rl.schedule import Stage, stages_for
 from qctrl.algos.rl.settings import A3CSettings
-from qctrl.algos.rl.time_features import guide_for, time_features_for
+from qctrl.algos.rl.time_features import base_pulse_for, time_features_for
 from qctrl.algos.work import Budget
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
@@ -74,7 +74,7 @@ class Plan:
         )
         self.workers = settings.workers or min(8, free_cores())
         lower, upper = problem.bounds
-        self.centre = (lower + upper) / 2
+        self.center = (lower + upper) / 2
         self.scale = (
             natural_scale(problem) if settings.action_unit == "natural" else (upper - lower) / 8
         )
@@ -82,10 +82,10 @@ class Plan:
             self.scale[: problem.control_count] = initial["action_scale"][: problem.control_count]
         self.episodes, self.epochs = self._episodes_and_epochs()
         if self.time_features.size and initial:
-            self.centre = initial["action_centre"]
+            self.center = initial["action_centre"]
         elif self.time_features.size:
-            guide = guide_for(problem)
-            self.centre = problem.no_control() if guide is None else guide
+            base_pulse = base_pulse_for(problem)
+            self.center = problem.no_control() if base_pulse is None else base_pulse
         self.stages = stages_for(settings, self.epochs, is_trained=bool(initial))
         widest = max(self.sizes.inputs, self.sizes.outputs, *settings.trunk, *settings.head)
         if self.episodes * problem.time.steps * widest > _MAX_ACTIVATIONS:
@@ -104,7 +104,7 @@ class Plan:
         """Return the episodes of an epoch and the epochs, by default from the problem's cost."""
         settings = self.settings
         steps = self.problem.time.steps
-        typical_row = np.abs(self.centre) + natural_scale(self.problem)
+        typical_row = np.abs(self.center) + natural_scale(self.problem)
         realizations = 1 if self.problem.dynamics.ensemble is None else REALIZATIONS
         affordable_episodes = Budget.A3C.affordable(self.problem, typical_row, realizations)
         wanted = min(_STEPS_PER_EPOCH / steps, affordable_episodes / settings.usual_epochs)
@@ -117,7 +117,8 @@ class Plan:
         return episodes, epochs if settings.epochs is None else settings.epochs
 
     def stage(self, epoch: int) -> Stage:
-        return next((one for one in self.stages if epoch < one.epochs.stop), self.stages[-1])
+        """Return the stage that `epoch` belongs to, or the last one if it lies beyond them all."""
+        return next((stage for stage in self.stages if epoch < stage.epochs.stop), self.stages[-1])
 
     def initial_weights(self, random: np.random.Generator) -> Array:
         """Return new random weights as a flat vector."""
@@ -153,7 +154,7 @@ class Plan:
     def policy(self, weights: Array, epoch: int) -> FeedbackPolicy:
         """Return the policy with a copy of these flat `weights`, and the σ of this `epoch`."""
         tensors = unflatten(weights.copy(), self.shapes) | {
-            "action_centre": self.centre,
+            "action_centre": self.center,
             "action_scale": self.scale,
             "action_sigma": np.full(len(self.scale), self.stage(epoch - 1).sigma(epoch)),
         }

@@ -15,6 +15,8 @@ Widths = Annotated[tuple[Annotated[PositiveCount, Field(le=4096)], ...], Field(m
 
 
 class A3CSettings(FromPolicy):
+    """The keys of A3C, which A3C+PPO has too."""
+
     shares_optimizer: ClassVar[bool] = True
     usual_epochs: ClassVar[int] = 3250
     attempt_epochs: ClassVar[int] = 500
@@ -57,12 +59,12 @@ class A3CSettings(FromPolicy):
     attempts: PositiveCount | None = None
     """Trainings from fresh weights, which share the epochs. Default: as many as those allow."""
     finest_sigma: Positive | None = 0.01
-    """The best attempt is polished while σ falls on to this. With null, it is not."""
+    """The best attempt is fine-tuned while σ falls on to this. With null, it is not."""
     trial_bias: NonNegative = 1.5
     """The size of a bias that each generated trial adds to all of its actions."""
 
     learning_rate: Positive = 1e-3
-    """At the start of the first attempt. Later stages take three times as much."""
+    """The rate at the start of the first attempt. Later stages take three times as much."""
     final_rate_fraction: Fraction = 0.02
     """The learning rate falls linearly to this fraction."""
     discount: Fraction = 1.0
@@ -72,7 +74,7 @@ class A3CSettings(FromPolicy):
     normalize_advantages: bool = True
     """Centre the advantages of each step, and divide them by their spread."""
     entropy_weight: NonNegative = 0.0
-    """Of the policy's entropy, which is added to what the actor maximises."""
+    """The weight of the policy's entropy, which is added to what the actor maximises."""
     max_gradient_norm: Positive = 40.0
     """A longer gradient is shortened to this."""
 
@@ -82,6 +84,8 @@ class A3CSettings(FromPolicy):
 
 
 class PPOSettings(A3CSettings):
+    """The further keys of A3C+PPO."""
+
     shares_optimizer = False
     usual_epochs = 1950
     attempt_epochs = 200
@@ -99,7 +103,7 @@ class PPOSettings(A3CSettings):
 
 
 class PaperSettings(Settings):
-    """The Supplementary Methods. The initial weights are those of the authors' published code."""
+    """The defaults of the paper's Supplementary Methods, and its authors' initial weights."""
 
     epochs: Count | None = 14_000
     workers: Annotated[PositiveCount, Field(le=256)] | None = 8

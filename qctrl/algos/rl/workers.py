@@ -49,30 +49,39 @@ class _Plugins:
 
 
 class InProcess:
-    """A single worker needs no process of its own."""
+    """A single worker, which needs no process of its own."""
 
     def __init__(self, plan: Plan, shared: Shared) -> None:
         from qctrl.algos.rl.learner import Learner
 
-        self.shared, self._learner = shared, Learner(plan, shared)
+        self.shared = shared
+        self._learner = Learner(plan, shared)
 
     def run(self, epochs: range) -> Iterator[Report]:
+        """Run the `epochs`, and yield the report of each."""
         for epoch in epochs:
             yield self._learner.run_epoch(epoch, 0)
 
 
 class Pool:
+    """Several workers, each in a process of its own."""
+
     def __init__(self, executor: Any, workers: int, shared: Shared) -> None:
-        self.executor, self.workers, self.shared = executor, workers, shared
+        self.executor = executor
+        self.workers = workers
+        self.shared = shared
 
     def run(self, epochs: range) -> Iterator[Report]:
-        running, size = {}, 1
+        """Run the `epochs`, and yield their reports in the order in which they arrive."""
+        running = {}
+        task_size = 1
 
         def hand_out(worker: int) -> None:
             nonlocal epochs
-            share, epochs = epochs[:size], epochs[size:]
-            if share:
-                running[self.executor.submit(_run_epochs, share, worker)] = worker
+            task = epochs[:task_size]
+            epochs = epochs[task_size:]
+            if task:
+                running[self.executor.submit(_run_epochs, task, worker)] = worker
 
         try:
             for worker in range(self.workers):
@@ -80,9 +89,8 @@ class Pool:
             while running:
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
                     reports, seconds = future.result()
-                    size = max(
-                        1, min(int(len(reports) * _TASK_SECONDS / seconds), len(epochs) // 20)
-                    )
+                    epochs_in_time = int(len(reports) * _TASK_SECONDS / seconds)
+                    task_size = max(1, min(epochs_in_time, len(epochs) // 20))
                     hand_out(running.pop(future))
                     yield from reports
         except BrokenExecutor:
@@ -93,7 +101,7 @@ class Pool:
 
 @contextmanager
 def start_workers(plan: Plan) -> Iterator[InProcess | Pool]:
-    """No worker outlives the block."""
+    """Start the workers of `plan` for a `with` block. No worker outlives the block."""
     if plan.workers == 1:
         from qctrl.algos.torch_settings import training_mode
 
@@ -121,6 +129,7 @@ def start_workers(plan: Plan) -> Iterator[InProcess | Pool]:
 
 
 def _start_worker(_: None, plan: Plan, file: Path, parent: int) -> None:
+    """Set up a worker process, with a learner on the global network in `file`."""
     global _learner
     # Ctrl-C reaches the whole process group; the main process decides what happens.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -134,5 +143,6 @@ def _start_worker(_: None, plan: Plan, file: Path, parent: int) -> None:
 
 @forgiving_streams()
 def _run_epochs(epochs: range, worker: int) -> tuple[list[Report], float]:
+    """Run epochs in a worker process. Return their reports, and the seconds that they took."""
     started = time.perf_counter()
     return [_learner.run_epoch(epoch, worker) for epoch in epochs], time.perf_counter() - started
