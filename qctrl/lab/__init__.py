@@ -1,1 +1,1 @@
-"""What meets an experiment."""
+"""Everything that works with an experiment's counts: tuning a pulse, and estimation."""

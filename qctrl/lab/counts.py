@@ -1,4 +1,4 @@
-"""The counts that a lab hands in."""
+"""Checks and converts the counts that a lab hands in."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from qctrl.model.readout import Readout
 
 
 def checked_counts(counts: Any, shape: tuple[int, ...]) -> Array:
-    """A copy as floats. The last of `shape` is the number of outcomes."""
+    """Return the counts as new floats of this `shape` (…, outcomes), or raise InputError."""
     try:
         array = np.array(counts)
         array = array.astype(float) if array.dtype.kind != "c" else np.zeros(0)
@@ -30,7 +30,10 @@ def checked_counts(counts: Any, shape: tuple[int, ...]) -> Array:
 
 
 def histogram_of_photons(counts: Any, shots: int, readout: Readout) -> Any:
-    """The shots with 0, 1, 2, … photons, from such a list of any length or from the total."""
+    """Return how many shots gave 0, 1, 2, … photons, in the bins of the `readout`.
+
+    `counts` is such a histogram of any length or, for a dim readout, the total of all photons.
+    """
     outcomes = len(readout.confusion)
     if isinstance(counts, list | tuple) or np.ndim(counts):
         given = checked_counts(counts, (len(counts),))
@@ -39,7 +42,7 @@ def histogram_of_photons(counts: Any, shots: int, readout: Readout) -> Any:
                 f"counts={brief(counts)} must be how many of the {shots:,} shots gave 0, 1, 2, … "
                 "photons, or else the total of all photons"
             )
-        return folded(given, outcomes)
+        return with_overflow_bin(given, outcomes)
     if not readout.is_dim:
         raise InputError(
             f"counts={brief(counts)} must be how many shots gave 0, 1, 2, … photons: "
@@ -49,12 +52,13 @@ def histogram_of_photons(counts: Any, shots: int, readout: Readout) -> Any:
 
     # Given their total, photons of one Poisson law fall on the shots at random.
     total = checked_counts([counts], (1,))[0]
-    more = np.round(shots * binom.sf(np.arange(outcomes - 1), total, 1 / shots))
-    more[0] = np.clip(total - more[1:].sum(), more[1:].max(initial=0), shots)
-    return -np.diff(more, prepend=shots, append=0)
+    # Entry k is the number of shots with more than k photons.
+    tail_counts = np.round(shots * binom.sf(np.arange(outcomes - 1), total, 1 / shots))
+    tail_counts[0] = np.clip(total - tail_counts[1:].sum(), tail_counts[1:].max(initial=0), shots)
+    return -np.diff(tail_counts, prepend=shots, append=0)
 
 
-def folded(histograms: Array, outcomes: int) -> Array:
-    """With as many `outcomes` along the last axis: the last stands for all from there on."""
-    places = np.minimum(np.arange(histograms.shape[-1]), outcomes - 1)
-    return histograms @ np.equal.outer(places, np.arange(outcomes))
+def with_overflow_bin(histograms: Array, outcomes: int) -> Array:
+    """Return histograms (…, outcomes), whose last bin holds the counts of all later bins too."""
+    bins = np.minimum(np.arange(histograms.shape[-1]), outcomes - 1)
+    return histograms @ np.equal.outer(bins, np.arange(outcomes))

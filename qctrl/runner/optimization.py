@@ -168,7 +168,7 @@ class Optimization:
         return self._complete(self._latest.best(), stop_reason)
 
     def _complete(self, result: Result, stop_reason: str) -> Result:
-        """Return `result` with its pulse checked, and with the history, time and seed of the run."""
+        """Return `result` with its pulse checked, and with the run's history, time and seed."""
         subject = f"the pulse from algo={name_of(self.algorithm)}"
         pulse = self.problem.confined(self.problem.checked_pulse(result.pulse, subject))
         changes_problem = self.algorithm.varies_probe or self.algorithm.varies_measurement

@@ -187,7 +187,7 @@ class MeasurementSearch:
         return Result(problem, pulse, start.stop_reason, guess=start.guess)
 
     def _kets(self, povm_variables: Array) -> tuple[Array, Callable[[Array], Array]]:
-        """Return the kets, and a function that backpropagates a gradient to the `povm_variables`."""
+        """Return the kets, and a function that backpropagates their gradient to the variables."""
         free = np.ascontiguousarray(povm_variables).view(complex).reshape(self.shape)
         values, vectors = np.linalg.eigh(free.conj().T @ free)
         roots = np.sqrt(values)

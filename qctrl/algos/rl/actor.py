@@ -32,7 +32,7 @@ class Episodes:
 
     observations: Array
     actions: Array
-    """The actions as they were sampled. The environment got them scaled and clipped, as `controls`."""
+    """The sampled actions. The environment got them scaled and clipped, as `controls`."""
     controls: Array
     information: Array
     """The objective's information, after each step or only after the last."""

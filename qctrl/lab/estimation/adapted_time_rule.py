@@ -76,6 +76,8 @@ def sensing_steps(problem: Problem, pulses: int = 1) -> Array:
 
 
 class AdaptedTimeRule(ProposalRule):
+    """Proposes a sensing time for each round, as well as a pulse and a measurement."""
+
     def __init__(self, problem: Problem, source: Policy | Array) -> None:
         anchors = _ANCHORS if isinstance(source, Policy) else 1
         table = StateTable(problem, sensing_steps(problem, anchors), _NODE_ANGLE)
@@ -101,8 +103,8 @@ class AdaptedTimeRule(ProposalRule):
         moments = self._moments(
             density, mean, variance, self._first_rows[anchor] + np.arange(usable)
         )
-        falls = self._information(moments)
-        best = int(np.argmax(falls / self._durations[:usable]))
+        variance_reductions = self._information(moments)
+        best = int(np.argmax(variance_reductions / self._durations[:usable]))
 
         # Through a dim readout, many shots count as one.
         readout = self.problem.readout
@@ -110,7 +112,7 @@ class AdaptedTimeRule(ProposalRule):
         effective = taken * readout.efficiency
         spent = taken @ np.add(posterior.times, self.problem.time.overhead)
         affordable = spent / self._durations[best]
-        wanted = _GROWTH * variance / max(falls[best], 1e-300)
+        wanted = _GROWTH * variance / max(variance_reductions[best], 1e-300)
         limit = max(1 / readout.efficiency, _GROWTH * affordable)
         planned = np.clip(wanted, _MIN_GROWTH * affordable, limit)
 

@@ -34,6 +34,8 @@ class ReadoutWarning(UserWarning):
 
 @dataclass(frozen=True)
 class Estimate:
+    """The estimate of the parameter from all the counts so far."""
+
     value: float
     """The mean of the posterior."""
     std: float
@@ -122,15 +124,15 @@ class Estimator:
     def estimate(self) -> Estimate:
         """Return the estimate so far. Warn if the counts fit no value, or not the readout."""
         inference = self._current_posterior().inference()
-        centre = self.problem.dynamics.unknowns[0].value
-        value = centre + inference.density.mean
+        center = self.problem.dynamics.unknowns[0].value
+        value = center + inference.density.mean
         overhead = self.problem.time.overhead
         shots = int(sum(self._posterior.shots))
         time = float(np.dot(self._posterior.shots, np.add(self._posterior.times, overhead)))
         if not inference.explained:
             half_width = self.problem.window_offsets[-1]
             warnings.warn(
-                f"no value from {centre - half_width:.4g} to {centre + half_width:.4g} "
+                f"no value from {center - half_width:.4g} to {center + half_width:.4g} "
                 "explains the counts; check the window, the noise model, the readout and the order "
                 "of the outcomes",
                 UnexplainedCountsWarning,
@@ -138,7 +140,7 @@ class Estimator:
             )
             return Estimate(value, np.inf, (-np.inf, np.inf), shots, False, time)
         self._warn_of_the_readout(inference)
-        low, high = (centre + inference.interval).tolist()
+        low, high = (center + inference.interval).tolist()
         return Estimate(value, inference.density.std, (low, high), shots, True, time)
 
     def _warn_of_the_readout(self, inference: Inference) -> None:
@@ -175,6 +177,7 @@ class Estimator:
 
 
 def _describe(change: ReadoutChange) -> str:
+    """Return the words for a change of the readout, which follow "the counts show"."""
     if change.mean_photons is not None:
         means = ", ".join(f"{mean:.3g}" for mean in change.mean_photons)
         return (

@@ -114,7 +114,7 @@ class GridDensity:
         return np.maximum(bounds, np.maximum(left, right))
 
     def _unresolved_cells(self) -> Array:
-        """The further a cell is below the peak, the coarser it may stay."""
+        """Return the cells that need refining. Those far below the peak may stay coarser."""
         depths = np.maximum(self.logs.max() - self._upper_bounds, 0)
         is_curved = np.abs(self._curvatures) > _MAX_CURVATURE * (1 + depths / 2)
         is_steep = np.abs(self._slopes) * self._widths > 1 + depths
@@ -139,7 +139,9 @@ def credible_interval(*required: tuple[GridDensity, float]) -> Array:
     Of such intervals, it prefers one that holds hardly more than is required of the first density.
     """
     cumulatives = [density.cumulative() for density, _ in required]
-    demands = [(*one, level) for one, (_, level) in zip(cumulatives, required, strict=True)]
+    demands = [
+        (*cumulative, level) for cumulative, (_, level) in zip(cumulatives, required, strict=True)
+    ]
     # The lower tail's share of what is left out. It goes from a half outward, so that a tie gives
     # the central interval.
     shares = 0.5 + np.outer(np.arange(50) / 100, [-1, 1]).ravel()

@@ -60,6 +60,8 @@ class ReadoutChange:
 
 @dataclass(frozen=True)
 class Inference:
+    """The posterior that gives the estimate, its interval, and the test of the readout."""
+
     density: GridDensity
     interval: Array
     """Holds the truth with 95% probability, whatever readout errors the counts leave open."""
@@ -146,6 +148,7 @@ class Posterior:
         return Inference(free, credible_interval((free, _LEVEL_WITH_MARGIN)), change, explained)
 
     def _with_unknown_readout(self) -> tuple[GridDensity, _WarmStarts]:
+        """Return the posterior with the readout integrated out, and the fitted readouts."""
         counts = self._counts()
         starts = _WarmStarts(self._readout.prior_mean)
 
@@ -161,6 +164,7 @@ class Posterior:
         return coarse.refined(log_marginal), starts
 
     def _cells_for(self, time: float) -> int:
+        """Return how many cells of the window resolve the fringes of a round of this `time`."""
         return math.ceil(2 * self._table.half_width * self._table.rate * time / _MAX_CELL_ANGLE)
 
     def _make_coarse_grid(self, cells: int) -> None:
@@ -178,6 +182,7 @@ class Posterior:
         self.as_declared = GridDensity(self._coarse_grid, self._log_likelihood(self._coarse_grid))
 
     def _log_likelihood(self, offsets: Array, rounds: slice = slice(None)) -> Array:
+        """Return the log-likelihood (offsets,) of the `rounds`, with the readout as declared."""
         if not self.shots:
             return np.zeros(len(offsets))
         counts = self._counts(rounds)
@@ -197,8 +202,9 @@ class Posterior:
         return Counts(np.array(self._readings[rounds]), np.array(self.shots[rounds]))
 
     def _batches(self, offsets: Array, rounds: int) -> list[Array]:
-        each = rounds * max(len(self._projections[0]), len(self._readings[0]))
-        size = max(1, _BATCH_SIZE // each)
+        """Split the offsets so that an array over a batch and the `rounds` stays small."""
+        numbers_per_offset = rounds * max(len(self._projections[0]), len(self._readings[0]))
+        size = max(1, _BATCH_SIZE // numbers_per_offset)
         return [offsets[first : first + size] for first in range(0, len(offsets), size)]
 
 
@@ -215,6 +221,7 @@ class _WarmStarts:
         self._shares = np.vstack([self._shares, shares])[order]
 
     def start_at(self, offsets: Array) -> Array:
+        """Return the readout's shares (offsets, unknowns), interpolated between earlier fits."""
         if not len(self._offsets):
             return np.tile(self._prior_mean, (len(offsets), 1))
         return np.column_stack([np.interp(offsets, self._offsets, row) for row in self._shares.T])

@@ -37,6 +37,8 @@ _FALSE_ALARM_RATE = 1e-5
 
 
 class Counts(NamedTuple):
+    """The data of all rounds, as the likelihood takes them."""
+
     readings: Array
     """(rounds, readings). A dim readout has one column, with the total of the photons."""
     shots: Array
@@ -173,6 +175,7 @@ class ReadoutModel:
         return brightness @ self._confusion(shares[None])[0]
 
     def _confusion(self, shares: Array) -> Array:
+        """Return the confusion matrices E (values, readings, outcomes) for these `shares`."""
         changes = shares[:, : self._error_count] @ self._directions.reshape(self._error_count, -1)
         return self._zero_errors + changes.reshape(-1, *self._zero_errors.shape)
 
@@ -231,7 +234,10 @@ class ReadoutModel:
         return logs, pulls - pulls_of_rests @ self._groups, curvature
 
     def _stepped(self, shares: Array, steps: Array) -> Array:
-        """Shorten each step so that no share, and no rest of a group, loses over nine tenths."""
+        """Return the shares after the `steps`, each shortened to keep the shares feasible.
+
+        No share, and no rest of a group, may lose more than nine tenths.
+        """
         rests = 1 - shares @ self._groups.T
         losses = np.concatenate([-steps / shares, steps @ self._groups.T / rests], axis=1)
         return shares + steps / np.maximum(losses.max(axis=1, keepdims=True) / 0.9, 1)
@@ -300,7 +306,7 @@ def _errors_within(measurement: Measurement | None, outcomes: int) -> Array:
 
 
 def _poisson(means: Array, bins: int) -> tuple[Array, Array]:
-    """Return the chances (values, bins, outcomes) of 0, 1, 2, … photons, and their slopes by λ.
+    """Return Poisson's law (values, bins, outcomes) for 0, 1, 2, … photons, and its slope by λ.
 
     The last bin stands for all larger numbers too.
     """
@@ -308,6 +314,6 @@ def _poisson(means: Array, bins: int) -> tuple[Array, Array]:
 
     numbers = np.arange(bins - 1)[:, None]
     means = np.maximum(means[:, None], 1e-300)
-    chances = np.exp(numbers * np.log(means) - means - gammaln(numbers + 1))
-    slopes = -np.diff(chances, axis=1, prepend=0, append=0)
-    return np.concatenate([chances, pdtrc(bins - 2, means)], axis=1), slopes
+    probabilities = np.exp(numbers * np.log(means) - means - gammaln(numbers + 1))
+    slopes = -np.diff(probabilities, axis=1, prepend=0, append=0)
+    return np.concatenate([probabilities, pdtrc(bins - 2, means)], axis=1), slopes

@@ -36,6 +36,7 @@ _WORTH_MIRRORING = 0.8
 
 
 def check_estimable(problem: Problem) -> None:
+    """Raise InputError if the estimator cannot work with `problem`."""
     problem.require_one_unknown("estimation")
     if problem.dynamics.sources:
         raise InputError(
@@ -104,6 +105,7 @@ class ProposalRule(ABC):
         """Return the most Fisher information for each unit of time, if the value were known."""
 
     def _nearest_anchors(self, offsets: Array) -> Array:
+        """Return the index of the anchor that is nearest to each offset."""
         places = (offsets / self.table.half_width + 1) / 2 * (len(self.anchors) - 1)
         return np.rint(places).astype(int)
 
@@ -164,21 +166,30 @@ def balanced_observables(states: Array) -> Array:
     states = states * (1 - 1e-9)
     slds = fisher.logarithmic_derivatives(states)
     # The information that the contrast shares with each parameter is Tr ∂ρ L.
-    shared, own = np.einsum("naij,nji->an", bloch.matrices(states)[:, 1:], slds[:, 1]).real
-    overlaps = np.divide(shared, own, out=np.zeros(len(own)), where=own > 0)
+    shared, contrast_information = np.einsum(
+        "naij,nji->an", bloch.matrices(states)[:, 1:], slds[:, 1]
+    ).real
+    overlaps = np.divide(
+        shared,
+        contrast_information,
+        out=np.zeros(len(contrast_information)),
+        where=contrast_information > 0,
+    )
     return slds[:, 0] - overlaps[:, None, None] * slds[:, 1]
 
 
 def sensing_observables(states: Array, readout: Readout, side: int) -> Array:
     """Return the observables (n, d, d) that sense the parameter on one side of the fringe."""
     sign = -1 if side else 1
-    most, observables = readout.best_observables(states)
+    best_information, observables = readout.best_observables(states)
     if readout.is_perfect:
         observables = sign * observables
     else:
         information, on_this_side = readout.best_observables(states, sign)
-        is_cheap = information >= _WORTH_MIRRORING * most
+        is_cheap = information >= _WORTH_MIRRORING * best_information
         observables[is_cheap] = on_this_side[is_cheap]
     balanced = sign * balanced_observables(states)
-    is_cheap = readout.information_of_observables(states, balanced) >= _WORTH_BALANCING * most
+    is_cheap = (
+        readout.information_of_observables(states, balanced) >= _WORTH_BALANCING * best_information
+    )
     return np.where(is_cheap[:, None, None], balanced, observables)

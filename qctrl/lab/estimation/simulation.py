@@ -20,7 +20,7 @@ _ROUNDING = 1e-13
 
 @dataclass(frozen=True)
 class Performance:
-    """Each array has one entry for each point of the curve."""
+    """The estimator's error against the time spent. Each array has an entry for each point."""
 
     shots: Array
     """The shots taken so far."""
@@ -98,8 +98,10 @@ def _run_experiment(
         row = table.row_of(proposal.pulse, proposal.time)
         state = table.states(np.array([row]), np.array([truth]))[0, 0]
         outcomes = np.maximum(state @ table.projection(proposal.measurement), 0)
-        chances = rule.problem.readout.read(outcomes)
-        posterior.add(proposal, random.multinomial(proposal.shots, chances / chances.sum()))
+        probabilities = rule.problem.readout.read(outcomes)
+        posterior.add(
+            proposal, random.multinomial(proposal.shots, probabilities / probabilities.sum())
+        )
         spent += proposal.shots * (proposal.time + overhead)
         shots += proposal.shots
         density = posterior.as_declared

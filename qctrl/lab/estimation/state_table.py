@@ -29,8 +29,8 @@ def cells_needed(problem: Problem, steps: Array, angle: float) -> Array:
     """Return for each of `steps` a power of two of cells, in which the state turns by `angle`."""
     half_width = problem.window_offsets[-1]
     needed = 2 * half_width * problem.dynamics.rates[1] * problem.time.edges[steps] / angle
-    fewest = max(_MIN_CELLS, _MIN_ROW_SIZE / problem.dynamics.levels**2)
-    return 2 ** np.ceil(np.log2(np.maximum(needed, fewest))).astype(int)
+    min_cells = max(_MIN_CELLS, _MIN_ROW_SIZE / problem.dynamics.levels**2)
+    return 2 ** np.ceil(np.log2(np.maximum(needed, min_cells))).astype(int)
 
 
 class StateTable:
@@ -58,9 +58,9 @@ class StateTable:
     def first_rows(self, pulses: Array) -> Array:
         """Return the row of each pulse at the shortest time. New pulses are simulated first."""
         keys = [pulse.tobytes() for pulse in pulses]
-        new = {key: at for at, key in enumerate(keys) if key not in self._first_rows}
+        new = {key: index for index, key in enumerate(keys) if key not in self._first_rows}
         if new:
-            rows = [row for at in new.values() for row in self._simulate(pulses[at])]
+            rows = [row for index in new.values() for row in self._simulate(pulses[index])]
             self._nodes = np.concatenate([self._nodes, *rows] if len(self._nodes) else rows)
             for key in new:
                 self._first_rows[key] = len(self._first_rows) * len(self.steps)
@@ -69,10 +69,11 @@ class StateTable:
         return np.array([self._first_rows[key] for key in keys])
 
     def row_of(self, pulse: Array, time: float) -> int:
+        """Return the row of `pulse` at the sensing time that is nearest to `time`."""
         return int(self.first_rows(pulse[None])[0] + np.abs(self.times - time).argmin())
 
     def projection(self, measurement: Measurement) -> Array:
-        """Return the matrix (size, outcomes) from a state to the chances before any readout."""
+        """Return the matrix (size, outcomes) from a state to its probabilities before readout."""
         if self._fixed_measurement is not None:
             return np.eye(self._fixed_measurement.outcomes)
         effects = (measurement.before_readout or measurement).effects
@@ -111,13 +112,15 @@ class StateTable:
         engine = self._problem.simulator.engine
         finest = self._cells[-1]
         offsets = self.half_width * np.linspace(-1, 1, finest + 1)[:, None]
-        each = pulse.nbytes + len(self.steps) * engine.start[0].nbytes
-        batch = max(1, _BATCH_BYTES // each)
+        bytes_per_offset = pulse.nbytes + len(self.steps) * engine.start[0].nbytes
+        batch = max(1, _BATCH_BYTES // bytes_per_offset)
         pulses = np.tile(pulse, (min(batch, len(offsets)), 1, 1))
         parts: list[list[Array]] = [[] for _ in self.steps]
         for first in range(0, len(offsets), batch):
-            own = offsets[first : first + batch]
-            states = engine.evolve(pulses[: len(own)], own, engine.start, self.steps - 1)
+            batch_offsets = offsets[first : first + batch]
+            states = engine.evolve(
+                pulses[: len(batch_offsets)], batch_offsets, engine.start, self.steps - 1
+            )
             for time, stride in enumerate(finest // self._cells):
                 nodes = self.as_vectors(states[-first % stride :: stride, time])
                 nodes[:, 1] *= 2 * self.half_width / self._cells[time]
@@ -125,6 +128,7 @@ class StateTable:
         return [np.concatenate(part) for part in parts]
 
     def as_vectors(self, states: Array) -> Array:
+        """Return the engine's states and slopes (n, 2, …) as the table's vectors (n, 2, size)."""
         if self._fixed_measurement is not None:
             return self._fixed_measurement.probabilities(states)
         traces = np.broadcast_to([[1.0], [0.0]], (len(states), 2, 1))

@@ -57,6 +57,8 @@ def check_fringes(problem: Problem) -> float:
 
 
 class WholePulseRule(ProposalRule):
+    """Proposes a pulse and a measurement for each round, whose shots all take the time T."""
+
     def __init__(self, problem: Problem, source: Policy | Array) -> None:
         anchors = 2 * math.ceil(check_fringes(problem) / _ANCHOR_ANGLE) + 1
         table = StateTable(problem, np.array([problem.time.steps]), _ANCHOR_ANGLE)
@@ -136,8 +138,8 @@ class WholePulseRule(ProposalRule):
         kinds = [_ACROSS_PATH, _BALANCED] if is_misread else [_SENSING, _ALONG_STATE, _ACROSS_PATH]
         if self.fixed_measurement is not None:
             kinds = [_SENSING]
-        chances = self._probabilities(anchors, side, np.append(mode, rivals))[:, kinds]
-        roots = np.sqrt(self.problem.readout.read(chances))
+        probabilities = self._probabilities(anchors, side, np.append(mode, rivals))[:, kinds]
+        roots = np.sqrt(self.problem.readout.read(probabilities))
         # The distance keeps its digits where the overlap itself would round to 1.
         overlaps = 1 - np.sum((roots[:, :, :1] - roots[:, :, 1:]) ** 2, axis=3) / 2
         survival = np.mean(np.maximum(overlaps, 0) ** shots, axis=2)
@@ -153,11 +155,11 @@ class WholePulseRule(ProposalRule):
         anchor = int(turn.check * (math.sqrt(5) - 1) / 2 % 1 * len(self.anchors))
         if self.fixed_measurement is None and turn.check % 3 == 0:
             return anchor, _ACROSS_PATH
-        chances = self._probabilities([anchor], turn.side, np.array([mode]))
-        return anchor, int(chances[0, :, 0].max(axis=1).argmax())
+        probabilities = self._probabilities([anchor], turn.side, np.array([mode]))
+        return anchor, int(probabilities[0, :, 0].max(axis=1).argmax())
 
     def _probabilities(self, anchors: list[int], side: int, offsets: Array) -> Array:
-        """Return the chances before the readout, (anchors, measurements, offsets, outcomes)."""
+        """Return p before the readout, (anchors, measurements, offsets, outcomes)."""
         states = self.table.states(self.table.first_rows(self.pulses[anchors]), offsets)
         projections = np.array([self._designs_of(anchor, side)[1] for anchor in anchors])
         return np.maximum(states[:, None] @ projections, 0)
@@ -166,11 +168,14 @@ class WholePulseRule(ProposalRule):
         """Return the measurements of an anchor, and the table's projections for them."""
         if (anchor, side) not in self._designs:
             measurements = self._measurements(anchor, side)
-            projections = np.array([self.table.projection(one) for one in measurements])
+            projections = np.array(
+                [self.table.projection(measurement) for measurement in measurements]
+            )
             self._designs[anchor, side] = measurements, projections
         return self._designs[anchor, side]
 
     def _measurements(self, anchor: int, side: int) -> list[Measurement]:
+        """Return an anchor's measurements, in the order of `_SENSING` to `_BALANCED`."""
         if self.fixed_measurement is not None:
             return [self.fixed_measurement]
         readout = self.problem.readout

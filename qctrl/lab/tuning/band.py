@@ -21,7 +21,7 @@ _LARGEST_PHASE = 4.0
 # A device may respond this much faster than its model. If its counts show that it is faster still,
 # the bandwidth grows by this factor until it explains them.
 _MARGIN = 1.25
-_MOST_WIDENINGS = 8
+_MAX_WIDENINGS = 8
 # The frequencies of the waves, in units of the bandwidth. A pure fringe lies at the edge of the
 # band, where these Chebyshev nodes are densest.
 _FREQUENCIES = np.cos(np.pi * (np.arange(24) + 0.5) / 48)
@@ -44,6 +44,7 @@ class Band:
 
     @classmethod
     def of(cls, problem: Problem) -> Band:
+        """Return the band of the model, with a margin for a device that responds faster."""
         unknown = problem.dynamics.unknowns[0]
         bandwidth = model_bandwidth(problem)
         largest_offset = _LARGEST_PHASE / bandwidth
@@ -80,7 +81,7 @@ class Band:
         of the amplitude of p.
         """
         amplitudes, exponents = self._waves()
-        target = _real_parts(amplitudes * exponents)
+        target = _real_and_imaginary(amplitudes * exponents)
         return _regression(self._basis(offsets), target, _BIAS_PENALTY**2 * shots)
 
     def value_weights(self, offsets: Array, shots: Array, at: float) -> tuple[Array, float]:
@@ -98,7 +99,7 @@ class Band:
         roots = np.sqrt(shots)[:, None]
         # With the right band, the misfit is at most a χ² with a degree of freedom for each offset.
         limit = len(offsets) + 6 * np.sqrt(2 * len(offsets))
-        for _ in range(_MOST_WIDENINGS):
+        for _ in range(_MAX_WIDENINGS):
             directions, sizes, _ = np.linalg.svd(roots * band._basis(offsets), full_matrices=False)
             misfits = (1 / (1 + sizes**2)) @ (directions.T @ (roots * deviations)) ** 2
             if misfits.max() < limit:
@@ -119,8 +120,9 @@ class Band:
         return amplitudes, exponents
 
     def _basis(self, offsets: Array) -> Array:
+        """Return the real and imaginary part of each wave at the offsets, (offsets, 2 × waves)."""
         amplitudes, exponents = self._waves()
-        return _real_parts(amplitudes * np.exp(np.outer(offsets, exponents)))
+        return _real_and_imaginary(amplitudes * np.exp(np.outer(offsets, exponents)))
 
 
 def model_bandwidth(problem: Problem) -> float:
@@ -157,5 +159,6 @@ def _regression(basis: Array, target: Array, precisions: Array) -> tuple[Array, 
     return weights, float(np.linalg.norm(weights @ basis - target))
 
 
-def _real_parts(waves: Array) -> Array:
+def _real_and_imaginary(waves: Array) -> Array:
+    """Return the real parts and then the imaginary parts, joined along the last axis."""
     return np.concatenate([waves.real, waves.imag], axis=-1)

@@ -1,4 +1,4 @@
-"""A problem that stands in for a device: it gives counts, and the tuner is shown nothing else."""
+"""A simulated device: a problem that gives counts, which are all that the tuner is shown."""
 
 from __future__ import annotations
 
@@ -9,24 +9,24 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
-from qctrl.lab.counts import folded
+from qctrl.lab.counts import with_overflow_bin
 from qctrl.lab.tuning.information import frequencies
-from qctrl.lab.tuning.tuner import Batch, Tuner, readout_of
+from qctrl.lab.tuning.tuner import Batch, Tuner, tuning_measurement
 from qctrl.problem.problem import Problem
 from qctrl.problem.sampling import rough_simulator
 from qctrl.problem.simulator import Simulator
 
 # Classical noise is sampled in draws of a few hundred realisations. One draw serves this many shots
 # of a pulse. For more shots, the scatter of the draws decides, up to a limit on their number.
-_SHOTS_FOR_A_DRAW = 1000
-_FEWEST_DRAWS_FOR_AN_ERROR = 4
-_MOST_DRAWS = 128
+_SHOTS_PER_DRAW = 1000
+_MIN_DRAWS_FOR_VARIANCE = 4
+_MAX_DRAWS = 128
 # The variance that sampling may add to that of the shots.
 _SHARE_OF_SHOT_NOISE = 0.05
 
 
 def check_same_interface(model: Problem, device: Problem) -> None:
-    """The device must take the model's pulses and test signal, and have the same outcomes."""
+    """Raise InputError unless the device has the model's controls, unknown, times and outcomes."""
 
     def interface(problem: Problem) -> dict[str, object]:
         return {
@@ -34,15 +34,17 @@ def check_same_interface(model: Problem, device: Problem) -> None:
             "unknowns": list(problem.unknown_values),
             "time.dt": problem.time.dt,
             "time.total": problem.time.total,
-            "the outcomes": "photons" if problem.readout.photons else readout_of(problem).outcomes,
+            "the outcomes": "photons"
+            if problem.readout.photons
+            else tuning_measurement(problem).outcomes,
         }
 
-    for (key, own), expected in zip(
+    for (key, actual), expected in zip(
         interface(device).items(), interface(model).values(), strict=True
     ):
-        if own != expected:
+        if actual != expected:
             raise InputError(
-                f"the device has {key}={brief(own)}, but must have the model's {brief(expected)}"
+                f"the device has {key}={brief(actual)}, but must have the model's {brief(expected)}"
             )
 
 
@@ -56,8 +58,9 @@ def counts_from(device: Problem, batch: Batch, random: np.random.Generator) -> A
 
 
 def _probabilities(simulator: Simulator, pulses: Array, offsets: Array) -> Array:
+    """Return the outcome probabilities (rows, outcomes) of each pulse at its offset."""
     states = simulator.final(pulses, offsets[:, None])
-    values = readout_of(simulator.problem).probabilities(states)[:, 0]
+    values = tuning_measurement(simulator.problem).probabilities(states)[:, 0]
     return frequencies(np.maximum(values, 0))
 
 
@@ -71,24 +74,24 @@ def _mean_over_noise(device: Problem, batch: Batch, random: np.random.Generator)
     settings = np.column_stack([pulses, batch.offsets])
     _, rows, index = np.unique(settings, axis=0, return_index=True, return_inverse=True)
     shots = batch.shots * len(pulses) / len(np.unique(pulses, axis=0))
-    fewest = min(math.ceil(shots / _SHOTS_FOR_A_DRAW), _FEWEST_DRAWS_FOR_AN_ERROR)
+    min_draws = min(math.ceil(shots / _SHOTS_PER_DRAW), _MIN_DRAWS_FOR_VARIANCE)
     draws: list[Array] = []
-    while len(draws) < _MOST_DRAWS:
+    while len(draws) < _MAX_DRAWS:
         simulator = rough_simulator(device, int(random.integers(2**31)))
         draws.append(_probabilities(simulator, batch.pulses[rows], batch.offsets[rows]))
         mean = np.mean(draws, axis=0)
         shot_noise = np.sum(mean * (1 - mean)) / shots
         sampling_noise = np.var(draws, axis=0).sum() / len(draws)
-        if len(draws) >= fewest and sampling_noise <= _SHARE_OF_SHOT_NOISE * shot_noise:
+        if len(draws) >= min_draws and sampling_noise <= _SHARE_OF_SHOT_NOISE * shot_noise:
             break
     return mean[index]
 
 
 def tuning(tuner: Tuner, device: Problem) -> Iterator[float]:
-    """Runs the loop, and gives the pulse's true score on the device after each round."""
+    """Run the tuner, and yield its pulse's true score on the device after each round."""
     random = np.random.default_rng([tuner.seed, 2**31])
     while not tuner.done:
         # How many numbers of photons are told apart depends on the brightness.
         counts = counts_from(device, tuner.propose(), random)
-        tuner.update(folded(counts, readout_of(tuner.problem).outcomes))
+        tuner.update(with_overflow_bin(counts, tuning_measurement(tuner.problem).outcomes))
         yield float(device.simulator.score(tuner.pulse[None])[0])

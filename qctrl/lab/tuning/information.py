@@ -21,11 +21,12 @@ _QUANTILES = (0.02275, 0.5, 0.97725)
 _PRIOR_COUNT = 1 / 3
 # An outcome with fewer counts in all is merged with its neighbour. Neighbouring numbers of photons
 # say nearly the same, so little is lost by merging more of them.
-_FEWEST_COUNTS = 10
-_FEWEST_PHOTON_COUNTS = 100
+_MIN_COUNTS = 10
+_MIN_PHOTON_COUNTS = 100
 
 
 def frequencies(counts: Array) -> Array:
+    """Return the relative frequencies of counts (…, outcomes)."""
     return counts / counts.sum(axis=-1, keepdims=True)
 
 
@@ -42,7 +43,7 @@ class Fringe:
     def __init__(self, band: Band, offsets: Array, counts: Array, counts_photons: bool) -> None:
         self._offsets, index = np.unique(offsets, return_inverse=True)
         counts = np.equal.outer(np.arange(len(self._offsets)), index) @ counts
-        counts = _merged(counts, _FEWEST_PHOTON_COUNTS if counts_photons else _FEWEST_COUNTS)
+        counts = _merge_rare_outcomes(counts, _MIN_PHOTON_COUNTS if counts_photons else _MIN_COUNTS)
         self._shots = counts.sum(axis=1)
         self._posterior = counts + _PRIOR_COUNT
         self._mean = frequencies(self._posterior.sum(axis=0))
@@ -128,9 +129,9 @@ def describe_gain(gain: float, error: float) -> str:
     return "unknown; the shots are too few to measure it"
 
 
-def _merged(counts: Array, fewest: int) -> Array:
+def _merge_rare_outcomes(counts: Array, min_counts: int) -> Array:
     """Return the counts (offsets, outcomes), with each rare outcome added to a neighbour."""
-    while counts.shape[1] > 2 and (totals := counts.sum(axis=0)).min() < fewest:
+    while counts.shape[1] > 2 and (totals := counts.sum(axis=0)).min() < min_counts:
         rarest = int(totals.argmin())
         neighbours = [index for index in (rarest - 1, rarest + 1) if 0 <= index < len(totals)]
         counts = counts.copy()

@@ -19,7 +19,7 @@ from qctrl.lab.counts import checked_counts, histogram_of_photons
 from qctrl.lab.tuning.band import Band, model_bandwidth
 from qctrl.lab.tuning.control_errors import fit_and_reoptimize
 from qctrl.lab.tuning.information import Fringe, describe_gain, gain_and_error, value_and_error
-from qctrl.lab.tuning.policy_gradient import PAIRS, Ascent, noise
+from qctrl.lab.tuning.policy_gradient import PAIRS, Ascent, exploration_noise
 from qctrl.problem.problem import Problem
 from qctrl.problem.sampling import rough_simulator
 from qctrl.problem.simulator import SimulatedProblem
@@ -27,26 +27,30 @@ from qctrl.quantum.measurement import Measurement
 
 Shots = Annotated[Count, Field(ge=10_000, le=10**12)]
 
-# Runs of exploring rounds. After each, the pulse meets the model's advice in a contest.
+# The lengths of the runs of exploring rounds. After each run comes a contest: a round that compares
+# the tuner's pulse with the one that the model gives for the fitted control errors.
 _RUNS = (8, 16, 56)
 ROUNDS = (*(kind for run in _RUNS for kind in (*["explore"] * run, "contest")), "measure")
 # The shares of the shots for each contest, and for the measurement of the gain.
-_CONTEST_SHARE, _MEASURE_SHARE = 0.03, 0.1
+_CONTEST_SHARE = 0.03
+_MEASURE_SHARE = 0.1
 # A difference of this many standard errors is taken as real.
 _SIGNIFICANT = 2.0
 # The test signal is the largest that keeps this much of the model's F, and at least this many
 # radians over the whole pulse at the fastest rate; a pure fringe keeps 80% at that.
 _KEPT_BY_SIGNAL = 0.8
-_LEAST_SIGNAL = 0.8
+_MIN_SIGNAL = 0.8
 # The ratio of one test signal to the next smaller one.
 _SIGNAL_RATIO = 1.25
 # A measured fringe can resize the test signal once its F is this many standard errors above zero.
 _RESOLVED = 4.0
 # The noise is the largest, of its usual size times these, that keeps this much of the model's F.
-_SCALES, _KEPT_BY_NOISE = 2 ** np.arange(-4, 0.1, 0.5), 0.6
+_NOISE_SCALES = 2 ** np.arange(-4, 0.1, 0.5)
+_KEPT_BY_NOISE = 0.6
 
 
-def readout_of(problem: SimulatedProblem) -> Measurement:
+def tuning_measurement(problem: SimulatedProblem) -> Measurement:
+    """Return the problem's fixed measurement, or raise InputError if it cannot be tuned."""
     problem.require_one_unknown("tuning")
     if (measurement := problem.fixed_measurement) is None:
         raise InputError(
@@ -56,14 +60,16 @@ def readout_of(problem: SimulatedProblem) -> Measurement:
     return measurement
 
 
-class _Budget(Settings):
+class _Arguments(Settings):
+    """Validates the tuner's arguments `shots` and `seed`."""
+
     shots: Shots
     seed: Seed
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Play each of `pulses` `shots` times, with the parameter moved by its one of `offsets`."""
+    """Play each of `pulses` `shots` times, with the parameter moved by its entry of `offsets`."""
 
     pulses: Array
     """(n, steps, columns)"""
@@ -80,8 +86,9 @@ class State:
     signal: float
     """The offset of the parameter in an exploring round."""
     scale: float
-    """Of the noise that explores."""
+    """The size of the exploration noise, relative to its usual size."""
     is_advice_trusted: bool = False
+    """Whether the last fit of the control errors explained all the counts."""
 
 
 class Tuner:
@@ -108,9 +115,11 @@ class Tuner:
     def __init__(
         self, problem: Problem, guess: Any, *, shots: int = 1_000_000, seed: int = 0
     ) -> None:
-        measurement = readout_of(problem)
-        budget = _Budget(shots=shots, seed=seed)
-        self.problem, self.shots, self.seed = problem, budget.shots, budget.seed
+        measurement = tuning_measurement(problem)
+        arguments = _Arguments(shots=shots, seed=seed)
+        self.problem = problem
+        self.shots = arguments.shots
+        self.seed = arguments.seed
         self.guess = problem.within_bounds(guess, "guess")
         self.rounds: list[tuple[Batch, Array]] = []
         """Each batch that has been played, with its counts."""
@@ -124,6 +133,7 @@ class Tuner:
 
     @property
     def done(self) -> bool:
+        """Whether all rounds have been played."""
         return len(self.rounds) >= len(ROUNDS)
 
     @property
@@ -133,6 +143,7 @@ class Tuner:
 
     @property
     def shots_used(self) -> int:
+        """The shots of all the rounds that have been played."""
         return sum(batch.shots * len(batch.offsets) for batch, _ in self.rounds)
 
     @property
@@ -150,7 +161,7 @@ class Tuner:
         return self._gain[1] if self.done else None
 
     def propose(self) -> Batch:
-        """The next batch, which stays the same until it gets its counts."""
+        """Return the next batch, which stays the same until it gets its counts."""
         if self.done:
             raise InputError(f"the tuner is done: it has spent its shots={self.shots}")
         if self.pending is None:
@@ -182,7 +193,9 @@ class Tuner:
         self.pending = None
 
     def _next_batch(self) -> Batch:
-        state, kind = self._state, ROUNDS[len(self.rounds)]
+        """Return the batch of the next round, which explores or compares two pulses."""
+        state = self._state
+        kind = ROUNDS[len(self.rounds)]
         random = np.random.default_rng([self.seed, len(self.rounds)])
         if kind == "explore":
             pulses = state.ascent.explore(self.problem, state.scale, self._progress, random)
@@ -191,25 +204,29 @@ class Tuner:
             return Batch(
                 np.tile(pulses, (2, 1, 1)), offsets, int(share * self.shots / len(offsets))
             )
-        challenger, share = self.guess, _MEASURE_SHARE
-        if kind == "contest":
-            challenger, share = self._advised(random), _CONTEST_SHARE
+        is_contest = kind == "contest"
+        challenger = self._reoptimized_pulse(random) if is_contest else self.guess
+        share = _CONTEST_SHARE if is_contest else _MEASURE_SHARE
         offsets = self._band.design(share * self.shots / 2)
         pulses = np.repeat([state.ascent.pulse, challenger], len(offsets), axis=0)
         return Batch(pulses, np.tile(offsets, 2), int(share * self.shots / len(pulses)))
 
-    def _advised(self, random: np.random.Generator) -> Array:
-        """The guess stands in where the model is too costly to fit."""
+    def _reoptimized_pulse(self, random: np.random.Generator) -> Array:
+        """Return the best pulse for the fitted errors, or the guess if a fit costs too
+        much.
+
+        It also notes in the state whether the fit explains the counts.
+        """
         state = self._state
         parts = [(batch.pulses, batch.offsets, counts) for batch, counts in self.rounds]
         pulses, offsets, counts = map(np.concatenate, zip(*parts, strict=True))
         with one_thread():
-            advice = fit_and_reoptimize(
+            reoptimization = fit_and_reoptimize(
                 self.problem, self.guess, state.ascent.pulse, (pulses, offsets, counts), random
             )
-        is_trusted = advice is not None and bool(advice.explains_counts)
+        is_trusted = reoptimization is not None and bool(reoptimization.explains_counts)
         self._state = replace(state, is_advice_trusted=is_trusted)
-        return self.guess if advice is None else advice.pulse
+        return self.guess if reoptimization is None else reoptimization.pulse
 
     def _after_comparison(self, batch: Batch, counts: Array) -> State:
         """Return the state with the better of the two pulses, and a test signal that suits it."""
@@ -223,28 +240,31 @@ class Tuner:
         signal = state.signal
         if information > _RESOLVED * error:
             # A better pulse has a faster fringe, which a signal sized for the guess may overshoot.
-            smallest = _LEAST_SIGNAL / model_bandwidth(self.problem)
+            smallest = _MIN_SIGNAL / model_bandwidth(self.problem)
             while signal > smallest and fringes[winner].share_seen_by(signal) < _KEPT_BY_SIGNAL:
                 signal = max(signal / _SIGNAL_RATIO, smallest)
         return replace(state, ascent=ascent, signal=signal)
 
-    def _challenger_wins(self, held: tuple[float, float], challenger: tuple[float, float]) -> bool:
-        """Return whether the challenger replaces the held pulse, from the F and error of each."""
-        lead = challenger[0] - held[0]
-        margin = _SIGNIFICANT * np.hypot(held[1], challenger[1])
+    def _challenger_wins(
+        self, incumbent: tuple[float, float], challenger: tuple[float, float]
+    ) -> bool:
+        """Return whether the challenger replaces the incumbent, from the F and error of each."""
+        lead = challenger[0] - incumbent[0]
+        margin = _SIGNIFICANT * np.hypot(incumbent[1], challenger[1])
         if ROUNDS[len(self.rounds)] == "measure":
             return bool(lead > margin)
-        # Advice that explains all the counts is surer than a contest, and need only not lose.
+        # A fit that explains all the counts is surer than a contest, so it need only not lose.
         return bool(lead > -margin * self._state.is_advice_trusted)
 
     def _fringes(self, batch: Batch, counts: Array) -> list[Fringe]:
-        """Return the fringes of the held pulse and the challenger, which each have half a batch."""
+        """Return the fringes of the incumbent and the challenger, which each have half a batch."""
         counts_photons = self.problem.readout.photons is not None
         halves = zip(np.split(batch.offsets, 2), np.split(counts, 2), strict=True)
         return [Fringe(self._band, offsets, half, counts_photons) for offsets, half in halves]
 
     @cached_property
     def _gain(self) -> tuple[float, float]:
+        """The gain and its standard error, from the counts of the last round."""
         if np.array_equal(self.pulse, self.guess):
             return 1.0, 0.0
         random = np.random.default_rng(self.seed)
@@ -253,11 +273,14 @@ class Tuner:
 
     @property
     def _progress(self) -> float:
+        """The share of the rounds that have been played."""
         return len(self.rounds) / len(ROUNDS)
 
     def _test_signal(self) -> float:
-        problem, unknown = self.problem, self.problem.dynamics.unknowns[0]
-        signals = _LEAST_SIGNAL / model_bandwidth(problem) * _SIGNAL_RATIO ** np.arange(7)
+        """Return the largest offset whose finite difference keeps most of the guess's F."""
+        problem = self.problem
+        unknown = problem.dynamics.unknowns[0]
+        signals = _MIN_SIGNAL / model_bandwidth(problem) * _SIGNAL_RATIO ** np.arange(7)
         if unknown.is_rate:
             return float(min(signals[0], self._band.largest_offset))
         offsets = np.concatenate([signals, -signals, [0]])[:, None]
@@ -274,10 +297,12 @@ class Tuner:
         return float(signals[max(np.cumprod(is_small).sum() - 1, 0)])
 
     def _noise_scale(self) -> float:
-        problem, simulator = self.problem, rough_simulator(self.problem, self.seed)
-        changes = noise(problem, self.guess, PAIRS, np.random.default_rng(0))
+        """Return the largest scale of the exploration noise that keeps enough of the guess's F."""
+        problem = self.problem
+        simulator = rough_simulator(problem, self.seed)
+        changes = exploration_noise(problem, self.guess, PAIRS, np.random.default_rng(0))
         wanted = _KEPT_BY_NOISE * simulator.score(self.guess[None])[0]
-        for scale in _SCALES[::-1]:
+        for scale in _NOISE_SCALES[::-1]:
             if simulator.score(problem.confined(self.guess + scale * changes)).mean() >= wanted:
                 break
         return float(scale)
