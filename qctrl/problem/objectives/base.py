@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from functools import cached_property, partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -22,7 +22,8 @@ class Objective(Settings):
 
     Its methods get final states as (pulses, points, 1 + parameters, d² − 1): for each pulse and
     each of the `offsets`, the Bloch vector and its derivative by each parameter. Their
-    `problem` is the whole `Problem`.
+    `problem` is the whole `Problem`. It is annotated with `Any` here, so that a subclass may
+    annotate it with `qctrl.Problem`.
     """
 
     group = "objective"
@@ -36,25 +37,25 @@ class Objective(Settings):
     """The weight of Σ_jk (A_j+1,k − A_jk)², the jumps between steps."""
 
     @abstractmethod
-    def information_and_cotangent(self, problem: ProblemLike, states: Array) -> tuple[Array, Array]:
+    def information_and_cotangent(self, problem: Any, states: Array) -> tuple[Array, Array]:
         """Return the information ≥ 0 to maximise, as (pulses,), and its gradient by `states`."""
 
-    def figure(self, problem: ProblemLike) -> FigureOfMerit:
+    def figure(self, problem: Any) -> FigureOfMerit:
         """Return `information_and_cotangent` as a function of the states alone, for the engine."""
         return partial(self.information_and_cotangent, problem)
 
-    def information(self, problem: ProblemLike, states: Array) -> Array:
+    def information(self, problem: Any, states: Array) -> Array:
         """Return the information (pulses,) without its gradient."""
         return self.information_and_cotangent(problem, states)[0]
 
-    def value(self, problem: ProblemLike, states: Array) -> float:
+    def value(self, problem: Any, states: Array) -> float:
         """Return the number to report, for a batch of one pulse."""
         return float(self.information(problem, states)[0])
 
-    def check(self, problem: ProblemLike) -> None:
+    def check(self, problem: Any) -> None:
         """Raise InputError if this objective does not apply to `problem`."""
 
-    def blind_spot(self, problem: ProblemLike, states: Array) -> str | None:
+    def blind_spot(self, problem: Any, states: Array) -> str | None:
         """Return a sentence on what cannot be estimated from a batch of one pulse, or None."""
         return None
 
@@ -68,7 +69,7 @@ class Objective(Settings):
         """Whether `fixed_measurement` is only a default, which an algorithm may still replace."""
         return False
 
-    def offsets(self, problem: ProblemLike) -> Array:
+    def offsets(self, problem: Any) -> Array:
         """Return the points (points, parameters) to simulate, as offsets of the parameters."""
         return np.zeros((1, len(problem.dynamics.unknowns)))
 
