@@ -45,11 +45,14 @@ def _single_parameter_finding(setting: StudySetting) -> str:
     value = best.median("qfi_per_time")
     summary = best.runs[0].summary
     total_time = setting.problem.time.total
-    baseline = qfi_baseline(summary) / total_time
+    baseline = _median(best, qfi_baseline) / total_time
     baseline_phrase = "with no control"
     if summary.get("qfi_sequence", 0) > summary["qfi_no_control"]:
         baseline_phrase = f"of {summary['sequence']}"
-    factor = gain_over_baseline(value, baseline)
+    # A run samples its pulse and its baseline with the same noise, so gains are taken run by run.
+    factor = _median(
+        best, lambda stored: gain_over_baseline(stored["qfi"], qfi_baseline(stored)) or 0.0
+    )
     # The median of several runs is at least as precise as a typical one of them.
     error = _median(best, lambda stored: stored.get("qfi_per_time_error", 0.0))
     gain_error = _median(best, lambda stored: stored.get("gain_error") or 0.0)
