@@ -193,9 +193,13 @@ def _window_rows(result: Result) -> dict[str, str]:
     rows = {
         "window mean of F(T)/T, this pulse": f"{with_error(scan.mean, scan.mean_error, 5)} {span}"
     }
-    if (single := result.window.single_rollout) is not None:
-        mean = with_error(single.mean, single.mean_error, 5)
-        rows["window mean of F(T)/T, a single rollout"] = f"{mean}, of the network's mean action"
-        mean = with_error(result.window.mean, result.window.mean_error, 5)
-        rows["window mean of F(T)/T, the network"] = f"{mean}, the best of {TRIALS} trials"
+    if (single := result.window.single_rollout) is None:
+        return rows
+    mean = with_error(single.mean, single.mean_error, 5)
+    rows["window mean of F(T)/T, a single rollout"] = f"{mean}, of the network's mean action"
+    mean = with_error(result.window.mean, result.window.mean_error, 5)
+    # A deterministic network, such as the conditioned policy, gives the same pulse in every trial.
+    is_same = result.window.mean == single.mean
+    source = "the same" if is_same else f"the best of {TRIALS} trials"
+    rows["window mean of F(T)/T, the network"] = f"{mean}, {source}"
     return rows

@@ -60,6 +60,7 @@ def test_the_window_mean_of_a_network_is_told_from_that_of_its_saved_pulse():
     assert shown["window mean of F(T)/T, this pulse"] == pytest.approx(fixed, rel=1e-4)
     assert shown["window mean of F(T)/T, the network"] == pytest.approx(result.window.mean, 1e-4)
     assert result.window.mean > 1.01 * fixed
+    assert "trials" not in result._repr_html_()
     assert shown["window mean of F(T)/T, a single rollout"] == pytest.approx(
         result.window.mean, 1e-4
     )
