@@ -35,7 +35,7 @@ def qfim(states: Array) -> Array:
 
 def matrix_and_pull_back(states: Array) -> tuple[Array, Callable[[Array], Array]]:
     """F, and the function that gives the cotangent of Σ C_ab F_ab for symmetric weights C."""
-    return _of_kets(states) if are_kets(states) else _of_coordinates(states)
+    return _qfim_of_kets(states) if are_kets(states) else _qfim_of_coordinates(states)
 
 
 def qfi(states: Array) -> Array:
@@ -67,18 +67,18 @@ def _overlaps(kets: Array) -> Array:
     return kets[..., 1:, :] @ kets[..., 0, :, None].conj()
 
 
-def _of_kets(kets: Array) -> tuple[Array, Callable[[Array], Array]]:
+def _qfim_of_kets(kets: Array) -> tuple[Array, Callable[[Array], Array]]:
     """F_ab = 4 Re (⟨∂_aψ|∂_bψ⟩ − ⟨∂_aψ|ψ⟩⟨ψ|∂_bψ⟩)."""
-    across = tangents(kets)
+    orthogonal = tangents(kets)
 
     def pull_back(weights: Array) -> Array:
-        of_ket = -_overlaps(kets).conj().swapaxes(-1, -2) @ weights @ kets[..., 1:, :]
-        return 8 * np.concatenate([of_ket, weights @ across], axis=-2)
+        by_ket = -_overlaps(kets).conj().swapaxes(-1, -2) @ weights @ kets[..., 1:, :]
+        return 8 * np.concatenate([by_ket, weights @ orthogonal], axis=-2)
 
-    return 4 * (across.conj() @ across.swapaxes(-1, -2)).real, pull_back
+    return 4 * (orthogonal.conj() @ orthogonal.swapaxes(-1, -2)).real, pull_back
 
 
-def _of_coordinates(states: Array) -> tuple[Array, Callable[[Array], Array]]:
+def _qfim_of_coordinates(states: Array) -> tuple[Array, Callable[[Array], Array]]:
     """F = max_L (2 Tr ∂ρ L − Tr ρ L²), so L is held fixed when differentiating.
 
     No eigenvector is differentiated, and equal or zero eigenvalues need no care.
@@ -87,8 +87,8 @@ def _of_coordinates(states: Array) -> tuple[Array, Callable[[Array], Array]]:
 
     def pull_back(weights: Array) -> Array:
         weighted = np.einsum("...ab,...bij->...aij", weights, slds)
-        of_rho = -(slds @ weighted).sum(axis=-3, keepdims=True)
-        return bloch.coordinates(np.concatenate([of_rho, 2 * weighted], axis=-3)) / 2
+        by_rho = -(slds @ weighted).sum(axis=-3, keepdims=True)
+        return bloch.coordinates(np.concatenate([by_rho, 2 * weighted], axis=-3)) / 2
 
     matrix = states[..., 1:, :] @ bloch.coordinates(slds).swapaxes(-1, -2) / 2
     return (matrix + matrix.swapaxes(-1, -2)) / 2, pull_back

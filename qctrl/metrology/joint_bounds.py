@@ -15,14 +15,14 @@ from scipy import sparse
 
 from qctrl.core.arrays import Array
 from qctrl.metrology import fisher
-from qctrl.metrology.semidefinite import hermitian_basis, packed, solve_sdp
+from qctrl.metrology.semidefinite import hermitian_basis, solve_sdp, svec
 from qctrl.quantum.states import EIGENVALUE_FLOOR, are_kets, matrices_of
 
 # Each takes the solver a few seconds: pairs of levels × (1 + parameters)⁴ for Holevo's bound, and
 # (1 + parameters) × levels for the other.
-_MOST_HOLEVO, _MOST_NAGAOKA = 2e5, 32
+_MAX_HOLEVO_SIZE, _MAX_NAGAOKA_SIZE = 2e5, 32
 # An eigenvalue of F or W this far below the largest is zero.
-_SINGULAR = 1e-9
+_RANK_TOLERANCE = 1e-9
 
 
 class JointBounds(NamedTuple):
@@ -37,12 +37,12 @@ class JointBounds(NamedTuple):
 def joint_bounds(state: Array, weights: Array) -> JointBounds:
     """For a state (1 + parameters, size) from which all that W weighs can be estimated."""
     information = fisher.qfim(state)
-    sizes = np.sqrt(np.diag(information))
-    sizes = np.where(sizes > 0, sizes, 1)
+    scales = np.sqrt(np.diag(information))
+    scales = np.where(scales > 0, scales, 1)
     # New parameters, for which F = 1.
-    values, vectors = _range(information / np.outer(sizes, sizes))
-    change = vectors / np.sqrt(values) / sizes[:, None]
-    values, vectors = _range(change.T @ weights @ change)
+    values, vectors = _nonzero_eigenpairs(information / np.outer(scales, scales))
+    change = vectors / np.sqrt(values) / scales[:, None]
+    values, vectors = _nonzero_eigenpairs(change.T @ weights @ change)
     quantum = float(values.sum())
     targets = vectors * np.sqrt(values / quantum)
     if len(values) == 1:
@@ -50,14 +50,14 @@ def joint_bounds(state: Array, weights: Array) -> JointBounds:
 
     populations, slopes = _in_eigenbasis(state)
     slopes, levels, blocks = np.tensordot(change.T, slopes, 1), len(populations), 1 + len(values)
-    if levels * (levels + 1) / 2 * blocks**4 > _MOST_HOLEVO:
+    if levels * (levels + 1) / 2 * blocks**4 > _MAX_HOLEVO_SIZE:
         return JointBounds(quantum, left_out=f"too large for the solver, at {levels} levels")
     holevo = nagaoka = _holevo(populations, slopes, targets)
     reason = "the solver did not converge"
     # For a pure state, joint measurements gain nothing (Matsumoto 2002).
     if populations[-1] < 1 - 1e3 * EIGENVALUE_FLOOR:
         nagaoka = None
-        if blocks * levels <= _MOST_NAGAOKA:
+        if blocks * levels <= _MAX_NAGAOKA_SIZE:
             nagaoka = _nagaoka_hayashi(populations, slopes, targets)
         else:
             reason = f"too large for the solver, at {levels} levels"
@@ -66,9 +66,9 @@ def joint_bounds(state: Array, weights: Array) -> JointBounds:
     return JointBounds(quantum, holevo, nagaoka, None if holevo and nagaoka else reason)
 
 
-def _range(matrix: Array) -> tuple[Array, Array]:
+def _nonzero_eigenpairs(matrix: Array) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh(matrix)
-    kept = values > _SINGULAR * values[-1]
+    kept = values > _RANK_TOLERANCE * values[-1]
     return values[kept], vectors[:, kept]
 
 
@@ -78,8 +78,10 @@ def _in_eigenbasis(state: Array) -> tuple[Array, Array]:
         state = state @ np.linalg.qr(state.T)[0].conj()
     operators = matrices_of(state)
     norms = np.linalg.norm(operators, axis=(1, 2), keepdims=True)
-    space, sizes, _ = np.linalg.svd(np.hstack(list(operators / np.maximum(norms, 1e-300))), False)
-    space = space[:, sizes > EIGENVALUE_FLOOR]
+    space, singular_values, _ = np.linalg.svd(
+        np.hstack(list(operators / np.maximum(norms, 1e-300))), False
+    )
+    space = space[:, singular_values > EIGENVALUE_FLOOR]
     populations, vectors = np.linalg.eigh(space.conj().T @ operators[0] @ space)
     space = space @ vectors
     return np.where(populations > EIGENVALUE_FLOOR, populations, 0), space.conj().T @ operators[
@@ -105,8 +107,8 @@ def _holevo(populations: Array, slopes: Array, targets: Array) -> float | None:
     above = np.triu_indices(count, 1)
     imaginary = 1j * units[above][:, None] * contrasts[:, None, None]
     dense = np.concatenate([unbiased.reshape(-1, *imaginary.shape[1:]), imaginary])
-    dense = packed((dense + dense.conj().swapaxes(-1, -2)) / 2).reshape(len(dense), -1)
-    corners = sparse.kron(sparse.eye(len(contrasts)), packed(units[-1, -1])[None])
+    dense = svec((dense + dense.conj().swapaxes(-1, -2)) / 2).reshape(len(dense), -1)
+    corners = sparse.kron(sparse.eye(len(contrasts)), svec(units[-1, -1])[None])
     values = np.concatenate([targets.ravel(), np.zeros(len(imaginary)), np.ones(len(contrasts))])
     costs = np.tile(np.diag([1.0] * count + [0.0]), (len(contrasts), 1, 1))
     return solve_sdp(costs, sparse.vstack([sparse.csr_matrix(dense), corners]), values)
@@ -120,24 +122,26 @@ def _nagaoka_hayashi(populations: Array, slopes: Array, targets: Array) -> float
     """
     count, levels = targets.shape[1], len(populations)
     basis, sums = hermitian_basis(levels), populations[:, None] + populations
-    lopsided = 2 * slopes * np.divide(populations[:, None], sums, out=0 * sums, where=sums > 0)
+    rho_times_slds = (
+        2 * slopes * np.divide(populations[:, None], sums, out=0 * sums, where=sums > 0)
+    )
 
-    def at(row: int, column: int, blocks: Array) -> Array:
-        whole = np.zeros((len(blocks), count + 1, levels, count + 1, levels), complex)
-        whole[:, row, :, column] = blocks
-        whole = whole.reshape(len(blocks), (count + 1) * levels, -1)
-        return (whole + whole.conj().swapaxes(1, 2)) / 2
+    def embed(row: int, column: int, blocks: Array) -> Array:
+        embedded = np.zeros((len(blocks), count + 1, levels, count + 1, levels), complex)
+        embedded[:, row, :, column] = blocks
+        embedded = embedded.reshape(len(blocks), (count + 1) * levels, -1)
+        return (embedded + embedded.conj().swapaxes(1, 2)) / 2
 
-    conditions = [(at(count, count, basis), np.einsum("nii->n", basis).real)]
-    conditions += [(at(c, count, lopsided), targets[:, c]) for c in range(count)]
+    conditions = [(embed(count, count, basis), np.einsum("nii->n", basis).real)]
+    conditions += [(embed(c, count, rho_times_slds), targets[:, c]) for c in range(count)]
     conditions += [
-        (at(row, column, 1j * basis), np.zeros(len(basis)))
+        (embed(row, column, 1j * basis), np.zeros(len(basis)))
         for row, column in combinations(range(count + 1), 2)
     ]
     matrices, values = map(np.concatenate, zip(*conditions, strict=True))
     roots = np.append(
         np.tile(np.maximum(populations, EIGENVALUE_FLOOR**2) ** 0.5, count), np.ones(levels)
     )
-    rows = packed(matrices / np.outer(roots, roots))
-    sizes, costs = np.linalg.norm(rows, axis=1), np.diag(np.arange(len(roots)) < count * levels)
-    return solve_sdp(costs[None].astype(float), rows / sizes[:, None], values / sizes)
+    rows = svec(matrices / np.outer(roots, roots))
+    norms, costs = np.linalg.norm(rows, axis=1), np.diag(np.arange(len(roots)) < count * levels)
+    return solve_sdp(costs[None].astype(float), rows / norms[:, None], values / norms)

@@ -57,53 +57,59 @@ class Dynamics:
         built = system.build().storable(time)
         self.levels = levels = built.levels
         self._probe, self._time = state(built.probe), time
-        self.control_terms = {name: Term(operator(one)) for name, one in built.controls.items()}
+        self.control_terms = {
+            name: Term(operator(source)) for name, source in built.controls.items()
+        }
         self._limits = limits(list(self.control_terms))
         names = list(built.parameters if unknowns is None else unknowns)
-        self.signals = Signals({n: one.value for n, one in built.parameters.items()}, names, time)
-        nothing, sums = Sparse((levels, levels), dtype=complex), built.sums()
+        self.signals = Signals(
+            {name: parameter.value for name, parameter in built.parameters.items()}, names, time
+        )
+        zero, sums = Sparse((levels, levels), dtype=complex), built.sums()
         key, known = "system.drift", {}
-        hamiltonian = self.signals.take(key, sums[key]) if key in sums else nothing
+        hamiltonian = self.signals.add_varying_terms(key, sums[key]) if key in sums else zero
         for name, parameter in built.parameters.items():
-            key, generator = generator_key(name), nothing
+            key, generator = generator_key(name), zero
             if key in sums and sums[key].names:
-                whole = sums[key].times(Coefficient.named(name))
-                hamiltonian = hamiltonian + self.signals.take(key, whole)
+                generator_term = sums[key].times(Coefficient.named(name))
+                hamiltonian = hamiltonian + self.signals.add_varying_terms(key, generator_term)
             elif key in sums:
-                generator = as_sparse(self.signals.take(key, sums[key]))
+                generator = as_sparse(self.signals.add_varying_terms(key, sums[key]))
             known[name] = Unknown(name, parameter.value, Term(generator))
             hamiltonian = hamiltonian + parameter.value * generator
-        self.sources = [self._source(one) for one in noise.fluctuations()]
+        self.sources = [self._noise_source(part) for part in noise.fluctuations()]
 
         jumps = [
             (jump, sized(f"noise.jumps.{index}.operator", operator(jump.operator), levels))
             for index, jump in enumerate(noise.operators(levels))
         ]
-        acting = tuple(np.sqrt(jump.rate) * one for jump, one in jumps if jump.rate and one.nnz)
-        if acting and levels > MAX_LEVELS_WITH_JUMPS:
+        active_jumps = tuple(
+            np.sqrt(jump.rate) * matrix for jump, matrix in jumps if jump.rate and matrix.nnz
+        )
+        if active_jumps and levels > MAX_LEVELS_WITH_JUMPS:
             raise InputError(
                 f"noise has jumps on a system of {levels:,} levels; the limit is "
                 f"{MAX_LEVELS_WITH_JUMPS} with jumps, and {MAX_LEVELS:,} with noise=none"
             )
-        self.drift = Term(as_sparse(hamiltonian), acting)
+        self.drift = Term(as_sparse(hamiltonian), active_jumps)
 
         for jump, _ in jumps:
             if jump.name is not None:
-                alike = tuple(one for other, one in jumps if other.name == jump.name)
-                rate = Unknown(jump.name, jump.rate, Term(nothing, alike))
+                same_name = tuple(matrix for other, matrix in jumps if other.name == jump.name)
+                rate = Unknown(jump.name, jump.rate, Term(zero, same_name))
                 first = known.setdefault(jump.name, rate)
                 if jump.name in names and (not first.is_rate or first.value != jump.rate):
                     raise InputError(f"unknowns={brief(names)}: {jump.name} names two quantities")
-        self.unknowns = _select(names, known)
+        self.unknowns = _select_unknowns(names, known)
 
-    def _source(self, noise: ClassicalNoise) -> Source:
+    def _noise_source(self, noise: ClassicalNoise) -> Source:
         names = list(self.control_terms)
         if noise.controls is None:
             given = DEFAULT_OPERATOR if noise.operator is None else noise.operator
-            place = self.signals.place_of(
+            index = self.signals.add_term(
                 sized(f"noise.operator={brief(given)}", operator(given), self.levels)
             )
-            return Source(noise, False, [place])
+            return Source(noise, False, [index])
         if not set(noise.controls) <= set(names):
             raise InputError(
                 f"noise.controls={brief(noise.controls)} must be among the controls "
@@ -159,7 +165,11 @@ class Dynamics:
     @property
     def terms(self) -> list[Term]:
         """L_0, each ∂_aL, then each L_k."""
-        return [self.drift, *(one.term for one in self.unknowns), *self.control_terms.values()]
+        return [
+            self.drift,
+            *(unknown.term for unknown in self.unknowns),
+            *self.control_terms.values(),
+        ]
 
     @cached_property
     def rates(self) -> Array:
@@ -169,7 +179,7 @@ class Dynamics:
         """
         rates = np.array([term.rate for term in self.terms])
         if self.signals.names:
-            values, slopes = self.signals.looks
+            values, slopes = self.signals.samples
             rates[0] += (np.abs(values) @ [term.spread for term in self.signals.terms]).max()
             for index, (unknown, slope) in enumerate(zip(self.unknowns, slopes, strict=True), 1):
                 if unknown.name in self.signals.names:
@@ -184,23 +194,23 @@ class Dynamics:
     def oscillators(self) -> list[Oscillator]:
         return oscillators(
             [
-                one
+                matrix
                 for term in (*self.terms, *self.signals.terms)
-                for one in (term.hamiltonian, *term.jumps)
+                for matrix in (term.hamiltonian, *term.jumps)
             ]
         )
 
     def amplitudes_for(self, term: Term, usable: Array | bool = True) -> tuple[Array, float]:
         """The `usable` controls that come closest to a Hamiltonian, and the share they miss."""
-        terms, one = [*self.control_terms.values(), term], identity(self.levels)
-        parts = [t.hamiltonian - t.hamiltonian.diagonal().mean() * one for t in terms]
-        places = sum(map(abs, parts), one).nonzero()
-        entries = np.column_stack([np.ravel(part[places]) for part in parts])
+        terms, eye = [*self.control_terms.values(), term], identity(self.levels)
+        parts = [each.hamiltonian - each.hamiltonian.diagonal().mean() * eye for each in terms]
+        nonzero = sum(map(abs, parts), eye).nonzero()
+        entries = np.column_stack([np.ravel(part[nonzero]) for part in parts])
         *controls, target = np.vstack([entries.real, entries.imag]).T
         columns = np.transpose(controls) * usable
         amplitudes = np.linalg.lstsq(columns, target, rcond=None)[0]
-        miss = np.linalg.norm(columns @ amplitudes - target) / (np.linalg.norm(target) or 1)
-        return amplitudes, float(miss)
+        residual = np.linalg.norm(columns @ amplitudes - target) / (np.linalg.norm(target) or 1)
+        return amplitudes, float(residual)
 
     # Dense matrices, for other programs.
 
@@ -226,7 +236,7 @@ class Dynamics:
         return np.array([term.table for term in self.terms])
 
 
-def _select(names: list[str], known: dict[str, Unknown]) -> tuple[Unknown, ...]:
+def _select_unknowns(names: list[str], known: dict[str, Unknown]) -> tuple[Unknown, ...]:
     if not names or len(set(names)) < len(names) or not set(names) <= set(known):
         raise InputError(
             f"unknowns={brief(names)} must name, each once, at least one of the system's "

@@ -19,7 +19,12 @@ from qctrl.core.errors import InputError, brief
 from qctrl.core.expressions import read_number
 from qctrl.core.registry import register
 from qctrl.core.settings import Name, Positive, Real, Settings, as_list
-from qctrl.model.response import Response, checked_impulse_response, first_order, measured
+from qctrl.model.response import (
+    Response,
+    checked_impulse_response,
+    first_order_response,
+    measured_response,
+)
 
 # The smallest width, in steps. A narrower pulse needs too many substeps; shorten the step instead.
 NARROWEST = 0.005
@@ -77,8 +82,8 @@ class PulseShape(Settings):
     def line(self) -> Response | None:
         """What the line to the sensor does to the controls, if anything."""
         if self.response is not None:
-            return measured(self.response)
-        return None if self.bandwidth is None else first_order(self.bandwidth)
+            return measured_response(self.response)
+        return None if self.bandwidth is None else first_order_response(self.bandwidth)
 
     def limits(self, controls: Sequence[str]) -> Array:
         """The most that each of the `controls` can be on its own."""

@@ -22,16 +22,16 @@ from qctrl.quantum.measurement import Measurement, eigenbasis
 # A brighter detector never mistakes its outcomes, unless they are alike: give its errors instead.
 MAX_PHOTONS = 1000
 # The last outcome stands for all the numbers of photons that together are less likely than this.
-_RARE = 1e-6
+_TAIL_PROBABILITY = 1e-6
 # Photons are nearly of one Poisson law while the outcomes add under this share to their variance.
-_DIM = 0.01
+_MAX_DIM_EXCESS_VARIANCE = 0.01
 # Computed probabilities below this are rounding errors.
 _PROBABILITY_FLOOR = 1e-12
 # The best axis of a qubit is found among so many, and then among as many around the best.
-_AXES, _CLOSER_LOOKS = 48, 2
+_AXIS_GRID_INTERVALS, _AXIS_REFINEMENTS = 48, 2
 
 
-def _real(source: Any) -> Array:
+def _real_array(source: Any) -> Array:
     is_number = isinstance(source, int | float) or getattr(source, "shape", None) == ()
     array = np.array(read_number(source)) if is_number else matrix(source)
     if array.imag.any() or not np.isfinite(array).all():
@@ -39,9 +39,9 @@ def _real(source: Any) -> Array:
     return array.real
 
 
-def _confusion(source: Any) -> Array:
+def _confusion_matrix(source: Any) -> Array:
     """With a row for each true outcome."""
-    array = _real(source)
+    array = _real_array(source)
     if array.min() < 0 or array.max() > 1:
         raise ValueError("must hold probabilities, from 0 to 1")
     if array.shape in ((), (2,)):
@@ -59,13 +59,13 @@ def _confusion(source: Any) -> Array:
     )
 
 
-def _errors(source: Any) -> Any:
-    _confusion(source)
-    return plain(_real(source))
+def _checked_errors(source: Any) -> Any:
+    _confusion_matrix(source)
+    return plain(_real_array(source))
 
 
-def _photons(source: Any) -> Any:
-    means = _real(source)
+def _checked_photons(source: Any) -> Any:
+    means = _real_array(source)
     if not means.ndim or not is_vector(means) or means.size < 2:
         raise ValueError("must list a mean count for each of two or more outcomes")
     if means.min() < 0 or means.max() > MAX_PHOTONS:
@@ -76,7 +76,7 @@ def _photons(source: Any) -> Any:
 
 
 @cache
-def _swaps(count: int) -> Array:
+def _neighboring_permutations(count: int) -> Array:
     """Orders of so many things: as they are, reversed, and with each two swapped."""
     first, second = np.triu_indices(count, 1)
     orders, rows = np.tile(np.arange(count), (len(first), 1)), np.arange(len(first))
@@ -101,13 +101,13 @@ class Readout(Settings):
 
     group = "readout"
 
-    errors: Annotated[Any, AfterValidator(_errors)] | None = None
-    photons: Annotated[Any, AfterValidator(_photons)] | None = None
+    errors: Annotated[Any, AfterValidator(_checked_errors)] | None = None
+    photons: Annotated[Any, AfterValidator(_checked_photons)] | None = None
 
     @model_validator(mode="after")
     def _check_both(self) -> Self:
         if self.errors is not None and self.photons is not None:
-            readings = _confusion(self.errors).shape[1]
+            readings = _confusion_matrix(self.errors).shape[1]
             if readings != len(self.photons):
                 raise InputError(
                     f"readout.photons={brief(self.photons)} must have one count for each of the "
@@ -124,12 +124,14 @@ class Readout(Settings):
         """Whether the total of all photons says as much as their histogram."""
         if self.photons is None:
             return False
-        return bool(np.ptp(self.photons) ** 2 / 4 <= _DIM * np.mean(self.photons))
+        return bool(
+            np.ptp(self.photons) ** 2 / 4 <= _MAX_DIM_EXCESS_VARIANCE * np.mean(self.photons)
+        )
 
     @property
     def error_matrix(self) -> Array:
         """The `errors`, with a row for each reading and a column for each true outcome."""
-        return _confusion(self.errors).T
+        return _confusion_matrix(self.errors).T
 
     @cached_property
     def confusion(self) -> Array:
@@ -142,10 +144,12 @@ class Readout(Settings):
 
         brightest = max(self.photons)
         counts = np.arange(math.ceil(brightest + 10 * math.sqrt(brightest) + 10))
-        more = pdtrc(counts[:, None], self.photons)  # The chance of more than so many.
-        more = more[: 1 + np.argmax(more.max(axis=1) < _RARE * min(brightest, 1))]
-        chances = -np.diff(more, axis=0, prepend=1, append=0)
-        return chances if errors is None else chances @ errors
+        survival = pdtrc(counts[:, None], self.photons)  # The chance of more than so many.
+        survival = survival[
+            : 1 + np.argmax(survival.max(axis=1) < _TAIL_PROBABILITY * min(brightest, 1))
+        ]
+        probabilities = -np.diff(survival, axis=0, prepend=1, append=0)
+        return probabilities if errors is None else probabilities @ errors
 
     @cached_property
     def efficiency(self) -> float:
@@ -157,10 +161,10 @@ class Readout(Settings):
         return float(variances[mean > 0] @ (1 / mean[mean > 0]) / (self.confusion.shape[1] - 1))
 
     def check_outcomes(self, outcomes: int, whose: str) -> None:
-        if not self.is_perfect and (own := self.confusion.shape[1]) != outcomes:
+        if not self.is_perfect and (declared := self.confusion.shape[1]) != outcomes:
             key = "photons" if self.errors is None else "errors"
             raise InputError(
-                f"readout.{key}={brief(getattr(self, key))} is for {own} outcomes, but {whose}"
+                f"readout.{key}={brief(getattr(self, key))} is for {declared} outcomes, but {whose}"
             )
 
     def applied(self, measurement: Measurement) -> Measurement:
@@ -172,8 +176,8 @@ class Readout(Settings):
 
     def information(self, ideal: Array) -> Array:
         """Return Σ (∂p)²/p of the readings, from p and ∂p (…, 2, outcomes) of the outcomes."""
-        read = self.read(ideal)
-        return cfi(read[..., 0, :], read[..., 1, :], _PROBABILITY_FLOOR)
+        readings = self.read(ideal)
+        return cfi(readings[..., 0, :], readings[..., 1, :], _PROBABILITY_FLOOR)
 
     def information_of_observables(self, states: Array, observables: Array) -> Array:
         """Return the Fisher information of measuring each observable (n, d, d) on its state."""
@@ -200,34 +204,34 @@ class Readout(Settings):
         if self.is_perfect:
             return fisher.qfi(states), (sign or 1) * fisher.logarithmic_derivatives(states)[:, 0]
         if states.shape[-1] > 3:
-            return self._best_order(states, sign)
+            return self._best_assignment(states, sign)
         # The best axis lies in the plane of the Bloch vector and its slope.
         plane, rows = np.linalg.svd(states)[2][:, :2], np.arange(len(states))
         best, span = np.zeros(len(states)), np.pi
-        for _ in range(1 + _CLOSER_LOOKS):
-            angles = best[:, None] + span * np.linspace(-1, 1, _AXES + 1)
+        for _ in range(1 + _AXIS_REFINEMENTS):
+            angles = best[:, None] + span * np.linspace(-1, 1, _AXIS_GRID_INTERVALS + 1)
             axes = np.stack([np.cos(angles), np.sin(angles)], axis=-1) @ plane
             along = axes @ states.swapaxes(1, 2) / 2
             values = self.information(np.stack([along, -along], axis=-1) + np.array([[0.5], [0]]))
             values[sign * along[..., 1] < 0] = 0
-            chosen, span = values.argmax(axis=1), 2 * span / _AXES
+            chosen, span = values.argmax(axis=1), 2 * span / _AXIS_GRID_INTERVALS
             best = angles[rows, chosen]
         return values[rows, chosen], bloch.matrices(axes[rows, chosen, None], trace=0)[:, 0]
 
-    def _best_order(self, states: Array, sign: int) -> tuple[Array, Array]:
+    def _best_assignment(self, states: Array, sign: int) -> tuple[Array, Array]:
         """Which ket goes to which outcome matters: two outcomes may look alike to the detector."""
         kets = np.linalg.eigh(fisher.logarithmic_derivatives(states)[:, 0])[1]
         ideal = _populations(states, kets)
         levels = kets.shape[-1]
         values, orders = np.zeros(len(states)), np.tile(np.arange(levels), (len(states), 1))
-        for index, own in enumerate(ideal):
+        for index, populations in enumerate(ideal):
             # Swap the two that gain the most, until none do.
             while True:
-                tried = orders[index][_swaps(levels)]
-                found = self.information(own[:, tried].swapaxes(0, 1))
-                if found.max() <= values[index] * (1 + 1e-9):
+                candidates = orders[index][_neighboring_permutations(levels)]
+                information = self.information(populations[:, candidates].swapaxes(0, 1))
+                if information.max() <= values[index] * (1 + 1e-9):
                     break
-                values[index], orders[index] = found.max(), tried[found.argmax()]
+                values[index], orders[index] = information.max(), candidates[information.argmax()]
         if sign:
             # The other side of the fringe gives each outcome the ket of the opposite eigenvalue.
             is_mirrored = sign * (orders[:, 0] - (levels - 1) / 2 + 0.25) < 0

@@ -29,7 +29,7 @@ class Response(NamedTuple):
         return float(self.duration - self.to_ramp(np.array(self.duration)))
 
 
-def first_order(bandwidth: float) -> Response:
+def first_order_response(bandwidth: float) -> Response:
     """v̇ = bandwidth × (u − v)."""
     return Response(
         lambda t: -np.expm1(-bandwidth * t),
@@ -39,7 +39,7 @@ def first_order(bandwidth: float) -> Response:
     )
 
 
-def measured(table: Any) -> Response:
+def measured_response(table: Any) -> Response:
     """h is straight between the rows (t, h) and zero outside them, and is scaled to unit area."""
     from scipy.interpolate import PPoly
 

@@ -15,7 +15,13 @@ from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import register
 from qctrl.core.settings import Name, Real, Settings, as_list, field_equals
 from qctrl.model.grids import Time
-from qctrl.model.signals.hamiltonians import Hamiltonian, expressions_in, is_live, sampled, sum_of
+from qctrl.model.signals.hamiltonians import (
+    Hamiltonian,
+    expressions_in,
+    has_python_functions,
+    read_terms,
+    with_functions_sampled,
+)
 from qctrl.parsing.coefficients import TIME, Coefficient
 from qctrl.parsing.operator_expressions import read_expression
 from qctrl.parsing.operators import (
@@ -27,7 +33,7 @@ from qctrl.parsing.operators import (
     state,
 )
 from qctrl.parsing.packing import is_packed
-from qctrl.parsing.time_expressions import Sum, read_timed
+from qctrl.parsing.time_expressions import OperatorSum, read_time_expression
 from qctrl.quantum.matrices import is_multiple_of_identity
 
 
@@ -85,7 +91,7 @@ def _none_if_zero(drift: Any) -> Any:
 def _meaning_of(name: str) -> Any:
     """Return what an expression reads `name` as, which is a `Coefficient` unless it is taken."""
     try:
-        return read_timed(name, None)
+        return read_time_expression(name, None)
     except ValueError:  # A Pauli string of too many qubits.
         return None
 
@@ -137,15 +143,16 @@ class CustomSystem(System):
         self._check_parameter_names()
         levels, sums = self.levels, self.sums()
         terms = {
-            f"system.controls.{name}": Sum.of(operator(one)) for name, one in self.controls.items()
+            f"system.controls.{name}": OperatorSum.of(operator(matrix))
+            for name, matrix in self.controls.items()
         }
-        for key, whole in (terms | sums).items():
-            sized(key, whole, levels)
+        for key, hamiltonian in (terms | sums).items():
+            sized(key, hamiltonian, levels)
             if key != "system.drift" and all(
-                is_multiple_of_identity(one) for _, one in whole.terms
+                is_multiple_of_identity(matrix) for _, matrix in hamiltonian.terms
             ):
                 raise InputError(f"{key} is a multiple of the identity and has no effect")
-        named = set().union(*(whole.names for whole in sums.values()))
+        named = set().union(*(hamiltonian.names for hamiltonian in sums.values()))
         for name, parameter in self.parameters.items():
             if name == TIME and name in named:
                 raise InputError("system.parameters.t must have another name: t is the time")
@@ -175,36 +182,38 @@ class CustomSystem(System):
     def build(self) -> CustomSystem:
         return self
 
-    def sums(self) -> dict[str, Sum]:
+    def sums(self) -> dict[str, OperatorSum]:
         """The drift and each generator that there is, by their keys."""
         sums = {}
         for key, source in self._hamiltonians().items():
             try:
-                sums[key] = sum_of(source, self.parameters)
+                sums[key] = read_terms(source, self.parameters)
             except ValueError as error:
                 raise InputError(f"{key}={brief(source)} {error}") from None
         return sums
 
     def storable(self, time: Time) -> CustomSystem:
         """With any Python functions of time replaced by their samples."""
-        if not any(map(is_live, self._hamiltonians().values())):
+        if not any(map(has_python_functions, self._hamiltonians().values())):
             return self
         parameters = {
-            name: one.replace(generator=sampled(one.generator, time))
-            for name, one in self.parameters.items()
+            name: parameter.replace(generator=with_functions_sampled(parameter.generator, time))
+            for name, parameter in self.parameters.items()
         }
-        return self.replace(drift=sampled(self.drift, time), parameters=parameters)
+        return self.replace(drift=with_functions_sampled(self.drift, time), parameters=parameters)
 
     def _hamiltonians(self) -> dict[str, Any]:
-        given = {generator_key(name): one.generator for name, one in self.parameters.items()}
+        given = {
+            generator_key(name): parameter.generator for name, parameter in self.parameters.items()
+        }
         return {
-            key: one
-            for key, one in ({"system.drift": self.drift} | given).items()
-            if one is not None
+            key: source
+            for key, source in ({"system.drift": self.drift} | given).items()
+            if source is not None
         }
 
 
-def _distinct(axes: tuple[str, ...]) -> tuple[str, ...]:
+def _checked_axes(axes: tuple[str, ...]) -> tuple[str, ...]:
     if not axes or len(set(axes)) < len(axes):
         raise ValueError("must name at least one of x, y, z, and each only once")
     return axes
@@ -226,7 +235,7 @@ class Qubit(System):
 
     omega: Real = 1.0
     controls: Annotated[
-        tuple[Literal["x", "y", "z"], ...], BeforeValidator(as_list), AfterValidator(_distinct)
+        tuple[Literal["x", "y", "z"], ...], BeforeValidator(as_list), AfterValidator(_checked_axes)
     ] = ("x", "y", "z")
     probe: State = [1.0, 1.0]  # noqa: RUF012 (pydantic copies defaults)
 

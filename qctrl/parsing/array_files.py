@@ -18,7 +18,7 @@ from qctrl.core.reading import MEGABYTE, parsing
 MAX_ARRAYS = 1000
 
 NUMPY_MARKS = _NPY_MARK, _NPZ_MARK = b"\x93NUMPY", b"PK\x03\x04"
-_UNREAD = {
+_UNSUPPORTED_FORMATS = {
     (b"\xd0\xcf\x11\xe0",): "a workbook; save it as CSV",
     (b"\x80",): "a pickle, and pickles are not loaded; save it as CSV or .npy",
     (b"\x1f\x8b", b"BZh", b"\xfd7zXZ"): "compressed; unpack it first",
@@ -31,7 +31,7 @@ _MAT_MATRIX, _MAT_COMPRESSED = 14, 15
 _MAT_NUMBER_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}
 _MAT_NUMBER_CLASSES = range(5, 16)
 # Flags, shape, name, two lists of sparse indices, and the real and imaginary parts.
-_MAT_MOST_PARTS = 7
+_MAT_MAX_PARTS = 7
 
 
 def read_arrays(content: bytes, limit: int) -> dict[str, Any] | None:
@@ -39,17 +39,17 @@ def read_arrays(content: bytes, limit: int) -> dict[str, Any] | None:
 
     `limit` is the most bytes that they may unpack to. The one array of a .npy file is named "".
     """
-    for marks, what in _UNREAD.items():
+    for marks, what in _UNSUPPORTED_FORMATS.items():
         if content.startswith(marks):
             raise InputError(f"it is {what}")
     if content.startswith(_NPY_MARK):
-        arrays = {"": _npy(content)}
+        arrays = {"": _read_npy(content)}
     elif content.startswith(_NPZ_MARK):
         with parsing("it is a workbook or an archive, but not a whole .npz file"):
-            arrays = _npz(content, limit)
+            arrays = _read_npz(content, limit)
     elif content.startswith(b"MATLAB 5.0"):
         with parsing("it is not a whole .mat file"):
-            arrays = _mat(content, limit)
+            arrays = _read_mat(content, limit)
     else:
         return None
     numeric = {n: a for n, a in arrays.items() if a.dtype.kind in "biufc" and all(a.shape)}
@@ -65,35 +65,31 @@ def _check_unpacked(arrays: int, size: int, limit: int) -> None:
         raise InputError(f"it holds too many arrays: the limit is {MAX_ARRAYS:,}")
 
 
-def _npy(content: bytes) -> Any:
+def _read_npy(content: bytes) -> Any:
     with parsing("it must be a whole .npy file of numbers (pickles are not loaded)"):
         return np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
 
 
-def _npz(content: bytes, limit: int) -> dict[str, Any]:
+def _read_npz(content: bytes, limit: int) -> dict[str, Any]:
     arrays = {}
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        realizations = archive.infolist()
-        _check_unpacked(
-            len(realizations), sum(realization.file_size for realization in realizations), limit
-        )
-        for realization in realizations:
+        entries = archive.infolist()
+        _check_unpacked(len(entries), sum(entry.file_size for entry in entries), limit)
+        for entry in entries:
             # Only for NumPy's own two methods does zipfile stop unpacking at the size asked for.
-            by_numpy = realization.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
-            if not by_numpy or not realization.filename.endswith(".npy"):
+            by_numpy = entry.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
+            if not by_numpy or not entry.filename.endswith(".npy"):
                 raise InputError("it is a workbook or an archive; save it as CSV or .npy")
-            with archive.open(realization) as file:
-                arrays[realization.filename.removesuffix(".npy")] = _npy(
-                    file.read(realization.file_size)
-                )
+            with archive.open(entry) as file:
+                arrays[entry.filename.removesuffix(".npy")] = _read_npy(file.read(entry.file_size))
     if {"format", "shape", "data"} <= set(arrays):
         from scipy.sparse import load_npz
 
-        return {"": _checked(load_npz(io.BytesIO(content)))}
+        return {"": _checked_indices(load_npz(io.BytesIO(content)))}
     return arrays
 
 
-def _mat(content: bytes, limit: int) -> dict[str, Any]:
+def _read_mat(content: bytes, limit: int) -> dict[str, Any]:
     """SciPy unpacks without limit and crashes on an unknown type, so it gets only checked parts."""
     from scipy.io import loadmat
 
@@ -109,13 +105,15 @@ def _mat(content: bytes, limit: int) -> dict[str, Any]:
         if struct.unpack_from(f"{order}I", data, 8)[0] & 0xFF not in _MAT_NUMBER_CLASSES:
             continue
         for index, (part, _) in enumerate(_mat_elements(data, order)):
-            if part not in _MAT_NUMBER_TYPES or index >= _MAT_MOST_PARTS:
+            if part not in _MAT_NUMBER_TYPES or index >= _MAT_MAX_PARTS:
                 raise ValueError("an array is damaged")
         if struct.unpack_from(f"{order}II", data) != (6, 8):  # The flags: two 32-bit words.
             raise ValueError("an array has no flags")
         alone = header + struct.pack(f"{order}II", _MAT_MATRIX, len(data)) + data
         arrays |= loadmat(io.BytesIO(alone))
-    return {name: _checked(array) for name, array in arrays.items() if not name.startswith("__")}
+    return {
+        name: _checked_indices(array) for name, array in arrays.items() if not name.startswith("__")
+    }
 
 
 def _mat_elements(content: bytes, order: str) -> Iterator[tuple[int, bytes]]:
@@ -131,7 +129,7 @@ def _mat_elements(content: bytes, order: str) -> Iterator[tuple[int, bytes]]:
         position += size if kind == _MAT_COMPRESSED else size + -size % 8
 
 
-def _checked(array: Any) -> Any:
+def _checked_indices(array: Any) -> Any:
     """SciPy trusts the indices of a sparse matrix, and writes wherever they point."""
     if hasattr(array, "indptr"):
         array.check_format(full_check=True)

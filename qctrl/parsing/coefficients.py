@@ -54,8 +54,10 @@ class Coefficient:
     def named(cls, name: str) -> Coefficient:
         return cls(frozenset([name]), lambda scope: scope[name])
 
-    def through(self, function: Callable[[Any], Any], slope: Callable[[Any], Any]) -> Coefficient:
-        joined = _joined(lambda x: function(x + 0j), [lambda x: slope(x + 0j)], self)
+    def composed_with(
+        self, function: Callable[[Any], Any], slope: Callable[[Any], Any]
+    ) -> Coefficient:
+        joined = _chain_rule(lambda x: function(x + 0j), [lambda x: slope(x + 0j)], self)
         return joined._with_arguments(self)
 
     def is_positive(self, or_zero: bool) -> Coefficient:
@@ -77,7 +79,9 @@ class Coefficient:
         def at(scope: Mapping[str, Dual]) -> Dual:
             value, derivatives = self.at(scope)
             phase = np.exp(-1j * np.angle(value)) * (value != 0)
-            return np.abs(value), {name: np.real(phase * one) for name, one in derivatives.items()}
+            return np.abs(value), {
+                name: np.real(phase * derivative) for name, derivative in derivatives.items()
+            }
 
         return replace(self, at=at)._with_arguments(self)
 
@@ -85,21 +89,21 @@ class Coefficient:
         return self * -1
 
     def __add__(self, other: Coefficient | complex) -> Coefficient:
-        return _joined(np.add, [lambda *_: 1, lambda *_: 1], self, other)
+        return _chain_rule(np.add, [lambda *_: 1, lambda *_: 1], self, other)
 
     def __mul__(self, other: Coefficient | complex) -> Coefficient:
-        return _joined(np.multiply, [lambda _, y: y, lambda x, _: x], self, other)
+        return _chain_rule(np.multiply, [lambda _, y: y, lambda x, _: x], self, other)
 
     def __pow__(self, other: Coefficient | complex) -> Coefficient:
         slopes = [lambda x, y: y * _power(x, y - 1), lambda x, y: _power(x, y) * np.log(x + 0j)]
-        return _joined(_power, slopes, self, other)._with_arguments(self, Coefficient.of(other))
+        return _chain_rule(_power, slopes, self, other)._with_arguments(self, Coefficient.of(other))
 
 
 def _power(base: Any, exponent: Any) -> Any:
     return (base + 0j) ** exponent
 
 
-def _joined(
+def _chain_rule(
     function: Callable[..., Any], slopes: list[Callable[..., Any]], *given: Coefficient | complex
 ) -> Coefficient:
     """The chain rule, for a `function` with these `slopes` by each of its arguments."""
@@ -116,7 +120,7 @@ def _joined(
     return Coefficient(
         names=frozenset().union(*(part.names for part in parts)),
         at=at,
-        arguments=tuple(dict.fromkeys(one for part in parts for one in part.arguments)),
-        knots=tuple(one for part in parts for one in part.knots),
+        arguments=tuple(dict.fromkeys(argument for part in parts for argument in part.arguments)),
+        knots=tuple(knots for part in parts for knots in part.knots),
         compared=frozenset().union(*(part.compared for part in parts)),
     )

@@ -19,7 +19,7 @@ from qctrl.quantum.matrices import as_sparse, check_levels, identity, kron
 
 MAX_POWER = 15
 # The entries that all the steps of one expression may touch: a few seconds' worth.
-_MOST_WORK = 2e8
+_MAX_WORK = 2e8
 # What a step costs beside its entries.
 _STEP_WORK = 20
 
@@ -40,17 +40,17 @@ def read_expression(text: str) -> Any:
     Raises ValueError with the broken rule.
     """
     # The warning that a probe may get must not be lost to a cache.
-    return Algebra().read(text) if "coherent" in text else _rerealizationed(text)
+    return OperatorAlgebra().read(text) if "coherent" in text else _read_cached(text)
 
 
 @lru_cache(maxsize=64)
-def _rerealizationed(text: str) -> Any:
-    return Algebra().read(text)
+def _read_cached(text: str) -> Any:
+    return OperatorAlgebra().read(text)
 
 
 def read_scalar(text: str) -> complex:
     """The complex number that `text` spells."""
-    value = Algebra().read(text)
+    value = OperatorAlgebra().read(text)
     if _rank(value):
         if re.search(r"\bI\b", text):
             raise IdentityAsNumber
@@ -146,7 +146,7 @@ def _power(base: Any, exponent: Any) -> Any:
     return (base + 0j) ** exponent
 
 
-class Algebra(Arithmetic):
+class OperatorAlgebra(Arithmetic):
     grammar = (
         f"{Arithmetic.grammar}, Pauli strings like ZI, sigmap, sigmam, Sx, Sy, Sz, I3, Jx(j), "
         "Jy(j), Jz(j), destroy(n), create(n), num(n), eye(n), basis(n, k), coherent(n, alpha), "
@@ -216,31 +216,35 @@ class Algebra(Arithmetic):
         That is so where the function fails on it, and in a product with an operator, which the
         identity would leave as it is.
         """
-        idle = function is _multiply and all(map(_rank, values))
+        is_operator_product = function is _multiply and all(map(_rank, values))
         try:
             is_power = function is _power and any(map(_rank, values))
-            result = self._raised(*values) if is_power else self._paid(function, values)
+            result = (
+                self._matrix_power(*values)
+                if is_power
+                else self._apply_within_budget(function, values)
+            )
         except ValueError:
             if any(map(_is_multiple_of_i, nodes)) and function is not _kron:
                 raise IdentityAsNumber from None
             raise
-        if idle and any(map(_is_multiple_of_i, nodes)):
+        if is_operator_product and any(map(_is_multiple_of_i, nodes)):
             raise IdentityAsNumber
         return result
 
-    def _raised(self, base: Any, exponent: Any) -> Any:
+    def _matrix_power(self, base: Any, exponent: Any) -> Any:
         if _rank(base) != 2 or _rank(exponent) or exponent not in range(MAX_POWER + 1):
             raise ValueError(f"may raise operators only to whole powers from 0 to {MAX_POWER}")
         power = identity(base.shape[0])
         for _ in range(int(exponent.real)):
-            power = self._paid(_multiply, [power, base])
+            power = self._apply_within_budget(_multiply, [power, base])
         return power
 
-    def _paid(self, function: Callable[..., Any], values: list[Any]) -> Any:
+    def _apply_within_budget(self, function: Callable[..., Any], values: list[Any]) -> Any:
         """Products of large operators fill up, and could then take hours."""
         if function is _multiply and list(map(_rank, values)) == [2, 2]:
             self._work += values[0].nnz * values[1].nnz / values[1].shape[0]
-        if self._work > _MOST_WORK:
+        if self._work > _MAX_WORK:
             raise ValueError("is too much work to multiply out; give the operator in a file")
         result = function(*values)
         entries = result.shape[0] ** 2 if function is _coherent else getattr(result, "size", 1)

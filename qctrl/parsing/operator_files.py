@@ -31,8 +31,8 @@ def load_operator(source: str) -> Any:
     path, name = split_file_name(source) or (source, None)
     try:
         content = read_bytes(Path(path), MAX_BYTES)
-        arrays = read_arrays(content, MAX_BYTES) or {"": _table(decode(content))}
-        array = _choose(arrays, name, Path(path))
+        arrays = read_arrays(content, MAX_BYTES) or {"": _read_table(decode(content))}
+        array = _choose_array(arrays, name, Path(path))
     except InputError as error:
         cause = str(error).removeprefix(f"cannot read {Path(path)}: ")
         raise ValueError(f"cannot be read: {cause}") from None
@@ -41,13 +41,13 @@ def load_operator(source: str) -> Any:
     return array[0] if is_vector and not content.startswith(NUMPY_MARKS) else array
 
 
-def _table(text: str) -> Any:
+def _read_table(text: str) -> Any:
     _, rows = split_titles(split_rows(text, MAX_BYTES))
     check_levels(max(len(rows), width_of(rows)))
     return read_grid(rows)
 
 
-def _choose(arrays: dict[str, Any], name: str | None, path: Path) -> Any:
+def _choose_array(arrays: dict[str, Any], name: str | None, path: Path) -> Any:
     if name is None and len(arrays) == 1:
         return next(iter(arrays.values()))
     if name in arrays:

@@ -43,7 +43,7 @@ def is_expression(source: Any) -> bool:
     return isinstance(source, str) and not is_file(source)
 
 
-def loaded(source: Any) -> Any:
+def load_if_file(source: Any) -> Any:
     """The array in the file that `source` names, or else `source` itself."""
     return load_operator(os.fspath(source)) if is_file(source) else source
 
@@ -53,13 +53,13 @@ def matrix(source: Any) -> Array:
 
     A QuTiP bra gives the ket of the same state.
     """
-    values = _values(source)
+    values = _read_array(source)
     return values.toarray() if issparse(values) else values
 
 
 def operator(source: Any) -> Sparse:
     """The same as a square, sparse matrix. What was given sparse is never made dense."""
-    return as_sparse(_square(_values(source)))
+    return as_sparse(_checked_square(_read_array(source)))
 
 
 def hermitian_matrix(source: Any, rounding: float = 0.0) -> Array:
@@ -70,8 +70,8 @@ def state(source: Any) -> Array:
     """A ket, which is normalised, or a density matrix, which must be physical."""
     array = matrix(source)
     if is_vector(array):
-        return normalised(array)
-    array = _physical(array)
+        return normalized(array)
+    array = _checked_density_matrix(array)
     return array / np.trace(array).real
 
 
@@ -80,11 +80,11 @@ def density_matrix(source: Any) -> Array:
     return projector(array) if array.ndim == 1 else array
 
 
-def _values(source: Any) -> Any:
+def _read_array(source: Any) -> Any:
     """A complex array, dense or sparse."""
     if is_expression(source):
         source = unpacked(source) if is_packed(source) else read_expression(source)
-    entries = _entries(loaded(source), depth=2)
+    entries = _entries(load_if_file(source), depth=2)
     try:
         values = as_sparse(entries) if issparse(entries) else np.array(entries, dtype=complex)
     except (TypeError, ValueError, OverflowError):
@@ -96,13 +96,13 @@ def _values(source: Any) -> Any:
 
 def _hermitian_part(source: Any, read: Callable[[Any], Any], rounding: float = 0.0) -> Any:
     """An operator that is Hermitian but for its precision, or for `rounding` in each entry."""
-    source = loaded(source)
-    array = _square(read(source))
-    miss, size = abs(array / 2 - array.conj().T / 2).max() * 2, abs(array).max()
-    if miss <= TOLERANCE * size:
+    source = load_if_file(source)
+    array = _checked_square(read(source))
+    asymmetry, size = abs(array / 2 - array.conj().T / 2).max() * 2, abs(array).max()
+    if asymmetry <= TOLERANCE * size:
         return array
     is_single = str(getattr(source, "dtype", "")).endswith(("float32", "complex64"))
-    if miss > max(2 * rounding, SINGLE_TOLERANCE * size * is_single):
+    if asymmetry > max(2 * rounding, SINGLE_TOLERANCE * size * is_single):
         raise ValueError("must be Hermitian")
     return array / 2 + array.conj().T / 2
 
@@ -115,7 +115,7 @@ def checked_ket(source: Any) -> Array:
     """A vector that is not zero. An array of one row is refused if as a bra it is another state."""
     array = matrix(source)
     is_row = array.ndim == 2 and len(array) == 1 and hasattr(source, "shape")
-    ket = normalised(array)
+    ket = normalized(array)
     if is_row and np.abs((ket * ket[np.abs(ket).argmax()].conj()).imag).max() > TOLERANCE:
         raise ValueError(
             "is a complex row, which could be a ket or a bra; give the ket as a column or a list"
@@ -123,7 +123,7 @@ def checked_ket(source: Any) -> Array:
     return array
 
 
-def normalised(ket: Array) -> Array:
+def normalized(ket: Array) -> Array:
     largest = np.abs(ket).max(initial=0)
     if largest < np.finfo(float).tiny:
         raise ValueError("must not be the zero vector")
@@ -133,7 +133,7 @@ def normalised(ket: Array) -> Array:
 
 def projector(ket: Array) -> Array:
     """|ψ⟩⟨ψ|/⟨ψ|ψ⟩."""
-    ket = normalised(ket)
+    ket = normalized(ket)
     return np.outer(ket, ket.conj())
 
 
@@ -143,7 +143,7 @@ def positive_part(operator: Array) -> Array:
     return (vectors * np.maximum(values, 0)) @ vectors.conj().T
 
 
-def _physical(array: Array) -> Array:
+def _checked_density_matrix(array: Array) -> Array:
     """A density matrix as it is or, if rounding has spoilt it a little, tidied."""
     array = hermitian_matrix(array, ROUNDING)
     trace, lowest = np.trace(array).real, np.linalg.eigvalsh(array)[0]
@@ -165,11 +165,13 @@ def sized(key: str, array: Any, levels: int) -> Any:
     return array
 
 
-def portable(source: Any, array: Any) -> Any:
+def storable_form(source: Any, array: Any) -> Any:
     """`source` if it is an expression for exactly `array`, and else `array` as plain data."""
     if (
         is_expression(source)
-        and not abs(as_sparse(_rows(_values(source))) - as_sparse(_rows(array))).max()
+        and not abs(
+            as_sparse(_at_least_2d(_read_array(source))) - as_sparse(_at_least_2d(array))
+        ).max()
     ):
         return source
     if array.ndim == 2 and min(array.shape) > FEW_LEVELS:
@@ -177,7 +179,7 @@ def portable(source: Any, array: Any) -> Any:
     return plain(array.toarray() if issparse(array) else array)
 
 
-def _rows(array: Any) -> Any:
+def _at_least_2d(array: Any) -> Any:
     return array if issparse(array) else np.atleast_2d(array)
 
 
@@ -217,28 +219,28 @@ def _from_qutip(source: Any) -> Any:
     return source.full().conj().T if kind == "bra" else source.full()
 
 
-def _square(array: Any) -> Any:
+def _checked_square(array: Any) -> Any:
     if array.ndim != 2 or array.shape[0] != array.shape[1] or array.shape[0] < 2:
         raise ValueError(f"must be a square matrix of 2 or more levels, not of shape {array.shape}")
     return array
 
 
 def checked_operator(source: Any) -> Any:
-    return portable(source, _square(_values(source)))
+    return storable_form(source, _checked_square(_read_array(source)))
 
 
 def checked_hermitian(source: Any) -> Any:
-    return portable(source, _hermitian_part(source, _values))
+    return storable_form(source, _hermitian_part(source, _read_array))
 
 
-def _state(source: Any) -> Any:
-    source = loaded(source)
+def _checked_state(source: Any) -> Any:
+    source = load_if_file(source)
     array = matrix(source)
     if not is_vector(array):
-        return portable(source, _physical(array))
-    return portable(source, checked_ket(source))
+        return storable_form(source, _checked_density_matrix(array))
+    return storable_form(source, checked_ket(source))
 
 
 Operator = Annotated[Any, AfterValidator(checked_operator)]
 Hermitian = Annotated[Any, AfterValidator(checked_hermitian)]
-State = Annotated[Any, AfterValidator(_state)]
+State = Annotated[Any, AfterValidator(_checked_state)]

@@ -18,7 +18,7 @@ from qctrl.core.arrays import Sparse
 from qctrl.quantum.matrices import as_sparse, check_levels
 
 _PREFIX = "packed:"
-_BYTES_OF_AN_ENTRY = 2 + 16
+_BYTES_PER_ENTRY = 2 + 16
 
 
 def is_packed(source: Any) -> bool:
@@ -42,14 +42,14 @@ def unpacked(text: str) -> Sparse:
     rows, columns = int(head[1]), int(head[2])
     check_levels(max(rows, columns))
     try:
-        most = 2 * rows + _BYTES_OF_AN_ENTRY * rows * columns + 1
+        max_bytes = 2 * rows + _BYTES_PER_ENTRY * rows * columns + 1
         stream = zlib.decompressobj()
-        content = stream.decompress(base64.b64decode(text[head.end() :]), most)
+        content = stream.decompress(base64.b64decode(text[head.end() :]), max_bytes)
         starts = np.append(0, np.cumsum(np.frombuffer(content, "<u2", rows), dtype=int))
-        places = np.frombuffer(content, "<u2", starts[-1], 2 * rows).astype(int)
+        indices = np.frombuffer(content, "<u2", starts[-1], 2 * rows).astype(int)
         values = np.frombuffer(content, "<c16", offset=2 * (rows + starts[-1]))
-        if not stream.eof or len(values) != len(places) or np.any(places >= columns):
+        if not stream.eof or len(values) != len(indices) or np.any(indices >= columns):
             raise ValueError
     except (ValueError, zlib.error):
         raise ValueError("is a packed matrix that is truncated or damaged") from None
-    return as_sparse(Sparse((values, places, starts), shape=(rows, columns)))
+    return as_sparse(Sparse((values, indices, starts), shape=(rows, columns)))

@@ -23,12 +23,12 @@ from qctrl.parsing.operators import (
     hermitian_matrix,
     is_expression,
     is_vector,
-    loaded,
+    load_if_file,
     matrix,
-    normalised,
-    portable,
+    normalized,
     positive_part,
     projector,
+    storable_form,
 )
 from qctrl.parsing.packing import is_packed
 from qctrl.quantum.matrices import FEW_LEVELS
@@ -37,7 +37,7 @@ from qctrl.quantum.measurement import Measurement
 # Four times the 256 effects that tell all there is to know about 16 levels.
 MAX_OUTCOMES = 1024
 # Of all the effects of a measurement together.
-_MOST_ENTRIES = 2**24
+_MAX_ENTRIES = 2**24
 
 
 class _Form(Enum):
@@ -92,13 +92,13 @@ def _classify(source: Any) -> tuple[_Form, Any]:
     if isinstance(source, Mapping):
         # The `measurement` of a result.json has the `axis` too.
         if set(source) - {"axis"} == {"basis"}:
-            return _Form.BASIS, loaded(source["basis"])
+            return _Form.BASIS, load_if_file(source["basis"])
         if set(source) == {"effects"}:
             return _Form.EFFECTS, source["effects"]
         if set(source) == {"observable"}:
-            return _Form.OBSERVABLE, loaded(source["observable"])
+            return _Form.OBSERVABLE, load_if_file(source["observable"])
         raise ValueError("must be {basis: [ket, ket, …]}, {observable: …} or a list of effects")
-    content = loaded(source)
+    content = load_if_file(source)
     if _lists_matrices(content):
         return _Form.MATRICES, content
     if is_expression(content) or hasattr(content, "full"):
@@ -109,16 +109,18 @@ def _classify(source: Any) -> tuple[_Form, Any]:
 def _read_effects(form: _Form, content: Any) -> Array:
     """Return the checked effects (outcomes, levels, levels) of a classified measurement."""
     if form is _Form.BASIS:
-        effects = _of_kets([checked_ket(ket) for ket in _outcomes(_rows(content))])
+        effects = _effects_of_kets(
+            [checked_ket(ket) for ket in _checked_outcomes(_basis_rows(content))]
+        )
     elif form is _Form.EFFECTS:
-        effects = list(effects_of(_outcomes(content)))
+        effects = list(effects_of(_checked_outcomes(content)))
     elif form is _Form.OBSERVABLE:
-        effects = _of_observable(content)
+        effects = _effects_of_observable(content)
     elif form is _Form.MATRICES:
         effects = _effects_of_matrices(content)
     else:
-        effects = _of_table(content)
-    return _complete(effects)
+        effects = _effects_of_table(content)
+    return _checked_povm(effects)
 
 
 def _read_large(form: _Form, content: Any) -> tuple[Measurement, Any] | None:
@@ -129,17 +131,17 @@ def _read_large(form: _Form, content: Any) -> tuple[Measurement, Any] | None:
     """
     if form is _Form.BASIS and (is_packed(content) or _is_large_table(content)):
         rows = matrix(content)
-        kets = np.array([normalised(ket) for ket in rows])
+        kets = np.array([normalized(ket) for ket in rows])
         error = np.abs(kets.T @ kets.conj() - np.eye(kets.shape[1])).max()
         if len(kets) == kets.shape[1] and error <= TOLERANCE:
-            return Measurement.of_basis(kets), {"basis": portable(content, rows)}
+            return Measurement.of_basis(kets), {"basis": storable_form(content, rows)}
     elif form is _Form.OBSERVABLE or (form is _Form.TABLE and issparse(content)):
         observable = hermitian_matrix(content)
         if len(observable) > FEW_LEVELS:
             values, vectors = np.linalg.eigh(-observable)
             outcomes = np.append(0, np.cumsum(_has_gap(values, TOLERANCE)))
-            _outcomes(np.unique(outcomes))
-            return Measurement.of_basis(vectors.T, outcomes), portable(content, observable)
+            _checked_outcomes(np.unique(outcomes))
+            return Measurement.of_basis(vectors.T, outcomes), storable_form(content, observable)
     return None
 
 
@@ -158,7 +160,7 @@ def _is_large_table(rows: Any) -> bool:
     )
 
 
-def _rows(source: Any) -> Any:
+def _basis_rows(source: Any) -> Any:
     if hasattr(source, "full"):
         raise ValueError("must list the kets of its basis, not hold them in a QuTiP object")
     if hasattr(source, "toarray"):
@@ -166,7 +168,7 @@ def _rows(source: Any) -> Any:
     return np.asarray(source) if hasattr(source, "shape") else source
 
 
-def _outcomes(source: Any) -> Any:
+def _checked_outcomes(source: Any) -> Any:
     if not isinstance(source, list | tuple) and not getattr(source, "shape", ()):
         raise ValueError("must list a ket or an effect for each outcome")
     if not 2 <= len(source) <= MAX_OUTCOMES:
@@ -179,25 +181,25 @@ def _lists_matrices(source: Any) -> bool:
     if isinstance(source, np.ndarray) and source.dtype != object:
         return source.ndim == 3
     is_list = isinstance(source, list | tuple | np.ndarray)
-    return is_list and matrix(_outcomes(source)[0]).ndim == 2
+    return is_list and matrix(_checked_outcomes(source)[0]).ndim == 2
 
 
 def _effects_of_matrices(source: Any) -> list[Array]:
     """Return the effects of a list that holds either effects, or kets as columns."""
-    parts = [matrix(part) for part in _outcomes(source)]
+    parts = [matrix(part) for part in _checked_outcomes(source)]
     if all(map(is_vector, parts)):
-        return _of_kets([checked_ket(ket) for ket in source])
+        return _effects_of_kets([checked_ket(ket) for ket in source])
     return [hermitian_matrix(part, ROUNDING) for part in parts]
 
 
-def _of_observable(source: Any) -> list[Array]:
+def _effects_of_observable(source: Any) -> list[Array]:
     observable = hermitian_matrix(source)
     # Unless the matrix is diagonal, rounding splits a repeated eigenvalue, and so its outcome.
     is_exact = is_expression(source) or not np.triu(observable, 1).any()
     return eigenspaces(observable, TOLERANCE if is_exact else ROUNDING * len(observable))
 
 
-def _of_kets(kets: Sequence[Array]) -> list[Array]:
+def _effects_of_kets(kets: Sequence[Array]) -> list[Array]:
     """A basis is normalised ket by ket. More kets than levels keep their relative weights."""
     if not all(map(is_vector, kets)) or len({ket.size for ket in kets}) > 1:
         raise ValueError("must have kets of one size")
@@ -207,21 +209,21 @@ def _of_kets(kets: Sequence[Array]) -> list[Array]:
         largest = max(np.abs(ket).max() for ket in kets)
         weights = np.array([np.linalg.norm(ket / largest) ** 2 for ket in kets])
         effects = [w * e for w, e in zip(levels * weights / weights.sum(), effects, strict=True)]
-    if not _miss(effects) <= ROUNDING * len(effects):
+    if not _completeness_error(effects) <= ROUNDING * len(effects):
         raise ValueError("must have kets that are orthogonal and span all levels")
     return effects
 
 
-def _of_table(source: Any) -> list[Array]:
+def _effects_of_table(source: Any) -> list[Array]:
     table = matrix(source)
     if table.ndim != 2 or is_vector(table):
         raise ValueError("must be an observable, a list of kets or a list of effects")
     try:
-        basis = _of_kets(list(table))
+        basis = _effects_of_kets(list(table))
     except ValueError:
         basis = None
     try:
-        observable = _of_observable(source)
+        observable = _effects_of_observable(source)
     except ValueError as error:
         if basis is None:
             raise ValueError(f"{error} as an observable, or have orthogonal kets as rows") from None
@@ -234,7 +236,7 @@ def _of_table(source: Any) -> list[Array]:
     written_as_kets = np.isin(table, [0, 1, -1, 1j, -1j]).all() or np.allclose(
         np.linalg.norm(table, axis=1), 1, rtol=0, atol=0.01
     )
-    if basis is not None and written_as_kets and not _same(basis, observable):
+    if basis is not None and written_as_kets and not _same_measurement(basis, observable):
         raise ValueError(
             "could be an observable or a list of kets, which here are different measurements; "
             "write {observable: …} or {basis: …}, or an expression such as X"
@@ -245,34 +247,36 @@ def _of_table(source: Any) -> list[Array]:
 def _check_rows_are_meant(source: Any, table: Array, by_rows: list[Array]) -> None:
     """A list holds kets, but in a square array, such as that of `eigh`, they may be the columns."""
     is_square_array = hasattr(source, "shape") and len(table) == table.shape[1]
-    if is_square_array and not _same(by_rows, [projector(column) for column in table.T]):
+    if is_square_array and not _same_measurement(
+        by_rows, [projector(column) for column in table.T]
+    ):
         raise ValueError(
             "could have its kets in its rows or in its columns; write {basis: …}, which takes a "
             "ket from each row, as in Result.measurement.basis"
         )
 
 
-def _same(first: Sequence[Array], second: Sequence[Array]) -> bool:
+def _same_measurement(first: Sequence[Array], second: Sequence[Array]) -> bool:
     """Whether two sets of projectors are one measurement, in any order."""
     allowed = ROUNDING * len(first[0])
     return len(first) == len(second) and all(
-        any(np.abs(one - other).max() <= allowed for other in second) for one in first
+        any(np.abs(effect - other).max() <= allowed for other in second) for effect in first
     )
 
 
 def _check_size(outcomes: int, levels: int) -> None:
-    if outcomes * levels**2 > _MOST_ENTRIES:
+    if outcomes * levels**2 > _MAX_ENTRIES:
         raise ValueError(
             f"has {outcomes:,} effects of {levels:,} levels, which is too many; write "
             "{observable: …} or {basis: …}"
         )
 
 
-def _miss(effects: Sequence[Array]) -> float:
+def _completeness_error(effects: Sequence[Array]) -> float:
     return float(np.abs(sum(effects) - np.eye(len(effects[0]))).max())
 
 
-def _complete(effects: Sequence[Array]) -> Array:
+def _checked_povm(effects: Sequence[Array]) -> Array:
     """A POVM as it is or, if rounding has spoilt it a little, tidied."""
     if len(effects) < 2 or len({effect.shape for effect in effects}) > 1:
         raise ValueError("must have at least two outcomes, with effects of one size")
@@ -283,11 +287,11 @@ def _complete(effects: Sequence[Array]) -> Array:
             f"{lowest.min():.3g}"
         )
     # Rounding errors of many effects mostly cancel, and a large allowance would hide a missing one.
-    if not (miss := _miss(effects)) <= ROUNDING * min(len(effects), 16):
+    if not (error := _completeness_error(effects)) <= ROUNDING * min(len(effects), 16):
         raise ValueError(
-            f"must have effects that add up to the identity, but they miss it by {miss:.3g}"
+            f"must have effects that add up to the identity, but they miss it by {error:.3g}"
         )
-    if max(miss, -lowest.min()) <= TOLERANCE:
+    if max(error, -lowest.min()) <= TOLERANCE:
         return np.array(effects)
     # E → S^(−1/2) E S^(−1/2), with S = Σ E, keeps each effect positive and makes their sum 1.
     positive = np.array([positive_part(effect) for effect in effects])
@@ -296,19 +300,19 @@ def _complete(effects: Sequence[Array]) -> Array:
     return root @ positive @ root
 
 
-def _portable(source: Any) -> Any:
+def _storable_povm(source: Any) -> Any:
     """Plain data that can be read in only one way: as it was given if that is so, else effects."""
     form, content = _classify(source)
     if (large := _read_large(form, content)) is not None:
         return large[1]
     effects = _read_effects(form, content)
     if form is _Form.MATRICES:
-        return [portable(part, effect) for part, effect in zip(content, effects, strict=True)]
+        return [storable_form(part, effect) for part, effect in zip(content, effects, strict=True)]
     if form in (_Form.OBSERVABLE, _Form.TABLE):
-        as_given = portable(content, matrix(content))
+        as_given = storable_form(content, matrix(content))
         if reads_as(as_given, effects):
             return as_given
-    return [portable(None, effect) for effect in effects]
+    return [storable_form(None, effect) for effect in effects]
 
 
-Povm = Annotated[Any, AfterValidator(_portable)]
+Povm = Annotated[Any, AfterValidator(_storable_povm)]

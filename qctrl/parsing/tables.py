@@ -18,7 +18,7 @@ from qctrl.core.reading import parsing, plain_characters
 # Twice the most steps that a pulse can have.
 MAX_ROWS = 200_000
 # Numbers at full precision take three times this. More and shorter cells only cost memory.
-_BYTES_FOR_A_CELL = 8
+_BYTES_PER_CELL = 8
 
 _UNSIGNED = r"(?:\d++[.,]?\d*+|[.,]\d++)(?:[eEdD][+-]?\d{1,3})?"
 _REAL = re.compile(rf"[+-]?{_UNSIGNED}")
@@ -56,26 +56,26 @@ def is_complex_number(cell: str) -> bool:
 def split_rows(text: str, limit: int) -> list[Row]:
     """The rows that are not blank, with their cells trimmed. `limit` is that of the file's size."""
     text = _SPACED_SIGN.sub(r"\1", plain_characters(text))
-    most_cells = limit // _BYTES_FOR_A_CELL
-    if any(islice(re.finditer(r"[,;|\t\n]|[^\S\t\n]+", text), most_cells, None)):
-        raise InputError(f"it has too many cells: the limit is {most_cells:,}")
+    max_cells = limit // _BYTES_PER_CELL
+    if any(islice(re.finditer(r"[,;|\t\n]|[^\S\t\n]+", text), max_cells, None)):
+        raise InputError(f"it has too many cells: the limit is {max_cells:,}")
     filled = ((number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip())
     lines = list(islice(filled, MAX_ROWS + 1))
     if len(lines) > MAX_ROWS:
         raise InputError(f"it has too many rows: the limit is {MAX_ROWS:,}")
     data = (line for _, line in reversed(lines) if _STARTS_AS_DATA.match(line))
-    votes = Counter(map(_separator, islice(data, 200)))
+    votes = Counter(map(_guess_separator, islice(data, 200)))
     separator = max(votes, key=votes.__getitem__, default=" ")
     with parsing("it is not a table"):
-        rows = [_row(number, line, separator) for number, line in lines]
+        rows = [_split_row(number, line, separator) for number, line in lines]
     return [row for row in rows if row.cells]
 
 
-def _row(number: int, line: str, separator: str) -> Row:
+def _split_row(number: int, line: str, separator: str) -> Row:
     commented = line.lstrip()[0] in _COMMENT_MARKS and not _SPREADSHEET_ERROR.match(line)
     if commented:
         line = line.lstrip().lstrip(_COMMENT_MARKS)
-        separator = _separator(line)
+        separator = _guess_separator(line)
     cells = (
         line.split()
         if separator == " "
@@ -87,7 +87,7 @@ def _row(number: int, line: str, separator: str) -> Row:
     return Row(number, cells, commented, separator)
 
 
-def _separator(line: str) -> str:
+def _guess_separator(line: str) -> str:
     bare = re.sub(r'"[^"]*"', "q", line).strip(" ")
     for separator in ";|":
         if separator in bare:

@@ -14,25 +14,25 @@ from scipy.sparse import issparse
 
 from qctrl.core.arrays import Sparse
 from qctrl.parsing.coefficients import FUNCTIONS, TIME, Coefficient
-from qctrl.parsing.operator_expressions import MAX_POWER, Algebra
+from qctrl.parsing.operator_expressions import MAX_POWER, OperatorAlgebra
 from qctrl.quantum.matrices import same_matrix
 
 MAX_TERMS = 64
 # Past this, a coefficient would take too long to work out, or too deep a stack.
-_MOST_STEPS = 2000
+_MAX_OPERATIONS = 2000
 # Added to a name such as `lambda`, which Python's parser would not take for one.
-_KEYWORD = "__keyword"
+_KEYWORD_SUFFIX = "__keyword"
 
 
 @dataclass(frozen=True)
-class Sum:
+class OperatorSum:
     """Σ coefficient × operator."""
 
     terms: tuple[tuple[Coefficient, Sparse], ...]
 
     @classmethod
-    def of(cls, value: Sum | Sparse) -> Sum:
-        return value if isinstance(value, Sum) else cls(((Coefficient.of(1), value),))
+    def of(cls, value: OperatorSum | Sparse) -> OperatorSum:
+        return value if isinstance(value, OperatorSum) else cls(((Coefficient.of(1), value),))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -42,51 +42,57 @@ class Sum:
     def names(self) -> frozenset[str]:
         return frozenset().union(*(coefficient.names for coefficient, _ in self.terms))
 
-    def __neg__(self) -> Sum:
+    def __neg__(self) -> OperatorSum:
         return self.times(-1)
 
-    def __add__(self, other: Sum) -> Sum:
+    def __add__(self, other: OperatorSum) -> OperatorSum:
         if self.shape != other.shape:
             raise ValueError(f"mixes operators of {self.shape[0]} and {other.shape[0]} levels")
         terms = list(self.terms)
         for coefficient, operator in other.terms:
-            twins = (at for at, (_, one) in enumerate(terms) if same_matrix(one, operator))
-            if (at := next(twins, None)) is None:
+            matches = (
+                index
+                for index, (_, existing) in enumerate(terms)
+                if same_matrix(existing, operator)
+            )
+            if (index := next(matches, None)) is None:
                 terms.append((coefficient, operator))
             else:
-                terms[at] = terms[at][0] + coefficient, operator
+                terms[index] = terms[index][0] + coefficient, operator
         if len(terms) > MAX_TERMS:
             raise ValueError(f"has more than {MAX_TERMS} operators with coefficients of their own")
-        return Sum(tuple(terms))
+        return OperatorSum(tuple(terms))
 
-    def times(self, factor: Coefficient | complex) -> Sum:
-        return Sum(tuple((coefficient * factor, one) for coefficient, one in self.terms))
+    def times(self, factor: Coefficient | complex) -> OperatorSum:
+        return OperatorSum(
+            tuple((coefficient * factor, operator) for coefficient, operator in self.terms)
+        )
 
 
-def read_timed(text: str, names: Collection[str] | None) -> Any:
-    """As `read_expression`, or else a `Coefficient` or a `Sum`. With no `names`, any name goes."""
-    return _Timed(names).read(text)
+def read_time_expression(text: str, names: Collection[str] | None) -> Any:
+    """As `read_expression`, or else a `Coefficient` or a `OperatorSum`. With no `names`, any name goes."""
+    return _TimeDependentAlgebra(names).read(text)
 
 
 def _is_scalar(value: Any) -> bool:
     return isinstance(value, Coefficient | complex)
 
 
-class _Timed(Algebra):
+class _TimeDependentAlgebra(OperatorAlgebra):
     grammar = f"{Algebra.grammar}, comparisons, the time t and the names of parameters"
     spellings: ClassVar = {
-        **Algebra.spellings,
+        **OperatorAlgebra.spellings,
         rf"\b({'|'.join(keyword.kwlist)})\b": rf"\1{_KEYWORD}",
     }
     hints: ClassVar = {
         rf"\b(if|and|or|not){_KEYWORD}|[&|]|[=!]=|\b(?i:heaviside|where)\b": "write a condition "
         "as a factor with < or >, as in (t > 5)*cos(t) or (4 < t < 5)",
-        **Algebra.hints,
+        **OperatorAlgebra.hints,
     }
 
     def __init__(self, names: Collection[str] | None) -> None:
         super().__init__()
-        self._names, self._steps = names, 0
+        self._names, self._operation_count = names, 0
 
     def value(self, node: ast.expr) -> Any:
         if not isinstance(node, ast.Compare):
@@ -94,19 +100,19 @@ class _Timed(Algebra):
         sides = [self.value(side) for side in (node.left, *node.comparators)]
         if not all(map(_is_scalar, sides)):
             raise ValueError("may compare only numbers; write brackets, as in (t > 5)*X")
-        self._count(2 * len(sides))
+        self._count_operations(2 * len(sides))
         holds = Coefficient.of(1)
-        for sign, (left, right) in zip(node.ops, pairwise(sides), strict=True):
-            if not isinstance(sign, ast.Gt | ast.GtE | ast.Lt | ast.LtE):
+        for comparison, (left, right) in zip(node.ops, pairwise(sides), strict=True):
+            if not isinstance(comparison, ast.Gt | ast.GtE | ast.Lt | ast.LtE):
                 raise NameError(ast.unparse(node)[:30])
             excess = Coefficient.of(left) + -right
-            if isinstance(sign, ast.Lt | ast.LtE):
+            if isinstance(comparison, ast.Lt | ast.LtE):
                 excess = -excess
-            holds = holds * excess.is_positive(or_zero=isinstance(sign, ast.GtE | ast.LtE))
+            holds = holds * excess.is_positive(or_zero=isinstance(comparison, ast.GtE | ast.LtE))
         return holds
 
     def named(self, name: str) -> Any:
-        name = name.removesuffix(_KEYWORD)
+        name = name.removesuffix(_KEYWORD_SUFFIX)
         try:
             return super().named(name)
         except NameError:
@@ -115,28 +121,33 @@ class _Timed(Algebra):
             raise
 
     def apply(self, function: Callable[..., Any], values: list[Any], nodes: list[ast.expr]) -> Any:
-        if not any(isinstance(value, Coefficient | Sum) for value in values):
+        if not any(isinstance(value, Coefficient | OperatorSum) for value in values):
             return super().apply(function, values, nodes)
-        tables: dict[Any, Any] = {**self.functions, **self.operations}
-        sign = next(key for key, one in tables.items() if one is function)
-        if not all(_is_scalar(one) or isinstance(one, Sum) or issparse(one) for one in values):
+        known: dict[Any, Any] = {**self.functions, **self.operations}
+        operation = next(key for key, candidate in known.items() if candidate is function)
+        if not all(
+            _is_scalar(value) or isinstance(value, OperatorSum) or issparse(value)
+            for value in values
+        ):
             raise ValueError("has a ket where an operator must be")
-        values = [one if _is_scalar(one) else Sum.of(one) for one in values]
-        self._count(sum(len(one.terms) if isinstance(one, Sum) else 1 for one in values))
-        if sign == "abs" and len(values) == 1 and _is_scalar(values[0]):
+        values = [value if _is_scalar(value) else OperatorSum.of(value) for value in values]
+        self._count_operations(
+            sum(len(value.terms) if isinstance(value, OperatorSum) else 1 for value in values)
+        )
+        if operation == "abs" and len(values) == 1 and _is_scalar(values[0]):
             return abs(values[0])
-        if sign in FUNCTIONS and len(values) == 1 and _is_scalar(values[0]):
-            return values[0].through(*FUNCTIONS[sign])
-        if sign in (ast.Add, ast.Sub) and _is_scalar(values[0]) == _is_scalar(values[1]):
+        if operation in FUNCTIONS and len(values) == 1 and _is_scalar(values[0]):
+            return values[0].composed_with(*FUNCTIONS[operation])
+        if operation in (ast.Add, ast.Sub) and _is_scalar(values[0]) == _is_scalar(values[1]):
             first = Coefficient.of(values[0]) if _is_scalar(values[0]) else values[0]
-            return first + (values[1] if sign is ast.Add else -values[1])
-        if sign in (ast.Mult, ast.MatMult, "kron"):
+            return first + (values[1] if operation is ast.Add else -values[1])
+        if operation in (ast.Mult, ast.MatMult, "kron"):
             return reduce(lambda a, b: self._product(function, a, b), values)
-        if sign is ast.Div and _is_scalar(values[1]):
+        if operation is ast.Div and _is_scalar(values[1]):
             return self._product(function, values[0], Coefficient.of(values[1]) ** -1)
-        if sign is ast.Pow and all(map(_is_scalar, values)):
+        if operation is ast.Pow and all(map(_is_scalar, values)):
             return Coefficient.of(values[0]) ** values[1]
-        if sign is ast.Pow and values[1] in range(1, MAX_POWER + 1):
+        if operation is ast.Pow and values[1] in range(1, MAX_POWER + 1):
             factors = [values[0]] * int(values[1].real)
             return reduce(lambda a, b: self._product(self.operations[ast.Mult], a, b), factors)
         raise ValueError(
@@ -150,14 +161,14 @@ class _Timed(Algebra):
         if _is_scalar(left) or _is_scalar(right):
             return right.times(left) if _is_scalar(left) else left.times(right)
         # Each coefficient is now worked out once for each term of the other side.
-        self._count(self._steps * (max(len(left.terms), len(right.terms)) - 1))
+        self._count_operations(self._operation_count * (max(len(left.terms), len(right.terms)) - 1))
         parts = (
-            Sum(((a * b, self._paid(multiply, [first, second])),))
+            OperatorSum(((a * b, self._apply_within_budget(multiply, [first, second])),))
             for (a, first), (b, second) in product(left.terms, right.terms)
         )
-        return reduce(Sum.__add__, parts)
+        return reduce(OperatorSum.__add__, parts)
 
-    def _count(self, steps: int) -> None:
-        self._steps += steps
-        if self._steps > _MOST_STEPS:
+    def _count_operations(self, steps: int) -> None:
+        self._operation_count += steps
+        if self._operation_count > _MAX_OPERATIONS:
             raise ValueError("has too many terms that depend on the time or on parameters")

@@ -12,7 +12,7 @@ from typing import Protocol
 from qctrl.core.arrays import Array
 from qctrl.model.dynamics import Dynamics, Unknown
 from qctrl.model.grids import Time, Window
-from qctrl.model.noise.lindblad import Noise
+from qctrl.model.noise.base import Noise
 from qctrl.model.pulses import PulseShape
 from qctrl.model.readout import Readout
 from qctrl.model.systems import System

@@ -67,7 +67,7 @@ class Noise(Settings):
             if changed._is_key_of_rate(name, levels):
                 return changed
         moved = CustomNoise(
-            jumps=tuple(j.replace(rate=rate) if j.name == name else j for j in jumps)
+            jumps=tuple(jump.replace(rate=rate) if jump.name == name else jump for jump in jumps)
         )
         return CombinedNoise(models=(moved, *self.fluctuations())) if self.fluctuations() else moved
 
@@ -156,4 +156,4 @@ class CombinedNoise(Noise):
         return [jump for model in self.models for jump in model.operators(levels)]
 
     def fluctuations(self) -> Sequence[ClassicalNoise]:
-        return [one for model in self.models for one in model.fluctuations()]
+        return [noise for model in self.models for noise in model.fluctuations()]

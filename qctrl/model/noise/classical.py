@@ -16,7 +16,7 @@ from qctrl.model.noise.base import ClassicalNoise
 from qctrl.parsing.curves import read_curve
 
 # A power law is taken as straight between this many frequencies in each decade.
-_IN_A_DECADE = 150
+_POINTS_PER_DECADE = 150
 
 
 @register("static")
@@ -79,7 +79,7 @@ class SpectralLine(ClassicalNoise):
         return np.abs(self.center + self.width * np.linspace(-4, 4, 33))
 
 
-def _table(source: Any) -> Any:
+def _checked_table(source: Any) -> Any:
     table = read_curve(source, "frequency")
     if table[0, 0] < 0:
         raise ValueError(f"starts at the frequency {table[0, 0]:g}; give only those from 0 on")
@@ -103,7 +103,7 @@ class Spectrum(ClassicalNoise):
         one_sided_hz: frequencies are in cycles, as f = ω/2π, and ⟨β²⟩ = ∫ S df over f ≥ 0.
     """
 
-    table: Annotated[Any, AfterValidator(_table)] | None = None
+    table: Annotated[Any, AfterValidator(_checked_table)] | None = None
     amplitude: NonNegative | None = None
     exponent: Real = 1.0
     low: Positive | None = None
@@ -137,7 +137,7 @@ class Spectrum(ClassicalNoise):
             frequencies, values = np.array(self.table).T
         else:
             assert self.low and self.high and self.amplitude is not None
-            count = 2 + int(_IN_A_DECADE * math.log10(self.high / self.low))
+            count = 2 + int(_POINTS_PER_DECADE * math.log10(self.high / self.low))
             frequencies = np.geomspace(self.low, self.high, count)
             values = self.amplitude / frequencies**self.exponent
         return (2 * np.pi * frequencies, values / 2) if self.one_sided_hz else (frequencies, values)

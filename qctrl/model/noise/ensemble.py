@@ -65,7 +65,7 @@ class NoiseRealizations(NamedTuple):
 
     def coarsened(self) -> NoiseRealizations:
         """Return the same realisations, as noise time steps of twice the length would hold them."""
-        return NoiseRealizations(_straight_over_pairs(self.added), _straight_over_pairs(self.gains))
+        return NoiseRealizations(_linear_over_pairs(self.added), _linear_over_pairs(self.gains))
 
 
 ALONE = NoiseRealizations(np.zeros((1, 1, 2, 0)), np.zeros((1, 1, 2, 0)))
@@ -113,14 +113,14 @@ class NoiseGrids:
 
     def _resolves(self, resolution: Resolution, speed: float) -> bool:
         """Return whether the noise time step is short beside every rotation of the sensor."""
-        found = self.covariances(resolution.noise_steps_per_step)
-        if all(is_static(blocks) for blocks, _ in found):
+        source_covariances = self.covariances(resolution.noise_steps_per_step)
+        if all(is_static(blocks) for blocks, _ in source_covariances):
             return True
         noise_step = self.time.dt / resolution.noise_steps_per_step
         count = self.time.steps * resolution.noise_steps_per_step
         weights = np.square(resolution.rates)
-        kept = weights * [blocks[0, 0, 0] + blocks[0, 1, 1] / 3 for blocks, _ in found]
-        missed = weights * [variance for _, variance in found]
+        kept = weights * [blocks[0, 0, 0] + blocks[0, 1, 1] / 3 for blocks, _ in source_covariances]
+        missed = weights * [variance for _, variance in source_covariances]
         # Noise that is far faster than the grid averages out, and only its kept part matters.
         misplaced = np.minimum(kept, missed).sum() * noise_step**2
         if count < _MIN_NOISE_STEPS:
@@ -140,33 +140,39 @@ class Ensemble:
         self.resolution = resolution
         self._sources = grids.sources
         self._widths = grids.widths
-        found = grids.covariances(resolution.noise_steps_per_step)
+        source_covariances = grids.covariances(resolution.noise_steps_per_step)
         self._modes = [
             np.sqrt(blocks[:1, :1, :1]) * [1, 0]
             if is_static(blocks)
             else modes(source.noise, blocks, rate * grids.time.total, resolution.tolerance)
             for source, rate, (blocks, _) in zip(
-                grids.sources, resolution.rates, found, strict=True
+                grids.sources, resolution.rates, source_covariances, strict=True
             )
         ]
         pairs = list(zip(resolution.rates, self._modes, strict=True))
-        strengths = [rate**2 * np.mean(one[..., 0] ** 2, axis=1) for rate, one in pairs]
+        strengths = [rate**2 * np.mean(shapes[..., 0] ** 2, axis=1) for rate, shapes in pairs]
         self._ranks = np.argsort(np.argsort(-np.concatenate(strengths), kind="stable"))
         self.rate = float(np.sqrt(sum(map(np.sum, strengths))))
         """How fast the noise typically turns the state."""
-        self.tilt = float(np.sqrt(sum(rate**2 * np.sum(one[:, 0, 1] ** 2) for rate, one in pairs)))
+        self.tilt = float(
+            np.sqrt(sum(rate**2 * np.sum(shapes[:, 0, 1] ** 2) for rate, shapes in pairs))
+        )
         """The same for its change from the middle of a cell to an end."""
-        self.is_static = all(one.shape[1] == 1 and not one[..., 1].any() for one in self._modes)
+        self.is_static = all(
+            shapes.shape[1] == 1 and not shapes[..., 1].any() for shapes in self._modes
+        )
 
     @property
     def size(self) -> int:
         """The numbers in each member."""
-        return 2 * sum(self._widths) * max(one.shape[1] for one in self._modes) + len(self._ranks)
+        return 2 * sum(self._widths) * max(shapes.shape[1] for shapes in self._modes) + len(
+            self._ranks
+        )
 
     @property
     def cost(self) -> float:
         """About the nanoseconds that it takes to draw one member."""
-        return 0.02 * sum(one.size for one in self._modes) + 5 * self.size
+        return 0.02 * sum(shapes.size for shapes in self._modes) + 5 * self.size
 
     def draw(
         self, count: int, random: np.random.Generator, matched: bool = False
@@ -182,21 +188,25 @@ class Ensemble:
             left, _, right = np.linalg.svd(leading, full_matrices=False)
             leading[:] = np.sqrt(len(weights)) * left @ right
         weights = weights[:, self._ranks]
-        each = np.split(weights, np.cumsum([len(one) for one in self._modes])[:-1], axis=1)
+        source_weights = np.split(
+            weights, np.cumsum([len(shapes) for shapes in self._modes])[:-1], axis=1
+        )
         parts = []
         for on_controls, width in enumerate(self._widths):
-            own = [i for i, one in enumerate(self._sources) if one.on_controls == on_controls]
-            noise_steps = max([1, *(self._modes[i].shape[1] for i in own)])
-            total = np.zeros((len(weights), noise_steps, 2, width * bool(own)))
-            for i in own:
-                drawn = np.tensordot(each[i], self._modes[i], 1)
-                for place in self._sources[i].places:
-                    total[..., place] += drawn
+            indices = [
+                i for i, source in enumerate(self._sources) if source.on_controls == on_controls
+            ]
+            noise_steps = max([1, *(self._modes[i].shape[1] for i in indices)])
+            total = np.zeros((len(weights), noise_steps, 2, width * bool(indices)))
+            for i in indices:
+                drawn = np.tensordot(source_weights[i], self._modes[i], 1)
+                for term in self._sources[i].places:
+                    total[..., term] += drawn
             parts.append(np.concatenate([total, -total]))
         return NoiseRealizations(*parts)
 
 
-def _straight_over_pairs(noise: Array) -> Array:
+def _linear_over_pairs(noise: Array) -> Array:
     """Return `noise` (members, cells, 2, terms), projected onto one line in each pair of cells."""
     paired = noise.shape[1] // 2 * 2
     left = noise[:, 0:paired:2]

@@ -14,10 +14,10 @@ from qctrl.core.errors import InputError
 from qctrl.core.registry import name_of
 from qctrl.model.noise.base import ClassicalNoise
 
-MAX_MODES, _MOST_ENTRIES = 2048, 4e7
+MAX_MODES, _MAX_ENTRIES = 2048, 4e7
 # A cell averages away all that is this many times faster than itself.
 _TOP_FREQUENCY = 100.0
-_MOST_PANELS = 256
+_MAX_PANELS = 256
 
 
 def covariances(noise: ClassicalNoise, noise_step: float, count: int) -> tuple[Array, float]:
@@ -44,42 +44,42 @@ def modes(noise: ClassicalNoise, blocks: Array, reach: float, tolerance: float) 
     A Cholesky factor, pivoted and cut short, takes only as many columns as there are modes.
     """
     count, weights = len(blocks), np.tile([1, 3**-0.5], len(blocks))
-    both_ways = np.concatenate([blocks[:0:-1].swapaxes(1, 2), blocks])
-    left = np.tile(blocks[0].diagonal(), count) * weights**2
-    most = int(min(2 * count, MAX_MODES, _MOST_ENTRIES / count / 2))
-    factor, rank, floor = np.empty((most, 2 * count)), 0, 1e-13 * left.max()
+    by_lag = np.concatenate([blocks[:0:-1].swapaxes(1, 2), blocks])
+    residual = np.tile(blocks[0].diagonal(), count) * weights**2
+    max_rank = int(min(2 * count, MAX_MODES, _MAX_ENTRIES / count / 2))
+    factor, rank, floor = np.empty((max_rank, 2 * count)), 0, 1e-13 * residual.max()
     # Weak noise sets the purity of the state, so it is resolved relative to its own strength.
     finest = tolerance * min(1.0, blocks[0, 0, 0] * reach**2)
-    while left.max() > floor:
-        # What is left has a correlation time of about the pulse over the rank.
-        missed = left.sum() / count * reach**2 / max(rank, 1)
-        if rank and missed <= (finest if rank < most else tolerance):
+    while residual.max() > floor:
+        # The residual has a correlation time of about the pulse over the rank.
+        missed = residual.sum() / count * reach**2 / max(rank, 1)
+        if rank and missed <= (finest if rank < max_rank else tolerance):
             break
-        if rank == most:
+        if rank == max_rank:
             raise InputError(
                 f"noise={name_of(noise)} changes too fast to be sampled: it needs more than "
-                f"{most:,} modes. White noise is a jump: a two-sided S = 2γ on Z/2 is "
+                f"{max_rank:,} modes. White noise is a jump: a two-sided S = 2γ on Z/2 is "
                 "noise=dephasing with theta=0"
             )
-        pivot = int(left.argmax())
-        noise_step, part = divmod(pivot, 2)
-        column = both_ways[count - 1 - noise_step : 2 * count - 1 - noise_step, :, part].ravel()
+        pivot = int(residual.argmax())
+        step, part = divmod(pivot, 2)
+        column = by_lag[count - 1 - step : 2 * count - 1 - step, :, part].ravel()
         column = column * weights * weights[pivot] - factor[:rank, pivot] @ factor[:rank]
-        factor[rank] = column / np.sqrt(left[pivot])
-        left, rank = left - factor[rank] ** 2, rank + 1
-        if left.min() < -1e-3 * blocks[0, 0, 0]:
+        factor[rank] = column / np.sqrt(residual[pivot])
+        residual, rank = residual - factor[rank] ** 2, rank + 1
+        if residual.min() < -1e-3 * blocks[0, 0, 0]:
             raise InputError(
                 f"noise={name_of(noise)} has a correlation that no noise can have: its spectrum "
                 "would be negative somewhere"
             )
-    turn = np.linalg.eigh(factor[:rank] @ factor[:rank].T)[1][:, ::-1]
-    return (turn.T @ factor[:rank] / weights).reshape(rank, count, 2)
+    rotation = np.linalg.eigh(factor[:rank] @ factor[:rank].T)[1][:, ::-1]
+    return (rotation.T @ factor[:rank] / weights).reshape(rank, count, 2)
 
 
 def _from_correlation(noise: ClassicalNoise, noise_step: float, count: int) -> Array:
     """The mean of the correlation over lags n ± y, by the overlap of the two cells' polynomials."""
     nodes, node_weights = np.polynomial.legendre.leggauss(8)
-    earlier, panels = None, 1
+    previous, panels = None, 1
     while True:
         # Panels shrink towards either end, where the lag is 0 and a fast correlation has its peak.
         graded = 0.25 ** np.arange(1, 13) / panels
@@ -95,14 +95,14 @@ def _from_correlation(noise: ClassicalNoise, noise_step: float, count: int) -> A
         (means, tilts), mixed = overlaps[::2] @ (ahead + behind).T, (ahead - behind) @ overlaps[1]
         blocks = np.array([[means, -mixed], [mixed, tilts]]).transpose(2, 0, 1)
         scale = np.abs(blocks).max() + 1e-9 * np.abs(ahead).max()
-        if earlier is not None and not np.abs(blocks - earlier).max() > 1e-7 * scale:
+        if previous is not None and not np.abs(blocks - previous).max() > 1e-7 * scale:
             return blocks
-        if panels == _MOST_PANELS:
+        if panels == _MAX_PANELS:
             raise InputError(
                 f"noise={name_of(noise)} oscillates too fast to be resolved in steps of "
                 f"{noise_step:g}; leave it out, or shorten time.dt"
             )
-        earlier, panels = blocks, 4 * panels
+        previous, panels = blocks, 4 * panels
 
 
 def _from_spectrum(noise: ClassicalNoise, noise_step: float, count: int) -> tuple[Array, float]:
@@ -118,23 +118,23 @@ def _from_spectrum(noise: ClassicalNoise, noise_step: float, count: int) -> tupl
         raise InputError(f"noise={name_of(noise)} must define its correlation or its spectrum")
     if np.min(values) < 0:
         raise InputError(f"noise={name_of(noise)} must not have a negative spectrum")
-    means, tilts = _bessels(frequencies * noise_step / 2)
+    means, tilts = _spherical_bessels(frequencies * noise_step / 2)
     curves = values * np.array([means**2, 3 * means * tilts, 9 * tilts**2]) / np.pi
     used = np.flatnonzero((values[1:] != 0) | (values[:-1] != 0))
     widths, middles = np.diff(frequencies)[used], (frequencies[1:] + frequencies[:-1])[used] / 2
     heights, rises = (curves[:, 1:] + curves[:, :-1])[:, used] / 2, np.diff(curves)[:, used] / 2
     parts = []
     for lags in np.array_split(noise_step * np.arange(count), 1 + count * len(used) // 10**6):
-        flat, sloping = _bessels(np.outer(widths, lags) / 2)
+        flat, sloping = _spherical_bessels(np.outer(widths, lags) / 2)
         phases = widths[:, None] * np.exp(1j * np.outer(middles, lags))
         parts.append(heights @ (flat * phases) + 1j * rises @ (sloping * phases))
-    of_means, mixed, of_tilts = np.hstack(parts)
-    blocks = np.array([[of_means.real, mixed.imag], [-mixed.imag, of_tilts.real]])
+    mean_covariances, mixed, tilt_covariances = np.hstack(parts)
+    blocks = np.array([[mean_covariances.real, mixed.imag], [-mixed.imag, tilt_covariances.real]])
     total = np.diff(frequencies) @ (values[1:] + values[:-1]) / (2 * np.pi)
     return blocks.transpose(2, 0, 1), float(total)
 
 
-def _bessels(x: Array) -> tuple[Array, Array]:
+def _spherical_bessels(x: Array) -> tuple[Array, Array]:
     """The spherical j₀ and j₁ of x ≥ 0."""
     first = np.sinc(x / np.pi)
     return first, np.where(x < 1e-3, x / 3, (first - np.cos(x)) / np.maximum(x, 1e-3))

@@ -19,9 +19,9 @@ Function = Callable[[float], complex]
 # The largest error of the spline through the samples, relative to the function's largest value.
 _MAX_ERROR = 1e-8
 # At a kink that error falls too slowly. The mean error then counts, relative to the mean value.
-_MEAN_ERROR = 1e-7
+_MAX_MEAN_ERROR = 1e-7
 # The spline is checked at this many times, which leave no gap of time.total / 100,000.
-_CHECKS = 2**17
+_VALIDATION_POINTS = 2**17
 
 
 def sample_function(function: Function, time: Time) -> Array:
@@ -29,7 +29,7 @@ def sample_function(function: Function, time: Time) -> Array:
 
     The function may jump where one step meets the next. Raises InputError if no samples will do.
     """
-    times = _check_times(function, time)
+    times = _validation_times(function, time)
     expected = _values(function, times)
     if np.all(expected == expected[0]):
         warnings.warn(
@@ -45,12 +45,12 @@ def sample_function(function: Function, time: Time) -> Array:
         errors = np.abs(join_samples(samples, time.total)(times) - expected)
         if errors.max() <= _MAX_ERROR * np.abs(expected).max():
             return samples
-        if close_on_average is None and errors.mean() <= _MEAN_ERROR * np.abs(expected).mean():
+        if close_on_average is None and errors.mean() <= _MAX_MEAN_ERROR * np.abs(expected).mean():
             close_on_average = samples
         count *= 2
     if close_on_average is not None:
         return close_on_average
-    raise InputError(_refusal(function, time, times, expected, errors))
+    raise InputError(_refusal_message(function, time, times, expected, errors))
 
 
 def join_samples(samples: Array, total: float) -> Any:
@@ -70,11 +70,11 @@ def _values(function: Function, times: Array) -> Array:
     return values.reshape(times.shape)
 
 
-def _check_times(function: Function, time: Time) -> Array:
+def _validation_times(function: Function, time: Time) -> Array:
     """Return sorted times, spaced unevenly so that no periodic function can hide between them."""
-    each = max(8, -(-_CHECKS // time.steps))
-    index = np.arange(each * time.steps)
-    times = (index + 0.4 + 0.25 * (index * 0.618034 % 1)) * time.dt / each
+    per_step = max(8, -(-_VALIDATION_POINTS // time.steps))
+    index = np.arange(per_step * time.steps)
+    times = (index + 0.4 + 0.25 * (index * 0.618034 % 1)) * time.dt / per_step
     if type(function).__name__ != "InterCoefficient":
         return times
     # QuTiP's interpolated array may be finer than that. Its state begins with its `tlist`.
@@ -83,7 +83,9 @@ def _check_times(function: Function, time: Time) -> Array:
     return np.union1d(times, between[(between > 0) & (between < time.total)])
 
 
-def _refusal(function: Function, time: Time, times: Array, values: Array, errors: Array) -> str:
+def _refusal_message(
+    function: Function, time: Time, times: Array, values: Array, errors: Array
+) -> str:
     """Say whether the function jumps where the spline is worst. Bisection tells."""
     worst = int(errors.argmax())
     nearby = np.arange(max(worst - 8, 0), min(worst + 8, len(times) - 1))

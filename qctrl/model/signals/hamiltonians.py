@@ -31,23 +31,25 @@ from qctrl.parsing.operators import (
     plain,
 )
 from qctrl.parsing.packing import is_packed
-from qctrl.parsing.time_expressions import Sum, read_timed
+from qctrl.parsing.time_expressions import OperatorSum, read_time_expression
 
 
-def sum_of(source: Any, names: Collection[str] | None) -> Sum:
+def read_terms(source: Any, names: Collection[str] | None) -> OperatorSum:
     """The terms of a checked Hamiltonian, whose expressions may have these `names`."""
     if isinstance(source, Mapping):
         terms = (
-            Sum.of(operator(term["operator"])).times(_coefficient(term["coefficient"], names))
+            OperatorSum.of(operator(term["operator"])).times(
+                _coefficient(term["coefficient"], names)
+            )
             for term in source["terms"]
         )
-        return reduce(Sum.__add__, terms)
+        return reduce(OperatorSum.__add__, terms)
     if is_expression(source) and not is_packed(source):
-        if isinstance(value := read_timed(source, names), Sum):
+        if isinstance(value := read_time_expression(source, names), OperatorSum):
             return value
         if isinstance(value, Coefficient):
             raise ValueError("is a number, but must be an operator; multiply it by one")
-    return Sum.of(operator(source))
+    return OperatorSum.of(operator(source))
 
 
 def expressions_in(source: Any) -> list[str]:
@@ -60,18 +62,18 @@ def expressions_in(source: Any) -> list[str]:
     return [part for part in parts if is_expression(part) and not is_packed(part)]
 
 
-def is_live(source: Any) -> bool:
-    """Whether it holds Python functions, which `sampled` must replace before it can be stored."""
+def has_python_functions(source: Any) -> bool:
+    """Whether it holds Python functions, which `with_functions_sampled` must replace before it can be stored."""
     return isinstance(source, Mapping) and any(callable(t["coefficient"]) for t in source["terms"])
 
 
-def sampled(source: Any, time: Time) -> Any:
-    if not is_live(source):
+def with_functions_sampled(source: Any, time: Time) -> Any:
+    if not has_python_functions(source):
         return source
     return {
         "terms": [
-            term | {"coefficient": _samples(one, time)}
-            if callable(one := term["coefficient"])
+            term | {"coefficient": _samples(coefficient, time)}
+            if callable(coefficient := term["coefficient"])
             else term
             for term in source["terms"]
         ]
@@ -86,24 +88,26 @@ def _coefficient(source: Any, names: Collection[str] | None) -> Coefficient:
     if callable(source):
         return Coefficient(frozenset([TIME]), lambda _: (np.nan, {}))
     if isinstance(source, str):
-        if not isinstance(value := read_timed(source, names), Coefficient | complex):
+        if not isinstance(value := read_time_expression(source, names), Coefficient | complex):
             raise ValueError("has an operator as a coefficient, which must be a number")
         return Coefficient.of(value)
-    return _in_steps(**source) if isinstance(source, Mapping) else _waveform(np.array(source))
+    return (
+        _stepwise_spline(**source) if isinstance(source, Mapping) else _waveform(np.array(source))
+    )
 
 
 def _waveform(table: Array) -> Coefficient:
     from scipy.interpolate import CubicSpline
 
-    return _of_time(CubicSpline(*table.T))
+    return _spline_coefficient(CubicSpline(*table.T))
 
 
-def _in_steps(total: float, steps: Any) -> Coefficient:
+def _stepwise_spline(total: float, steps: Any) -> Coefficient:
     samples = np.array([[complex(value) for value in step] for step in steps])
-    return _of_time(join_samples(samples, total))
+    return _spline_coefficient(join_samples(samples, total))
 
 
-def _of_time(spline: Any) -> Coefficient:
+def _spline_coefficient(spline: Any) -> Coefficient:
     first, last = spline.x[[0, -1]]
 
     def at(scope: Mapping[str, Any]) -> Any:
@@ -144,7 +148,7 @@ def _qutip_terms(source: Any) -> list[dict[str, Any]]:
     return terms
 
 
-def _term(term: Any) -> dict[str, Any]:
+def _checked_term(term: Any) -> dict[str, Any]:
     if not isinstance(term, Mapping) or not {"operator"} <= set(term) <= {
         "operator",
         "coefficient",
@@ -156,7 +160,7 @@ def _term(term: Any) -> dict[str, Any]:
     elif is_file(given) or isinstance(given, list | tuple | np.ndarray):
         given = read_curve(given, "time").tolist()
     elif callable(given) and not hasattr(given, "replace_arguments"):
-        given = _of_t_alone(given)
+        given = _as_function_of_time(given)
     try:
         _coefficient(given, None)
     except (TypeError, IndexError):
@@ -176,7 +180,7 @@ def _number_as_text(number: Any) -> str:
     return repr(number if type(number) in (int, complex) else value if value.imag else value.real)
 
 
-def _of_t_alone(function: Callable[..., complex]) -> Callable[[float], complex]:
+def _as_function_of_time(function: Callable[..., complex]) -> Callable[[float], complex]:
     """QuTiP also takes f(t, args)."""
     for candidate in (function, lambda t: function(t, {})):
         with contextlib.suppress(TypeError, KeyError):
@@ -185,7 +189,7 @@ def _of_t_alone(function: Callable[..., complex]) -> Callable[[float], complex]:
     raise ValueError("has a function that needs more than t; give it in a QobjEvo with its args")
 
 
-def _checked(source: Any) -> Any:
+def _checked_hamiltonian(source: Any) -> Any:
     if hasattr(source, "to_list") or _is_qutip_list(source):
         source = {"terms": _qutip_terms(source)}
     elif isinstance(source, list | tuple) and source and isinstance(source[0], Mapping):
@@ -194,14 +198,14 @@ def _checked(source: Any) -> Any:
         terms = source["terms"] if set(source) == {"terms"} else [source]
         if not isinstance(terms, list | tuple) or not terms:
             raise ValueError("must list at least one term")
-        return {"terms": [_term(term) for term in terms]}
+        return {"terms": [_checked_term(term) for term in terms]}
     if is_expression(source) and not is_packed(source):
         # Whether its names are known is for the system to say, which has the parameters.
         with contextlib.suppress(ValueError):
-            if isinstance(read_timed(source, None), Coefficient | Sum):
+            if isinstance(read_time_expression(source, None), Coefficient | OperatorSum):
                 return source
-        read_timed(source, None if TIME in source else ())
+        read_time_expression(source, None if TIME in source else ())
     return checked_hermitian(source)
 
 
-Hamiltonian = Annotated[Any, AfterValidator(_checked)]
+Hamiltonian = Annotated[Any, AfterValidator(_checked_hamiltonian)]

@@ -65,15 +65,15 @@ def resolving_frequency(
         knots: the times at which the polynomials of a table meet.
         max_scales: (curves,). An error is relative to ∫|curve| dt, or to this if it is less.
     """
-    centres = np.concatenate([[0, time.total], critical])
-    graded = centres[:, None] + time.dt * np.concatenate([-_DISTANCES, [0], _DISTANCES])
+    centers = np.concatenate([[0, time.total], critical])
+    graded = centers[:, None] + time.dt * np.concatenate([-_DISTANCES, [0], _DISTANCES])
     landmarks = np.concatenate([graded.ravel(), knots])
     landmarks = landmarks[(landmarks > 0) & (landmarks < time.total)]
     trials = 1
     while True:
         for seed in range(trials):
-            edges = _cell_edges(time, frequency, seed)
-            errors = _cell_errors(curves, edges, landmarks, max_scales)
+            edges = _interval_edges(time, frequency, seed)
+            errors = _interval_errors(curves, edges, landmarks, max_scales)
             if np.linalg.norm(errors) > _TOLERANCE:
                 break
         else:
@@ -99,7 +99,7 @@ def jump_message(when: float, time: Time) -> str:
     )
 
 
-def _cell_edges(time: Time, frequency: float, seed: int) -> Array:
+def _interval_edges(time: Time, frequency: float, seed: int) -> Array:
     """Cut the steps into cells of about 1/frequency, unevenly, so that no error cancels."""
     count = max(2, int(np.ceil(frequency * time.dt)))
     jitter = np.random.default_rng(seed).uniform(-0.2, 0.2, (time.steps, count))
@@ -108,15 +108,15 @@ def _cell_edges(time: Time, frequency: float, seed: int) -> Array:
     return np.append(starts, time.total)
 
 
-def _cell_errors(curves: Curves, edges: Array, landmarks: Array, max_scales: Array) -> Array:
+def _interval_errors(curves: Curves, edges: Array, landmarks: Array, max_scales: Array) -> Array:
     """Return each cell's largest relative error, against a mesh that has the `landmarks` too."""
     mesh = np.union1d(edges, landmarks)
     # In a shorter interval, a sample could round onto a removable singularity at its end.
     mesh = mesh[np.diff(mesh, prepend=-np.inf) > 1e-14 * edges[-1]]
     exact = _integrals(curves, mesh, 8)
     sampled = _integrals(curves, edges, 4)
-    cells = np.searchsorted(edges, (mesh[:-1] + mesh[1:]) / 2) - 1
-    np.subtract.at(sampled, cells, exact)
+    intervals = np.searchsorted(edges, (mesh[:-1] + mesh[1:]) / 2) - 1
+    np.subtract.at(sampled, intervals, exact)
     scales = np.abs(exact).sum(axis=0) + 1e-300
     # A curve that is odd within each cell has no area there, so its size comes from its square.
     scales[0] = np.minimum(np.maximum(scales[0], np.sqrt(scales[1] * edges[1]) / 10), max_scales)

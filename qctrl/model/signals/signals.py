@@ -13,12 +13,12 @@ from qctrl.model.grids import Time
 from qctrl.model.signals.resolution import critical_times, resolving_frequency
 from qctrl.parsing.coefficients import TIME, Coefficient, Dual
 from qctrl.parsing.operators import TOLERANCE
-from qctrl.parsing.time_expressions import Sum
+from qctrl.parsing.time_expressions import OperatorSum
 from qctrl.quantum.matrices import FEW_LEVELS, as_sparse, same_matrix
 from qctrl.quantum.terms import Term
 
 # How many times it is looked at, to learn its size and its speed.
-_LOOKS, _LOOKS_IN_A_STEP = 4096, 4
+_SAMPLES, _MIN_SAMPLES_PER_STEP = 4096, 4
 # Finite differences start at this fraction of a step, and shrink until they resolve it.
 _FIRST_SPACING, _LAST_SPACING = 1e-3, 1e-7
 # No problem may have a signal that goes through more radians than this, so none is searched.
@@ -35,7 +35,7 @@ class Signals:
         self.terms: list[Term] = []
         self._parts: list[tuple[int, Coefficient]] = []
 
-    def place_of(self, hamiltonian: Sparse) -> int:
+    def add_term(self, hamiltonian: Sparse) -> int:
         """Its index in `terms`, to which it is added if it is new."""
         for index, term in enumerate(self.terms):
             if same_matrix(term.hamiltonian, hamiltonian):
@@ -43,23 +43,25 @@ class Signals:
         self.terms.append(Term(hamiltonian))
         return len(self.terms) - 1
 
-    def take(self, key: str, whole: Sum) -> Sparse:
+    def add_varying_terms(self, key: str, hamiltonian: OperatorSum) -> Sparse:
         """Add the terms of `whole` that vary, and return the sum of the others."""
-        steady = Sparse(whole.shape, dtype=complex)
-        if not whole.names:
-            return sum((self._value(c, 0.0) * one for c, one in whole.terms), steady)
-        self._check(key, whole)
-        for coefficient, operator in whole.terms:
+        constant = Sparse(hamiltonian.shape, dtype=complex)
+        if not hamiltonian.names:
+            return sum(
+                (self._value_at(c, 0.0) * matrix for c, matrix in hamiltonian.terms), constant
+            )
+        self._check(key, hamiltonian)
+        for coefficient, operator in hamiltonian.terms:
             if not coefficient.names & {TIME, *self._unknowns}:
-                part = self._value(coefficient, 0.0) * operator
-                steady = steady + (part + part.conj().T) / 2
+                part = self._value_at(coefficient, 0.0) * operator
+                constant = constant + (part + part.conj().T) / 2
                 continue
             # The Hermitian part of c O is Re c × that of O, plus Re(−ic) × that of iO.
             for phase in (1, 1j):
                 part = as_sparse(phase * operator + (phase * operator).conj().T) / 2
                 if part.nnz:
-                    self._parts.append((self.place_of(part), coefficient * (1 / phase)))
-        return steady
+                    self._parts.append((self.add_term(part), coefficient * (1 / phase)))
+        return constant
 
     @cached_property
     def names(self) -> frozenset[str]:
@@ -68,7 +70,9 @@ class Signals:
     @property
     def sloped(self) -> list[int]:
         """The terms whose coefficients depend on an unknown."""
-        return sorted({m for m, one in self._parts if one.names & set(self._unknowns)})
+        return sorted(
+            {m for m, coefficient in self._parts if coefficient.names & set(self._unknowns)}
+        )
 
     def at(self, times: Array, offsets: Array | None = None) -> tuple[Array, Array]:
         """The c_m (rows, times, terms) and their slopes (rows, unknowns, times, terms).
@@ -79,7 +83,16 @@ class Signals:
         with np.errstate(all="ignore"):
             duals = [(m, *coefficient.at(scope)) for m, coefficient in self._parts]
         rows = max([1, *(len(np.atleast_2d(value)) for _, value, _ in duals)])
-        slope_rows = max([1, *(len(np.atleast_2d(d)) for *_, by in duals for d in by.values())])
+        slope_rows = max(
+            [
+                1,
+                *(
+                    len(np.atleast_2d(d))
+                    for *_, derivatives_by_name in duals
+                    for d in derivatives_by_name.values()
+                ),
+            ]
+        )
         values = np.zeros((rows, len(times), len(self.terms)))
         slopes = np.zeros((slope_rows, len(self._unknowns), *values.shape[1:]))
         for m, value, derivatives in duals:
@@ -93,20 +106,22 @@ class Signals:
             )
         return values, slopes
 
-    def spreads(self, coefficients: Array, steady: Term) -> Array:
+    def spreads(self, coefficients: Array, constant: Term) -> Array:
         """Those of `steady` + Σ c_m terms[m] for each row c; for many levels, bounds on them."""
         used = np.flatnonzero(coefficients.any(axis=0))
-        if steady.levels > FEW_LEVELS or len(used) + bool(steady.spread) <= 1:
-            return steady.spread + np.abs(coefficients) @ [term.spread for term in self.terms]
+        if constant.levels > FEW_LEVELS or len(used) + bool(constant.spread) <= 1:
+            return constant.spread + np.abs(coefficients) @ [term.spread for term in self.terms]
         matrices = np.array([self.terms[m].hamiltonian.toarray() for m in used])
-        whole = steady.hamiltonian.toarray() + np.tensordot(coefficients[:, used], matrices, 1)
-        return np.ptp(np.linalg.eigvalsh(whole), axis=1)
+        hamiltonians = constant.hamiltonian.toarray() + np.tensordot(
+            coefficients[:, used], matrices, 1
+        )
+        return np.ptp(np.linalg.eigvalsh(hamiltonians), axis=1)
 
     @cached_property
-    def looks(self) -> tuple[Array, Array]:
+    def samples(self) -> tuple[Array, Array]:
         """The c_m (times, terms) and their slopes (unknowns, times, terms), all over the pulse."""
         resolving = int(min(2 * self.frequency * self._time.total, 2 * _MAX_CYCLE_ANGLE))
-        values, slopes = self.at(self._scattered_times(max(_LOOKS, resolving)))
+        values, slopes = self.at(self._scattered_times(max(_SAMPLES, resolving)))
         return values[0], slopes[0]
 
     @cached_property
@@ -117,7 +132,9 @@ class Signals:
         frequency = self._sampled_frequency()
         if frequency * self._time.total > _MAX_CYCLE_ANGLE:
             return frequency
-        knots = np.concatenate([[], *(knots for _, one in self._parts for knots in one.knots)])
+        knots = np.concatenate(
+            [[], *(knots for _, coefficient in self._parts for knots in coefficient.knots)]
+        )
         max_scales = np.full((1 + len(self._unknowns), len(self.terms)), np.inf)
         max_scales[0] = [_MAX_ANGLE_SCALE / (term.spread or 1e-300) for term in self.terms]
         return resolving_frequency(
@@ -135,7 +152,7 @@ class Signals:
         ends = self._time.total * np.array([0, 1e-12, 1 - 1e-12, 1])
         grid = np.union1d(self._times, ends)
         found = np.zeros(0)
-        for argument in dict.fromkeys(one for _, part in self._parts for one in part.arguments):
+        for argument in dict.fromkeys(inner for _, part in self._parts for inner in part.arguments):
             with np.errstate(all="ignore"):
                 more = critical_times(partial(self._values_of, argument), grid)
             found = np.union1d(found, more)
@@ -153,21 +170,21 @@ class Signals:
             curves = np.array([np.concatenate([values, slopes[0]]) for values, slopes in stencil])
             sizes = np.abs(curves).max(axis=(0, 2)) + 1e-300
             changes = (np.abs(np.diff(curves, k, axis=0)).max(axis=(0, 2)) for k in (1, 2, 3))
-            turn = max((change / sizes).max() ** (1 / k) for k, change in enumerate(changes, 1))
-            if turn < 0.3 or spacing <= _LAST_SPACING:
-                return float(turn / step)
+            angle = max((change / sizes).max() ** (1 / k) for k, change in enumerate(changes, 1))
+            if angle < 0.3 or spacing <= _LAST_SPACING:
+                return float(angle / step)
             spacing /= 100
 
     @cached_property
     def _times(self) -> Array:
-        return self._scattered_times(_LOOKS)
+        return self._scattered_times(_SAMPLES)
 
     def _scattered_times(self, count: int) -> Array:
         """Scattered, so that nothing periodic hides, and clear of the edges, where c may jump."""
-        each = max(_LOOKS_IN_A_STEP, count // self._time.steps)
+        per_step = max(_MIN_SAMPLES_PER_STEP, count // self._time.steps)
         within = (
-            np.arange(each) + np.random.default_rng(0).random((self._time.steps, each))
-        ) / each
+            np.arange(per_step) + np.random.default_rng(0).random((self._time.steps, per_step))
+        ) / per_step
         margin = 4 * _FIRST_SPACING
         return (self._time.edges[:-1, None] + self._time.dt * (1 - margin) * within).ravel()
 
@@ -175,16 +192,18 @@ class Signals:
         scope: dict[str, Dual] = {name: (value, {}) for name, value in self._values.items()}
         for index, name in enumerate(self._unknowns):
             if name in scope:
-                moved = 0.0 if offsets is None else offsets[:, index, None]
-                scope[name] = self._values[name] + moved, {name: 1.0}
+                offset = 0.0 if offsets is None else offsets[:, index, None]
+                scope[name] = self._values[name] + offset, {name: 1.0}
         return scope | {TIME: (times, {})}
 
-    def _value(self, coefficient: Coefficient, time: float) -> complex:
+    def _value_at(self, coefficient: Coefficient, time: float) -> complex:
         return complex(coefficient.at(self._scope(np.array(time)))[0])
 
-    def _check(self, key: str, whole: Sum) -> None:
+    def _check(self, key: str, hamiltonian: OperatorSum) -> None:
         """It must be finite and Hermitian at all times, and stay so as the unknowns move."""
-        compared = frozenset().union(*(coefficient.compared for coefficient, _ in whole.terms))
+        compared = frozenset().union(
+            *(coefficient.compared for coefficient, _ in hamiltonian.terms)
+        )
         for unknown in sorted(compared.intersection(self._unknowns)):
             raise InputError(
                 f"{key} has the unknown {unknown} in a comparison, which has no derivative; use a "
@@ -193,16 +212,18 @@ class Signals:
         times = np.concatenate([self._time.edges[[0, -1]], self._times[:: len(self._times) // 30]])
         try:
             with np.errstate(all="ignore"):
-                duals = [coefficient.at(self._scope(times)) for coefficient, _ in whole.terms]
+                duals = [coefficient.at(self._scope(times)) for coefficient, _ in hamiltonian.terms]
         except ValueError as error:
             raise InputError(f"{key} {error}") from None
         for name in (None, *self._unknowns):
-            parts = [value if name is None else by.get(name, 0) for value, by in duals]
+            parts = [
+                value if name is None else derivatives.get(name, 0) for value, derivatives in duals
+            ]
             table = np.array([np.broadcast_to(part, times.shape) for part in parts]).T[2:]
             if not np.isfinite(table).all():
                 raise InputError(f"{key} must be finite, and so must its derivatives")
             for row, time in zip(table, times[2:], strict=True):
-                terms = [c * one for c, (_, one) in zip(row, whole.terms, strict=True)]
+                terms = [c * matrix for c, (_, matrix) in zip(row, hamiltonian.terms, strict=True)]
                 total = sum(terms[1:], terms[0])
                 if abs(total - total.conj().T).max() > TOLERANCE * max(abs(t).max() for t in terms):
                     raise InputError(f"{key} must be Hermitian, but is not at t = {time:.4g}")
