@@ -1,4 +1,8 @@
-"""The quantum Fisher information of states, and its cotangents; see `states.py` for both."""
+"""The quantum Fisher information (QFI) of states, and its gradient by the states.
+
+States are arrays (..., 1 + parameters, size) of kets or of Bloch coordinates. That layout and the
+cotangents, which are gradients by a state, are defined in `quantum/states.py`.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,10 @@ from qctrl.quantum.states import EIGENVALUE_FLOOR, are_kets, matrices_of
 
 
 def logarithmic_derivatives(states: Array) -> Array:
-    """The SLDs, which solve ∂_aρ = (ρ L_a + L_a ρ)/2 and vanish outside the support of ρ."""
+    """Return the symmetric logarithmic derivatives (SLDs) L_a, as (..., parameters, d, d).
+
+    They solve ∂_aρ = (ρ L_a + L_a ρ)/2, and vanish outside the support of ρ.
+    """
     operators = matrices_of(states)
     weights, vectors = np.linalg.eigh(operators[..., :1, :, :])
     inverse = vectors.conj().swapaxes(-1, -2)
@@ -22,34 +29,42 @@ def logarithmic_derivatives(states: Array) -> Array:
 
 
 def tangents(kets: Array) -> Array:
-    """Each ∂_aψ without its part along ψ, which is a mere phase. L_a ψ is twice this."""
+    """Return each ∂_aψ without its part along ψ, as (..., parameters, d).
+
+    The part along ψ only changes the phase. L_a ψ is twice the tangent.
+    """
     return kets[..., 1:, :] - _overlaps(kets) * kets[..., :1, :]
 
 
 def qfim(states: Array) -> Array:
-    """F_ab = Tr ∂_aρ L_b."""
+    """Return the QFI matrix F_ab = Tr ∂_aρ L_b, as (..., parameters, parameters)."""
     if states.shape[-2:] == (2, 3) and not are_kets(states):
         return qfi(states)[..., None, None]
     return matrix_and_pull_back(states)[0]
 
 
 def matrix_and_pull_back(states: Array) -> tuple[Array, Callable[[Array], Array]]:
-    """F, and the function that gives the cotangent of Σ C_ab F_ab for symmetric weights C."""
+    """Return the QFI matrix F, and a function that backpropagates through it.
+
+    The function takes symmetric weights C, and returns the gradient of Σ C_ab F_ab by the states.
+    """
     return _qfim_of_kets(states) if are_kets(states) else _qfim_of_coordinates(states)
 
 
 def qfi(states: Array) -> Array:
-    """The quantum Fisher information of one parameter."""
+    """Return the QFI (...) of states (..., 2, size), which depend on one parameter."""
     if states.shape[-1] == 3 and not are_kets(states):
         return qfi_and_cotangent(states)[0]
     return matrix_and_pull_back(states)[0][..., 0, 0]
 
 
 def qfi_and_cotangent(states: Array) -> tuple[Array, Array]:
+    """Return the QFI (...) of states (..., 2, size), and its gradient by the states."""
     if states.shape[-1] == 3 and not are_kets(states):
         from qctrl.metrology.qubit_fisher import fill_qfi  # numba is slow to load.
 
-        values, cotangent = np.empty(states.shape[:-2]), np.empty(states.shape)
+        values = np.empty(states.shape[:-2])
+        cotangent = np.empty(states.shape)
         fill_qfi(states.ravel(), values.ravel(), cotangent.ravel())
         return values, cotangent
     matrix, pull_back = matrix_and_pull_back(states)
@@ -57,18 +72,24 @@ def qfi_and_cotangent(states: Array) -> tuple[Array, Array]:
 
 
 def qfi_figure(states: Array) -> tuple[Array, Array]:
-    """F and its cotangent, for a batch of states at one point each."""
+    """Return the QFI (n,) of states (n, 1, 2, size), and its gradient by the states.
+
+    This is the form in which the engine takes a figure of merit.
+    """
     values, cotangent = qfi_and_cotangent(states)
     return values[:, 0], cotangent
 
 
 def _overlaps(kets: Array) -> Array:
-    """⟨ψ|∂_aψ⟩, as a column."""
+    """Return ⟨ψ|∂_aψ⟩, as (..., parameters, 1)."""
     return kets[..., 1:, :] @ kets[..., 0, :, None].conj()
 
 
 def _qfim_of_kets(kets: Array) -> tuple[Array, Callable[[Array], Array]]:
-    """F_ab = 4 Re (⟨∂_aψ|∂_bψ⟩ − ⟨∂_aψ|ψ⟩⟨ψ|∂_bψ⟩)."""
+    """Return `matrix_and_pull_back` for kets.
+
+    F_ab = 4 Re (⟨∂_aψ|∂_bψ⟩ − ⟨∂_aψ|ψ⟩⟨ψ|∂_bψ⟩).
+    """
     orthogonal = tangents(kets)
 
     def pull_back(weights: Array) -> Array:
@@ -79,9 +100,10 @@ def _qfim_of_kets(kets: Array) -> tuple[Array, Callable[[Array], Array]]:
 
 
 def _qfim_of_coordinates(states: Array) -> tuple[Array, Callable[[Array], Array]]:
-    """F = max_L (2 Tr ∂ρ L − Tr ρ L²), so L is held fixed when differentiating.
+    """Return `matrix_and_pull_back` for Bloch coordinates.
 
-    No eigenvector is differentiated, and equal or zero eigenvalues need no care.
+    F = max_L (2 Tr ∂ρ L − Tr ρ L²), so L is held fixed when differentiating. No eigenvector is
+    differentiated, and equal or zero eigenvalues need no care.
     """
     slds = logarithmic_derivatives(states)
 

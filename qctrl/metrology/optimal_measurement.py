@@ -12,14 +12,14 @@ from qctrl.quantum.states import are_kets, levels_of
 
 
 def optimal_measurement(state: Array) -> Measurement:
-    """The eigenbasis of the SLD, whose classical Fisher information is the QFI.
+    """Return the measurement whose classical Fisher information is the QFI of `state` (2, size).
 
-    For a ket, all but two eigenvalues are zero and never seen. Of very many levels, they become
-    one last outcome.
+    It is the eigenbasis of the SLD. For a ket, all but two eigenvalues are zero, and their outcomes
+    never occur. If there are very many levels, those outcomes are merged into a last one.
     """
     if not are_kets(state) or levels_of(state) <= MAX_LEVELS_WITH_JUMPS:
         return eigenbasis(fisher.logarithmic_derivatives(state)[0])
-    # The second column is the direction of the tangent or, if there is none, any across ψ.
+    # The second column is along the tangent. If that is zero, it is any ket orthogonal to ψ.
     plane, signs = np.linalg.qr(np.column_stack([state[0], fisher.tangents(state)[0]]))
     plane = plane * np.where(signs.diagonal().real < 0, -1, 1)
     kets = np.array([[1, 1], [1, -1]]) @ plane.T / np.sqrt(2)

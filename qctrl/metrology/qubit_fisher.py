@@ -11,7 +11,10 @@ from qctrl.quantum.states import EIGENVALUE_FLOOR
 
 @njit(error_model="numpy", forceinline=True)
 def qfi_and_slopes(r: Any, s: Any) -> tuple[float, Any, Any]:
-    """F = |s|² + (r·s)²/(1 − |r|²) for the 3-tuples r and s = ∂r, then ∂F/∂r and ∂F/∂s."""
+    """Return the QFI F, ∂F/∂r and ∂F/∂s, for a Bloch vector r and its derivative s = ∂r.
+
+    F = |s|² + (r·s)²/(1 − |r|²). All vectors are 3-tuples.
+    """
     mixedness = 1 - (r[0] * r[0] + r[1] * r[1] + r[2] * r[2])
     rs = r[0] * s[0] + r[1] * s[1] + r[2] * s[2]
     # On the surface of the Bloch ball r·s vanishes too, and so does the second term.
@@ -23,7 +26,10 @@ def qfi_and_slopes(r: Any, s: Any) -> tuple[float, Any, Any]:
 
 @cached_njit(error_model="numpy", nogil=True)
 def fill_qfi(states: Array, values: Array, cotangents: Array) -> None:
-    """For each r and s of the flattened `states`."""
+    """Write the QFI of each state into `values` (n,), and its gradient into `cotangents` (6n,).
+
+    `states` (6n,) holds r and then s for each state.
+    """
     for row in range(len(values)):
         start = 6 * row
         r, s = (

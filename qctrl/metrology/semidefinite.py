@@ -10,35 +10,41 @@ from scipy import sparse
 
 from qctrl.core.arrays import Array
 
-# The two sides of a solution must agree to this share.
+# The primal and the dual objective must agree to this relative error.
 _MAX_DUALITY_GAP = 1e-5
 
 
 @cache
 def hermitian_basis(size: int) -> Array:
-    """size² matrices that span the Hermitian ones."""
+    """Return a basis (size², size, size) of the Hermitian matrices."""
     units = np.eye(size * size).reshape(-1, size, size)
     units = np.triu(units) + 1j * np.tril(units, -1)
     return units + units.conj().swapaxes(1, 2)
 
 
 def svec(matrices: Array) -> Array:
-    """Hermitian (…, n, n) as the solver takes them: the triangle of [[Re, −Im], [Im, Re]]."""
+    """Return Hermitian matrices (..., n, n) as the vectors that the solver takes.
+
+    A vector is the lower triangle of [[Re, −Im], [Im, Re]], with √2 on the off-diagonal entries.
+    """
     real = np.block([[matrices.real, -matrices.imag], [matrices.imag, matrices.real]])
     rows, columns = np.tril_indices(real.shape[-1])
     return real[..., rows, columns] * np.where(rows == columns, 1, np.sqrt(2))
 
 
 def solve_sdp(costs: Array, conditions: Any, values: Array) -> float | None:
-    """The least Σ_b Tr C_b Y_b over Y_b ⪰ 0, for which each Σ_b Tr A_b Y_b has its one of `values`.
+    """Return the minimum of a semidefinite program, or None if the solver fails.
 
-    `costs` (blocks, n, n) are the C_b. A row of `conditions` has the `svec` A_b, one after
-    another. The dual is solved: the most of values · y with C − Σ y A ⪰ 0. None if that fails.
+    The program minimises Σ_b Tr C_b Y_b over Y_b ⪰ 0, subject to Σ_b Tr A_kb Y_b = values[k].
+    `costs` (blocks, n, n) are the C_b. Row k of `conditions` has the `svec` of each A_kb in turn.
+
+    The solver is given the dual, which maximises values · y subject to C − Σ_k y_k A_k ⪰ 0.
     """
     import clarabel
 
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.max_threads = False, 1
+    settings.verbose = False
+    settings.max_threads = 1
     solution = clarabel.DefaultSolver(
         sparse.csc_matrix((len(values), len(values))),
         -values,
@@ -48,7 +54,6 @@ def solve_sdp(costs: Array, conditions: Any, values: Array) -> float | None:
         settings,
     ).solve()
     gap = abs(solution.obj_val - solution.obj_val_dual)
-    is_solved = str(solution.status).endswith("Solved") and gap <= _MAX_DUALITY_GAP * abs(
-        solution.obj_val
-    )
+    is_accurate = gap <= _MAX_DUALITY_GAP * abs(solution.obj_val)
+    is_solved = str(solution.status).endswith("Solved") and is_accurate
     return -float(solution.obj_val) if is_solved else None

@@ -1,4 +1,4 @@
-"""A system and its noise as sparse operators: all that the engine needs to know of them."""
+"""A system and its noise as the sparse operators of a master equation, for the engine."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ MAX_UNKNOWNS = 16
 
 @dataclass(frozen=True)
 class Unknown:
-    """A parameter to estimate: the coefficient of `term`."""
+    """A parameter to estimate, which is the coefficient of `term` in the master equation."""
 
     name: str
     value: float
@@ -36,40 +36,51 @@ class Unknown:
 
     @property
     def is_rate(self) -> bool:
+        """Whether it is the rate of some jumps, and not a coefficient in the Hamiltonian."""
         return bool(self.term.jumps)
 
     @property
     def hamiltonian(self) -> Array | None:
+        """Its generator as a dense matrix (d, d), or None for a rate."""
         return None if self.is_rate else self.term.hamiltonian.toarray()
 
 
 class Dynamics:
-    """ρ̇ = (L_0 + Σ δ_a ∂_aL + Σ u_k L_k + Σ c_m(t) L_m) ρ, for offsets δ_a from the values θ_a.
+    """The master equation ρ̇ = (L_0 + Σ δ_a ∂_aL + Σ u_k L_k + Σ c_m(t) L_m) ρ.
 
-    The last sum has the `signals`, and the classical noise of the `ensemble`.
+    L_0 is the `drift`, δ_a is the offset of an unknown from its value θ_a, and u_k is a control.
+    The last sum holds the `signals`, and the classical noise of the `ensemble`.
     """
 
     def __init__(
-        self, system: System, noise: Noise, unknowns: Sequence[str] | None, time: Time,
+        self,
+        system: System,
+        noise: Noise,
+        unknowns: Sequence[str] | None,
+        time: Time,
         limits: Callable[[Sequence[str]], Array],
-    ) -> None:  # fmt: skip
-        """`limits` gives the bound of each of the controls with these names."""
+    ) -> None:
+        """Build the terms. `limits` takes the names of the controls, and returns their bounds."""
         built = system.build().storable(time)
         self.levels = levels = built.levels
-        self._probe, self._time = state(built.probe), time
+        self._probe = state(built.probe)
+        self._time = time
         self.control_terms = {
             name: Term(operator(source)) for name, source in built.controls.items()
         }
         self._limits = limits(list(self.control_terms))
         names = list(built.parameters if unknowns is None else unknowns)
-        self.signals = Signals(
-            {name: parameter.value for name, parameter in built.parameters.items()}, names, time
-        )
-        zero, sums = Sparse((levels, levels), dtype=complex), built.sums()
-        key, known = "system.drift", {}
+        values = {name: parameter.value for name, parameter in built.parameters.items()}
+        self.signals = Signals(values, names, time)
+
+        zero = Sparse((levels, levels), dtype=complex)
+        sums = built.sums()
+        known: dict[str, Unknown] = {}
+        key = "system.drift"
         hamiltonian = self.signals.add_varying_terms(key, sums[key]) if key in sums else zero
         for name, parameter in built.parameters.items():
-            key, generator = generator_key(name), zero
+            key = generator_key(name)
+            generator = zero
             if key in sums and sums[key].names:
                 generator_term = sums[key].times(Coefficient.named(name))
                 hamiltonian = hamiltonian + self.signals.add_varying_terms(key, generator_term)
@@ -103,6 +114,7 @@ class Dynamics:
         self.unknowns = _select_unknowns(names, known)
 
     def _noise_source(self, noise: ClassicalNoise) -> Source:
+        """Return `noise` together with the controls, or the term of `signals`, that it acts on."""
         names = list(self.control_terms)
         if noise.controls is None:
             given = DEFAULT_OPERATOR if noise.operator is None else noise.operator
@@ -119,12 +131,13 @@ class Dynamics:
 
     @cached_property
     def noise_grids(self) -> NoiseGrids:
+        """The chooser of noise time steps, which keeps the ensemble of each resolution."""
         widths = len(self.signals.terms), len(self.control_terms)
         return NoiseGrids(self.sources, widths, self._time)
 
     @cached_property
     def ensemble(self) -> Ensemble | None:
-        """The classical noise, resolved for any pulse within the bounds."""
+        """The classical noise, resolved for any pulse within the bounds, or None without any."""
         if not self.sources:
             return None
         return self.noise_grids.ensemble(self.resolution_for(self._limits))
@@ -150,21 +163,22 @@ class Dynamics:
 
     @cached_property
     def is_pure(self) -> bool:
-        """Whether the state, or that of each member of an ensemble, is a ket at all times."""
+        """Whether the state, or that of each noise realisation, is a ket at all times."""
         no_jumps = not self.drift.jumps and not any(unknown.is_rate for unknown in self.unknowns)
         return no_jumps and bool(np.linalg.norm(self._probe) ** 2 > 1 - 2 * EIGENVALUE_FLOOR)
 
     @cached_property
     def ket(self) -> Array:
-        """The probe or, if that is mixed, its likeliest ket."""
+        """The probe as a ket (d,). For a mixed probe, it is the most probable eigenvector."""
         return self._probe if self._probe.ndim == 1 else np.linalg.eigh(self._probe)[1][:, -1]
 
     def start(self, as_ket: bool) -> Array:
+        """Return the initial state, as a ket (d,) or as Bloch coordinates (d² − 1,)."""
         return self.ket if as_ket else bloch.coordinates(self.probe)
 
     @property
     def terms(self) -> list[Term]:
-        """L_0, each ∂_aL, then each L_k."""
+        """The terms L_0, each ∂_aL, and each L_k, in this order."""
         return [
             self.drift,
             *(unknown.term for unknown in self.unknowns),
@@ -173,9 +187,10 @@ class Dynamics:
 
     @cached_property
     def rates(self) -> Array:
-        """For each term, the fastest that it can turn or shrink a state.
+        """The highest rate at which each of the `terms` can rotate or shrink a state.
 
-        With signals, the drift has their peak too, and each parameter its mean over the time.
+        The drift's rate includes the peak of the signals. A parameter that appears in the signals
+        has its mean rate over the pulse.
         """
         rates = np.array([term.rate for term in self.terms])
         if self.signals.names:
@@ -188,10 +203,12 @@ class Dynamics:
 
     @cached_property
     def control_rates(self) -> Array:
+        """The highest rate at which each control, at unit amplitude, can rotate a state."""
         return np.array([term.rate for term in self.control_terms.values()])
 
     @cached_property
     def oscillators(self) -> list[Oscillator]:
+        """The truncated oscillators that the operators of this equation act on."""
         return oscillators(
             [
                 matrix
@@ -201,8 +218,13 @@ class Dynamics:
         )
 
     def amplitudes_for(self, term: Term, usable: Array | bool = True) -> tuple[Array, float]:
-        """The `usable` controls that come closest to a Hamiltonian, and the share they miss."""
-        terms, eye = [*self.control_terms.values(), term], identity(self.levels)
+        """Return the control amplitudes that come closest to the Hamiltonian of `term`.
+
+        Also returns the relative residual of this least-squares fit, which ignores multiples of the
+        identity. `usable` (controls,) says which controls may take part.
+        """
+        terms = [*self.control_terms.values(), term]
+        eye = identity(self.levels)
         parts = [each.hamiltonian - each.hamiltonian.diagonal().mean() * eye for each in terms]
         nonzero = sum(map(abs, parts), eye).nonzero()
         entries = np.column_stack([np.ravel(part[nonzero]) for part in parts])
@@ -212,31 +234,39 @@ class Dynamics:
         residual = np.linalg.norm(columns @ amplitudes - target) / (np.linalg.norm(target) or 1)
         return amplitudes, float(residual)
 
-    # Dense matrices, for other programs.
+    # The properties below are dense matrices, for export to other programs.
 
     @property
     def probe(self) -> Array:
+        """The initial density matrix (d, d)."""
         return np.outer(self._probe, self._probe.conj()) if self._probe.ndim == 1 else self._probe
 
     @property
     def hamiltonian(self) -> Array:
+        """The constant part (d, d) of the Hamiltonian, without the controls."""
         return self.drift.hamiltonian.toarray()
 
     @property
     def controls(self) -> dict[str, Array]:
+        """The operator (d, d) of each control, by name."""
         return {name: term.hamiltonian.toarray() for name, term in self.control_terms.items()}
 
     @property
     def jump_operators(self) -> list[Array]:
+        """The jump operators (d, d), each multiplied by the square root of its rate."""
         return [jump.toarray() for jump in self.drift.jumps]
 
     @property
     def generators(self) -> Array:
-        """The `table` of each term."""
+        """The matrix [M
+
+        c] of each of the `terms`, which acts as ṙ = M r + c.
+        """
         return np.array([term.table for term in self.terms])
 
 
 def _select_unknowns(names: list[str], known: dict[str, Unknown]) -> tuple[Unknown, ...]:
+    """Return the unknowns with these `names`. Raises InputError if they cannot be estimated."""
     if not names or len(set(names)) < len(names) or not set(names) <= set(known):
         raise InputError(
             f"unknowns={brief(names)} must name, each once, at least one of the system's "

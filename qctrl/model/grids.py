@@ -14,7 +14,7 @@ from qctrl.core.settings import Count, NonNegative, Positive, Settings
 
 MAX_STEPS = 100_000
 
-# Wide enough for any unit of time, and narrow enough that F ~ T² and its square stay in range.
+# The range is wide enough for any unit of time, and F ~ T² and its square cannot overflow in it.
 Duration = Annotated[Positive, Field(ge=1e-30, le=1e30)]
 
 
@@ -40,7 +40,9 @@ class Time(Settings):
 
     @model_validator(mode="after")
     def _check_steps(self) -> Self:
-        total, dt, ratio = brief(self.total), brief(self.dt), self.total / self.dt
+        total = brief(self.total)
+        dt = brief(self.dt)
+        ratio = self.total / self.dt
         if ratio > MAX_STEPS + 0.5:
             raise InputError(
                 f"time.total={total} is {ratio:.3g} steps of time.dt={dt}; "
@@ -56,27 +58,28 @@ class Time(Settings):
 
     @property
     def steps(self) -> int:
+        """The number of steps, T/ΔT."""
         return round(self.total / self.dt)
 
     @property
     def edges(self) -> Array:
-        """The start of each step, then T."""
+        """The start of each step and then T, as (steps + 1,)."""
         return np.arange(self.steps + 1) * self.total / self.steps
 
 
 class Window(Settings):
-    """The values of one parameter over which a pulse or policy is judged."""
+    """The values of one parameter over which a pulse or policy is evaluated."""
 
     group = "window"
 
     half_width: Positive | None = None
     """How far the window reaches. Default: the offset that adds a phase of π by time T."""
     points: Annotated[Count, Field(ge=2, le=10_001)] = 41
-    """Evenly spaced values in it."""
+    """The number of evenly spaced values in the window."""
 
 
 def trapezoid_weights(points: int) -> Array:
-    """Weights whose sum against evenly spaced values is their trapezoid mean."""
+    """Return the weights (points,) that give the trapezoid mean of evenly spaced values."""
     weights = np.full(points, 1 / (points - 1))
     weights[[0, -1]] /= 2
     return weights

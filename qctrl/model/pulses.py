@@ -31,6 +31,7 @@ NARROWEST = 0.005
 
 
 def _amplitude_limits(value: Any) -> float | tuple[float, ...]:
+    """Return `pulse.max_amplitude` as one checked number, or as a tuple of them."""
     several = isinstance(value, list | tuple | np.ndarray)
     try:
         limits = tuple(float(read_number(limit)) for limit in (value if several else [value]))
@@ -80,13 +81,13 @@ class PulseShape(Settings):
 
     @cached_property
     def line(self) -> Response | None:
-        """What the line to the sensor does to the controls, if anything."""
+        """The response of the line that carries the controls to the sensor, or None if ideal."""
         if self.response is not None:
             return measured_response(self.response)
         return None if self.bandwidth is None else first_order_response(self.bandwidth)
 
     def limits(self, controls: Sequence[str]) -> Array:
-        """The most that each of the `controls` can be on its own."""
+        """Return the largest amplitude that each of the `controls` can have on its own."""
         if isinstance(self.max_amplitude, tuple) and len(self.max_amplitude) != len(controls):
             raise InputError(
                 f"pulse.max_amplitude={brief(self.max_amplitude)} must be one number, or one for "
@@ -96,6 +97,7 @@ class PulseShape(Settings):
         return np.minimum(self.max_amplitude, by_norm)
 
     def in_norm(self, controls: Sequence[str]) -> Array:
+        """Return for each of the `controls` whether it counts towards `max_norm`."""
         named = controls if self.norm_controls is None else self.norm_controls
         if not named or not set(named) <= set(controls):
             raise InputError(
@@ -104,20 +106,23 @@ class PulseShape(Settings):
         return np.isin(controls, named) & (self.max_norm is not None)
 
     def mean_envelope(self, widest: bool = False) -> float:
-        """The mean size of f over a step, at the middle or else the top of the range of widths."""
+        """Return the mean of |f| over a step, at the middle width or else at the `widest`."""
         width = np.array([(np.max if widest else np.mean)(self.width_range() or 1.0)])
         return float(np.abs(self.envelope((np.arange(256) + 0.5) / 256, width)).mean())
 
     @abstractmethod
     def envelope(self, s: Array, width: Array) -> Array:
-        """f(s) for 0 ≤ s ≤ 1, with |f| ≤ 1. `width`, in steps, broadcasts against `s`."""
+        """Return f(s) for 0 ≤ s ≤ 1, with |f| ≤ 1.
+
+        `width` is in steps, and broadcasts against `s`.
+        """
 
     def width_range(self) -> tuple[float, float] | None:
-        """The bounds of a free width, in steps, or None if the shape has none."""
+        """Return the bounds of a free width, in steps, or None if the shape has none."""
         return None
 
     def width_derivative(self, s: Array, width: Array, envelope: Array) -> Array:
-        """∂f/∂width, which a shape with a free width must give. `envelope` is f."""
+        """Return ∂f/∂width, given the `envelope` f. A shape with a free width must define it."""
         raise NotImplementedError(f"{type(self).__name__} has a width but no width_derivative")
 
 
@@ -147,8 +152,8 @@ class Gaussian(PulseShape):
     A pulse is (steps, 2 × controls): the amplitudes A_k, then the widths w_k in units of time.
 
     Args:
-        min_width: the least w, in steps.
-        max_width: the greatest w, in steps.
+        min_width: the smallest w, in steps.
+        max_width: the largest w, in steps.
         max_amplitude: a bound on each |A_k|, or a list with one for each control. `PulseShape`
             has the other limits.
     """

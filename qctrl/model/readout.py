@@ -19,19 +19,21 @@ from qctrl.parsing.operators import ROUNDING, TOLERANCE, is_vector, matrix, plai
 from qctrl.quantum import bloch
 from qctrl.quantum.measurement import Measurement, eigenbasis
 
-# A brighter detector never mistakes its outcomes, unless they are alike: give its errors instead.
+# A brighter detector tells all unequal outcomes apart, and is better described by its errors.
 MAX_PHOTONS = 1000
-# The last outcome stands for all the numbers of photons that together are less likely than this.
+# The last reading stands for all the high photon counts that together are less likely than this.
 _TAIL_PROBABILITY = 1e-6
-# Photons are nearly of one Poisson law while the outcomes add under this share to their variance.
+# Counts follow nearly one Poisson law while the outcomes add under this fraction to their variance.
 _MAX_DIM_EXCESS_VARIANCE = 0.01
 # Computed probabilities below this are rounding errors.
 _PROBABILITY_FLOOR = 1e-12
-# The best axis of a qubit is found among so many, and then among as many around the best.
-_AXIS_GRID_INTERVALS, _AXIS_REFINEMENTS = 48, 2
+# The best axis of a qubit is sought on a grid of angles, which is then refined around the best.
+_AXIS_GRID_INTERVALS = 48
+_AXIS_REFINEMENTS = 2
 
 
 def _real_array(source: Any) -> Array:
+    """Return a number or a table as a real array. Raises ValueError unless it is finite."""
     is_number = isinstance(source, int | float) or getattr(source, "shape", None) == ()
     array = np.array(read_number(source)) if is_number else matrix(source)
     if array.imag.any() or not np.isfinite(array).all():
@@ -40,7 +42,7 @@ def _real_array(source: Any) -> Array:
 
 
 def _confusion_matrix(source: Any) -> Array:
-    """With a row for each true outcome."""
+    """Return `readout.errors` as a checked matrix (true outcomes, readings)."""
     array = _real_array(source)
     if array.min() < 0 or array.max() > 1:
         raise ValueError("must hold probabilities, from 0 to 1")
@@ -60,11 +62,13 @@ def _confusion_matrix(source: Any) -> Array:
 
 
 def _checked_errors(source: Any) -> Any:
+    """Return `readout.errors` as plain data. Raises ValueError with the broken rule."""
     _confusion_matrix(source)
     return plain(_real_array(source))
 
 
 def _checked_photons(source: Any) -> Any:
+    """Return `readout.photons` as a list. Raises ValueError with the broken rule."""
     means = _real_array(source)
     if not means.ndim or not is_vector(means) or means.size < 2:
         raise ValueError("must list a mean count for each of two or more outcomes")
@@ -77,9 +81,10 @@ def _checked_photons(source: Any) -> Any:
 
 @cache
 def _neighboring_permutations(count: int) -> Array:
-    """Orders of so many things: as they are, reversed, and with each two swapped."""
+    """Return permutations of `count` items as rows: the identity, the reversal, and each swap."""
     first, second = np.triu_indices(count, 1)
-    orders, rows = np.tile(np.arange(count), (len(first), 1)), np.arange(len(first))
+    orders = np.tile(np.arange(count), (len(first), 1))
+    rows = np.arange(len(first))
     orders[rows, first], orders[rows, second] = second, first
     return np.vstack([np.arange(count), np.arange(count)[::-1], orders])
 
@@ -121,7 +126,7 @@ class Readout(Settings):
 
     @property
     def is_dim(self) -> bool:
-        """Whether the total of all photons says as much as their histogram."""
+        """Whether the total photon count holds nearly all the information of the histogram."""
         if self.photons is None:
             return False
         return bool(
@@ -130,12 +135,12 @@ class Readout(Settings):
 
     @property
     def error_matrix(self) -> Array:
-        """The `errors`, with a row for each reading and a column for each true outcome."""
+        """The `errors` as a matrix (readings, true outcomes)."""
         return _confusion_matrix(self.errors).T
 
     @cached_property
     def confusion(self) -> Array:
-        """The chance of each reading (rows) for each true outcome (columns)."""
+        """The probability of each reading given each true outcome, as (readings, outcomes)."""
         errors = None if self.errors is None else self.error_matrix
         if self.photons is None:
             assert errors is not None
@@ -144,7 +149,7 @@ class Readout(Settings):
 
         brightest = max(self.photons)
         counts = np.arange(math.ceil(brightest + 10 * math.sqrt(brightest) + 10))
-        survival = pdtrc(counts[:, None], self.photons)  # The chance of more than so many.
+        survival = pdtrc(counts[:, None], self.photons)  # P(more photons than each count).
         survival = survival[
             : 1 + np.argmax(survival.max(axis=1) < _TAIL_PROBABILITY * min(brightest, 1))
         ]
@@ -153,7 +158,7 @@ class Readout(Settings):
 
     @cached_property
     def efficiency(self) -> float:
-        """About the share of the Fisher information that it keeps."""
+        """Roughly the fraction of the Fisher information that the readout keeps."""
         if self.is_perfect:
             return 1.0
         mean = self.confusion.mean(axis=1)
@@ -161,6 +166,10 @@ class Readout(Settings):
         return float(variances[mean > 0] @ (1 / mean[mean > 0]) / (self.confusion.shape[1] - 1))
 
     def check_outcomes(self, outcomes: int, whose: str) -> None:
+        """Raise InputError unless the readout is for this many `outcomes`.
+
+        `whose` ends the message, and says where that number comes from.
+        """
         if not self.is_perfect and (declared := self.confusion.shape[1]) != outcomes:
             key = "photons" if self.errors is None else "errors"
             raise InputError(
@@ -168,6 +177,7 @@ class Readout(Settings):
             )
 
     def applied(self, measurement: Measurement) -> Measurement:
+        """Return the measurement whose outcomes are this detector's readings of `measurement`."""
         return measurement if self.is_perfect else measurement.read_by(self.confusion)
 
     def read(self, probabilities: Array) -> Array:
@@ -180,7 +190,10 @@ class Readout(Settings):
         return cfi(readings[..., 0, :], readings[..., 1, :], _PROBABILITY_FLOOR)
 
     def information_of_observables(self, states: Array, observables: Array) -> Array:
-        """Return the Fisher information of measuring each observable (n, d, d) on its state."""
+        """Return the Fisher information (n,) of measuring each observable (n, d, d) on its state.
+
+        `states` are Bloch coordinates and their slopes, (n, 2, d² − 1).
+        """
         kets = np.linalg.eigh(observables)[1][..., ::-1]
         probabilities, slopes = self.read(_populations(states, kets)).swapaxes(0, 1)
         effect_sizes = 1.0 if self.is_perfect else self.confusion.max(axis=1)
@@ -192,7 +205,7 @@ class Readout(Settings):
         return cfi_with_limits(probabilities, slopes, effect_sizes, limits_of_rows)[0]
 
     def best_information(self, states: Array) -> Array:
-        """Return the most Fisher information that it gets from each state (n, 2, d² − 1)."""
+        """Return the most Fisher information that can be read from each state (n, 2, d² − 1)."""
         return fisher.qfi(states) if self.is_perfect else self.best_observables(states)[0]
 
     def best_observables(self, states: Array, sign: int = 0) -> tuple[Array, Array]:
@@ -205,33 +218,43 @@ class Readout(Settings):
             return fisher.qfi(states), (sign or 1) * fisher.logarithmic_derivatives(states)[:, 0]
         if states.shape[-1] > 3:
             return self._best_assignment(states, sign)
-        # The best axis lies in the plane of the Bloch vector and its slope.
-        plane, rows = np.linalg.svd(states)[2][:, :2], np.arange(len(states))
-        best, span = np.zeros(len(states)), np.pi
+        # The best axis lies in the plane of the Bloch vector and its slope. Where a reading has
+        # p = 0 on some axis, the axes next to it give the limit of its information.
+        plane = np.linalg.svd(states)[2][:, :2]
+        rows = np.arange(len(states))
+        best = np.zeros(len(states))
+        span = np.pi
         for _ in range(1 + _AXIS_REFINEMENTS):
             angles = best[:, None] + span * np.linspace(-1, 1, _AXIS_GRID_INTERVALS + 1)
             axes = np.stack([np.cos(angles), np.sin(angles)], axis=-1) @ plane
             along = axes @ states.swapaxes(1, 2) / 2
             values = self.information(np.stack([along, -along], axis=-1) + np.array([[0.5], [0]]))
             values[sign * along[..., 1] < 0] = 0
-            chosen, span = values.argmax(axis=1), 2 * span / _AXIS_GRID_INTERVALS
+            chosen = values.argmax(axis=1)
+            span = 2 * span / _AXIS_GRID_INTERVALS
             best = angles[rows, chosen]
         return values[rows, chosen], bloch.matrices(axes[rows, chosen, None], trace=0)[:, 0]
 
     def _best_assignment(self, states: Array, sign: int) -> tuple[Array, Array]:
-        """Which ket goes to which outcome matters: two outcomes may look alike to the detector."""
+        """Return `best_observables` for more than two levels.
+
+        It searches over which eigenvector of the SLD goes to which outcome. That matters because
+        two outcomes may look alike to the detector.
+        """
         kets = np.linalg.eigh(fisher.logarithmic_derivatives(states)[:, 0])[1]
         ideal = _populations(states, kets)
         levels = kets.shape[-1]
-        values, orders = np.zeros(len(states)), np.tile(np.arange(levels), (len(states), 1))
+        values = np.zeros(len(states))
+        orders = np.tile(np.arange(levels), (len(states), 1))
         for index, populations in enumerate(ideal):
-            # Swap the two that gain the most, until none do.
+            # Take the permutation that gains the most, until none gains anything.
             while True:
                 candidates = orders[index][_neighboring_permutations(levels)]
                 information = self.information(populations[:, candidates].swapaxes(0, 1))
                 if information.max() <= values[index] * (1 + 1e-9):
                     break
-                values[index], orders[index] = information.max(), candidates[information.argmax()]
+                values[index] = information.max()
+                orders[index] = candidates[information.argmax()]
         if sign:
             # The other side of the fringe gives each outcome the ket of the opposite eigenvalue.
             is_mirrored = sign * (orders[:, 0] - (levels - 1) / 2 + 0.25) < 0
@@ -241,5 +264,6 @@ class Readout(Settings):
         return values, (kets * -np.arange(levels)) @ kets.conj().swapaxes(1, 2)
 
     def best_measurement(self, state: Array) -> tuple[float, Measurement]:
+        """Return the most information that can be read from one state, and its measurement."""
         values, observables = self.best_observables(state[None])
         return float(values[0]), self.applied(eigenbasis(observables[0]))

@@ -15,22 +15,25 @@ _TIME_CONSTANTS = 30
 
 
 class Response(NamedTuple):
+    """The linear response of the line, described by its output for a step and for a ramp."""
+
     to_step: Callable[[Array], Array]
-    """v(t) for u = 1 from t = 0 on, at t ≥ 0."""
+    """The step response: v(t) at t ≥ 0, for u = 1 from t = 0 on."""
     to_ramp: Callable[[Array], Array]
-    """The same for u = t."""
+    """The ramp response: v(t) at t ≥ 0, for u = t."""
     duration: float
+    """The time after which the impulse response is zero, or negligible."""
     speed: float
-    """About the highest angular frequency that passes."""
+    """Roughly the highest angular frequency that passes."""
 
     @property
     def delay(self) -> float:
-        """Of the middle of a pulse."""
+        """The time by which the line delays the centre of a pulse."""
         return float(self.duration - self.to_ramp(np.array(self.duration)))
 
 
 def first_order_response(bandwidth: float) -> Response:
-    """v̇ = bandwidth × (u − v)."""
+    """Return the response of the low-pass filter v̇ = bandwidth × (u − v)."""
     return Response(
         lambda t: -np.expm1(-bandwidth * t),
         lambda t: t + np.expm1(-bandwidth * t) / bandwidth,
@@ -40,7 +43,10 @@ def first_order_response(bandwidth: float) -> Response:
 
 
 def measured_response(table: Any) -> Response:
-    """h is straight between the rows (t, h) and zero outside them, and is scaled to unit area."""
+    """Return the response of a line whose impulse response h is a table of rows (t, h).
+
+    h is linear between the rows and zero outside them, and is scaled to unit area.
+    """
     from scipy.interpolate import PPoly
 
     times, values = np.array(table).T
@@ -54,6 +60,7 @@ def measured_response(table: Any) -> Response:
 
 
 def checked_impulse_response(source: Any) -> Any:
+    """Return `pulse.response` as rows (t, h). Raises ValueError with the broken rule."""
     table = read_curve(source, "time")
     times, values = table.T
     if times[0] < 0:
@@ -64,4 +71,5 @@ def checked_impulse_response(source: Any) -> Any:
 
 
 def _area(times: Array, values: Array) -> float:
+    """Return the integral of `values` over `times`, by the trapezoid rule."""
     return float(np.diff(times) @ (values[1:] + values[:-1]) / 2)

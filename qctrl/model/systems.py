@@ -40,14 +40,14 @@ from qctrl.quantum.matrices import is_multiple_of_identity
 class System(Settings):
     """Base of all systems: H = H_drift + Σ_a θ_a G_a + Σ_k u_k(t) H_k, and a probe state.
 
-    A subclass declares its keys as annotated fields, and spells itself out in `build`.
+    A subclass declares its keys as annotated fields, and lists its operators in `build`.
     """
 
     group = "system"
 
     @abstractmethod
     def build(self) -> CustomSystem:
-        """The operators of this system."""
+        """Return this system as a `CustomSystem`, which lists its operators."""
 
     def with_parameter(self, name: str, value: float) -> System:
         """Return this system with the parameter `name` at another value."""
@@ -65,25 +65,30 @@ class System(Settings):
         return built.replace(parameters=built.parameters | {name: moved})
 
     def with_probe(self, probe: State) -> System:
+        """Return this system with another probe state."""
         return (self if "probe" in type(self).model_fields else self.build()).replace(probe=probe)
 
 
 class Parameter(Settings):
-    """The term θ G of the Hamiltonian or, with no generator, a name for its expressions."""
+    """A parameter θ, which adds θ G to the Hamiltonian if it has a generator G.
+
+    Without a generator, it is only a name that the system's expressions can use.
+    """
 
     value: Real
     generator: Hamiltonian | None = None
 
 
 def generator_key(name: str) -> str:
+    """Return the config key of the generator of the parameter `name`."""
     return f"system.parameters.{name}.generator"
 
 
 def _none_if_zero(drift: Any) -> Any:
-    """The number 0 is the zero operator of any size."""
+    """Return None if `drift` is the number 0, which stands for the zero operator of any size."""
     value = drift
     if is_expression(drift) and not is_packed(drift):
-        with contextlib.suppress(ValueError):  # The schema gives the cause.
+        with contextlib.suppress(ValueError):  # The field's own check reports it.
             value = read_expression(drift)
     return None if isinstance(value, Number) and value == 0 else drift
 
@@ -92,7 +97,7 @@ def _meaning_of(name: str) -> Any:
     """Return what an expression reads `name` as, which is a `Coefficient` unless it is taken."""
     try:
         return read_time_expression(name, None)
-    except ValueError:  # A Pauli string of too many qubits.
+    except ValueError:  # The name is a Pauli string of too many qubits.
         return None
 
 
@@ -141,7 +146,8 @@ class CustomSystem(System):
                 f"system.controls={list(self.controls)} must differ beyond letter case"
             )
         self._check_parameter_names()
-        levels, sums = self.levels, self.sums()
+        levels = self.levels
+        sums = self.sums()
         terms = {
             f"system.controls.{name}": OperatorSum.of(operator(matrix))
             for name, matrix in self.controls.items()
@@ -165,7 +171,10 @@ class CustomSystem(System):
         return self
 
     def _check_parameter_names(self) -> None:
-        """A name such as `pi` or `X` keeps its own meaning in an expression."""
+        """Refuse, or warn of, a parameter whose name an expression reads as something else.
+
+        A name such as `pi` or `X` keeps its own meaning in an expression.
+        """
         for name, parameter in self.parameters.items():
             if not name.isidentifier() or isinstance(meaning := _meaning_of(name), Coefficient):
                 continue
@@ -183,7 +192,7 @@ class CustomSystem(System):
         return self
 
     def sums(self) -> dict[str, OperatorSum]:
-        """The drift and each generator that there is, by their keys."""
+        """Return the terms of the drift and of each generator that is given, by config key."""
         sums = {}
         for key, source in self._hamiltonians().items():
             try:
@@ -193,7 +202,7 @@ class CustomSystem(System):
         return sums
 
     def storable(self, time: Time) -> CustomSystem:
-        """With any Python functions of time replaced by their samples."""
+        """Return this system with any Python functions of time replaced by their samples."""
         if not any(map(has_python_functions, self._hamiltonians().values())):
             return self
         parameters = {
@@ -203,14 +212,12 @@ class CustomSystem(System):
         return self.replace(drift=with_functions_sampled(self.drift, time), parameters=parameters)
 
     def _hamiltonians(self) -> dict[str, Any]:
+        """Return the drift and each generator that is given, as plain data, by config key."""
         given = {
             generator_key(name): parameter.generator for name, parameter in self.parameters.items()
         }
-        return {
-            key: source
-            for key, source in ({"system.drift": self.drift} | given).items()
-            if source is not None
-        }
+        sources = {"system.drift": self.drift} | given
+        return {key: source for key, source in sources.items() if source is not None}
 
 
 def _checked_axes(axes: tuple[str, ...]) -> tuple[str, ...]:

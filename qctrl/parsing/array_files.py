@@ -1,4 +1,7 @@
-"""The binary files in which NumPy, SciPy and MATLAB save arrays, known by their content."""
+"""Reads the binary files in which NumPy, SciPy and MATLAB save arrays.
+
+A format is recognised by the content of the file, and not by its name.
+"""
 
 from __future__ import annotations
 
@@ -14,10 +17,12 @@ import numpy as np
 from qctrl.core.errors import InputError
 from qctrl.core.reading import MEGABYTE, parsing
 
-# A saved workspace has some dozens.
+# A saved workspace has some dozens of arrays.
 MAX_ARRAYS = 1000
 
-NUMPY_MARKS = _NPY_MARK, _NPZ_MARK = b"\x93NUMPY", b"PK\x03\x04"
+_NPY_MARK = b"\x93NUMPY"
+_NPZ_MARK = b"PK\x03\x04"
+NUMPY_MARKS = (_NPY_MARK, _NPZ_MARK)
 _UNSUPPORTED_FORMATS = {
     (b"\xd0\xcf\x11\xe0",): "a workbook; save it as CSV",
     (b"\x80",): "a pickle, and pickles are not loaded; save it as CSV or .npy",
@@ -27,17 +32,19 @@ _UNSUPPORTED_FORMATS = {
 
 # MATLAB's level 5 format: a header, then elements that each start with their type and size.
 _MAT_HEADER_BYTES = 128
-_MAT_MATRIX, _MAT_COMPRESSED = 14, 15
+_MAT_MATRIX = 14
+_MAT_COMPRESSED = 15
 _MAT_NUMBER_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}
 _MAT_NUMBER_CLASSES = range(5, 16)
-# Flags, shape, name, two lists of sparse indices, and the real and imaginary parts.
+# An array has flags, a shape, a name, two lists of sparse indices, and real and imaginary parts.
 _MAT_MAX_PARTS = 7
 
 
 def read_arrays(content: bytes, limit: int) -> dict[str, Any] | None:
-    """The arrays of numbers by name, some perhaps sparse, or None if `content` may be text.
+    """Return the numeric arrays in a file by name, or None if `content` may be text.
 
-    `limit` is the most bytes that they may unpack to. The one array of a .npy file is named "".
+    Some arrays may be sparse. `limit` is the most bytes that they may unpack to. The one array of a
+    .npy file is named "".
     """
     for marks, what in _UNSUPPORTED_FORMATS.items():
         if content.startswith(marks):
@@ -59,6 +66,7 @@ def read_arrays(content: bytes, limit: int) -> dict[str, Any] | None:
 
 
 def _check_unpacked(arrays: int, size: int, limit: int) -> None:
+    """Raise InputError if a file holds too many arrays, or unpacks to over `limit` bytes."""
     if size > limit:
         raise InputError(f"it is too large once unpacked: the limit is {limit / MEGABYTE:.3g} MB")
     if arrays > MAX_ARRAYS:
@@ -71,6 +79,7 @@ def _read_npy(content: bytes) -> Any:
 
 
 def _read_npz(content: bytes, limit: int) -> dict[str, Any]:
+    """Return the arrays of a .npz file by name. A sparse matrix of SciPy's is named ""."""
     arrays = {}
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         entries = archive.infolist()
@@ -90,7 +99,10 @@ def _read_npz(content: bytes, limit: int) -> dict[str, Any]:
 
 
 def _read_mat(content: bytes, limit: int) -> dict[str, Any]:
-    """SciPy unpacks without limit and crashes on an unknown type, so it gets only checked parts."""
+    """Return the numeric arrays of a .mat file by name.
+
+    SciPy unpacks without limit and crashes on an unknown type, so it is given only checked parts.
+    """
     from scipy.io import loadmat
 
     header, body = content[:_MAT_HEADER_BYTES], content[_MAT_HEADER_BYTES:]
@@ -117,11 +129,13 @@ def _read_mat(content: bytes, limit: int) -> dict[str, Any]:
 
 
 def _mat_elements(content: bytes, order: str) -> Iterator[tuple[int, bytes]]:
+    """Yield the type and the data of each element. `order` is the byte order, < or >."""
     position = 0
     while position < len(content):
         kind, size = struct.unpack_from(f"{order}II", content, position)
         if kind >> 16:  # Up to four bytes of data are kept in the tag itself.
-            kind, size = kind & 0xFFFF, 0
+            kind = kind & 0xFFFF
+            size = 0
         position += 8
         if position + size > len(content):
             raise ValueError("it is cut short")
@@ -130,7 +144,10 @@ def _mat_elements(content: bytes, order: str) -> Iterator[tuple[int, bytes]]:
 
 
 def _checked_indices(array: Any) -> Any:
-    """SciPy trusts the indices of a sparse matrix, and writes wherever they point."""
+    """Return `array`, after checking its indices if it is sparse.
+
+    SciPy trusts the indices of a sparse matrix, and writes wherever they point.
+    """
     if hasattr(array, "indptr"):
         array.check_format(full_check=True)
         if (np.diff(array.indptr) < 0).any():

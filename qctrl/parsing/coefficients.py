@@ -12,7 +12,7 @@ from qctrl.core.arrays import Array
 
 TIME = "t"
 
-# A value, and its derivative by each name that it has one by. The arrays broadcast.
+# A dual number: a value, and its derivatives by the names of parameters. The arrays broadcast.
 Dual = tuple[Any, dict[str, Any]]
 
 # Each function of a number, and its derivative.
@@ -34,9 +34,12 @@ FUNCTIONS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
 
 @dataclass(frozen=True, eq=False)
 class Coefficient:
+    """A number that depends on the time and on parameters, differentiated in forward mode."""
+
     names: frozenset[str]
-    """What it depends on."""
+    """The names that it depends on."""
     at: Callable[[Mapping[str, Dual]], Dual]
+    """Returns its value and its derivatives, given those of each name."""
     arguments: tuple[Coefficient, ...] = ()
     """The arguments of its functions and powers that depend on the time, innermost first."""
     knots: tuple[Array, ...] = ()
@@ -46,17 +49,20 @@ class Coefficient:
 
     @classmethod
     def of(cls, value: Coefficient | complex) -> Coefficient:
+        """Return `value` as a coefficient, which is constant if `value` is a number."""
         if isinstance(value, Coefficient):
             return value
         return cls(frozenset(), lambda _: (np.complex128(value), {}))
 
     @classmethod
     def named(cls, name: str) -> Coefficient:
+        """Return the coefficient that is the parameter `name`, or the time."""
         return cls(frozenset([name]), lambda scope: scope[name])
 
     def composed_with(
         self, function: Callable[[Any], Any], slope: Callable[[Any], Any]
     ) -> Coefficient:
+        """Return the coefficient `function`(self), where `slope` is the function's derivative."""
         joined = _chain_rule(lambda x: function(x + 0j), [lambda x: slope(x + 0j)], self)
         return joined._with_arguments(self)
 
@@ -72,6 +78,7 @@ class Coefficient:
         return replace(self, at=at, compared=self.names)._with_arguments(self)
 
     def _with_arguments(self, *given: Coefficient) -> Coefficient:
+        """Return a copy whose `arguments` include those of `given` that depend on the time."""
         timed = (argument for argument in given if TIME in argument.names)
         return replace(self, arguments=(*self.arguments, *timed))
 
@@ -106,7 +113,10 @@ def _power(base: Any, exponent: Any) -> Any:
 def _chain_rule(
     function: Callable[..., Any], slopes: list[Callable[..., Any]], *given: Coefficient | complex
 ) -> Coefficient:
-    """The chain rule, for a `function` with these `slopes` by each of its arguments."""
+    """Return the coefficient `function`(*given), with its derivatives by the chain rule.
+
+    `slopes` are the partial derivatives of `function` by each of its arguments.
+    """
     parts = [Coefficient.of(part) for part in given]
 
     def at(scope: Mapping[str, Dual]) -> Dual:

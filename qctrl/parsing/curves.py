@@ -14,11 +14,15 @@ from qctrl.core.reading import MEGABYTE, decode, read_bytes
 from qctrl.parsing.array_files import read_arrays
 from qctrl.parsing.tables import read_grid, split_rows, split_titles
 
-MAX_BYTES, MAX_SAMPLES = 16 * MEGABYTE, 50_000
+MAX_BYTES = 16 * MEGABYTE
+MAX_SAMPLES = 50_000
 
 
 def read_curve(source: Any, across: str) -> Array:
-    """Rows (x, y) with x rising, from a file or a table. `across` names x, for messages."""
+    """Return the rows (x, y) of a file or a table, as (n, 2) with x rising.
+
+    `across` names x in messages. Raises ValueError with the broken rule.
+    """
     if isinstance(source, str | os.PathLike):
         source = _load(Path(source))
     try:
@@ -45,6 +49,7 @@ def read_curve(source: Any, across: str) -> Array:
 
 
 def _load(path: Path) -> Any:
+    """Return the one array in a binary file, or the numbers of a text table."""
     try:
         content = read_bytes(path, MAX_BYTES)
         if not (arrays := read_arrays(content, MAX_BYTES)):

@@ -18,14 +18,14 @@ from qctrl.quantum import standard
 from qctrl.quantum.matrices import as_sparse, check_levels, identity, kron
 
 MAX_POWER = 15
-# The entries that all the steps of one expression may touch: a few seconds' worth.
+# One expression may take this many multiplications of entries, which last a few seconds.
 _MAX_WORK = 2e8
-# What a step costs beside its entries.
-_STEP_WORK = 20
+# Each entry in the result of an operation counts as this many multiplications.
+_WORK_PER_ENTRY = 20
 
 
 class IdentityAsNumber(Misspelt):
-    """`I` where the identity would be pointless, so that Mathematica's or SymPy's i is meant."""
+    """The error for an `I` that must mean the imaginary unit, as in Mathematica or SymPy."""
 
     def __init__(self) -> None:
         super().__init__(
@@ -35,7 +35,7 @@ class IdentityAsNumber(Misspelt):
 
 
 def read_expression(text: str) -> Any:
-    """The complex number, ket or sparse operator that `text` spells.
+    """Return the complex number, ket or sparse operator that `text` spells.
 
     Raises ValueError with the broken rule.
     """
@@ -49,7 +49,7 @@ def _read_cached(text: str) -> Any:
 
 
 def read_scalar(text: str) -> complex:
-    """The complex number that `text` spells."""
+    """Return the complex number that `text` spells. Raises ValueError for anything else."""
     value = OperatorAlgebra().read(text)
     if _rank(value):
         if re.search(r"\bI\b", text):
@@ -59,11 +59,12 @@ def read_scalar(text: str) -> complex:
 
 
 def _rank(value: Any) -> int:
-    """0 for a number, 1 for a ket and 2 for an operator."""
+    """Return 0 for a number, 1 for a ket and 2 for an operator."""
     return len(getattr(value, "shape", ()))
 
 
 def _real(value: Any, rule: str, holds: Callable[[float], bool] = lambda _: True) -> float:
+    """Return `value` as a real number that satisfies `holds`, or raise ValueError with `rule`."""
     if _rank(value) or value.imag or not math.isfinite(value.real) or not holds(value.real):
         shown = "an operator" if _rank(value) else f"{value if value.imag else value.real:g}"
         raise ValueError(f"has {shown} for {rule}")
@@ -71,6 +72,7 @@ def _real(value: Any, rule: str, holds: Callable[[float], bool] = lambda _: True
 
 
 def _levels(count: Any) -> int:
+    """Return `count` as a checked number of levels."""
     rule = "a number of levels, which must be a whole number from 1 on"
     levels = int(_real(count, rule, lambda n: n >= 1 and n.is_integer()))
     check_levels(levels)
@@ -78,6 +80,7 @@ def _levels(count: Any) -> int:
 
 
 def _spin_levels(spin: Any) -> int:
+    """Return the number of levels 2j + 1 of a spin j, after checking j."""
     rule = "a spin j, which must be 1/2, 1, 3/2 and so on"
     return _levels(2 * _real(spin, rule, lambda j: j > 0 and (2 * j).is_integer()) + 1)
 
@@ -100,6 +103,7 @@ def _spin_coherent(spin: Any, theta: Any, phi: Any) -> Any:
 
 
 def _kron(first: Any, *others: Any) -> Any:
+    """Return the tensor product of operators or of kets. Numbers among them scale it."""
     factors = [factor for factor in (first, *others) if _rank(factor)]
     scale = math.prod(factor for factor in (first, *others) if not _rank(factor))
     if len(set(map(_rank, factors))) != 1:
@@ -147,6 +151,8 @@ def _power(base: Any, exponent: Any) -> Any:
 
 
 class OperatorAlgebra(Arithmetic):
+    """Evaluates expressions of numbers, kets and operators, with a limit on the work."""
+
     grammar = (
         f"{Arithmetic.grammar}, Pauli strings like ZI, sigmap, sigmam, Sx, Sy, Sz, I3, Jx(j), "
         "Jy(j), Jz(j), destroy(n), create(n), num(n), eye(n), basis(n, k), coherent(n, alpha), "
@@ -211,10 +217,10 @@ class OperatorAlgebra(Arithmetic):
         return standard.pauli_string(name) if re.fullmatch("[IXYZ]+", name) else super().named(name)
 
     def apply(self, function: Callable[..., Any], values: list[Any], nodes: list[ast.expr]) -> Any:
-        """As `function` gives it, unless an operand such as `I` or `2*I` is meant as a number.
+        """Return `function`(*values), unless an operand such as `I` or `2*I` is meant as a number.
 
         That is so where the function fails on it, and in a product with an operator, which the
-        identity would leave as it is.
+        identity would leave as it is. Both raise IdentityAsNumber.
         """
         is_operator_product = function is _multiply and all(map(_rank, values))
         try:
@@ -233,6 +239,7 @@ class OperatorAlgebra(Arithmetic):
         return result
 
     def _matrix_power(self, base: Any, exponent: Any) -> Any:
+        """Return an operator raised to a small whole power."""
         if _rank(base) != 2 or _rank(exponent) or exponent not in range(MAX_POWER + 1):
             raise ValueError(f"may raise operators only to whole powers from 0 to {MAX_POWER}")
         power = identity(base.shape[0])
@@ -241,19 +248,22 @@ class OperatorAlgebra(Arithmetic):
         return power
 
     def _apply_within_budget(self, function: Callable[..., Any], values: list[Any]) -> Any:
-        """Products of large operators fill up, and could then take hours."""
+        """Return `function`(*values), or raise ValueError if the expression is too much work.
+
+        Products of large sparse operators fill up, and could then take hours.
+        """
         if function is _multiply and list(map(_rank, values)) == [2, 2]:
             self._work += values[0].nnz * values[1].nnz / values[1].shape[0]
         if self._work > _MAX_WORK:
             raise ValueError("is too much work to multiply out; give the operator in a file")
         result = function(*values)
         entries = result.shape[0] ** 2 if function is _coherent else getattr(result, "size", 1)
-        self._work += _STEP_WORK * entries
+        self._work += _WORK_PER_ENTRY * entries
         return result
 
 
 def _is_multiple_of_i(node: ast.expr) -> bool:
-    """Whether `I` is the only operator in `node`."""
+    """Return whether `I` is the only operator in `node`."""
     found = False
     for part in ast.walk(node):
         if isinstance(part, ast.Name) and part.id not in ("pi", *OF_A_NUMBER):

@@ -14,20 +14,23 @@ from qctrl.parsing.array_files import NUMPY_MARKS, read_arrays
 from qctrl.parsing.tables import read_grid, split_rows, split_titles, width_of
 from qctrl.quantum.matrices import check_levels
 
-# Room for a dense, complex matrix of the most levels.
+# This leaves room for a dense, complex matrix of the largest system.
 MAX_BYTES = 20 * MEGABYTE
 
 _FILE_NAME = re.compile(r"(.*\.(?:npy|npz|mat|txt|csv|tsv|dat))(?::(\w+))?", re.I | re.S)
 
 
 def split_file_name(text: str) -> tuple[str, str | None] | None:
-    """The file and the array that `model.mat:H0` names, or None if `text` names no file."""
+    """Return the file and the array's name in `model.mat:H0`, or None if `text` names no file."""
     match = _FILE_NAME.fullmatch(text)
     return match and (match[1], match[2])
 
 
 def load_operator(source: str) -> Any:
-    """The array, perhaps sparse, that `source` names. Raises ValueError with the broken rule."""
+    """Return the array, perhaps sparse, that `source` names.
+
+    Raises ValueError with the broken rule.
+    """
     path, name = split_file_name(source) or (source, None)
     try:
         content = read_bytes(Path(path), MAX_BYTES)
@@ -42,12 +45,14 @@ def load_operator(source: str) -> Any:
 
 
 def _read_table(text: str) -> Any:
+    """Return the numbers of a text table, without any titles above them."""
     _, rows = split_titles(split_rows(text, MAX_BYTES))
     check_levels(max(len(rows), width_of(rows)))
     return read_grid(rows)
 
 
 def _choose_array(arrays: dict[str, Any], name: str | None, path: Path) -> Any:
+    """Return the array called `name`, or the only one if no name is given."""
     if name is None and len(arrays) == 1:
         return next(iter(arrays.values()))
     if name in arrays:

@@ -24,7 +24,7 @@ from qctrl.quantum.matrices import FEW_LEVELS, as_sparse, check_levels
 
 # How far from Hermitian, positive or normalised an input may be, relative to its size.
 TOLERANCE = 1e-8
-# The same for single precision, with room for the arithmetic that made the array.
+# The tolerance for an input in single precision, with room for the arithmetic that made the array.
 SINGLE_TOLERANCE = 1e-5
 # How far printing to four decimals can move a complex entry. Sums of n entries move n times as far.
 ROUNDING = 1e-4
@@ -33,23 +33,24 @@ _PLAIN_COMPLEX = re.compile(r"-?\d+\.\d+(e[+-]\d+)?[+-]\d+\.\d+(e[+-]\d+)?j", re
 
 
 def is_file(source: Any) -> bool:
+    """Return whether `source` is a path, or text that names a file of arrays."""
     return isinstance(source, os.PathLike) or (
         isinstance(source, str) and not is_packed(source) and split_file_name(source) is not None
     )
 
 
 def is_expression(source: Any) -> bool:
-    """Whether `source` is text that spells its values exactly, as packed text does too."""
+    """Return whether `source` is text that spells its values exactly, as packed text does too."""
     return isinstance(source, str) and not is_file(source)
 
 
 def load_if_file(source: Any) -> Any:
-    """The array in the file that `source` names, or else `source` itself."""
+    """Return the array in the file that `source` names, or else `source` itself."""
     return load_operator(os.fspath(source)) if is_file(source) else source
 
 
 def matrix(source: Any) -> Array:
-    """A complex array from an expression, nested lists, a file, an array or a QuTiP object.
+    """Return a complex array from an expression, lists, a file, an array or a QuTiP object.
 
     A QuTiP bra gives the ket of the same state.
     """
@@ -58,16 +59,17 @@ def matrix(source: Any) -> Array:
 
 
 def operator(source: Any) -> Sparse:
-    """The same as a square, sparse matrix. What was given sparse is never made dense."""
+    """Return `source` as a square, sparse matrix. What was given sparse is never made dense."""
     return as_sparse(_checked_square(_read_array(source)))
 
 
 def hermitian_matrix(source: Any, rounding: float = 0.0) -> Array:
+    """Return `source` as a dense Hermitian matrix. Each entry may be off by `rounding`."""
     return _hermitian_part(source, matrix, rounding)
 
 
 def state(source: Any) -> Array:
-    """A ket, which is normalised, or a density matrix, which must be physical."""
+    """Return `source` as a normalised ket (d,), or as a checked density matrix (d, d)."""
     array = matrix(source)
     if is_vector(array):
         return normalized(array)
@@ -76,12 +78,13 @@ def state(source: Any) -> Array:
 
 
 def density_matrix(source: Any) -> Array:
+    """Return the density matrix (d, d) of a state that is given in any form."""
     array = state(source)
     return projector(array) if array.ndim == 1 else array
 
 
 def _read_array(source: Any) -> Any:
-    """A complex array, dense or sparse."""
+    """Return `source` as a finite, complex array, which may be dense or sparse."""
     if is_expression(source):
         source = unpacked(source) if is_packed(source) else read_expression(source)
     entries = _entries(load_if_file(source), depth=2)
@@ -95,10 +98,14 @@ def _read_array(source: Any) -> Any:
 
 
 def _hermitian_part(source: Any, read: Callable[[Any], Any], rounding: float = 0.0) -> Any:
-    """An operator that is Hermitian but for its precision, or for `rounding` in each entry."""
+    """Return the Hermitian part of the operator `read`(source).
+
+    Raises ValueError if the rest is more than its precision, or `rounding` in each entry, explains.
+    """
     source = load_if_file(source)
     array = _checked_square(read(source))
-    asymmetry, size = abs(array / 2 - array.conj().T / 2).max() * 2, abs(array).max()
+    asymmetry = abs(array / 2 - array.conj().T / 2).max() * 2
+    size = abs(array).max()
     if asymmetry <= TOLERANCE * size:
         return array
     is_single = str(getattr(source, "dtype", "")).endswith(("float32", "complex64"))
@@ -108,11 +115,15 @@ def _hermitian_part(source: Any, read: Callable[[Any], Any], rounding: float = 0
 
 
 def is_vector(array: Array) -> bool:
+    """Return whether `array` has one dimension, one row or one column."""
     return array.ndim == 1 or (array.ndim == 2 and 1 in array.shape)
 
 
 def checked_ket(source: Any) -> Array:
-    """A vector that is not zero. An array of one row is refused if as a bra it is another state."""
+    """Return `source` as a vector that is not zero, without normalising it.
+
+    An array of one row is refused if it would be another state when read as a bra.
+    """
     array = matrix(source)
     is_row = array.ndim == 2 and len(array) == 1 and hasattr(source, "shape")
     ket = normalized(array)
@@ -124,6 +135,7 @@ def checked_ket(source: Any) -> Array:
 
 
 def normalized(ket: Array) -> Array:
+    """Return `ket` as a flat unit vector. Raises ValueError for the zero vector."""
     largest = np.abs(ket).max(initial=0)
     if largest < np.finfo(float).tiny:
         raise ValueError("must not be the zero vector")
@@ -132,21 +144,22 @@ def normalized(ket: Array) -> Array:
 
 
 def projector(ket: Array) -> Array:
-    """|ψ⟩⟨ψ|/⟨ψ|ψ⟩."""
+    """Return |ψ⟩⟨ψ|/⟨ψ|ψ⟩ for the ket ψ."""
     ket = normalized(ket)
     return np.outer(ket, ket.conj())
 
 
 def positive_part(operator: Array) -> Array:
-    """The nearest operator that has no negative eigenvalue."""
+    """Return the nearest operator that has no negative eigenvalue."""
     values, vectors = np.linalg.eigh(operator)
     return (vectors * np.maximum(values, 0)) @ vectors.conj().T
 
 
 def _checked_density_matrix(array: Array) -> Array:
-    """A density matrix as it is or, if rounding has spoilt it a little, tidied."""
+    """Return a density matrix unchanged or, if rounding has spoilt it a little, repaired."""
     array = hermitian_matrix(array, ROUNDING)
-    trace, lowest = np.trace(array).real, np.linalg.eigvalsh(array)[0]
+    trace = np.trace(array).real
+    lowest = np.linalg.eigvalsh(array)[0]
     allowed = ROUNDING * len(array)
     if not abs(trace - 1) <= allowed:
         raise ValueError(f"must have trace 1 as a density matrix, not {trace:.10g}")
@@ -159,14 +172,14 @@ def _checked_density_matrix(array: Array) -> Array:
 
 
 def sized(key: str, array: Any, levels: int) -> Any:
-    """`array`, once it is known to belong to a system of `levels` levels."""
+    """Return `array`, or raise InputError for `key` if it does not have `levels` levels."""
     if array.shape[0] != levels:
         raise InputError(f"{key} has {array.shape[0]} levels, but the system has {levels}")
     return array
 
 
 def storable_form(source: Any, array: Any) -> Any:
-    """`source` if it is an expression for exactly `array`, and else `array` as plain data."""
+    """Return `source` if it is an expression for exactly `array`, or else `array` as plain data."""
     if (
         is_expression(source)
         and not abs(
@@ -184,7 +197,7 @@ def _at_least_2d(array: Any) -> Any:
 
 
 def plain(array: Array) -> Any:
-    """Nested lists at full precision, with complex entries as text such as "0.5-1j"."""
+    """Return `array` as nested lists at full precision, with complex entries as text: "0.5-1j"."""
     if array.ndim:
         return [plain(row) for row in array]
     number = complex(array)
@@ -192,7 +205,10 @@ def plain(array: Array) -> Any:
 
 
 def _entries(source: Any, depth: int) -> Any:
-    """`source` in a form that NumPy reads rightly, once it is known to be small enough."""
+    """Return `source` in a form that NumPy reads correctly, after checking its size.
+
+    `depth` is the number of dimensions that it may have.
+    """
     if isinstance(source, str):
         # Arithmetic would lose the sign of a zero, and the problem would seem to have changed.
         return complex(source) if _PLAIN_COMPLEX.fullmatch(source) else read_scalar(source)
@@ -209,6 +225,7 @@ def _entries(source: Any, depth: int) -> Any:
 
 
 def _from_qutip(source: Any) -> Any:
+    """Return the matrix of a QuTiP operator or ket. A bra gives the ket of the same state."""
     kind = getattr(source, "type", None)
     if kind == "super":
         raise ValueError("is a QuTiP superoperator; give the Hamiltonian and each jump operator")
@@ -226,14 +243,17 @@ def _checked_square(array: Any) -> Any:
 
 
 def checked_operator(source: Any) -> Any:
+    """Return the storable form of a square matrix. Raises ValueError with the broken rule."""
     return storable_form(source, _checked_square(_read_array(source)))
 
 
 def checked_hermitian(source: Any) -> Any:
+    """Return the storable form of a Hermitian matrix. Raises ValueError with the broken rule."""
     return storable_form(source, _hermitian_part(source, _read_array))
 
 
 def _checked_state(source: Any) -> Any:
+    """Return the storable form of a ket or a density matrix, after checking it."""
     source = load_if_file(source)
     array = matrix(source)
     if not is_vector(array):

@@ -22,10 +22,12 @@ _BYTES_PER_ENTRY = 2 + 16
 
 
 def is_packed(source: Any) -> bool:
+    """Return whether `source` is the text of a packed matrix."""
     return isinstance(source, str) and source.startswith(_PREFIX)
 
 
 def packed(matrix: Any) -> str:
+    """Return a dense or sparse matrix as packed text."""
     matrix = as_sparse(matrix)
     parts = (
         np.diff(matrix.indptr).astype("<u2"),
@@ -37,6 +39,7 @@ def packed(matrix: Any) -> str:
 
 
 def unpacked(text: str) -> Sparse:
+    """Return the sparse matrix in packed text. Raises ValueError if the text is damaged."""
     if not (head := re.match(rf"{_PREFIX}(\d{{1,9}})x(\d{{1,9}}):", text)):
         raise ValueError("is a packed matrix without its shape")
     rows, columns = int(head[1]), int(head[2])

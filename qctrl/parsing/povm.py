@@ -34,9 +34,9 @@ from qctrl.parsing.packing import is_packed
 from qctrl.quantum.matrices import FEW_LEVELS
 from qctrl.quantum.measurement import Measurement
 
-# Four times the 256 effects that tell all there is to know about 16 levels.
+# This is four times the 256 effects of an informationally complete POVM on 16 levels.
 MAX_OUTCOMES = 1024
-# Of all the effects of a measurement together.
+# The limit on the matrix entries of all the effects of a measurement together.
 _MAX_ENTRIES = 2**24
 
 
@@ -151,6 +151,7 @@ def _has_gap(eigenvalues: Array, resolution: float) -> Array:
 
 
 def _is_large_table(rows: Any) -> bool:
+    """Return whether `rows` is a table of more than `FEW_LEVELS` rows, and no QuTiP object."""
     if isinstance(rows, list | tuple):
         return len(rows) > FEW_LEVELS and isinstance(rows[0], list | tuple)
     return (
@@ -161,6 +162,7 @@ def _is_large_table(rows: Any) -> bool:
 
 
 def _basis_rows(source: Any) -> Any:
+    """Return the content of `{basis: …}` as a sequence of kets."""
     if hasattr(source, "full"):
         raise ValueError("must list the kets of its basis, not hold them in a QuTiP object")
     if hasattr(source, "toarray"):
@@ -169,6 +171,7 @@ def _basis_rows(source: Any) -> Any:
 
 
 def _checked_outcomes(source: Any) -> Any:
+    """Return `source`, after checking that it lists an allowed number of outcomes."""
     if not isinstance(source, list | tuple) and not getattr(source, "shape", ()):
         raise ValueError("must list a ket or an effect for each outcome")
     if not 2 <= len(source) <= MAX_OUTCOMES:
@@ -177,7 +180,10 @@ def _checked_outcomes(source: Any) -> Any:
 
 
 def _lists_matrices(source: Any) -> bool:
-    """Effects, or kets as columns. QuTiP gives its eigenstates in an array of objects."""
+    """Return whether `source` lists matrices, which are effects or kets as columns.
+
+    QuTiP gives its eigenstates in an array of objects.
+    """
     if isinstance(source, np.ndarray) and source.dtype != object:
         return source.ndim == 3
     is_list = isinstance(source, list | tuple | np.ndarray)
@@ -193,6 +199,7 @@ def _effects_of_matrices(source: Any) -> list[Array]:
 
 
 def _effects_of_observable(source: Any) -> list[Array]:
+    """Return the projectors onto the eigenspaces of an observable, largest eigenvalue first."""
     observable = hermitian_matrix(source)
     # Unless the matrix is diagonal, rounding splits a repeated eigenvalue, and so its outcome.
     is_exact = is_expression(source) or not np.triu(observable, 1).any()
@@ -200,11 +207,15 @@ def _effects_of_observable(source: Any) -> list[Array]:
 
 
 def _effects_of_kets(kets: Sequence[Array]) -> list[Array]:
-    """A basis is normalised ket by ket. More kets than levels keep their relative weights."""
+    """Return an effect ∝ |ket⟩⟨ket| for each ket.
+
+    A basis is normalised ket by ket. More kets than levels keep their relative weights.
+    """
     if not all(map(is_vector, kets)) or len({ket.size for ket in kets}) > 1:
         raise ValueError("must have kets of one size")
     _check_size(len(kets), kets[0].size)
-    effects, levels = [projector(ket) for ket in kets], kets[0].size
+    effects = [projector(ket) for ket in kets]
+    levels = kets[0].size
     if len(kets) > levels:
         largest = max(np.abs(ket).max() for ket in kets)
         weights = np.array([np.linalg.norm(ket / largest) ** 2 for ket in kets])
@@ -215,6 +226,10 @@ def _effects_of_kets(kets: Sequence[Array]) -> list[Array]:
 
 
 def _effects_of_table(source: Any) -> list[Array]:
+    """Return the effects of a bare table, read as an observable or as rows of kets.
+
+    Raises ValueError if it is neither, or if it could be meant as two different measurements.
+    """
     table = matrix(source)
     if table.ndim != 2 or is_vector(table):
         raise ValueError("must be an observable, a list of kets or a list of effects")
@@ -245,7 +260,10 @@ def _effects_of_table(source: Any) -> list[Array]:
 
 
 def _check_rows_are_meant(source: Any, table: Array, by_rows: list[Array]) -> None:
-    """A list holds kets, but in a square array, such as that of `eigh`, they may be the columns."""
+    """Raise ValueError if the columns of a square array would be another basis than its rows.
+
+    A list holds kets, but in a square array, such as that of `eigh`, they may be the columns.
+    """
     is_square_array = hasattr(source, "shape") and len(table) == table.shape[1]
     if is_square_array and not _same_measurement(
         by_rows, [projector(column) for column in table.T]
@@ -257,7 +275,7 @@ def _check_rows_are_meant(source: Any, table: Array, by_rows: list[Array]) -> No
 
 
 def _same_measurement(first: Sequence[Array], second: Sequence[Array]) -> bool:
-    """Whether two sets of projectors are one measurement, in any order."""
+    """Return whether two sets of projectors are one measurement, in any order."""
     allowed = ROUNDING * len(first[0])
     return len(first) == len(second) and all(
         any(np.abs(effect - other).max() <= allowed for other in second) for effect in first
@@ -265,6 +283,7 @@ def _same_measurement(first: Sequence[Array], second: Sequence[Array]) -> bool:
 
 
 def _check_size(outcomes: int, levels: int) -> None:
+    """Raise ValueError if the effects would take too much memory."""
     if outcomes * levels**2 > _MAX_ENTRIES:
         raise ValueError(
             f"has {outcomes:,} effects of {levels:,} levels, which is too many; write "
@@ -273,11 +292,12 @@ def _check_size(outcomes: int, levels: int) -> None:
 
 
 def _completeness_error(effects: Sequence[Array]) -> float:
+    """Return the largest entry of |Σ E − 1| for the effects E."""
     return float(np.abs(sum(effects) - np.eye(len(effects[0]))).max())
 
 
 def _checked_povm(effects: Sequence[Array]) -> Array:
-    """A POVM as it is or, if rounding has spoilt it a little, tidied."""
+    """Return the effects of a POVM unchanged or, if rounding has spoilt them a little, repaired."""
     if len(effects) < 2 or len({effect.shape for effect in effects}) > 1:
         raise ValueError("must have at least two outcomes, with effects of one size")
     lowest = np.linalg.eigvalsh(np.array(effects))[:, 0]
@@ -301,7 +321,10 @@ def _checked_povm(effects: Sequence[Array]) -> Array:
 
 
 def _storable_povm(source: Any) -> Any:
-    """Plain data that can be read in only one way: as it was given if that is so, else effects."""
+    """Return a measurement as plain data that can be read in only one way.
+
+    That is the form in which it was given if this is unambiguous, and otherwise its effects.
+    """
     form, content = _classify(source)
     if (large := _read_large(form, content)) is not None:
         return large[1]

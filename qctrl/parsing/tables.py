@@ -15,7 +15,7 @@ from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
 from qctrl.core.reading import parsing, plain_characters
 
-# Twice the most steps that a pulse can have.
+# This is twice the largest number of steps that a pulse can have.
 MAX_ROWS = 200_000
 # Numbers at full precision take three times this. More and shorter cells only cost memory.
 _BYTES_PER_CELL = 8
@@ -34,6 +34,8 @@ _STARTS_AS_DATA = re.compile(r"""[\s"'(,;|+.-]*+\d""")
 
 @dataclass(frozen=True, slots=True)
 class Row:
+    """One line of a text table, split into cells. `line` counts from 1."""
+
     line: int
     cells: list[str]
     commented: bool
@@ -41,20 +43,26 @@ class Row:
 
     @property
     def numeric(self) -> bool:
+        """Whether the row is no comment, and most of its filled cells are numbers."""
         filled = [cell for cell in self.cells if cell]
         return not self.commented and 2 * sum(map(is_number, filled)) > len(filled)
 
 
 def is_number(cell: str) -> bool:
+    """Return whether `cell` spells a finite real or complex number."""
     return bool(_REAL.fullmatch(cell) or _COMPLEX.fullmatch(cell))
 
 
 def is_complex_number(cell: str) -> bool:
+    """Return whether `cell` spells a number with an imaginary part."""
     return cell.endswith(("i", "j", "m", ")")) and is_number(cell)
 
 
 def split_rows(text: str, limit: int) -> list[Row]:
-    """The rows that are not blank, with their cells trimmed. `limit` is that of the file's size."""
+    """Return the rows that are not blank, with their cells trimmed.
+
+    `limit` is the most bytes that the file may have, which also limits the number of cells.
+    """
     text = _SPACED_SIGN.sub(r"\1", plain_characters(text))
     max_cells = limit // _BYTES_PER_CELL
     if any(islice(re.finditer(r"[,;|\t\n]|[^\S\t\n]+", text), max_cells, None)):
@@ -72,6 +80,7 @@ def split_rows(text: str, limit: int) -> list[Row]:
 
 
 def _split_row(number: int, line: str, separator: str) -> Row:
+    """Return `line` as a row. A comment may have another separator than the data."""
     commented = line.lstrip()[0] in _COMMENT_MARKS and not _SPREADSHEET_ERROR.match(line)
     if commented:
         line = line.lstrip().lstrip(_COMMENT_MARKS)
@@ -88,6 +97,7 @@ def _split_row(number: int, line: str, separator: str) -> Row:
 
 
 def _guess_separator(line: str) -> str:
+    """Return the separator that `line` seems to use, where a space stands for any white space."""
     bare = re.sub(r'"[^"]*"', "q", line).strip(" ")
     for separator in ";|":
         if separator in bare:
@@ -100,7 +110,10 @@ def _guess_separator(line: str) -> str:
 
 
 def split_titles(rows: Sequence[Row]) -> tuple[list[Row], list[Row]]:
-    """The rows above the numbers, and the data. A damaged first row is data, so as to be named."""
+    """Return the rows above the numbers, and the rows of data.
+
+    A damaged first row counts as data, so that the error names it.
+    """
     first = next((index for index, row in enumerate(rows) if row.numeric), None)
     if first is None:
         raise InputError("it holds no rows of numbers")
@@ -110,11 +123,12 @@ def split_titles(rows: Sequence[Row]) -> tuple[list[Row], list[Row]]:
 
 
 def _is_damaged_data(row: Row, width: int) -> bool:
+    """Return whether `row` is as wide as the data and holds a number, unlike a title."""
     return not row.commented and len(row.cells) == width and any(map(is_number, row.cells))
 
 
 def width_of(rows: Sequence[Row]) -> int:
-    """The number of cells, which must be the same in each row."""
+    """Return the number of cells in a row. Raises InputError unless all rows agree."""
     width = len(rows[0].cells)
     for row in rows:
         if len(row.cells) != width:
@@ -125,7 +139,10 @@ def width_of(rows: Sequence[Row]) -> int:
 
 
 def read_numbers(rows: Sequence[Row], columns: Mapping[str, int], *, finite: bool = True) -> Array:
-    """The named columns, side by side. The array is complex if any cell is written so."""
+    """Return the `columns`, given by name and index, as an array (rows, columns).
+
+    The array is complex if any cell is written so. Unless `finite`, nan and inf are accepted.
+    """
     cells = []
     for row in rows:
         for name, index in columns.items():
@@ -148,12 +165,12 @@ def read_numbers(rows: Sequence[Row], columns: Mapping[str, int], *, finite: boo
 
 
 def read_grid(rows: Sequence[Row]) -> Array:
-    """Every cell of rows that have no header."""
+    """Return every cell of rows that have no header, as an array (rows, columns)."""
     return read_numbers(rows, {f"column {index + 1}": index for index in range(width_of(rows))})
 
 
 def rounding_of(cell: str) -> float:
-    """Half a unit of the last digit: how far a real number may have moved when it was printed."""
+    """Return half a unit of the last digit, which is how far printing can move a real number."""
     if not _REAL.fullmatch(cell):
         return 0.0
     digits, _, exponent = _as_python(cell).partition("e")
@@ -161,6 +178,7 @@ def rounding_of(cell: str) -> float:
 
 
 def _as_python(cell: str) -> str:
+    """Return `cell` with Python's decimal point and exponent letter."""
     return cell.lower().replace(",", ".").replace("d", "e")
 
 

@@ -18,20 +18,21 @@ from qctrl.parsing.operator_expressions import MAX_POWER, OperatorAlgebra
 from qctrl.quantum.matrices import same_matrix
 
 MAX_TERMS = 64
-# Past this, a coefficient would take too long to work out, or too deep a stack.
+# With more operations, a coefficient would take too long to evaluate, or too deep a stack.
 _MAX_OPERATIONS = 2000
-# Added to a name such as `lambda`, which Python's parser would not take for one.
+# This is appended to a name such as `lambda`, which Python's parser would take for a keyword.
 _KEYWORD_SUFFIX = "__keyword"
 
 
 @dataclass(frozen=True)
 class OperatorSum:
-    """Σ coefficient × operator."""
+    """The sum Σ coefficient × operator, with coefficients that may depend on t and parameters."""
 
     terms: tuple[tuple[Coefficient, Sparse], ...]
 
     @classmethod
     def of(cls, value: OperatorSum | Sparse) -> OperatorSum:
+        """Return `value` as a sum, which has one term if `value` is a matrix."""
         return value if isinstance(value, OperatorSum) else cls(((Coefficient.of(1), value),))
 
     @property
@@ -40,6 +41,7 @@ class OperatorSum:
 
     @property
     def names(self) -> frozenset[str]:
+        """The names that the coefficients depend on."""
         return frozenset().union(*(coefficient.names for coefficient, _ in self.terms))
 
     def __neg__(self) -> OperatorSum:
@@ -64,13 +66,18 @@ class OperatorSum:
         return OperatorSum(tuple(terms))
 
     def times(self, factor: Coefficient | complex) -> OperatorSum:
+        """Return this sum with each coefficient multiplied by `factor`."""
         return OperatorSum(
             tuple((coefficient * factor, operator) for coefficient, operator in self.terms)
         )
 
 
 def read_time_expression(text: str, names: Collection[str] | None) -> Any:
-    """As `read_expression`, or else a `Coefficient` or a `OperatorSum`. With no `names`, any name goes."""
+    """Return the value of an expression that may use the time and the parameters in `names`.
+
+    If it uses them, the value is a `Coefficient` or an `OperatorSum`. Otherwise it is that of
+    `read_expression`. If `names` is None, any name is taken for a parameter.
+    """
     return _TimeDependentAlgebra(names).read(text)
 
 
@@ -79,22 +86,26 @@ def _is_scalar(value: Any) -> bool:
 
 
 class _TimeDependentAlgebra(OperatorAlgebra):
-    grammar = f"{Algebra.grammar}, comparisons, the time t and the names of parameters"
+    """Evaluates operator expressions that may hold the time, parameters and comparisons."""
+
+    grammar = f"{OperatorAlgebra.grammar}, comparisons, the time t and the names of parameters"
     spellings: ClassVar = {
         **OperatorAlgebra.spellings,
-        rf"\b({'|'.join(keyword.kwlist)})\b": rf"\1{_KEYWORD}",
+        rf"\b({'|'.join(keyword.kwlist)})\b": rf"\1{_KEYWORD_SUFFIX}",
     }
     hints: ClassVar = {
-        rf"\b(if|and|or|not){_KEYWORD}|[&|]|[=!]=|\b(?i:heaviside|where)\b": "write a condition "
+        rf"\b(if|and|or|not){_KEYWORD_SUFFIX}|[&|]|[=!]=|\b(?i:heaviside|where)\b": "write a condition "
         "as a factor with < or >, as in (t > 5)*cos(t) or (4 < t < 5)",
         **OperatorAlgebra.hints,
     }
 
     def __init__(self, names: Collection[str] | None) -> None:
         super().__init__()
-        self._names, self._operation_count = names, 0
+        self._names = names
+        self._operation_count = 0
 
     def value(self, node: ast.expr) -> Any:
+        """Return the value of `node`. A comparison is 1 where it holds, and 0 elsewhere."""
         if not isinstance(node, ast.Compare):
             return super().value(node)
         sides = [self.value(side) for side in (node.left, *node.comparators)]
@@ -112,6 +123,7 @@ class _TimeDependentAlgebra(OperatorAlgebra):
         return holds
 
     def named(self, name: str) -> Any:
+        """Return the constant or the operator `name`, or else the parameter or the time."""
         name = name.removesuffix(_KEYWORD_SUFFIX)
         try:
             return super().named(name)
@@ -121,6 +133,7 @@ class _TimeDependentAlgebra(OperatorAlgebra):
             raise
 
     def apply(self, function: Callable[..., Any], values: list[Any], nodes: list[ast.expr]) -> Any:
+        """Return `function`(*values), where the values may depend on the time and on parameters."""
         if not any(isinstance(value, Coefficient | OperatorSum) for value in values):
             return super().apply(function, values, nodes)
         known: dict[Any, Any] = {**self.functions, **self.operations}
@@ -156,6 +169,7 @@ class _TimeDependentAlgebra(OperatorAlgebra):
         )
 
     def _product(self, multiply: Callable[..., Any], left: Any, right: Any) -> Any:
+        """Return the product of two scalars or sums, with operators combined by `multiply`."""
         if _is_scalar(left) and _is_scalar(right):
             return Coefficient.of(left) * right
         if _is_scalar(left) or _is_scalar(right):
@@ -169,6 +183,7 @@ class _TimeDependentAlgebra(OperatorAlgebra):
         return reduce(OperatorSum.__add__, parts)
 
     def _count_operations(self, steps: int) -> None:
+        """Add to the operations that evaluating the coefficients takes, and refuse too many."""
         self._operation_count += steps
         if self._operation_count > _MAX_OPERATIONS:
             raise ValueError("has too many terms that depend on the time or on parameters")

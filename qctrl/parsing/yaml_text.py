@@ -22,6 +22,8 @@ _NOT_DECIMAL = re.compile(r"[+-]?(0+[1-7][0-7]+|[1-9]\d*(:[0-5]?\d)+(\.\d*)?)")
 
 @dataclass
 class _Node:
+    """The size and the depth of a YAML node, with its aliases written out."""
+
     anchor: str | None
     values: int = 1
     depth: int = 0
@@ -29,11 +31,13 @@ class _Node:
 
 
 def check_yaml(text: str, limit: int, *, typed: bool = False) -> None:
-    """Refuses what is nested too deeply, or has over `limit` values with its aliases written out.
+    """Raise InputError if `text` is nested too deeply, or has over `limit` values.
 
-    In text `typed` by a person, also refuses a value that YAML reads otherwise than it looks.
+    Aliases count as if they were written out. In text `typed` by a person, a value is also refused
+    if YAML would read it as something other than it seems.
     """
-    open_nodes, total = [_Node(None)], 0
+    open_nodes = [_Node(None)]
+    total = 0
     anchored: dict[str | None, _Node] = {}
     for event in _events(text):
         if isinstance(event, yaml.CollectionStartEvent):
@@ -60,11 +64,13 @@ def check_yaml(text: str, limit: int, *, typed: bool = False) -> None:
             continue
         anchored[node.anchor] = node
         parent = open_nodes[-1]
-        parent.values, parent.depth = parent.values + node.values, max(parent.depth, node.depth)
+        parent.values += node.values
+        parent.depth = max(parent.depth, node.depth)
         check_extent(len(open_nodes) - 1 + node.depth, total, limit)
 
 
 def _events(text: str) -> Iterator[yaml.Event]:
+    """Yield the parser's events for `text`."""
     try:
         yield from yaml.parse(text, LOADER)
     except yaml.MarkedYAMLError as error:
@@ -75,6 +81,7 @@ def _events(text: str) -> Iterator[yaml.Event]:
 
 
 def _check_scalar(event: yaml.ScalarEvent, in_brackets: bool) -> None:
+    """Raise InputError for a typed value that YAML would misread, or that is nested too deeply."""
     if "${" in event.value and bracket_depth(event.value) > MAX_NESTING:
         raise InputError(f"{_line(event)}: {TOO_DEEP}")
     if event.style:
@@ -92,4 +99,5 @@ def _check_scalar(event: yaml.ScalarEvent, in_brackets: bool) -> None:
 
 
 def _line(event: yaml.Event) -> str:
+    """Return "line N" for the start of `event`, for messages."""
     return f"line {event.start_mark.line + 1 if event.start_mark else '?'}"

@@ -52,10 +52,10 @@ class Noise(Settings):
 
     @abstractmethod
     def operators(self, levels: int) -> Sequence[Jump]:
-        """The jumps on a system of `levels` levels."""
+        """Return the jumps of this noise on a system of `levels` levels."""
 
     def fluctuations(self) -> Sequence[ClassicalNoise]:
-        """The classical noise among it."""
+        """Return the classical noise models that this noise contains."""
         return ()
 
     def with_rate(self, name: str, rate: float, levels: int) -> Noise:
@@ -72,6 +72,7 @@ class Noise(Settings):
         return CombinedNoise(models=(moved, *self.fluctuations())) if self.fluctuations() else moved
 
     def _is_key_of_rate(self, name: str, levels: int) -> bool:
+        """Return whether `name` is a key that holds the rate of the jumps named `name`."""
         rates = [jump.rate for jump in self.operators(levels) if jump.name == name]
         return name in type(self).model_fields and all(field_equals(self, name, r) for r in rates)
 
@@ -106,15 +107,18 @@ class ClassicalNoise(Noise):
         return (self,)
 
     def correlation(self, lags: Array) -> Array | None:
-        """⟨β(t) β(t + s)⟩ for each s ≥ 0 of `lags`."""
+        """Return ⟨β(t) β(t + s)⟩ for each s ≥ 0 of `lags`, or None if only S is known."""
         return None
 
     def spectrum(self, frequencies: Array) -> Array | None:
-        """S(ω) for each ω ≥ 0, where the correlation is (1/2π) ∫ S(ω) e^(iωs) dω over all ω."""
+        """Return the two-sided S(ω) for each ω ≥ 0, or None if only the correlation is known.
+
+        The correlation is (1/2π) ∫ S(ω) e^(iωs) dω over all ω.
+        """
         return None
 
     def corners(self) -> Array:
-        """The frequencies at which a `spectrum` must be looked at, lest a feature be missed."""
+        """Return the frequencies at which `spectrum` must be sampled to resolve its features."""
         return np.zeros(0)
 
 
@@ -123,6 +127,8 @@ AnyNoise = Annotated[Noise, PlainValidator(REGISTRIES["noise"].build), PlainSeri
 
 @register("none")
 class NoNoise(Noise):
+    """No noise: the evolution is unitary."""
+
     def operators(self, levels: int) -> Sequence[Jump]:
         return ()
 

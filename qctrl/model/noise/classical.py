@@ -15,7 +15,7 @@ from qctrl.core.settings import NonNegative, Positive, Real
 from qctrl.model.noise.base import ClassicalNoise
 from qctrl.parsing.curves import read_curve
 
-# A power law is taken as straight between this many frequencies in each decade.
+# A power law is interpolated linearly between this many frequencies in each decade.
 _POINTS_PER_DECADE = 150
 
 
@@ -80,6 +80,7 @@ class SpectralLine(ClassicalNoise):
 
 
 def _checked_table(source: Any) -> Any:
+    """Return `noise.table` as rows (frequency, S). Raises ValueError with the broken rule."""
     table = read_curve(source, "frequency")
     if table[0, 0] < 0:
         raise ValueError(f"starts at the frequency {table[0, 0]:g}; give only those from 0 on")
@@ -95,7 +96,7 @@ class Spectrum(ClassicalNoise):
     """⟨β(t) β(t + s)⟩ = (1/2π) ∫ S(ω) e^(iωs) dω, for a measured S or for a power law.
 
     Args:
-        table: a file or rows of ω ≥ 0 and S(ω). S is straight between them, and 0 outside.
+        table: a file or rows of ω ≥ 0 and S(ω). S is linear between them, and 0 outside.
         amplitude: instead, S = amplitude/ω^exponent from `low` to `high`, and 0 outside.
         exponent: 1 for 1/f noise.
         low: the lower cut-off.
@@ -133,6 +134,7 @@ class Spectrum(ClassicalNoise):
         return np.concatenate([inner, inner[[0, -1]] * [1 - 1e-12, 1 + 1e-12]])
 
     def _two_sided(self) -> tuple[Array, Array]:
+        """Return the angular frequencies and the two-sided S between which S is interpolated."""
         if self.table is not None:
             frequencies, values = np.array(self.table).T
         else:

@@ -1,4 +1,7 @@
-"""Realisations of all the classical noise of a problem. F is that of their mean state."""
+"""Realisations of all the classical noise of a problem.
+
+The Fisher information of the problem is that of the state averaged over the realisations.
+"""
 
 from __future__ import annotations
 
@@ -31,10 +34,12 @@ DEFAULT_TOLERANCE = 1e-4
 
 
 class Source(NamedTuple):
+    """A classical noise model, and what it acts on."""
+
     noise: ClassicalNoise
     on_controls: bool
     places: list[int]
-    """Which controls it multiplies, or else which of the signals' terms."""
+    """The indices of the controls that it multiplies, or else the index of its signal term."""
 
 
 class Resolution(NamedTuple):
@@ -53,12 +58,16 @@ class Resolution(NamedTuple):
 
 
 class NoiseRealizations(NamedTuple):
-    """The m₀ and m₁ of each member and cell. Static noise has one cell, and none has no terms."""
+    """Sampled paths of the noise, as β = m₀ + m₁x in each noise time step (see `modes.py`).
+
+    The axis of length 2 holds m₀ and m₁. Static noise has one time step. An array on which no noise
+    acts has a last axis of length 0.
+    """
 
     added: Array
-    """(members, cells, 2, signals' terms)"""
+    """What is added to each signal term, (realisations, noise time steps, 2, terms)."""
     gains: Array
-    """(members, cells, 2, controls)"""
+    """The relative error of each control, (realisations, noise time steps, 2, controls)."""
 
     def __len__(self) -> int:
         return len(self.added)
@@ -68,6 +77,7 @@ class NoiseRealizations(NamedTuple):
         return NoiseRealizations(_linear_over_pairs(self.added), _linear_over_pairs(self.gains))
 
 
+# A single realisation with no noise, for problems that have no classical noise.
 ALONE = NoiseRealizations(np.zeros((1, 1, 2, 0)), np.zeros((1, 1, 2, 0)))
 
 
@@ -75,7 +85,7 @@ class NoiseGrids:
     """Chooses the noise time step for a pulse, and builds the ensemble of each resolution once."""
 
     def __init__(self, sources: Sequence[Source], widths: tuple[int, int], time: Time) -> None:
-        """`widths` counts the signals' terms and the controls."""
+        """Start with no ensembles. `widths` are the numbers of signal terms and of controls."""
         self.sources = sources
         self.widths = widths
         self.time = time
@@ -157,27 +167,27 @@ class Ensemble:
         self.tilt = float(
             np.sqrt(sum(rate**2 * np.sum(shapes[:, 0, 1] ** 2) for rate, shapes in pairs))
         )
-        """The same for its change from the middle of a cell to an end."""
+        """The typical change of that rate from the middle of a noise time step to its end."""
         self.is_static = all(
             shapes.shape[1] == 1 and not shapes[..., 1].any() for shapes in self._modes
         )
 
     @property
     def size(self) -> int:
-        """The numbers in each member."""
+        """How many numbers it takes to hold one realisation."""
         return 2 * sum(self._widths) * max(shapes.shape[1] for shapes in self._modes) + len(
             self._ranks
         )
 
     @property
     def cost(self) -> float:
-        """About the nanoseconds that it takes to draw one member."""
+        """Roughly the nanoseconds that it takes to draw one realisation."""
         return 0.02 * sum(shapes.size for shapes in self._modes) + 5 * self.size
 
     def draw(
         self, count: int, random: np.random.Generator, matched: bool = False
     ) -> NoiseRealizations:
-        """Return an even `count` of members, in pairs of opposite noise.
+        """Return an even `count` of realisations, in antithetic pairs.
 
         If they are `matched`, the strongest modes have exactly the right covariance. That leaves
         a search less to learn from its samples, but is slightly biased, so it is not for results.
@@ -207,12 +217,15 @@ class Ensemble:
 
 
 def _linear_over_pairs(noise: Array) -> Array:
-    """Return `noise` (members, cells, 2, terms), projected onto one line in each pair of cells."""
+    """Return `noise` projected onto one linear function in each pair of noise time steps.
+
+    Both arrays are (realisations, noise time steps, 2, terms).
+    """
     paired = noise.shape[1] // 2 * 2
     left = noise[:, 0:paired:2]
     right = noise[:, 1:paired:2]
     mean = (left[:, :, 0] + right[:, :, 0]) / 2
-    # The line's change from the middle of the pair to the middle of a cell.
+    # The line's change from the middle of the pair to the middle of one of its steps.
     tilt = 3 * (right[:, :, 0] - left[:, :, 0]) / 8 + (left[:, :, 1] + right[:, :, 1]) / 8
     projected = noise.copy()
     projected[:, 0:paired:2] = np.stack([mean - tilt, tilt], axis=2)

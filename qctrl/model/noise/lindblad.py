@@ -1,4 +1,4 @@
-"""Noise models: the jumps of the dissipator Σ_j γ_j (A_j ρ A_j† − {A_j† A_j, ρ}/2)."""
+"""Markovian noise on qubits: dephasing and spontaneous emission, as Lindblad jumps."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ class _QubitNoise(Noise):
     qubits: tuple[Count, ...] | None = None
 
     def _on_each_qubit(self, levels: int, operator: Array, **jump: Any) -> list[Jump]:
+        """Return a jump for each chosen qubit, with `operator` (2, 2) acting on that qubit."""
         count = levels.bit_length() - 1
         if levels != 2**count:
             raise InputError(
@@ -30,13 +31,12 @@ class _QubitNoise(Noise):
         qubits = range(count) if self.qubits is None else sorted(set(self.qubits))
         if any(qubit >= count for qubit in qubits):
             raise InputError(f"noise.qubits={brief(self.qubits)} must be from 0 to {count - 1}")
-        return [
-            Jump(
-                operator=kron(kron(identity(2**q), as_sparse(operator)), identity(levels >> q + 1)),
-                **jump,
-            )
-            for q in qubits
-        ]
+        jumps = []
+        for qubit in qubits:
+            before = identity(2**qubit)
+            after = identity(2 ** (count - qubit - 1))
+            jumps.append(Jump(operator=kron(kron(before, as_sparse(operator)), after), **jump))
+        return jumps
 
 
 @register("dephasing")

@@ -1,8 +1,9 @@
-"""A classical noise as a sum of fixed *modes* with independent standard normal weights.
+"""A classical noise as a sum of fixed modes with independent standard normal weights.
 
-Time is cut into equal *cells*, in each of which β is its projection m₀ + m₁x onto a straight line,
-for −1 ≤ x ≤ 1. That keeps all that a slower sensor can feel, even of noise that is nearly white.
-The covariance of the m is exact, and its leading eigenvectors are the modes.
+This is a Karhunen–Loève expansion. Time is cut into equal noise time steps. In each, β is replaced
+by its projection m₀ + m₁x onto linear functions, for −1 ≤ x ≤ 1. That keeps all that a slower
+sensor can feel, even of noise that is nearly white. The covariance of the m is exact, and its
+leading eigenvectors are the modes.
 """
 
 from __future__ import annotations
@@ -14,16 +15,21 @@ from qctrl.core.errors import InputError
 from qctrl.core.registry import name_of
 from qctrl.model.noise.base import ClassicalNoise
 
-MAX_MODES, _MAX_ENTRIES = 2048, 4e7
-# A cell averages away all that is this many times faster than itself.
+MAX_MODES = 2048
+_MAX_ENTRIES = 4e7
+# A noise time step averages away all that is this many times faster than itself.
 _TOP_FREQUENCY = 100.0
 _MAX_PANELS = 256
 
 
 def covariances(noise: ClassicalNoise, noise_step: float, count: int) -> tuple[Array, float]:
-    """⟨m_i(n) m_j(0)⟩ as (count, 2, 2) for cells n apart, and the variance that they miss."""
+    """Return the covariances of the m, and the variance of β that the projection leaves out.
+
+    The covariances are ⟨m_i(n) m_j(0)⟩ for time steps that are n apart, as (count, 2, 2).
+    """
     if (variance := noise.correlation(np.zeros(1))) is not None:
-        blocks, total = _from_correlation(noise, noise_step, count), float(variance[0])
+        blocks = _from_correlation(noise, noise_step, count)
+        total = float(variance[0])
     else:
         blocks, total = _from_spectrum(noise, noise_step, count)
     if not np.isfinite(blocks).all():
@@ -32,22 +38,26 @@ def covariances(noise: ClassicalNoise, noise_step: float, count: int) -> tuple[A
 
 
 def is_static(blocks: Array) -> bool:
+    """Return whether these `covariances` are those of a β that is constant in time."""
     return bool(np.abs(blocks - blocks[0, 0, 0] * np.diag([1, 0])).max() <= 1e-13 * blocks[0, 0, 0])
 
 
 def modes(noise: ClassicalNoise, blocks: Array, reach: float, tolerance: float) -> Array:
-    """Return the modes (modes, cells, 2), strongest first.
+    """Return the modes (modes, noise time steps, 2) of the covariances `blocks`, strongest first.
 
     `reach` is the phase that β = 1 gives over the pulse. Modes are left out while they would add
     less than `tolerance` to the variance of a phase.
 
     A Cholesky factor, pivoted and cut short, takes only as many columns as there are modes.
     """
-    count, weights = len(blocks), np.tile([1, 3**-0.5], len(blocks))
+    count = len(blocks)
+    weights = np.tile([1, 3**-0.5], len(blocks))
     by_lag = np.concatenate([blocks[:0:-1].swapaxes(1, 2), blocks])
     residual = np.tile(blocks[0].diagonal(), count) * weights**2
     max_rank = int(min(2 * count, MAX_MODES, _MAX_ENTRIES / count / 2))
-    factor, rank, floor = np.empty((max_rank, 2 * count)), 0, 1e-13 * residual.max()
+    factor = np.empty((max_rank, 2 * count))
+    rank = 0
+    floor = 1e-13 * residual.max()
     # Weak noise sets the purity of the state, so it is resolved relative to its own strength.
     finest = tolerance * min(1.0, blocks[0, 0, 0] * reach**2)
     while residual.max() > floor:
@@ -66,7 +76,8 @@ def modes(noise: ClassicalNoise, blocks: Array, reach: float, tolerance: float) 
         column = by_lag[count - 1 - step : 2 * count - 1 - step, :, part].ravel()
         column = column * weights * weights[pivot] - factor[:rank, pivot] @ factor[:rank]
         factor[rank] = column / np.sqrt(residual[pivot])
-        residual, rank = residual - factor[rank] ** 2, rank + 1
+        residual = residual - factor[rank] ** 2
+        rank = rank + 1
         if residual.min() < -1e-3 * blocks[0, 0, 0]:
             raise InputError(
                 f"noise={name_of(noise)} has a correlation that no noise can have: its spectrum "
@@ -77,9 +88,14 @@ def modes(noise: ClassicalNoise, blocks: Array, reach: float, tolerance: float) 
 
 
 def _from_correlation(noise: ClassicalNoise, noise_step: float, count: int) -> Array:
-    """The mean of the correlation over lags n ± y, by the overlap of the two cells' polynomials."""
+    """Return the covariances (count, 2, 2) of a noise that defines its correlation.
+
+    For time steps n apart, the correlation is averaged over the lags n ± y, weighted by the overlap
+    of the two steps' polynomials. The quadrature is refined until it converges.
+    """
     nodes, node_weights = np.polynomial.legendre.leggauss(8)
-    previous, panels = None, 1
+    previous = None
+    panels = 1
     while True:
         # Panels shrink towards either end, where the lag is 0 and a fast correlation has its peak.
         graded = 0.25 ** np.arange(1, 13) / panels
@@ -92,7 +108,8 @@ def _from_correlation(noise: ClassicalNoise, noise_step: float, count: int) -> A
         ahead = values.reshape(count, -1)
         # The nodes are symmetric, so lag n − y is lag n − 1 + y in reverse.
         behind = np.concatenate([ahead[:1], ahead[:-1, ::-1]])
-        (means, tilts), mixed = overlaps[::2] @ (ahead + behind).T, (ahead - behind) @ overlaps[1]
+        (means, tilts) = overlaps[::2] @ (ahead + behind).T
+        mixed = (ahead - behind) @ overlaps[1]
         blocks = np.array([[means, -mixed], [mixed, tilts]]).transpose(2, 0, 1)
         scale = np.abs(blocks).max() + 1e-9 * np.abs(ahead).max()
         if previous is not None and not np.abs(blocks - previous).max() > 1e-7 * scale:
@@ -102,11 +119,16 @@ def _from_correlation(noise: ClassicalNoise, noise_step: float, count: int) -> A
                 f"noise={name_of(noise)} oscillates too fast to be resolved in steps of "
                 f"{noise_step:g}; leave it out, or shorten time.dt"
             )
-        previous, panels = blocks, 4 * panels
+        previous = blocks
+        panels = 4 * panels
 
 
 def _from_spectrum(noise: ClassicalNoise, noise_step: float, count: int) -> tuple[Array, float]:
-    """Filon's rule, which is exact however fast e^(iωs) turns, on a grid that resolves S."""
+    """Return the covariances (count, 2, 2) and the variance of a noise that defines its spectrum.
+
+    The integrals use Filon's rule on a grid that resolves S. It is exact however fast e^(iωs)
+    turns.
+    """
     top = _TOP_FREQUENCY / noise_step
     grid = [
         np.linspace(0, top, 2001),
@@ -121,8 +143,10 @@ def _from_spectrum(noise: ClassicalNoise, noise_step: float, count: int) -> tupl
     means, tilts = _spherical_bessels(frequencies * noise_step / 2)
     curves = values * np.array([means**2, 3 * means * tilts, 9 * tilts**2]) / np.pi
     used = np.flatnonzero((values[1:] != 0) | (values[:-1] != 0))
-    widths, middles = np.diff(frequencies)[used], (frequencies[1:] + frequencies[:-1])[used] / 2
-    heights, rises = (curves[:, 1:] + curves[:, :-1])[:, used] / 2, np.diff(curves)[:, used] / 2
+    widths = np.diff(frequencies)[used]
+    middles = (frequencies[1:] + frequencies[:-1])[used] / 2
+    heights = (curves[:, 1:] + curves[:, :-1])[:, used] / 2
+    rises = np.diff(curves)[:, used] / 2
     parts = []
     for lags in np.array_split(noise_step * np.arange(count), 1 + count * len(used) // 10**6):
         flat, sloping = _spherical_bessels(np.outer(widths, lags) / 2)
@@ -135,6 +159,6 @@ def _from_spectrum(noise: ClassicalNoise, noise_step: float, count: int) -> tupl
 
 
 def _spherical_bessels(x: Array) -> tuple[Array, Array]:
-    """The spherical j₀ and j₁ of x ≥ 0."""
+    """Return the spherical Bessel functions j₀(x) and j₁(x), for x ≥ 0."""
     first = np.sinc(x / np.pi)
     return first, np.where(x < 1e-3, x / 3, (first - np.cos(x)) / np.maximum(x, 1e-3))

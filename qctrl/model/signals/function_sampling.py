@@ -63,6 +63,7 @@ def join_samples(samples: Array, total: float) -> Any:
 
 
 def _values(function: Function, times: Array) -> Array:
+    """Return `function` at each of `times`. Raises InputError if it is not finite."""
     values = np.array([complex(function(t)) for t in times.ravel().tolist()])
     if not np.isfinite(values).all():
         when = times.ravel()[np.isfinite(values).argmin()]
@@ -86,7 +87,10 @@ def _validation_times(function: Function, time: Time) -> Array:
 def _refusal_message(
     function: Function, time: Time, times: Array, values: Array, errors: Array
 ) -> str:
-    """Say whether the function jumps where the spline is worst. Bisection tells."""
+    """Return the reason why `function` cannot be sampled: it jumps, or it changes too fast.
+
+    Bisection around the largest error of the spline tells which.
+    """
     worst = int(errors.argmax())
     nearby = np.arange(max(worst - 8, 0), min(worst + 8, len(times) - 1))
     steepest = nearby[np.abs(values[nearby + 1] - values[nearby]).argmax()]

@@ -35,7 +35,10 @@ from qctrl.parsing.time_expressions import OperatorSum, read_time_expression
 
 
 def read_terms(source: Any, names: Collection[str] | None) -> OperatorSum:
-    """The terms of a checked Hamiltonian, whose expressions may have these `names`."""
+    """Return a checked Hamiltonian as a sum of coefficients times operators.
+
+    Its expressions may use the parameters in `names`, or any name if that is None.
+    """
     if isinstance(source, Mapping):
         terms = (
             OperatorSum.of(operator(term["operator"])).times(
@@ -63,11 +66,12 @@ def expressions_in(source: Any) -> list[str]:
 
 
 def has_python_functions(source: Any) -> bool:
-    """Whether it holds Python functions, which `with_functions_sampled` must replace before it can be stored."""
+    """Return whether a checked Hamiltonian holds Python functions, which cannot be stored."""
     return isinstance(source, Mapping) and any(callable(t["coefficient"]) for t in source["terms"])
 
 
 def with_functions_sampled(source: Any, time: Time) -> Any:
+    """Return a checked Hamiltonian with each Python function replaced by its samples."""
     if not has_python_functions(source):
         return source
     return {
@@ -81,10 +85,15 @@ def with_functions_sampled(source: Any, time: Time) -> Any:
 
 
 def _samples(function: Callable[[float], complex], time: Time) -> dict[str, Any]:
+    """Return the samples of `function`, in the plain form of a coefficient."""
     return {"total": time.total, "steps": plain(sample_function(function, time))}
 
 
 def _coefficient(source: Any, names: Collection[str] | None) -> Coefficient:
+    """Return the coefficient that an expression, a waveform or a set of samples describes.
+
+    A Python function gives a placeholder whose value is NaN, since it is sampled before any use.
+    """
     if callable(source):
         return Coefficient(frozenset([TIME]), lambda _: (np.nan, {}))
     if isinstance(source, str):
@@ -97,21 +106,25 @@ def _coefficient(source: Any, names: Collection[str] | None) -> Coefficient:
 
 
 def _waveform(table: Array) -> Coefficient:
+    """Return the cubic spline through the rows (time, value) of `table`."""
     from scipy.interpolate import CubicSpline
 
     return _spline_coefficient(CubicSpline(*table.T))
 
 
 def _stepwise_spline(total: float, steps: Any) -> Coefficient:
+    """Return the coefficient that joins the samples of each step by a cubic spline."""
     samples = np.array([[complex(value) for value in step] for step in steps])
     return _spline_coefficient(join_samples(samples, total))
 
 
 def _spline_coefficient(spline: Any) -> Coefficient:
+    """Return a SciPy spline in the time as a coefficient, which refuses to extrapolate."""
     first, last = spline.x[[0, -1]]
 
     def at(scope: Mapping[str, Any]) -> Any:
-        times, slack = np.real(scope[TIME][0]), 1e-6 * (last - first)
+        times = np.real(scope[TIME][0])
+        slack = 1e-6 * (last - first)
         if times.min() < first - slack or times.max() > last + slack:
             raise ValueError(
                 f"has a waveform from t = {first:g} to {last:g}, which must cover all of 0 to "
@@ -123,7 +136,7 @@ def _spline_coefficient(spline: Any) -> Coefficient:
 
 
 def _is_qutip_list(source: Any) -> bool:
-    """As [H0, [H1, f]], or [H1, f]."""
+    """Return whether `source` has QuTiP's list form, such as [H0, [H1, f]] or [H1, f]."""
     if not isinstance(source, list | tuple) or not source:
         return False
     first = source[0][0] if isinstance(source[0], list | tuple) and source[0] else source[0]
@@ -131,6 +144,7 @@ def _is_qutip_list(source: Any) -> bool:
 
 
 def _qutip_terms(source: Any) -> list[dict[str, Any]]:
+    """Return a `QobjEvo` or a QuTiP list as terms, each with an operator and a coefficient."""
     parts = source.to_list() if hasattr(source, "to_list") else source
     is_pair = (
         len(parts) == 2 and not isinstance(parts[1], list | tuple) and not hasattr(parts[1], "full")
@@ -149,10 +163,9 @@ def _qutip_terms(source: Any) -> list[dict[str, Any]]:
 
 
 def _checked_term(term: Any) -> dict[str, Any]:
-    if not isinstance(term, Mapping) or not {"operator"} <= set(term) <= {
-        "operator",
-        "coefficient",
-    }:
+    """Return one term, checked and in its plain form. Raises ValueError with the broken rule."""
+    keys = set(term) if isinstance(term, Mapping) else set()
+    if keys not in ({"operator"}, {"operator", "coefficient"}):
         raise ValueError("must give each term as {operator: …, coefficient: …}")
     given = term.get("coefficient", 1)
     if isinstance(given, Number) or getattr(given, "shape", None) == ():
@@ -181,7 +194,7 @@ def _number_as_text(number: Any) -> str:
 
 
 def _as_function_of_time(function: Callable[..., complex]) -> Callable[[float], complex]:
-    """QuTiP also takes f(t, args)."""
+    """Return `function` as f(t), also if it has QuTiP's form f(t, args)."""
     for candidate in (function, lambda t: function(t, {})):
         with contextlib.suppress(TypeError, KeyError):
             complex(candidate(0.0))
@@ -190,6 +203,7 @@ def _as_function_of_time(function: Callable[..., complex]) -> Callable[[float], 
 
 
 def _checked_hamiltonian(source: Any) -> Any:
+    """Return a drift or a generator in its plain form. Raises ValueError with the broken rule."""
     if hasattr(source, "to_list") or _is_qutip_list(source):
         source = {"terms": _qutip_terms(source)}
     elif isinstance(source, list | tuple) and source and isinstance(source[0], Mapping):
@@ -200,7 +214,7 @@ def _checked_hamiltonian(source: Any) -> Any:
             raise ValueError("must list at least one term")
         return {"terms": [_checked_term(term) for term in terms]}
     if is_expression(source) and not is_packed(source):
-        # Whether its names are known is for the system to say, which has the parameters.
+        # Any name is accepted here. The system checks the names against its parameters.
         with contextlib.suppress(ValueError):
             if isinstance(read_time_expression(source, None), Coefficient | OperatorSum):
                 return source

@@ -63,7 +63,7 @@ def resolving_frequency(
         time: the steps, at whose edges a curve may jump.
         critical: the times around which an expression may have a feature of any width.
         knots: the times at which the polynomials of a table meet.
-        max_scales: (curves,). An error is relative to ∫|curve| dt, or to this if it is less.
+        max_scales: (curves,). An error is relative to ∫|curve| dt, or to this if it is smaller.
     """
     centers = np.concatenate([[0, time.total], critical])
     graded = centers[:, None] + time.dt * np.concatenate([-_DISTANCES, [0], _DISTANCES])
@@ -78,7 +78,7 @@ def resolving_frequency(
                 break
         else:
             return frequency
-        # Near the tolerance, one set of cells may pass by luck.
+        # Near the tolerance, one set of intervals may pass by luck.
         trials = 3
         _refuse_jumps(curves, time, critical)
         if frequency >= _MAX_CYCLE_ANGLE / time.total:
@@ -100,7 +100,10 @@ def jump_message(when: float, time: Time) -> str:
 
 
 def _interval_edges(time: Time, frequency: float, seed: int) -> Array:
-    """Cut the steps into cells of about 1/frequency, unevenly, so that no error cancels."""
+    """Return edges that cut the steps into intervals of about 1/frequency.
+
+    The intervals are uneven, so that the errors of a periodic curve cannot cancel.
+    """
     count = max(2, int(np.ceil(frequency * time.dt)))
     jitter = np.random.default_rng(seed).uniform(-0.2, 0.2, (time.steps, count))
     jitter[:, 0] = 0
@@ -109,7 +112,7 @@ def _interval_edges(time: Time, frequency: float, seed: int) -> Array:
 
 
 def _interval_errors(curves: Curves, edges: Array, landmarks: Array, max_scales: Array) -> Array:
-    """Return each cell's largest relative error, against a mesh that has the `landmarks` too."""
+    """Return each interval's largest relative error, against a mesh with the `landmarks` too."""
     mesh = np.union1d(edges, landmarks)
     # In a shorter interval, a sample could round onto a removable singularity at its end.
     mesh = mesh[np.diff(mesh, prepend=-np.inf) > 1e-14 * edges[-1]]
@@ -118,7 +121,7 @@ def _interval_errors(curves: Curves, edges: Array, landmarks: Array, max_scales:
     intervals = np.searchsorted(edges, (mesh[:-1] + mesh[1:]) / 2) - 1
     np.subtract.at(sampled, intervals, exact)
     scales = np.abs(exact).sum(axis=0) + 1e-300
-    # A curve that is odd within each cell has no area there, so its size comes from its square.
+    # A curve that is odd within each interval has no area, so its size comes from its square.
     scales[0] = np.minimum(np.maximum(scales[0], np.sqrt(scales[1] * edges[1]) / 10), max_scales)
     return np.abs(sampled / scales).max(axis=(1, 2))
 
@@ -136,6 +139,7 @@ def _integrals(curves: Curves, edges: Array, order: int) -> Array:
 
 
 def _refuse_jumps(curves: Curves, time: Time, critical: Array) -> None:
+    """Raise InputError if a curve jumps at one of the `critical` times that lie within a step."""
     in_steps = critical / time.dt
     inner = critical[np.abs(in_steps - np.round(in_steps)) > 1e-8]
     if not len(inner):

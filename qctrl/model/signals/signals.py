@@ -17,10 +17,12 @@ from qctrl.parsing.time_expressions import OperatorSum
 from qctrl.quantum.matrices import FEW_LEVELS, as_sparse, same_matrix
 from qctrl.quantum.terms import Term
 
-# How many times it is looked at, to learn its size and its speed.
-_SAMPLES, _MIN_SAMPLES_PER_STEP = 4096, 4
+# The coefficients are sampled at this many times, to learn their size and their speed.
+_SAMPLES = 4096
+_MIN_SAMPLES_PER_STEP = 4
 # Finite differences start at this fraction of a step, and shrink until they resolve it.
-_FIRST_SPACING, _LAST_SPACING = 1e-3, 1e-7
+_FIRST_SPACING = 1e-3
+_LAST_SPACING = 1e-7
 # No problem may have a signal that goes through more radians than this, so none is searched.
 _MAX_CYCLE_ANGLE = 1e5
 # The error of a coefficient's integral is relative to its angle, or to this many radians at most.
@@ -28,15 +30,20 @@ _MAX_ANGLE_SCALE = 100.0
 
 
 class Signals:
-    """Σ_m c_m(t, θ) × `terms`[m], with real c_m. A term may also be here for noise alone."""
+    """The sum Σ_m c_m(t, θ) × `terms`[m], with real coefficients c_m.
+
+    A term may also be listed only because classical noise acts on it. Its c_m is then zero.
+    """
 
     def __init__(self, values: Mapping[str, float], unknowns: Sequence[str], time: Time) -> None:
-        self._values, self._unknowns, self._time = values, unknowns, time
+        self._values = values
+        self._unknowns = unknowns
+        self._time = time
         self.terms: list[Term] = []
         self._parts: list[tuple[int, Coefficient]] = []
 
     def add_term(self, hamiltonian: Sparse) -> int:
-        """Its index in `terms`, to which it is added if it is new."""
+        """Return the index of `hamiltonian` in `terms`, after adding it if it is new."""
         for index, term in enumerate(self.terms):
             if same_matrix(term.hamiltonian, hamiltonian):
                 return index
@@ -44,7 +51,10 @@ class Signals:
         return len(self.terms) - 1
 
     def add_varying_terms(self, key: str, hamiltonian: OperatorSum) -> Sparse:
-        """Add the terms of `whole` that vary, and return the sum of the others."""
+        """Add the terms that depend on the time or on an unknown, and return the others' sum.
+
+        `key` is the config key of `hamiltonian`, for messages.
+        """
         constant = Sparse(hamiltonian.shape, dtype=complex)
         if not hamiltonian.names:
             return sum(
@@ -65,19 +75,21 @@ class Signals:
 
     @cached_property
     def names(self) -> frozenset[str]:
+        """The names that the coefficients depend on, which are parameters and perhaps the time."""
         return frozenset().union(*(coefficient.names for _, coefficient in self._parts))
 
     @property
     def sloped(self) -> list[int]:
-        """The terms whose coefficients depend on an unknown."""
+        """The indices of the terms whose coefficients depend on an unknown."""
         return sorted(
             {m for m, coefficient in self._parts if coefficient.names & set(self._unknowns)}
         )
 
     def at(self, times: Array, offsets: Array | None = None) -> tuple[Array, Array]:
-        """The c_m (rows, times, terms) and their slopes (rows, unknowns, times, terms).
+        """Return the c_m (rows, times, terms) and their slopes (rows, unknowns, times, terms).
 
-        There is a row for each of `offsets`, or just one if they are all alike.
+        A slope is the derivative by an unknown. There is a row for each row of `offsets` (rows,
+        unknowns), or just one if the result does not depend on them.
         """
         scope = self._scope(times, offsets)
         with np.errstate(all="ignore"):
@@ -107,7 +119,10 @@ class Signals:
         return values, slopes
 
     def spreads(self, coefficients: Array, constant: Term) -> Array:
-        """Those of `steady` + Σ c_m terms[m] for each row c; for many levels, bounds on them."""
+        """Return the spread of the eigenvalues of `constant` + Σ c_m terms[m], for each row c.
+
+        `coefficients` are (rows, terms). For many levels, the results are upper bounds.
+        """
         used = np.flatnonzero(coefficients.any(axis=0))
         if constant.levels > FEW_LEVELS or len(used) + bool(constant.spread) <= 1:
             return constant.spread + np.abs(coefficients) @ [term.spread for term in self.terms]
@@ -119,14 +134,17 @@ class Signals:
 
     @cached_property
     def samples(self) -> tuple[Array, Array]:
-        """The c_m (times, terms) and their slopes (unknowns, times, terms), all over the pulse."""
+        """The c_m (times, terms) and their slopes (unknowns, times, terms) across the pulse."""
         resolving = int(min(2 * self.frequency * self._time.total, 2 * _MAX_CYCLE_ANGLE))
         values, slopes = self.at(self._scattered_times(max(_SAMPLES, resolving)))
         return values[0], slopes[0]
 
     @cached_property
     def frequency(self) -> float:
-        """How fast the c_m and their slopes change. The engine's substeps follow it."""
+        """The angular frequency at which the c_m and their slopes change.
+
+        The engine's substeps follow it.
+        """
         if TIME not in self.names:
             return 0.0
         frequency = self._sampled_frequency()
@@ -177,18 +195,23 @@ class Signals:
 
     @cached_property
     def _times(self) -> Array:
+        """The scattered times at which the coefficients are sampled to learn their speed."""
         return self._scattered_times(_SAMPLES)
 
     def _scattered_times(self, count: int) -> Array:
-        """Scattered, so that nothing periodic hides, and clear of the edges, where c may jump."""
+        """Return about `count` rising times, and at least a few in each step.
+
+        They are random, so that no periodic signal hides between them. They stay clear of the ends
+        of the steps, where a coefficient may jump.
+        """
         per_step = max(_MIN_SAMPLES_PER_STEP, count // self._time.steps)
-        within = (
-            np.arange(per_step) + np.random.default_rng(0).random((self._time.steps, per_step))
-        ) / per_step
+        jitter = np.random.default_rng(0).random((self._time.steps, per_step))
+        within = (np.arange(per_step) + jitter) / per_step
         margin = 4 * _FIRST_SPACING
         return (self._time.edges[:-1, None] + self._time.dt * (1 - margin) * within).ravel()
 
     def _scope(self, times: Array | float, offsets: Array | None = None) -> dict[str, Dual]:
+        """Return the value and the derivatives of each name that a coefficient may use."""
         scope: dict[str, Dual] = {name: (value, {}) for name, value in self._values.items()}
         for index, name in enumerate(self._unknowns):
             if name in scope:
@@ -200,7 +223,10 @@ class Signals:
         return complex(coefficient.at(self._scope(np.array(time)))[0])
 
     def _check(self, key: str, hamiltonian: OperatorSum) -> None:
-        """It must be finite and Hermitian at all times, and stay so as the unknowns move."""
+        """Raise InputError unless `hamiltonian` and its derivatives are finite and Hermitian.
+
+        They are checked at some thirty times. An unknown in a comparison is refused too.
+        """
         compared = frozenset().union(
             *(coefficient.compared for coefficient, _ in hamiltonian.terms)
         )
