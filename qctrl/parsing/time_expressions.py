@@ -94,8 +94,9 @@ class _TimeDependentAlgebra(OperatorAlgebra):
         rf"\b({'|'.join(keyword.kwlist)})\b": rf"\1{_KEYWORD_SUFFIX}",
     }
     hints: ClassVar = {
-        rf"\b(if|and|or|not){_KEYWORD_SUFFIX}|[&|]|[=!]=|\b(?i:heaviside|where)\b": "write a condition "
-        "as a factor with < or >, as in (t > 5)*cos(t) or (4 < t < 5)",
+        rf"\b(if|and|or|not){_KEYWORD_SUFFIX}|[&|]|[=!]=|\b(?i:heaviside|where)\b": (
+            "write a condition as a factor with < or >, as in (t > 5)*cos(t) or (4 < t < 5)"
+        ),
         **OperatorAlgebra.hints,
     }
 

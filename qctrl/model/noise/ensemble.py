@@ -161,12 +161,12 @@ class Ensemble:
         ]
         pairs = list(zip(resolution.rates, self._modes, strict=True))
         strengths = [rate**2 * np.mean(shapes[..., 0] ** 2, axis=1) for rate, shapes in pairs]
+        # Each mode's rank by strength: the strongest get the most evenly spread samples.
         self._ranks = np.argsort(np.argsort(-np.concatenate(strengths), kind="stable"))
         self.rate = float(np.sqrt(sum(map(np.sum, strengths))))
         """How fast the noise typically turns the state."""
-        self.tilt = float(
-            np.sqrt(sum(rate**2 * np.sum(shapes[:, 0, 1] ** 2) for rate, shapes in pairs))
-        )
+        tilt_variance = sum(rate**2 * np.sum(shapes[:, 0, 1] ** 2) for rate, shapes in pairs)
+        self.tilt = float(np.sqrt(tilt_variance))
         """The typical change of that rate from the middle of a noise time step to its end."""
         self.is_static = all(
             shapes.shape[1] == 1 and not shapes[..., 1].any() for shapes in self._modes
@@ -175,9 +175,8 @@ class Ensemble:
     @property
     def size(self) -> int:
         """How many numbers it takes to hold one realisation."""
-        return 2 * sum(self._widths) * max(shapes.shape[1] for shapes in self._modes) + len(
-            self._ranks
-        )
+        noise_steps = max(shapes.shape[1] for shapes in self._modes)
+        return 2 * sum(self._widths) * noise_steps + len(self._ranks)
 
     @property
     def cost(self) -> float:
@@ -198,9 +197,8 @@ class Ensemble:
             left, _, right = np.linalg.svd(leading, full_matrices=False)
             leading[:] = np.sqrt(len(weights)) * left @ right
         weights = weights[:, self._ranks]
-        source_weights = np.split(
-            weights, np.cumsum([len(shapes) for shapes in self._modes])[:-1], axis=1
-        )
+        mode_counts = [len(shapes) for shapes in self._modes]
+        source_weights = np.split(weights, np.cumsum(mode_counts)[:-1], axis=1)
         parts = []
         for on_controls, width in enumerate(self._widths):
             indices = [
