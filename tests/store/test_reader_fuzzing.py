@@ -19,7 +19,7 @@ from qctrl.store.formats.config_file import load_config
 from qctrl.store.formats.run_folder import read_history
 from qctrl.store.formats.tensor_file import load_tensors
 from tests.model.test_systems import TWO_SPINS
-from tests.parsing.test_spellings import SAVERS
+from tests.parsing.helpers import SAVERS
 from tests.store.formats import test_pulse_file, test_pulse_layouts
 from tests.store.formats.test_stored_files import SAMPLES
 
