@@ -18,15 +18,15 @@ TWO_SPINS = qctrl.load_problem("experiment=two_spin_coupling")
 QUBIT = qctrl.Problem(time=COARSE, unknowns=["omega", "gamma"], objective="qfim")
 
 
-def figures(result):
+def bounds_of(result):
     return result.objective_value, result.holevo_bound, result.nagaoka_hayashi_bound
 
 
 def test_known_values():
-    assert figures(qctrl.evaluate(QUBIT, FIXED_PULSE)) == pytest.approx(
+    assert bounds_of(qctrl.evaluate(QUBIT, FIXED_PULSE)) == pytest.approx(
         (0.2629935, 0.263726, 0.485720), rel=1e-5
     )
-    assert figures(qctrl.evaluate(TWO_SPINS)) == pytest.approx(
+    assert bounds_of(qctrl.evaluate(TWO_SPINS)) == pytest.approx(
         (5.862948, 6.34171, 7.17100), rel=1e-5
     )
 
@@ -59,7 +59,7 @@ def test_a_parameter_without_weight_costs_no_more_than_its_uncertainty():
     result = qctrl.evaluate(
         QUBIT.replace(objective={"name": "qfim", "weights": [1, 0]}), FIXED_PULSE
     )
-    assert figures(result) == pytest.approx([np.linalg.inv(result.qfim)[0, 0]] * 3)
+    assert bounds_of(result) == pytest.approx([np.linalg.inv(result.qfim)[0, 0]] * 3)
 
 
 def test_a_bound_that_is_too_large_is_left_out_with_its_reason(workdir):

@@ -31,6 +31,12 @@ def cpmg_filter(pulses, steps, width):
     return frequencies[chosen], values[chosen]
 
 
+def test_free_precession():
+    problem = qctrl.Problem(noise="static", time={"dt": TOTAL / 8, "total": TOTAL})
+    omega, values = (array[1:60] for array in filter_function(problem, problem.no_control()))
+    assert values == pytest.approx((2 * np.sin(omega * TOTAL / 2) / omega) ** 2, abs=2e-3)
+
+
 def test_a_hahn_echo_with_a_short_pulse():
     omega, values = cpmg_filter(pulses=1, steps=1000, width=2)
     assert values == pytest.approx(16 * np.sin(omega * TOTAL / 4) ** 4 / omega**2, abs=2e-4)

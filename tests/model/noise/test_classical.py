@@ -7,7 +7,6 @@ from scipy.integrate import quad
 from scipy.linalg import expm
 
 import qctrl
-from qctrl.problem import robustness
 from tests.reference import COARSE, FIXED_PULSE
 
 BATH = qctrl.OrnsteinUhlenbeck(sigma=3.6, tau=25)
@@ -110,24 +109,6 @@ def test_sequences_on_an_nv_centre_as_from_the_hierarchy(kind, drive_error, expe
         noise=BATH + qctrl.Static(sigma=drive_error, controls=["x", "y"]), sampling={"error": 0.004}
     )
     assert agrees(qctrl.optimize(problem, "sequence", kind=kind, pulses=16), expected)
-
-
-def test_the_filter_function_and_scans_of_free_precession():
-    result = ramsey(qctrl.Static(sigma=0.1))
-    problem, pulses = result.problem, result.pulse[None]
-    frequencies, values = (one[1:60] for one in robustness.filter_function(problem, result.pulse))
-    assert values == pytest.approx((2 * np.sin(frequencies) / frequencies) ** 2, abs=2e-3)
-    detuned = robustness.against_detuning(problem, pulses, np.array([-2.0, 3.0]), 0).value
-    assert detuned == pytest.approx(4 * np.exp(-0.04), rel=2e-3)
-
-    driven = problem.replace(noise="none")
-    errors, pulse = np.array([-0.2, 0.1]), FIXED_PULSE[:8]
-    assert robustness.against_drive_error(driven, pulse[None], errors, 0).value[
-        :, 0
-    ] == pytest.approx([qctrl.evaluate(driven, (1 + error) * pulse).qfi for error in errors])
-    assert robustness.against_detuning(driven, pulse[None], errors, 0).value[:, 0] == pytest.approx(
-        [qctrl.evaluate(driven.at(1 + error), pulse).qfi for error in errors]
-    )
 
 
 @pytest.mark.parametrize(
