@@ -44,6 +44,7 @@ class Noise(Settings):
     A subclass declares its keys as annotated fields, and lists its `operators`. Models add up:
 
     Examples:
+        >>> from qctrl import Dephasing, Emission
         >>> len((Dephasing() + Emission()).operators(levels=2))
         3
     """
