@@ -7,7 +7,7 @@ import qctrl
 from qctrl.lab.estimation.adapted_time_rule import AdaptedTimeRule
 from qctrl.lab.estimation.simulation import simulate
 from qctrl.lab.estimation.whole_pulse_rule import WholePulseRule
-from tests.lab.simulated_lab import Lab, confusion, run_trial
+from tests.lab.estimation.simulated_lab import Lab, confusion, run_trial
 from tests.reference import COARSE
 from tests.thorough import IS_THOROUGH, assert_calibrated, seeds
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import qctrl
-from tests.lab.simulated_lab import Lab, confusion, run_trial
+from tests.lab.estimation.simulated_lab import Lab, confusion, run_trial
 from tests.reference import COARSE
 from tests.thorough import seeds
 

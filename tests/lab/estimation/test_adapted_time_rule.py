@@ -104,7 +104,7 @@ def test_single_shots_raise_no_false_alarm(adapt_time):
 
 
 def test_a_policy_gives_the_pulses():
-    policy = qctrl.load_policy(Path(__file__).parents[1] / "samples/v1/conditioned")
+    policy = qctrl.load_policy(Path(__file__).parents[2] / "samples/v1/conditioned")
     estimator = qctrl.Estimator(
         policy.problem.replace(time=policy.problem.time), policy, adapt_time=True
     )
@@ -112,7 +112,7 @@ def test_a_policy_gives_the_pulses():
 
 
 def test_a_stored_estimator_of_version_2_goes_on():
-    estimator = qctrl.load_estimator(Path(__file__).parents[1] / "samples/v2/estimator.safetensors")
+    estimator = qctrl.load_estimator(Path(__file__).parents[2] / "samples/v2/estimator.safetensors")
     omegas = np.linspace(0, 1, 20_001)
     posterior = np.ones(len(omegas))
     for proposal, (up, down) in estimator.rounds:

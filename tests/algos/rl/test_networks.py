@@ -15,7 +15,7 @@ from tests.reference import COARSE
 
 PROBLEM = qctrl.Problem(time=COARSE)
 BRIEF = {"epochs": 12, "workers": 1, "episodes": 8}
-SAMPLES = Path(__file__).parents[1] / "samples"
+SAMPLES = Path(__file__).parents[2] / "samples"
 
 
 class LstmModule(torch.nn.Module):
