@@ -1,4 +1,4 @@
-"""Searches that end normally with a figure that could mislead."""
+"""Warnings for searches that end normally, but with a result that could mislead."""
 
 import warnings
 

@@ -2,10 +2,19 @@
 
 import numpy as np
 import pytest
+import qutip
 
 import qctrl
+from tests import reference
 from tests.budgets import BRIEF
 from tests.reference import COARSE
+
+JUMPS = {
+    "none": [],
+    "emission": [np.sqrt(0.1) * qutip.sigmap()],
+    "dephasing": [reference.dephasing_jump()],
+}
+ENVELOPES = {"square": None, "gaussian": reference.gaussian, "blackman": reference.blackman}
 
 # A standard sequence is not searched for.
 every_algorithm = pytest.mark.parametrize("algo", [name for name in BRIEF if name != "sequence"])
@@ -21,7 +30,8 @@ def test_each_bound_holds(algo, noise, shape):
     result = qctrl.optimize(problem, algo, **BRIEF[algo])
     assert np.all(np.abs(result.pulse[:, :3]) <= [1, 0.1, 0])
     assert np.all((result.pulse[:, 3:] >= 0.1) & (result.pulse[:, 3:] <= 2))
-    assert result.qfi == pytest.approx(qctrl.evaluate(problem, result.pulse).qfi)
+    expected = reference.qubit_qfi(result.pulse, 1.0, JUMPS[noise], envelope=ENVELOPES[shape])
+    assert result.qfi == pytest.approx(expected, rel=1e-6)
     assert list(result.history)[:5] == ["step", "evaluations", "seconds", "best_score", "score"]
 
 

@@ -25,7 +25,9 @@ def test_each_algorithm_keeps_to_the_hardware(algo, tmp_path):
     result = qctrl.optimize(problem, algo, seed=1, **brief)
     assert np.linalg.norm(result.pulse, axis=1).max() <= 10 * np.pi * (1 + 1e-12)
     assert not result.pulse[[0, -1]].any()
-    assert result.qfi == qctrl.evaluate(problem, result.pulse, seed=1).qfi < result.qfi_bound
+    assert result.qfi < result.qfi_bound
+    # The reported F comes from the seed's own realisations, and not from those of the search.
+    assert result.qfi == qctrl.evaluate(problem, result.pulse, seed=1).qfi
     if result.policy is not None:
         qctrl.save_result(tmp_path, result)
         assert np.array_equal(qctrl.load_policy(tmp_path).pulse(0.1), result.policy.pulse(0.1))
