@@ -122,8 +122,7 @@ class MeasurementSearch:
         return replace(self.context, progress=progress)
 
     def run(self, start: Result, report: Callable[[float], None]) -> Result:
-        """Return the best pulse and POVM, starting from the best result for the quantum
-        information.
+        """Return the best pulse and POVM, from a `start` that is best for the quantum information.
 
         `report` is called with the score of each iteration.
         """

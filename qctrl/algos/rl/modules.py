@@ -61,6 +61,7 @@ def _layers(widths: Sequence[int]) -> nn.ModuleList:
 
 
 def _head(layers: nn.ModuleList, x: Tensor) -> Tensor:
+    """Return x after the `layers`, with a ReLU after each but the last."""
     *hidden, last = layers
     for layer in hidden:
         x = layer(x).relu_()

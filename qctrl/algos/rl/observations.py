@@ -83,6 +83,7 @@ class Sensitivity:
 
     @cached_property
     def _observe(self) -> Any:
+        """The compiled kernel that scales the features and appends the time."""
         from qctrl.algos.rl.kernels import observe  # numba is slow to load.
 
         return observe

@@ -51,6 +51,7 @@ class Stage(NamedTuple):
         return float(self.rate * self.final_rate_fraction ** self._progress(epoch))
 
     def _progress(self, epoch: int) -> float:
+        """Return the share of this stage that lies before `epoch`."""
         return (epoch - self.epochs.start) / max(len(self.epochs), 1)
 
 

@@ -144,6 +144,7 @@ class Estimator:
         return Estimate(value, inference.density.std, (low, high), shots, True, time)
 
     def _warn_of_the_readout(self, inference: Inference) -> None:
+        """Warn if the counts reject the declared readout, or if they cannot check it."""
         change = inference.readout_change
         if change is not None and not self._has_reported_change:
             self._has_reported_change = True

@@ -119,6 +119,7 @@ class Posterior:
         return self._inference
 
     def _infer(self) -> Inference:
+        """Compare the declared readout with an unknown one, and return what follows from that."""
         declared = self.as_declared
         if not any(self.shots):
             return Inference(declared, credible_interval((declared, _LEVEL)), None, True)
