@@ -23,8 +23,10 @@ from qctrl.quantum.states import EIGENVALUE_FLOOR, are_kets, matrices_of
 # pairs of levels × (1 + parameters)⁴. For the other, it is (1 + parameters) × levels.
 _MAX_HOLEVO_SIZE = 2e5
 _MAX_NAGAOKA_SIZE = 32
-# An eigenvalue of F or W this far below the largest counts as zero.
-_RANK_TOLERANCE = 1e-9
+# An eigenvalue this far below the largest counts as zero. The smallest eigenvalue of F dominates
+# the bounds, so it is dropped only if it is a rounding error. The smallest of W matters least.
+_FISHER_TOLERANCE = 1e-14
+_WEIGHT_TOLERANCE = 1e-9
 
 
 class JointBounds(NamedTuple):
@@ -48,9 +50,9 @@ def joint_bounds(state: Array, weights: Array) -> JointBounds:
     scales = np.sqrt(np.diag(information))
     scales = np.where(scales > 0, scales, 1)
     # Change to parameters whose QFI matrix is the identity.
-    values, vectors = _nonzero_eigenpairs(information / np.outer(scales, scales))
+    values, vectors = _nonzero_eigenpairs(information / np.outer(scales, scales), _FISHER_TOLERANCE)
     change = vectors / np.sqrt(values) / scales[:, None]
-    values, vectors = _nonzero_eigenpairs(change.T @ weights @ change)
+    values, vectors = _nonzero_eigenpairs(change.T @ weights @ change, _WEIGHT_TOLERANCE)
     quantum = float(values.sum())
     targets = vectors * np.sqrt(values / quantum)
     if len(values) == 1:
@@ -77,10 +79,10 @@ def joint_bounds(state: Array, weights: Array) -> JointBounds:
     return JointBounds(quantum, holevo, nagaoka, None if holevo and nagaoka else reason)
 
 
-def _nonzero_eigenpairs(matrix: Array) -> tuple[Array, Array]:
+def _nonzero_eigenpairs(matrix: Array, tolerance: float) -> tuple[Array, Array]:
     """Return the nonzero eigenvalues of a positive matrix, and their eigenvectors as columns."""
     values, vectors = np.linalg.eigh(matrix)
-    kept = values > _RANK_TOLERANCE * values[-1]
+    kept = values > tolerance * values[-1]
     return values[kept], vectors[:, kept]
 
 

@@ -37,10 +37,10 @@ def test_a_qubit_has_the_bound_of_gill_and_massar_in_any_units(seed, count, leng
     state, units = random.normal(size=(1 + count, 3)), 10 ** random.uniform(-6, 6, count)
     state[0] *= length / np.linalg.norm(state[0])
     state[1:] -= length * np.outer(state[1:] @ state[0], state[0]) / length**2
-    # The bounds need estimable parameters, and they take an F beyond this condition for singular.
+    # Beyond this condition number, float64 cannot give the expected value to 1e-4.
     information = fisher.qfim(state)
     scales = np.sqrt(information.diagonal())
-    assume(np.linalg.cond(information / np.outer(scales, scales)) < 1e9)
+    assume(np.linalg.cond(information / np.outer(scales, scales)) < 1e12)
     weights = random.uniform(0.1, 1, count)
     roots = np.linalg.eigvalsh(fisher.qfim(state) / np.sqrt(np.outer(weights, weights)))
     state[1:] *= units[:, None]
