@@ -16,8 +16,8 @@ from qctrl.core.arrays import Array
 from qctrl.engine.engine import EVERY, GROUP, MOST_STATES, PIECE_COST, TAPE_BYTES, Engine
 from qctrl.engine.filtering import GAUSS_POINTS, MIXING, Filter
 from qctrl.engine.model import Segments, Spread
-from qctrl.engine.propagators.adaptors import InStretches
 from qctrl.engine.propagators.base import FigureOfMerit, Propagator
+from qctrl.engine.propagators.multiparameter import InStretches
 from qctrl.engine.threads import side_by_side
 from qctrl.model.dynamics import Dynamics
 from qctrl.model.grids import Time

@@ -17,8 +17,8 @@ import numpy as np
 from qctrl.core.arrays import Array
 from qctrl.engine.model import Model, Segments
 from qctrl.engine.propagators import propagators_for
-from qctrl.engine.propagators.adaptors import EachParameter, InStretches
 from qctrl.engine.propagators.base import FigureOfMerit, Propagator
+from qctrl.engine.propagators.multiparameter import EachParameter, InStretches
 from qctrl.engine.shaping import shaper_for
 from qctrl.engine.threads import side_by_side
 from qctrl.model.dynamics import Dynamics

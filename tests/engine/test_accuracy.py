@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import qctrl
 from tests import reference
-from tests.engine.forced import FOR_A_QUBIT, every_method, simulator_by
+from tests.engine.forced_propagator import FOR_A_QUBIT, every_method, simulator_by
 from tests.reference import COARSE, FIXED_GAUSSIAN, FIXED_PULSE
 
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import qctrl
 from qctrl.engine import engine
-from tests.engine.forced import every_method, simulator_by
+from tests.engine.forced_propagator import every_method, simulator_by
 from tests.reference import COARSE, slope_along
 
 

@@ -7,16 +7,16 @@ from scipy.linalg import expm
 
 import qctrl
 from qctrl.engine.model import Model, Segments
-from qctrl.engine.propagators import series
-from qctrl.engine.propagators.adaptors import InStretches
-from qctrl.engine.propagators.qubit import BlochPropagator, SU2Propagator
-from qctrl.engine.propagators.series import DensityPropagator, KetPropagator, SparsePropagator
+from qctrl.engine.propagators import chebyshev
+from qctrl.engine.propagators.bloch import BlochPropagator, SU2Propagator
+from qctrl.engine.propagators.chebyshev import DensityPropagator, KetPropagator, SparsePropagator
+from qctrl.engine.propagators.multiparameter import InStretches
 from qctrl.engine.propagators.squaring import SquaringPropagator
 from qctrl.quantum import bloch
 from qctrl.quantum.matrices import as_sparse
 from qctrl.quantum.states import matrices_of
 from qctrl.quantum.terms import Term
-from tests.engine.forced import simulator_by
+from tests.engine.forced_propagator import simulator_by
 from tests.reference import slope_along
 
 CASES = [
@@ -110,7 +110,7 @@ def test_working_it_out_again_gives_what_keeping_it_does(method, levels, pure, m
         return solver.differentiate(segments, start, lambda states: (0, states.copy()), 1)[1:]
 
     expected = gradient(method(model))
-    monkeypatch.setattr(series, "_KEPT_FLOATS", 20_000)
+    monkeypatch.setattr(chebyshev, "_KEPT_FLOATS", 20_000)
     for solver in (method(model), InStretches(method(model))):
         for found, one in zip(gradient(solver), expected, strict=True):
             assert found == pytest.approx(one, rel=1e-9, abs=1e-11)

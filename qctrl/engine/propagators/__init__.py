@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from qctrl.engine.model import Model
 from qctrl.engine.propagators.base import Propagator
-from qctrl.engine.propagators.qubit import BlochPropagator, SU2Propagator
-from qctrl.engine.propagators.series import DensityPropagator, KetPropagator, SparsePropagator
+from qctrl.engine.propagators.bloch import BlochPropagator, SU2Propagator
+from qctrl.engine.propagators.chebyshev import DensityPropagator, KetPropagator, SparsePropagator
 from qctrl.engine.propagators.squaring import SquaringPropagator
 
 # Up to here, a sparse table over the d² coordinates is quicker than operators on either side of ρ.

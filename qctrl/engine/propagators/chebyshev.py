@@ -15,7 +15,7 @@ import numpy as np
 from qctrl.core.arrays import Array, Sparse
 from qctrl.engine.model import Segments
 from qctrl.engine.propagators.base import Propagator
-from qctrl.engine.propagators.sparse import Combination, laid_out
+from qctrl.engine.propagators.matrix_layout import Combination, laid_out
 from qctrl.quantum import bloch
 from qctrl.quantum.terms import Term
 
@@ -165,7 +165,7 @@ class KetPropagator(ChebyshevPropagator):
 class SparsePropagator(ChebyshevPropagator):
     """The last coordinate is the trace, which makes the equation linear."""
 
-    kernel = "table"
+    kernel = "sparse"
     parts = 1
     rows_at_once = 4
 

@@ -2,9 +2,9 @@
 
 import pytest
 
-from qctrl.engine.propagators.adaptors import EachParameter
-from qctrl.engine.propagators.qubit import BlochPropagator
-from qctrl.engine.propagators.series import DensityPropagator, SparsePropagator
+from qctrl.engine.propagators.bloch import BlochPropagator
+from qctrl.engine.propagators.chebyshev import DensityPropagator, SparsePropagator
+from qctrl.engine.propagators.multiparameter import EachParameter
 from qctrl.engine.propagators.squaring import SquaringPropagator
 from qctrl.problem.simulator import Simulator
 
