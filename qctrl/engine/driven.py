@@ -15,10 +15,10 @@ import numpy as np
 from qctrl.core.arrays import Array
 from qctrl.engine.engine import EVERY, GROUP, MOST_STATES, PIECE_COST, TAPE_BYTES, Engine
 from qctrl.engine.filtering import GAUSS_POINTS, MIXING, Filter
-from qctrl.engine.model import Segments, Spread
+from qctrl.engine.model import NoisyCoefficients, Segments
 from qctrl.engine.propagators.base import FigureOfMerit, Propagator
-from qctrl.engine.propagators.multiparameter import InStretches
-from qctrl.engine.threads import side_by_side
+from qctrl.engine.propagators.multiparameter import CheckpointedPropagator
+from qctrl.engine.threads import run_in_threads
 from qctrl.model.dynamics import Dynamics
 from qctrl.model.grids import Time
 from qctrl.model.noise.ensemble import ALONE, Ensemble, NoiseRealizations
@@ -53,7 +53,7 @@ class DrivenEngine(Engine):
         self._is_sampled = ensemble is not None
         self._noise_steps = 1 if ensemble is None else ensemble.resolution.noise_steps_per_step
         self._filter = None if shape.line is None else Filter(shape.line, time.dt)
-        self._rerealizationed: dict[bytes, tuple[Array, ...]] = {}
+        self._signal_cache: dict[bytes, tuple[Array, ...]] = {}
 
     def with_realizations(self, realizations: NoiseRealizations) -> Self:
         engine = copy.copy(self)
@@ -77,11 +77,13 @@ class DrivenEngine(Engine):
 
     def evolve(self, pulses: Array, offsets: Array, start: Array, steps: Array | slice) -> Array:
         ends, parts = self._shaper.ends(pulses, offsets), []
-        marks = ends[steps]
-        size = len(marks) * start[0].nbytes * self.realizations + ends.item(-1) * self._row_bytes
+        save_after = ends[steps]
+        size = (
+            len(save_after) * start[0].nbytes * self.realizations + ends.item(-1) * self._row_bytes
+        )
         for rows in _slices(len(pulses), MOST_STATES // size):
             path, _ = self._path(pulses[rows], _of(offsets, rows), ends)
-            parts.append(self.mean(self._evolve(path, _of(start, rows), marks, pulses, ends)))
+            parts.append(self.mean(self._evolve(path, _of(start, rows), save_after, pulses, ends)))
         return np.concatenate(parts)
 
     def stretches(self, pulses: Array, offsets: Array) -> Iterator[Array]:
@@ -106,7 +108,7 @@ class DrivenEngine(Engine):
         cost = self._cost(propagator, pulses, ends)
         size = ends.item(-1) * (self._row_bytes + self.start.nbytes * self.realizations) * points
         if size > TAPE_BYTES or ends.item(-1) * self.start.nbytes * propagator.tape > TAPE_BYTES:
-            propagator = InStretches(propagator)
+            propagator = CheckpointedPropagator(propagator)
         offsets = np.broadcast_to(
             offsets.reshape(-1, points, offsets.shape[1]), (len(pulses), points, offsets.shape[1])
         )
@@ -146,7 +148,7 @@ class DrivenEngine(Engine):
             states[pieces[index]], tape = propagator.forward(segments, begin)
             tapes[index] = segments, tape
 
-        side_by_side(forward, range(len(pieces)), alone=propagator.uses_blas)
+        run_in_threads(forward, range(len(pieces)), alone=propagator.uses_blas)
         mean = self.mean(states)
         values, cotangents = figure(mean.reshape(batch, points, *mean.shape[1:]))
         if self._is_sampled:
@@ -162,27 +164,29 @@ class DrivenEngine(Engine):
                 gradient = collect(gradient, path.controls.shape[2], *noise, piece.start)
             sums[index] = gradient
 
-        side_by_side(backward, range(len(pieces)), alone=propagator.uses_blas)
+        run_in_threads(backward, range(len(pieces)), alone=propagator.uses_blas)
         gradient = np.zeros(path.controls.shape)
         for index, piece in enumerate(pieces):
             gradient[piece.start // self.realizations :][: len(sums[index])] += sums[index]
         gradient = gradient.reshape(batch, points, *gradient.shape[1:]).sum(axis=1)
         return values, pull_back(gradient), states.reshape(batch, -1, *states.shape[1:]).sum(axis=1)
 
-    def _evolve(self, path: Path, start: Array, marks: Array, pulses: Array, ends: Array) -> Array:
+    def _evolve(
+        self, path: Path, start: Array, save_after: Array, pulses: Array, ends: Array
+    ) -> Array:
         """The states of every member."""
         propagator, items = self._choose(pulses, ends), len(path.controls) * self.realizations
-        states = np.empty((items, len(marks), *start.shape[1:]), start.dtype)
-        cost = self._cost(propagator, pulses, ends) * marks.item(-1) / ends.item(-1)
+        states = np.empty((items, len(save_after), *start.shape[1:]), start.dtype)
+        cost = self._cost(propagator, pulses, ends) * save_after.item(-1) / ends.item(-1)
         pieces = self._pieces(items, cost / 3)
 
         def evolve(index: int) -> None:
             piece = pieces[index]
             states[piece] = propagator.evolve(
-                *self._segments(propagator, path, start, piece), marks
+                *self._segments(propagator, path, start, piece), save_after
             )
 
-        side_by_side(evolve, range(len(pieces)), alone=propagator.uses_blas)
+        run_in_threads(evolve, range(len(pieces)), alone=propagator.uses_blas)
         return states
 
     def _cut(self, pulses: Array, ends: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
@@ -206,10 +210,10 @@ class DrivenEngine(Engine):
         if len(offsets) > 1:
             return self._work_out(ends, first_step, offsets)
         key = np.append(ends, first_step).tobytes() + offsets.tobytes()
-        if (known := self._rerealizationed.get(key)) is None:
-            if len(self._rerealizationed) * len(ends) > 4 * self._time.steps:
-                self._rerealizationed.clear()
-            known = self._rerealizationed[key] = self._work_out(ends, first_step, offsets)
+        if (known := self._signal_cache.get(key)) is None:
+            if len(self._signal_cache) * len(ends) > 4 * self._time.steps:
+                self._signal_cache.clear()
+            known = self._signal_cache[key] = self._work_out(ends, first_step, offsets)
         return known
 
     def _work_out(self, ends: Array, first_step: int, offsets: Array) -> tuple[Array, ...]:
@@ -245,7 +249,9 @@ class DrivenEngine(Engine):
         from qctrl.engine.kernels.realizations import spread
 
         of_noise = *self._realizations, path.noise_steps, path.tilts
-        realizations = Spread(path.controls, path.signals, *of_noise, piece.start, piece.stop)
+        realizations = NoisyCoefficients(
+            path.controls, path.signals, *of_noise, piece.start, piece.stop
+        )
         varying = realizations if self._leaves_spreading_to(propagator) else spread(*realizations)
         rows = np.arange(piece.start, piece.stop) // self.realizations
 
@@ -259,7 +265,7 @@ class DrivenEngine(Engine):
         return segments, start[piece] if is_of_realizations else own(start)
 
     def _leaves_spreading_to(self, propagator: Propagator) -> bool:
-        return propagator.spreads and not self.realizations % GROUP
+        return propagator.takes_noisy_coefficients and not self.realizations % GROUP
 
     def _pieces(self, items: int, cost: float) -> list[slice]:
         step = -(-items // max(1, int(items * cost / PIECE_COST)))

@@ -18,9 +18,9 @@ from qctrl.core.arrays import Array
 from qctrl.engine.model import Model, Segments
 from qctrl.engine.propagators import propagators_for
 from qctrl.engine.propagators.base import FigureOfMerit, Propagator
-from qctrl.engine.propagators.multiparameter import EachParameter, InStretches
+from qctrl.engine.propagators.multiparameter import CheckpointedPropagator, MultiparameterPropagator
 from qctrl.engine.shaping import shaper_for
-from qctrl.engine.threads import side_by_side
+from qctrl.engine.threads import run_in_threads
 from qctrl.model.dynamics import Dynamics
 from qctrl.model.grids import Time
 from qctrl.model.noise.ensemble import ALONE, Ensemble, NoiseRealizations
@@ -129,7 +129,7 @@ class Engine:
         ends = self._shaper.ends(pulses, offsets)
         propagator, size = self._choose(pulses, ends), points * ends.item(-1) * self.start.nbytes
         if size * propagator.tape > TAPE_BYTES:
-            propagator = InStretches(propagator)
+            propagator = CheckpointedPropagator(propagator)
         if len(pulses) == 1:
             return self._gradient(propagator, ends, figure, points, pulses, offsets, start)
 
@@ -192,7 +192,7 @@ class Engine:
     def _propagators(self) -> list[Propagator]:
         propagators, parameters = propagators_for(self.model), len(self.model.steady)
         return (
-            [EachParameter(one, parameters) for one in propagators]
+            [MultiparameterPropagator(one, parameters) for one in propagators]
             if parameters > 1
             else propagators
         )
@@ -228,5 +228,5 @@ def _in_pieces(
         for answer, part in zip(answers, parts, strict=True):
             answer[piece] = part
 
-    side_by_side(fill, range(0, rows, step), alone=propagator.uses_blas)
+    run_in_threads(fill, range(0, rows, step), alone=propagator.uses_blas)
     return answers

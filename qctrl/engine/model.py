@@ -29,7 +29,7 @@ class Model(NamedTuple):
         return self.drift, *self.steady, *self.varying
 
 
-class Spread(NamedTuple):
+class NoisyCoefficients(NamedTuple):
     """The varying coefficients of an ensemble's members; `kernels/members.py` writes them out."""
 
     controls: Array
@@ -54,7 +54,7 @@ class Segments(NamedTuple):
     """(rows, steady terms)"""
     steady_slopes: Array
     varying: Any
-    """(rows, segments, varying terms), or a `Spread` for a method that `spreads`."""
+    """(rows, segments, varying terms), or a `NoisyCoefficients` for a method that `takes_noisy_coefficients`."""
     varying_slopes: Array
     """The same, or with no segments if they are all zero."""
 

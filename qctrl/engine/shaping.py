@@ -97,7 +97,7 @@ class Substeps:
             by_width = envelope
             if self._has_widths:
                 by_width = _like(widths, shape.width_derivative(points, widths, envelope))
-            return kernels.unmix(pulses, ends, envelope, by_width, self._dt, gradient)
+            return kernels.pull_back_mix(pulses, ends, envelope, by_width, self._dt, gradient)
 
         return durations, kernels.mix(pulses, count, ends, envelope), pull_back
 

@@ -16,7 +16,7 @@ _NAME = "qctrl-engine"
 _turn = threading.Lock()
 
 
-def side_by_side(work: Callable[[int], None], pieces: Sequence[int], alone: bool) -> None:
+def run_in_threads(work: Callable[[int], None], pieces: Sequence[int], alone: bool) -> None:
     """`work` on each piece, unless it must be `alone`. The kernels release the GIL."""
     is_nested = threading.current_thread().name.startswith(_NAME)
     if alone or is_nested or len(pieces) == 1 or (threads := free_threads()) == 1:

@@ -8,15 +8,15 @@ from hypothesis import strategies as st
 
 import qctrl
 from tests import reference
-from tests.engine.forced_propagator import FOR_A_QUBIT, every_method, simulator_by
+from tests.engine.forced_propagator import QUBIT_PROPAGATORS, every_propagator, simulator_using
 from tests.reference import COARSE, FIXED_GAUSSIAN, FIXED_PULSE
 
 
 def qfi(problem, pulse, method):
-    return simulator_by(method, problem).score(np.array([pulse], float))[0]
+    return simulator_using(method, problem).score(np.array([pulse], float))[0]
 
 
-@every_method
+@every_propagator
 @pytest.mark.parametrize(
     ("noise", "square", "gaussian"),
     [
@@ -36,7 +36,7 @@ def test_fixed_pulse_has_its_known_value(noise, square, gaussian, method):
     )
 
 
-@every_method
+@every_propagator
 @pytest.mark.parametrize("dt", [0.1, 1.0])
 def test_square_pulse_at_the_bounds_matches_qutip(dt, method):
     pulse = np.random.default_rng(1).choice([-4.0, 4.0], (20, 3))
@@ -61,7 +61,7 @@ def test_shaped_pulse_at_the_bounds_matches_an_ode_solver(shape, widths):
     expected = reference.qubit_qfi(
         pulse, 1.0, [reference.dephasing_jump()], envelope=getattr(reference, shape)
     )
-    for method in FOR_A_QUBIT:
+    for method in QUBIT_PROPAGATORS:
         assert qfi(qctrl.Problem(pulse=shape, time=COARSE), pulse, method) == pytest.approx(
             expected, rel=1e-6
         )
@@ -76,7 +76,7 @@ def test_whole_trajectory_without_control_follows_its_closed_form(noise, decay):
     assert result.qfi_trajectory == pytest.approx(t**2 * np.exp(-decay * t), rel=1e-10)
 
 
-@every_method
+@every_propagator
 def test_a_short_strong_pulse_is_not_stepped_over(method):
     problem = qctrl.Problem(noise="none", time={"dt": 0.01, "total": 10})
     pulse = problem.no_control()
@@ -84,7 +84,7 @@ def test_a_short_strong_pulse_is_not_stepped_over(method):
     assert qfi(problem, pulse, method) == pytest.approx(0.00114377, rel=1e-5)
 
 
-@every_method
+@every_propagator
 @pytest.mark.parametrize(
     ("probe", "expected"),
     [([1, 1], 25), ("(I + 0.6*X)/2", 9), ("I/2", 0)],
@@ -92,7 +92,7 @@ def test_a_short_strong_pulse_is_not_stepped_over(method):
 )
 def test_pure_mixed_and_degenerate_probes(probe, expected, method):
     problem = qctrl.Problem(system=qctrl.Qubit(probe=probe), noise="none", time={"total": 5})
-    score, gradient, _ = simulator_by(method, problem).gradient(problem.no_control()[None])
+    score, gradient, _ = simulator_using(method, problem).gradient(problem.no_control()[None])
     assert score[0] == pytest.approx(expected, abs=1e-9)
     assert np.abs(gradient).max() < 1e-8
 
@@ -134,8 +134,8 @@ def test_methods_agree_on_any_batch_and_no_pulse_beats_heisenberg(seed, batch, s
     pulses = random.uniform(*problem.bounds, (batch, 4, len(problem.columns)))
     offsets = random.normal(size=(batch, 1))
     (scores, gradients, _), *others = (
-        simulator_by(method, problem).gradient(pulses, offsets)
-        for method in FOR_A_QUBIT[: 4 if shape == "square" else 2]
+        simulator_using(method, problem).gradient(pulses, offsets)
+        for method in QUBIT_PROPAGATORS[: 4 if shape == "square" else 2]
     )
     for other in others:
         assert other[0] == pytest.approx(scores, rel=1e-9)

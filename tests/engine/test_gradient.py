@@ -5,17 +5,17 @@ from hypothesis import strategies as st
 
 import qctrl
 from qctrl.engine import engine
-from tests.engine.forced_propagator import every_method, simulator_by
+from tests.engine.forced_propagator import every_propagator, simulator_using
 from tests.reference import COARSE, slope_along
 
 
-@every_method
+@every_propagator
 @pytest.mark.parametrize("shape", ["square", "gaussian", "blackman"])
 @pytest.mark.parametrize("noise", ["none", "dephasing", "emission"])
 def test_gradient_matches_finite_differences(noise, shape, method):
     random = np.random.default_rng(0)
     problem = qctrl.Problem(noise=noise, pulse=shape, time={"dt": 1, "total": 4})
-    simulator = simulator_by(method, problem)
+    simulator = simulator_using(method, problem)
     pulse = random.uniform(*problem.bounds, (4, len(problem.columns)))
     gradient = simulator.gradient(pulse[None])[1][0]
     for column in range(len(problem.columns)):

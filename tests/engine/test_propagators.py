@@ -10,13 +10,13 @@ from qctrl.engine.model import Model, Segments
 from qctrl.engine.propagators import chebyshev
 from qctrl.engine.propagators.bloch import BlochPropagator, SU2Propagator
 from qctrl.engine.propagators.chebyshev import DensityPropagator, KetPropagator, SparsePropagator
-from qctrl.engine.propagators.multiparameter import InStretches
+from qctrl.engine.propagators.multiparameter import CheckpointedPropagator
 from qctrl.engine.propagators.squaring import SquaringPropagator
 from qctrl.quantum import bloch
 from qctrl.quantum.matrices import as_sparse
 from qctrl.quantum.states import matrices_of
 from qctrl.quantum.terms import Term
-from tests.engine.forced_propagator import simulator_by
+from tests.engine.forced_propagator import simulator_using
 from tests.reference import slope_along
 
 CASES = [
@@ -111,7 +111,7 @@ def test_working_it_out_again_gives_what_keeping_it_does(method, levels, pure, m
 
     expected = gradient(method(model))
     monkeypatch.setattr(chebyshev, "_KEPT_FLOATS", 20_000)
-    for solver in (method(model), InStretches(method(model))):
+    for solver in (method(model), CheckpointedPropagator(method(model))):
         for found, one in zip(gradient(solver), expected, strict=True):
             assert found == pytest.approx(one, rel=1e-9, abs=1e-11)
 
@@ -132,7 +132,7 @@ def test_rotations_of_an_ensemble_agree_with_the_general_qubit(members):
     )  # fmt: skip
     pulses = np.random.default_rng(0).uniform(-3, 3, (3, 6, 2))
     found, expected = (
-        simulator_by(one, problem).gradient(pulses) for one in (SU2Propagator, BlochPropagator)
+        simulator_using(one, problem).gradient(pulses) for one in (SU2Propagator, BlochPropagator)
     )
     for ours, theirs in zip(found, expected, strict=True):
         assert ours == pytest.approx(theirs, rel=1e-9, abs=1e-10)

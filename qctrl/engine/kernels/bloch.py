@@ -10,21 +10,21 @@ from qctrl.core.arrays import Array
 from qctrl.engine.kernels import bloch_segment as one
 from qctrl.engine.kernels.bloch_segment import (
     Pair,
-    Response,
     Segment,
+    Sensitivity,
     Steady,
     gather_pair,
     load_pair,
 )
 from qctrl.engine.kernels.lanes import (
     WIDTH,
+    broadcast,
     gather,
     inlined,
     kernel,
-    lanes_of,
-    largest,
     load,
-    rows_from,
+    max_lane,
+    row_layout,
     store,
 )
 from qctrl.engine.kernels.vectors import Vector, add_applied, add_transposed, apply, dot
@@ -40,53 +40,53 @@ def _store(pair: Pair, memory: Array, slot: int) -> None:
 
 @inlined
 def _steady(terms: Array, values: Array, slopes: Array, first: int) -> Steady:
-    at, slopes_at = rows_from(values, first), rows_from(slopes, first)
-    return one.steady_part(terms, values, at, slopes, slopes_at)
+    at, slopes_at = row_layout(values, first), row_layout(slopes, first)
+    return one.steady_generator(terms, values, at, slopes, slopes_at)
 
 
 @inlined
 def _of_rows(
     fixed: Steady, axes: Array, durations: Array, varying: Array, slopes: Array, first: int, at: int
-) -> tuple[Segment, Response]:
+) -> tuple[Segment, Sensitivity]:
     column = at * len(axes)
-    omega = one.turned(fixed[0][2], axes, varying, rows_from(varying, first), column)
-    omega_slope = one.turned(fixed[1][2], axes, slopes, rows_from(slopes, first), column)
-    return one.prepared(fixed, (omega, omega_slope), lanes_of(load(0.0, durations, at)))
+    omega = one.add_axes(fixed[0][2], axes, varying, row_layout(varying, first), column)
+    omega_slope = one.add_axes(fixed[1][2], axes, slopes, row_layout(slopes, first), column)
+    return one.prepare_segment(fixed, (omega, omega_slope), broadcast(load(0.0, durations, at)))
 
 
 @kernel
 def evolve(
     terms: Array, axes: Array, durations: Array, steady: Array, steady_slopes: Array,
-    varying: Array, varying_slopes: Array, start: Array, marks: Array, pairs: Array,
+    varying: Array, varying_slopes: Array, start: Array, save_after: Array, pairs: Array,
 ) -> None:  # fmt: skip
-    """Fill in the `pairs` after as many segments as each of `marks`."""
+    """Fill in the `pairs` after as many segments as each of `save_after`."""
     fixed = _steady(terms, steady, steady_slopes, 0)
     for first in range(0, len(varying), WIDTH):
         # While learning, there is one segment, which takes no longer than this would.
         if first and max(len(steady), len(steady_slopes)) > 1:
             fixed = _steady(terms, steady, steady_slopes, first)
         y, done = gather_pair(start, first), 0
-        for record in range(len(marks)):
-            for at in range(done, marks[record]):
+        for record in range(len(save_after)):
+            for at in range(done, save_after[record]):
                 segment, _ = _of_rows(fixed, axes, durations, varying, varying_slopes, first, at)
                 y = one.advance(fixed, segment, y)
-            done = marks[record]
-            one.scatter_pair(y, pairs, rows_from(pairs, first), 6 * record)
+            done = save_after[record]
+            one.scatter_pair(y, pairs, row_layout(pairs, first), 6 * record)
 
 
 # A gradient takes three passes, each short enough for the processor to overlap its turns: prepare
 # the segments, go forward, and come back. The tape has these pairs for each segment, and for one
 # row also the cotangent after it, and the images of the three axes and of the origin.
-_SEGMENT, _RESPONSE, _STATE, _SLOTS = 0, 2, 5, 6
-_COTANGENT, _AXES, _ORIGIN, _SLOTS_FOR_ONE = 6, 7, 10, 11
+_SEGMENT, _SENSITIVITY, _STATE, _SLOTS = 0, 2, 5, 6
+_COTANGENT, _AXES, _ORIGIN, _SINGLE_ROW_SLOTS = 6, 7, 10, 11
 
 
 @inlined
-def _keep(segment: Segment, response: Response, tape: Array, block: int) -> None:
+def _keep(segment: Segment, sensitivity: Sensitivity, tape: Array, block: int) -> None:
     for i in range(2):
         _store(segment[i], tape, block + _SEGMENT + i)
     for i in range(3):
-        _store(response[i], tape, block + _RESPONSE + i)
+        _store(sensitivity[i], tape, block + _SENSITIVITY + i)
 
 
 @inlined
@@ -96,10 +96,10 @@ def _segment(tape: Array, block: int) -> Segment:
 
 @inlined
 def _pull_back(fixed: Steady, tape: Array, block: int, cotangent: Pair) -> tuple[Pair, Vector]:
-    at = block + _RESPONSE
-    response = load_pair(tape, at), load_pair(tape, at + 1), load_pair(tape, at + 2)
+    at = block + _SENSITIVITY
+    sensitivity = load_pair(tape, at), load_pair(tape, at + 1), load_pair(tape, at + 2)
     y = load_pair(tape, block + _STATE)
-    return one.pull_back(fixed, _segment(tape, block), response, y, cotangent)
+    return one.pull_back(fixed, _segment(tape, block), sensitivity, y, cotangent)
 
 
 @inlined
@@ -132,26 +132,28 @@ def gradient_of_rows(
     for first in range(0, len(varying), WIDTH):
         fixed, y = _steady(terms, steady, steady_slopes, first), gather_pair(start, first)
         for at in range(segments):
-            segment, response = _of_rows(fixed, axes, durations, varying, varying_slopes, first, at)
-            _keep(segment, response, tape, at * _SLOTS)
+            segment, sensitivity = _of_rows(
+                fixed, axes, durations, varying, varying_slopes, first, at
+            )
+            _keep(segment, sensitivity, tape, at * _SLOTS)
         for block in range(0, segments * _SLOTS, _SLOTS):
             _store(y, tape, block + _STATE)
             y = one.advance(fixed, _segment(tape, block), y)
         if len(values):
-            one.scatter_pair(y, cotangents, rows_from(cotangents, first), 0)
+            one.scatter_pair(y, cotangents, row_layout(cotangents, first), 0)
             for row in range(first, min(first + WIDTH, len(values))):
                 values[row], of_r, of_s = qfi_and_slopes(*_read(cotangents, 6 * row, 1))
                 _write((of_r, of_s), cotangents, 6 * row, 1)
-        cotangent, place = gather_pair(cotangents, first), rows_from(gradient, first)
+        cotangent, place = gather_pair(cotangents, first), row_layout(gradient, first)
         for at in range(segments - 1, -1, -1):
             cotangent, torque = _pull_back(fixed, tape, at * _SLOTS, cotangent)
             one.scatter_gradient(torque, axes, gradient, place, at * len(axes))
-        one.scatter_pair(cotangent, cotangents, rows_from(cotangents, first), 0)
+        one.scatter_pair(cotangent, cotangents, row_layout(cotangents, first), 0)
 
 
 @inlined
 def _noise_step(segment: int, slot: int) -> int:
-    return ((segment >> 2) * _SLOTS_FOR_ONE + slot) * 6 * WIDTH + (segment & 3)
+    return ((segment >> 2) * _SINGLE_ROW_SLOTS + slot) * 6 * WIDTH + (segment & 3)
 
 
 @inlined
@@ -167,7 +169,7 @@ def _images(tape: Array, segment: int) -> Pair:
 
 @inlined
 def _keep_images(fixed: Steady, tape: Array, block: int, origin_moves: bool) -> None:
-    zero, segment = lanes_of(0.0), _segment(tape, block)
+    zero, segment = broadcast(0.0), _segment(tape, block)
     a, d = one.matrices_of(fixed, segment)
     for i in range(3):  # The velocities come first.
         _store(((a[0][i], a[1][i], a[2][i]), (d[0][i], d[1][i], d[2][i])), tape, block + _AXES + i)
@@ -182,7 +184,7 @@ def _keep_images(fixed: Steady, tape: Array, block: int, origin_moves: bool) -> 
 
 
 @kernel
-def gradient_of_one(
+def gradient_of_single_row(
     terms: Array, axes: Array, durations: Array, steady: Array, steady_slopes: Array,
     varying: Array, varying_slopes: Array, start: Array, values: Array, gradient: Array,
     cotangents: Array,
@@ -191,23 +193,25 @@ def gradient_of_one(
 
     Chaining them is cheap, and leaves the gradients of all segments independent of each other.
     """
-    segments, count, zero = len(durations), len(axes), lanes_of(0.0)
+    segments, count, zero = len(durations), len(axes), broadcast(0.0)
     blocks, fixed = -(-segments // WIDTH), _steady(terms, steady, steady_slopes, 0)
-    tape = np.empty(6 * WIDTH * _SLOTS_FOR_ONE * blocks)
+    tape = np.empty(6 * WIDTH * _SINGLE_ROW_SLOTS * blocks)
     # Lanes past the end get no state or cotangent, and must not hold what is slow to multiply.
     for slot in (_STATE, _COTANGENT):
-        _store(((zero, zero, zero), (zero, zero, zero)), tape, (blocks - 1) * _SLOTS_FOR_ONE + slot)
+        _store(
+            ((zero, zero, zero), (zero, zero, zero)), tape, (blocks - 1) * _SINGLE_ROW_SLOTS + slot
+        )
     for block in range(blocks):
         first = block * WIDTH
         place = first * count, count, segments - first
-        omega = one.turned(fixed[0][2], axes, varying, place, 0)
-        omega_slope = one.turned(fixed[1][2], axes, varying_slopes, place, 0)
+        omega = one.add_axes(fixed[0][2], axes, varying, place, 0)
+        omega_slope = one.add_axes(fixed[1][2], axes, varying_slopes, place, 0)
         duration = gather(zero, durations, (first, 1, segments - first), 0)
-        segment, response = one.prepared(fixed, (omega, omega_slope), duration)
-        _keep(segment, response, tape, block * _SLOTS_FOR_ONE)
-    origin_moves = largest(dot(fixed[0][3], fixed[0][3]) + dot(fixed[1][3], fixed[1][3])) > 0
+        segment, sensitivity = one.prepare_segment(fixed, (omega, omega_slope), duration)
+        _keep(segment, sensitivity, tape, block * _SINGLE_ROW_SLOTS)
+    origin_moves = max_lane(dot(fixed[0][3], fixed[0][3]) + dot(fixed[1][3], fixed[1][3])) > 0
     for block in range(blocks):
-        _keep_images(fixed, tape, block * _SLOTS_FOR_ONE, origin_moves)
+        _keep_images(fixed, tape, block * _SINGLE_ROW_SLOTS, origin_moves)
 
     r, s = _read(start, 0, 1)
     for at in range(segments):
@@ -225,6 +229,6 @@ def gradient_of_one(
     _write((of_r, of_s), cotangents, 0, 1)
 
     for block in range(blocks):
-        at, first = block * _SLOTS_FOR_ONE, block * WIDTH
+        at, first = block * _SINGLE_ROW_SLOTS, block * WIDTH
         _, torque = _pull_back(fixed, tape, at, load_pair(tape, at + _COTANGENT))
         one.scatter_gradient(torque, axes, gradient, (first * count, count, segments - first), 0)

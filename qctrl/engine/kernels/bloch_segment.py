@@ -15,13 +15,13 @@ from qctrl.core.arrays import Array
 from qctrl.engine.kernels import cubic
 from qctrl.engine.kernels.lanes import (
     Lanes,
+    broadcast,
     gather,
     helper,
     inlined,
-    lanes_of,
-    largest,
     load,
-    rows_from,
+    max_lane,
+    row_layout,
     scatter,
 )
 from qctrl.engine.kernels.vectors import (
@@ -36,30 +36,30 @@ from qctrl.engine.kernels.vectors import (
     scale,
 )
 
-Place = Any  # See `gather`.
+Layout = Any  # See `gather`.
 Generator = Any  # The diagonal of S, its entries yz, zx and xy, then Ω and c.
-Steady = Any  # What `steady_part` gives.
+Steady = Any  # What `steady_generator` gives.
 Segment = Any  # The pairs (Ω, its derivative) and (g, ġ).
-Response = Any  # Three pairs that say how g and ġ change with Ω.
+Sensitivity = Any  # Three pairs that say how g and ġ change with Ω.
 Pair = Any  # (r, s), or their cotangents.
 
 
 @inlined
-def gather_vector(array: Array, place: Place, at: int) -> Vector:
-    zero = lanes_of(0.0)
+def gather_vector(array: Array, place: Layout, at: int) -> Vector:
+    zero = broadcast(0.0)
     x, y = gather(zero, array, place, at), gather(zero, array, place, at + 1)
     return x, y, gather(zero, array, place, at + 2)
 
 
 @inlined
 def gather_pair(pairs: Array, first: int) -> Pair:
-    place = rows_from(pairs, first)
+    place = row_layout(pairs, first)
     return gather_vector(pairs, place, 0), gather_vector(pairs, place, 3)
 
 
 @inlined
 def load_pair(memory: Array, slot: int) -> Pair:
-    zero, at = lanes_of(0.0), 6 * slot
+    zero, at = broadcast(0.0), 6 * slot
     return (
         (load(zero, memory, at), load(zero, memory, at + 1), load(zero, memory, at + 2)),
         (load(zero, memory, at + 3), load(zero, memory, at + 4), load(zero, memory, at + 5)),
@@ -67,28 +67,28 @@ def load_pair(memory: Array, slot: int) -> Pair:
 
 
 @inlined
-def scatter_pair(pair: Pair, array: Array, place: Place, at: int) -> None:
+def scatter_pair(pair: Pair, array: Array, place: Layout, at: int) -> None:
     for i in range(3):
         scatter(pair[0][i], array, place, at + i)
         scatter(pair[1][i], array, place, at + 3 + i)
 
 
 @inlined
-def _broadcast(array: Array, row: int, column: int) -> Vector:
+def _row_vector(array: Array, row: int, column: int) -> Vector:
     return gather_vector(array, (row * array.shape[1], 0, 1), column)
 
 
 @helper
-def _combination(terms: Array, first: float, weights: Array, place: Place) -> Generator:
+def _combination(terms: Array, first: float, weights: Array, place: Layout) -> Generator:
     """`first` times the first row of `terms`, plus `weights` times the others."""
-    zero = lanes_of(0.0)
+    zero = broadcast(0.0)
     diagonal = sides = omega = constant = zero, zero, zero
     for term in range(len(terms)):
-        weight = gather(zero, weights, place, term - 1) if term else lanes_of(first)
-        diagonal = add(diagonal, weight, _broadcast(terms, term, 0))
-        sides = add(sides, weight, _broadcast(terms, term, 3))
-        omega = add(omega, weight, _broadcast(terms, term, 6))
-        constant = add(constant, weight, _broadcast(terms, term, 9))
+        weight = gather(zero, weights, place, term - 1) if term else broadcast(first)
+        diagonal = add(diagonal, weight, _row_vector(terms, term, 0))
+        sides = add(sides, weight, _row_vector(terms, term, 3))
+        omega = add(omega, weight, _row_vector(terms, term, 6))
+        constant = add(constant, weight, _row_vector(terms, term, 9))
     return diagonal, sides, omega, constant
 
 
@@ -109,7 +109,9 @@ def _symmetric(generator: Generator) -> Matrix:
 
 
 @helper
-def steady_part(terms: Array, values: Array, at: Place, slopes: Array, slopes_at: Place) -> Steady:
+def steady_generator(
+    terms: Array, values: Array, at: Layout, slopes: Array, slopes_at: Layout
+) -> Steady:
     """The generator without its varying terms, its derivative, the m of both S, and ‖S‖."""
     a, d = _combination(terms, 1.0, values, at), _combination(terms, 0.0, slopes, slopes_at)
     (xx, yy, zz), (yz, zx, xy) = a[0], a[1]
@@ -123,28 +125,28 @@ def steady_part(terms: Array, values: Array, at: Place, slopes: Array, slopes_at
         dot(a[0], d[0]) + 2.0 * dot(a[1], d[1]) - trace * trace_slope,
         trace_slope,
     )
-    return a, d, m, m_slope, math.sqrt(largest(dot(a[0], a[0]) + 2.0 * dot(a[1], a[1])))
+    return a, d, m, m_slope, math.sqrt(max_lane(dot(a[0], a[0]) + 2.0 * dot(a[1], a[1])))
 
 
 @inlined
-def turned(omega: Vector, axes: Array, values: Array, place: Place, at: int) -> Vector:
+def add_axes(omega: Vector, axes: Array, values: Array, place: Layout, at: int) -> Vector:
     """`omega` plus each of the `axes` times its value, if there are any values."""
     for k in range(len(axes) if values.shape[1] else 0):
-        omega = add(omega, gather(lanes_of(0.0), values, place, at + k), _broadcast(axes, k, 0))
+        omega = add(omega, gather(broadcast(0.0), values, place, at + k), _row_vector(axes, k, 0))
     return omega
 
 
 @inlined
-def prepared(steady: Steady, omegas: Pair, duration: Lanes) -> tuple[Segment, Response]:
+def prepare_segment(steady: Steady, omegas: Pair, duration: Lanes) -> tuple[Segment, Sensitivity]:
     """From the whole Ω of a segment, and the derivative of that."""
     (a, d, m, m_slope, damping), (omega, omega_slope) = steady, omegas
     squared = dot(omega, omega)
     order, doublings, fraction = cubic.plan(
-        largest(duration) * (math.sqrt(largest(squared)) + damping)
+        max_lane(duration) * (math.sqrt(max_lane(squared)) + damping)
     )
     # χ(A) has m = (det S + ΩᵀSΩ, m₁(S) − |Ω|², tr S). The series is for At, with a shorter t if
     # it is then doubled.
-    t, zero = duration * fraction, lanes_of(0.0)
+    t, zero = duration * fraction, broadcast(0.0)
     powers, falling = (t, t * t, t * t * t), (t * t * t, t * t, t)
     damped = apply(_symmetric(a), omega)
     damped_slope = add_applied(apply(_symmetric(d), omega), _symmetric(a), omega_slope)
@@ -235,7 +237,7 @@ def _add_torque(torque: Vector, y: Pair, cotangent: Pair) -> Vector:
 
 @inlined
 def pull_back(
-    steady: Steady, segment: Segment, response: Response, y: Pair, cotangent: Pair
+    steady: Steady, segment: Segment, sensitivity: Sensitivity, y: Pair, cotangent: Pair
 ) -> tuple[Pair, Vector]:
     """The cotangent before a segment that starts at `y`, and the derivative by its Ω."""
     matrices, ((omega, omega_slope), (g, g_slope)) = matrices_of(steady, segment), segment
@@ -244,7 +246,7 @@ def pull_back(
     w2 = _times(matrices, w1)
 
     # Through g and ġ, by way of m₀, m₁ and their derivatives.
-    by_m0, by_m1, (damped, damped_slope) = response
+    by_m0, by_m1, (damped, damped_slope) = sensitivity
     of_r, of_s = cotangent
     of_g = add_applied(apply((w0[0], w1[0], w2[0]), of_r), (w0[1], w1[1], w2[1]), of_s)
     of_g_slope = apply((w0[0], w1[0], w2[0]), of_s)
@@ -263,6 +265,6 @@ def pull_back(
 
 
 @inlined
-def scatter_gradient(torque: Vector, axes: Array, gradient: Array, place: Place, at: int) -> None:
+def scatter_gradient(torque: Vector, axes: Array, gradient: Array, place: Layout, at: int) -> None:
     for k in range(len(axes)):
-        scatter(dot(torque, _broadcast(axes, k, 0)), gradient, place, at + k)
+        scatter(dot(torque, _row_vector(axes, k, 0)), gradient, place, at + k)

@@ -20,15 +20,15 @@ from qctrl.core.arrays import Array
 from qctrl.engine.kernels.lanes import (
     WIDTH,
     Number,
+    broadcast,
     gather,
     helper,
     inlined,
     kernel,
-    lanes_of,
-    largest,
     load,
-    narrowed,
-    rows_from,
+    max_lane,
+    reduce_like,
+    row_layout,
     scatter,
     store,
     width_of,
@@ -37,15 +37,15 @@ from qctrl.engine.kernels.lanes import (
 # The first term that is left out is smaller than this.
 _TOLERANCE = 3e-15
 # A wider interval than the spectrum needs keeps the derivatives of the series accurate too.
-_LEAST_X = 0.1
-# A segment is cut into parts, so that the terms of one fit in `MOST_TERMS` vectors, and so that
+_MIN_X = 0.1
+# A segment is cut into parts, so that the terms of one fit in `MAX_TERMS` vectors, and so that
 # damping δ, off the imaginary axis, lets them grow by no more than exp √(xδ).
-_MOST_X, _MOST_GROWTH, MOST_TERMS = 48.0, 3.0, 128
+_MAX_X, _MAX_GROWTH, MAX_TERMS = 48.0, 3.0, 128
 # Vectors that lie a power of two apart would share the same few lines of the cache.
 _GAP = 2
 # The vectors in `memory`: zeros, the state, the cotangent, the terms of a series, and their
 # cotangents. Any room after these keeps terms from the way forward for the way back.
-_STATE, _COTANGENT, _TERMS, _PULLED, _KEPT = 1, 2, 3, 4 + MOST_TERMS, 4 + 2 * MOST_TERMS
+_STATE, _COTANGENT, _TERMS, _PULLED, _KEPT = 1, 2, 3, 4 + MAX_TERMS, 4 + 2 * MAX_TERMS
 
 
 class Matrices(NamedTuple):
@@ -79,7 +79,7 @@ class Equation(NamedTuple):
 @helper
 def _series(x: float, damping: float, series: Array) -> int:
     """Fill `series` with J₀, 2J₁, 2J₂, … by Miller's recurrence. Returns the last order to keep."""
-    top = min(int(x + 11 * x ** (1 / 3) + 14), MOST_TERMS - 1)
+    top = min(int(x + 11 * x ** (1 / 3) + 14), MAX_TERMS - 1)
     above, value, total = 0.0, 1e-150, 0.0
     for n in range(top, 0, -1):
         series[n] = 2 * value
@@ -99,8 +99,8 @@ def _series(x: float, damping: float, series: Array) -> int:
 def _coefficient(
     zero: Number, values: Array, slopes: Array, first: int, column: int
 ) -> tuple[Number, Number]:
-    slope = gather(zero, slopes, rows_from(slopes, first), column) if slopes.shape[1] else zero
-    return gather(zero, values, rows_from(values, first), column), slope
+    slope = gather(zero, slopes, row_layout(slopes, first), column) if slopes.shape[1] else zero
+    return gather(zero, values, row_layout(values, first), column), slope
 
 
 @helper
@@ -120,12 +120,12 @@ def _plan(
             value, slope = _coefficient(zero, varying, varying_slopes, first, column)
         store(value, coefficients, 1 + term)
         store(slope, coefficients, terms + term)
-        size = math.sqrt(largest(value * value))
+        size = math.sqrt(max_lane(value * value))
         rotation += size * equation.rotations[term]
         damping += size * equation.dampings[term]
     x, damping = durations[at] * (rotation + damping), durations[at] * damping
-    parts = int(max(x / _MOST_X, math.sqrt(x * damping) / _MOST_GROWTH)) + 1 if x < np.inf else 1
-    x = min(x / parts, _MOST_X) if x > parts * _LEAST_X else _LEAST_X
+    parts = int(max(x / _MAX_X, math.sqrt(x * damping) / _MAX_GROWTH)) + 1 if x < np.inf else 1
+    x = min(x / parts, _MAX_X) if x > parts * _MIN_X else _MIN_X
     factor = 2 * durations[at] / (parts * x)
     store(zero + 1.0, coefficients, 0)
     store(zero + factor, coefficients, 1)
@@ -149,7 +149,7 @@ def _assemble(zero: Number, matrices: Matrices, coefficients: Array, values: Arr
 @helper
 def _combine(memory: Array, size: int, target: int, a: int, weight: float, b: int) -> None:
     """target ← a + weight × b. Vectors are `size` lanes, and are named by where they start."""
-    zero = lanes_of(0.0)
+    zero = broadcast(0.0)
     for i in range(size):
         store(load(zero, memory, a + i) + weight * load(zero, memory, b + i), memory, target + i)
 
@@ -158,7 +158,7 @@ def _combine(memory: Array, size: int, target: int, a: int, weight: float, b: in
 def _read(
     zero: Number, table: Array, first: int, at: int, size: int, memory: Array, to: int
 ) -> None:
-    place, to = rows_from(table, first), to * WIDTH // width_of(zero)
+    place, to = row_layout(table, first), to * WIDTH // width_of(zero)
     for i in range(size):
         store(gather(zero, table, place, at * size + i), memory, to + i)
 
@@ -167,7 +167,7 @@ def _read(
 def _write(
     zero: Number, memory: Array, of: int, size: int, table: Array, first: int, at: int
 ) -> None:
-    place, of = rows_from(table, first), of * WIDTH // width_of(zero)
+    place, of = row_layout(table, first), of * WIDTH // width_of(zero)
     for i in range(size):
         scatter(load(zero, memory, of + i), table, place, at * size + i)
 
@@ -175,7 +175,7 @@ def _write(
 @helper
 def _sum(memory: Array, span: int, y: int, terms: int, order: int, series: Array) -> None:
     """y ← J₀ y + 2 Σ J_n φ_n."""
-    zero = lanes_of(0.0)
+    zero = broadcast(0.0)
     for i in range(span - _GAP):
         total = zero
         for n in range(order, 0, -1):
@@ -183,7 +183,7 @@ def _sum(memory: Array, span: int, y: int, terms: int, order: int, series: Array
         store(total + series[0] * load(zero, memory, y + i), memory, y + i)
 
 
-def memory_for(size: int, room: int) -> Array:
+def allocate_memory(size: int, room: int) -> Array:
     """For vectors of `size` floats, with `room` floats for terms to be kept."""
     memory = np.empty(_KEPT * (size + _GAP * WIDTH) + room + 2 * WIDTH)
     # No lanes then straddle two lines of the cache.
@@ -192,7 +192,7 @@ def memory_for(size: int, room: int) -> Array:
     return memory
 
 
-def sweeps(nothing: Any, multiply: Any, correlate: Any) -> tuple[Any, Any]:
+def make_kernels(nothing: Any, multiply: Any, correlate: Any) -> tuple[Any, Any]:
     """The kernels `forward` and `backward` for one kind of state.
 
     `nothing()` is a float if a vector is one row of a batch, and lanes if it is four.
@@ -226,21 +226,21 @@ def sweeps(nothing: Any, multiply: Any, correlate: Any) -> tuple[Any, Any]:
     @kernel
     @named
     def forward(
-        equation: Equation, path: Any, start: Array, marks: Array, memory: Array, kept: Array
+        equation: Equation, path: Any, start: Array, save_after: Array, memory: Array, kept: Array
     ) -> Array:
-        """The vectors after as many segments as each of `marks`. `path` is the `Segments`.
+        """The vectors after as many segments as each of `save_after`. `path` is the `Segments`.
 
         `kept` (rows, segments) gets the place of a segment's terms, as long as there is room.
         """
         zero, rows, size = nothing(), len(path[3]), start.shape[1]
         span, generator = size * width_of(zero) // WIDTH + _GAP, equation.generator
-        vectors, y, free = np.empty((rows, len(marks) * size)), _STATE * span, _KEPT * span
-        coefficients, series = np.empty(2 * len(equation.rotations) * WIDTH), np.empty(MOST_TERMS)
+        vectors, y, free = np.empty((rows, len(save_after) * size)), _STATE * span, _KEPT * span
+        coefficients, series = np.empty(2 * len(equation.rotations) * WIDTH), np.empty(MAX_TERMS)
         values, work = np.empty(generator.values * width_of(zero)), np.empty(equation.work * WIDTH)
         for first in range(0, rows, width_of(zero)):
             _read(zero, start, first, 0, size, memory, y)
-            for record in range(len(marks)):
-                for at in range(marks[record - 1] if record else 0, marks[record]):
+            for record in range(len(save_after)):
+                for at in range(save_after[record - 1] if record else 0, save_after[record]):
                     parts, order, _ = _plan(zero, equation, path, first, at, coefficients, series)
                     _assemble(zero, generator, coefficients, values)
                     to, stride = _TERMS * span, (order + 1) * span
@@ -287,7 +287,7 @@ def sweeps(nothing: Any, multiply: Any, correlate: Any) -> tuple[Any, Any]:
         span, generator = size * width_of(zero) // WIDTH + _GAP, equation.generator
         varying, count = equation.varying, gradient.shape[2]
         y, cotangent, own, pulled = _STATE * span, _COTANGENT * span, _TERMS * span, _PULLED * span
-        coefficients, series = np.empty(2 * len(equation.rotations) * WIDTH), np.empty(MOST_TERMS)
+        coefficients, series = np.empty(2 * len(equation.rotations) * WIDTH), np.empty(MAX_TERMS)
         values, work = np.empty(generator.values * width_of(zero)), np.empty(equation.work * WIDTH)
         adjoint_values, sums = np.empty(len(values)), np.empty(varying.values * WIDTH)
         waypoints = np.empty((width_of(zero), size))
@@ -333,10 +333,10 @@ def _add_slopes(
     first: int,
     at: int,
 ) -> None:
-    starts, place = varying.coefficient_starts, rows_from(gradient, first)
+    starts, place = varying.coefficient_starts, row_layout(gradient, first)
     for k in range(len(starts) - 1):
-        total = lanes_of(0.0)
+        total = broadcast(0.0)
         for entry in range(starts[k], starts[k + 1]):
             total = total + varying.weights[entry] * load(total, sums, varying.places[entry])
-        slope = gather(zero, gradient, place, at + k) + factor * narrowed(zero, total)
+        slope = gather(zero, gradient, place, at + k) + factor * reduce_like(zero, total)
         scatter(slope, gradient, place, at + k)

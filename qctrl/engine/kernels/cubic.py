@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from qctrl.engine.kernels.lanes import Number, helper, inlined, lanes_of
+from qctrl.engine.kernels.lanes import Number, broadcast, helper, inlined
 from qctrl.engine.kernels.vectors import add, scale
 
 Polynomial = Any
@@ -28,7 +28,7 @@ _TOLERANCE = 1e-13
 _MIN_ORDER, _MAX_ORDER = 9, 30
 # Doubling doubles the error too, so a series that will be doubled is taken down to rounding.
 _DOUBLED_NORM, _DOUBLED_ORDER = 1.0, 21
-_MOST_DOUBLINGS = 64
+_MAX_DOUBLINGS = 64
 
 _INVERSE_FACTORIAL = np.array([1 / math.factorial(n) for n in range(_MAX_ORDER + 1)])
 # The norm that each order reaches. The last is about 4.4: terms grow to 16, and lose one digit.
@@ -46,7 +46,7 @@ def plan(norm: float) -> tuple[int, int, float]:
             order += 3
         return order, 0, 1.0
     doublings, fraction = 0, 1.0
-    while norm * fraction > _DOUBLED_NORM and doublings < _MOST_DOUBLINGS:
+    while norm * fraction > _DOUBLED_NORM and doublings < _MAX_DOUBLINGS:
         doublings, fraction = doublings + 1, fraction / 2
     return _DOUBLED_ORDER, doublings, fraction
 
@@ -60,7 +60,7 @@ def shifted(p: Polynomial, m: Polynomial, constant: Number) -> Polynomial:
 @inlined
 def product(p: Polynomial, q: Polynomial, m: Polynomial) -> tuple[Polynomial, Polynomial]:
     """The remainder and the quotient of p q."""
-    zero = lanes_of(0.0)
+    zero = broadcast(0.0)
     once = shifted(q, m, zero)
     remainder = add(add(scale(p[0], q), p[1], once), p[2], shifted(once, m, zero))
     return remainder, (p[1] * q[2] + p[2] * once[2], p[2] * q[2], zero)
@@ -83,7 +83,7 @@ def _terms(last: int) -> Polynomial:
         _INVERSE_FACTORIAL[at + one],
         _INVERSE_FACTORIAL[at + one + one],
     )
-    return lanes_of(a), lanes_of(b), lanes_of(c)
+    return broadcast(a), broadcast(b), broadcast(c)
 
 
 @inlined
@@ -101,7 +101,7 @@ def remainders(m: Polynomial, order: int, doublings: int) -> Remainders:
 
 @helper
 def _times(a: Remainders, b: Remainders, m: Polynomial) -> Remainders:
-    g = h = k = lanes_of(0.0), lanes_of(0.0), lanes_of(0.0)
+    g = h = k = broadcast(0.0), broadcast(0.0), broadcast(0.0)
     for i in range(2, -1, -1):  # Horner's rule in χ.
         low, over = product(a[i], b[0], m)
         middle, further = product(a[i], b[1], m)
@@ -116,7 +116,7 @@ def _doubled(f: Remainders, m: Polynomial, times: int) -> Remainders:
 
     f grows large, and e^x = 1 + x f would lose as many digits each time, so it is kept apart.
     """
-    power = shifted(f[0], m, lanes_of(1.0)), shifted(f[1], m, f[0][2]), shifted(f[2], m, f[1][2])
+    power = shifted(f[0], m, broadcast(1.0)), shifted(f[1], m, f[0][2]), shifted(f[2], m, f[1][2])
     for _ in range(times):
         g = power[0]
         f = _times(f, ((g[0] + 1.0, g[1], g[2]), power[1], power[2]), m)

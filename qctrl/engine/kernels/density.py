@@ -18,8 +18,8 @@ their values come the factors of the diagonal jumps, if any, and their derivativ
 from typing import Any
 
 from qctrl.core.arrays import Array
-from qctrl.engine.kernels.chebyshev import Matrices, sweeps
-from qctrl.engine.kernels.lanes import WIDTH, helper, inlined, lanes_of, load, shuffle, store
+from qctrl.engine.kernels.chebyshev import Matrices, make_kernels
+from qctrl.engine.kernels.lanes import WIDTH, broadcast, helper, inlined, load, shuffle, store
 
 SHEETS = 5
 
@@ -30,7 +30,7 @@ _lows, _highs = shuffle(0, 1, 4, 5), shuffle(2, 3, 6, 7)
 
 
 @inlined
-def _nothing() -> float:
+def _zero() -> float:
     return 0.0
 
 
@@ -42,7 +42,7 @@ def _tile_at(size: int, row: int, column: int, step: int) -> int:
 
 @inlined
 def _load(memory: Array, at: int, step: int) -> Tile:
-    zero = lanes_of(0.0)
+    zero = broadcast(0.0)
     a, b = load(zero, memory, at), load(zero, memory, at + step)
     return a, b, load(zero, memory, at + 2 * step), load(zero, memory, at + 3 * step)
 
@@ -105,7 +105,7 @@ def _product(
     matrices: Matrices, index: int, values: Array, work: Array, source: int, target: int, add: bool
 ) -> None:
     """The sheet `target` becomes, or gets added, matrix `index` times the sheet `source`."""
-    zero, starts, columns = lanes_of(0.0), matrices.starts[index], matrices.columns
+    zero, starts, columns = broadcast(0.0), matrices.starts[index], matrices.columns
     size = len(starts) - 1
     for panel in range(0, size * size // 2 * (starts[size] > starts[0] or not add), 4 * size):
         for row in range(size):
@@ -125,7 +125,7 @@ def _product(
 def _add_entrywise(
     count: int, values: Array, factors: int, memory: Array, source: int, target: int
 ) -> None:
-    zero = lanes_of(0.0)
+    zero = broadcast(0.0)
     for i in range(count):
         term = load(zero, values, factors + i) * load(zero, memory, source + i)
         store(load(zero, memory, target + i) + term, memory, target + i)
@@ -170,7 +170,7 @@ def _correlate(
     matrices: Matrices, memory: Array, states: int, cotangents: int, span: int, count: int,
     sums: Array, work: Array,
 ) -> None:  # fmt: skip
-    zero, starts, columns = lanes_of(0.0), matrices.starts[0], matrices.columns
+    zero, starts, columns = broadcast(0.0), matrices.starts[0], matrices.columns
     size = len(starts) - 1
     half = size * size // WIDTH
     for place in range(matrices.values):
@@ -189,4 +189,4 @@ def _correlate(
                     store(imaginary + a0 * t0 + a1 * t1 - b0 * r0 - b1 * r1, sums, 2 * entry + 1)
 
 
-forward, backward = sweeps(_nothing, _multiply, _correlate)
+forward, backward = make_kernels(_zero, _multiply, _correlate)

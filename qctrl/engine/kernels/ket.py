@@ -4,17 +4,17 @@ The matrices are K and its derivative, with two values for each entry: the real 
 """
 
 from qctrl.core.arrays import Array
-from qctrl.engine.kernels.chebyshev import MOST_TERMS, Matrices, sweeps
-from qctrl.engine.kernels.lanes import Lanes, helper, inlined, lanes_of, load, shuffle, store
+from qctrl.engine.kernels.chebyshev import MAX_TERMS, Matrices, make_kernels
+from qctrl.engine.kernels.lanes import Lanes, broadcast, helper, inlined, load, shuffle, store
 
-WORK = 2 * MOST_TERMS
+WORK = 2 * MAX_TERMS
 
 _swap_parts, _swap_halves = shuffle(1, 4, 3, 6), shuffle(2, 3, 0, 1)
 _first_halves = shuffle(0, 1, 4, 5)
 
 
 @inlined
-def _nothing() -> float:
+def _zero() -> float:
     return 0.0
 
 
@@ -28,7 +28,7 @@ def _multiply(
     matrices: Matrices, values: Array, memory: Array, source: int, addend: int, target: int,
     work: Array,
 ) -> None:  # fmt: skip
-    zero, starts, columns = lanes_of(0.0), matrices.starts, matrices.columns
+    zero, starts, columns = broadcast(0.0), matrices.starts, matrices.columns
     for row in range(starts.shape[1] - 1):
         real = imaginary = zero
         for entry in range(starts[1, row], starts[1, row + 1]):
@@ -48,7 +48,7 @@ def _correlate(
     matrices: Matrices, memory: Array, states: int, cotangents: int, span: int, count: int,
     sums: Array, work: Array,
 ) -> None:  # fmt: skip
-    zero, starts, columns = lanes_of(0.0), matrices.starts, matrices.columns
+    zero, starts, columns = broadcast(0.0), matrices.starts, matrices.columns
     for row in range(starts.shape[1] - 1):
         for n in range(count):
             cotangent = _swap_halves(load(zero, memory, cotangents + n * span + row), zero)
@@ -65,4 +65,4 @@ def _correlate(
             store(imaginary, sums, 2 * entry + 1)
 
 
-forward, backward = sweeps(_nothing, _multiply, _correlate)
+forward, backward = make_kernels(_zero, _multiply, _correlate)

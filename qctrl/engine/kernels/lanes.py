@@ -88,7 +88,7 @@ _define(operator.mul, "fmul")
 
 
 @intrinsic
-def lanes_of(typing: Any, value: Any) -> Any:
+def broadcast(typing: Any, value: Any) -> Any:
     """`value` in every lane."""
     return _LANES(types.float64), lambda context, builder, _, values: _widen(builder, values[0])
 
@@ -100,7 +100,7 @@ def width_of(typing: Any, zero: Any) -> Any:
 
 
 @intrinsic
-def largest(typing: Any, value: Any) -> Any:
+def max_lane(typing: Any, value: Any) -> Any:
     """The maximum over the lanes."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -113,7 +113,7 @@ def largest(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
-def narrowed(typing: Any, zero: Any, value: Any) -> Any:
+def reduce_like(typing: Any, zero: Any, value: Any) -> Any:
     """The sum over the lanes of `value` if `zero` is a float, and otherwise `value` itself."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -143,7 +143,7 @@ def _is_flat(array: Any) -> bool:
     return bool(array.layout == "C" and array.dtype == types.float64)
 
 
-_PLACE = types.UniTuple(types.intp, 3)
+_LAYOUT = types.UniTuple(types.intp, 3)
 
 
 def _noise_steps(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
@@ -168,7 +168,7 @@ def gather(typing: Any, zero: Any, array: Any, place: Any, offset: Any) -> Any:
         ]
         return _pack(builder, scalars) if len(scalars) > 1 else scalars[0]
 
-    return (zero(zero, array, _PLACE, types.intp), lower) if _is_flat(array) else None
+    return (zero(zero, array, _LAYOUT, types.intp), lower) if _is_flat(array) else None
 
 
 @intrinsic
@@ -184,11 +184,11 @@ def scatter(typing: Any, value: Any, array: Any, place: Any, offset: Any) -> Any
             builder.store(scalar, noise_step)
         return context.get_dummy_value()
 
-    return (types.void(value, array, _PLACE, types.intp), lower) if _is_flat(array) else None
+    return (types.void(value, array, _LAYOUT, types.intp), lower) if _is_flat(array) else None
 
 
 @inlined
-def rows_from(table: Any, first: int) -> tuple[int, int, int]:
+def row_layout(table: Any, first: int) -> tuple[int, int, int]:
     """The place of the rows of `table` from `first` on. A table of one row serves every row."""
     rows, length = len(table), table.strides[0] // 8
     return (first * length, length, rows - first) if rows > 1 else (0, 0, 1)

@@ -25,7 +25,7 @@ _ONE = np.uintp(1)
 # The constants of the error estimate, fitted against an ODE solver with a margin.
 _ERROR_CONSTANT, _CHANGE_CONSTANT = 2e-4, 4e-4
 # The estimate holds once a substep is this many widths long at most, and turns by so many radians.
-_MOST_WIDTHS, _MOST_ANGLE = 1 / 0.7, 3.0
+_MAX_WIDTHS, _MAX_ANGLE = 1 / 0.7, 3.0
 
 
 @kernel
@@ -54,7 +54,7 @@ def subdivide(
         angle = strongest + drift
         error = _ERROR_CONSTANT * strongest * sharpest * (angle + sharpest) ** 2 * is_shaped
         error += _CHANGE_CONSTANT * change * (angle + turn) ** 3
-        least = max(max(sharpest, turn / 2) / _MOST_WIDTHS, angle / _MOST_ANGLE)
+        least = max(max(sharpest, turn / 2) / _MAX_WIDTHS, angle / _MAX_ANGLE)
         total += (
             2 * multiple * math.ceil(max(math.sqrt(math.sqrt(error / allowed)), least) / multiple)
         )
@@ -97,7 +97,7 @@ def mix(pulses: Array, count: int, ends: Array, envelope: Array) -> Array:
 
 
 @kernel
-def unmix(
+def pull_back_mix(
     pulses: Array, ends: Array, envelope: Array, by_width: Array, dt: float, by_control: Array
 ) -> Array:
     """A gradient by the controls as one by the amplitudes and any widths."""

@@ -4,13 +4,13 @@ Each coordinate is followed by its derivative. The matrices are the generator an
 """
 
 from qctrl.core.arrays import Array
-from qctrl.engine.kernels.chebyshev import Matrices, sweeps
-from qctrl.engine.kernels.lanes import Lanes, helper, inlined, lanes_of, load, store
+from qctrl.engine.kernels.chebyshev import Matrices, make_kernels
+from qctrl.engine.kernels.lanes import Lanes, broadcast, helper, inlined, load, store
 
 
 @inlined
-def _nothing() -> Lanes:
-    return lanes_of(0.0)
+def _zero() -> Lanes:
+    return broadcast(0.0)
 
 
 @helper
@@ -18,7 +18,7 @@ def _multiply(
     matrices: Matrices, values: Array, memory: Array, source: int, addend: int, target: int,
     work: Array,
 ) -> None:  # fmt: skip
-    zero, starts, columns = lanes_of(0.0), matrices.starts, matrices.columns
+    zero, starts, columns = broadcast(0.0), matrices.starts, matrices.columns
     for row in range(starts.shape[1] - 1):
         state, slope = (
             load(zero, memory, addend + 2 * row),
@@ -42,7 +42,7 @@ def _correlate(
     matrices: Matrices, memory: Array, states: int, cotangents: int, span: int, count: int,
     sums: Array, work: Array,
 ) -> None:  # fmt: skip
-    zero, starts, columns = lanes_of(0.0), matrices.starts, matrices.columns
+    zero, starts, columns = broadcast(0.0), matrices.starts, matrices.columns
     for row in range(starts.shape[1] - 1):
         for entry in range(starts[0, row], starts[0, row + 1]):
             of_state = of_slope = zero
@@ -57,4 +57,4 @@ def _correlate(
             store(of_state + of_slope, sums, entry)
 
 
-forward, backward = sweeps(_nothing, _multiply, _correlate)
+forward, backward = make_kernels(_zero, _multiply, _correlate)

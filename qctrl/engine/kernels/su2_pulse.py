@@ -2,7 +2,7 @@
 
 `fixed` has the Ω of the drift, and `steady_axes` and `axes` that of each other term. The remaining
 arguments are those of `Segments`. Writing out the coefficients of an ensemble would take longer
-than the rotations, so its members go straight from their `Spread` into the lanes.
+than the rotations, so its members go straight from their `NoisyCoefficients` into the lanes.
 """
 
 import numpy as np
@@ -12,19 +12,19 @@ from qctrl.engine.kernels import bloch_segment as one
 from qctrl.engine.kernels.lanes import (
     WIDTH,
     Lanes,
+    broadcast,
     gather,
     helper,
     inlined,
     kernel,
-    lanes_of,
     load,
-    narrowed,
-    rows_from,
+    reduce_like,
+    row_layout,
     store,
 )
-from qctrl.engine.kernels.su2_step import come_back, go_forward
+from qctrl.engine.kernels.su2_step import rotate_backward, rotate_forward
 from qctrl.engine.kernels.vectors import Vector, add, dot
-from qctrl.engine.model import Spread
+from qctrl.engine.model import NoisyCoefficients
 
 
 @inlined
@@ -34,16 +34,16 @@ def _axis(axes: Array, term: int) -> Vector:
 
 @inlined
 def _steady(fixed: Array, axes: Array, values: Array, first: int) -> Vector:
-    return one.turned(_axis(fixed, 0), axes, values, rows_from(values, first), 0)
+    return one.add_axes(_axis(fixed, 0), axes, values, row_layout(values, first), 0)
 
 
 @helper
 def _of_rows(
     base: Vector, axes: Array, values: Array, first: int, omegas: Array, slot: int
 ) -> None:
-    place = rows_from(values, first)
+    place = row_layout(values, first)
     for at in range(len(omegas) // (6 * WIDTH)):
-        omega = one.turned(base, axes, values, place, at * len(axes))
+        omega = one.add_axes(base, axes, values, place, at * len(axes))
         for i in range(3):
             store(omega[i], omegas, 6 * at + slot + i)
 
@@ -54,22 +54,22 @@ def _slopes(
 ) -> None:
     """They are seldom new after the first rows."""
     if not first or max(len(steady), len(varying)) > 1:
-        zero = lanes_of(0.0)
-        base = one.turned((zero, zero, zero), steady_axes, steady, rows_from(steady, first), 0)
+        zero = broadcast(0.0)
+        base = one.add_axes((zero, zero, zero), steady_axes, steady, row_layout(steady, first), 0)
         _of_rows(base, axes, varying, first, omegas, 3)
 
 
 @kernel
 def evolve(
     fixed: Array, steady_axes: Array, axes: Array, durations: Array, steady: Array,
-    steady_slopes: Array, varying: Array, varying_slopes: Array, start: Array, marks: Array,
+    steady_slopes: Array, varying: Array, varying_slopes: Array, start: Array, save_after: Array,
     pairs: Array, whole: Array,
 ) -> None:  # fmt: skip
     omegas = np.empty(6 * WIDTH * len(durations))
     for first in range(0, len(varying), WIDTH):
         _slopes(steady_axes, axes, steady_slopes, varying_slopes, first, omegas)
         _of_rows(_steady(fixed, steady_axes, steady, first), axes, varying, first, omegas, 0)
-        go_forward(omegas, durations, start, marks, pairs, whole, first)
+        rotate_forward(omegas, durations, start, save_after, pairs, whole, first)
 
 
 @kernel
@@ -82,9 +82,9 @@ def pull_back(
     for first in range(0, len(varying), WIDTH):
         _slopes(steady_axes, axes, steady_slopes, varying_slopes, first, omegas)
         _of_rows(_steady(fixed, steady_axes, steady, first), axes, varying, first, omegas, 0)
-        come_back(omegas, durations, start, whole, cotangents, first)
+        rotate_backward(omegas, durations, start, whole, cotangents, first)
         for at in range(len(durations)):
-            by_omega, place = one.load_pair(omegas, at)[0], rows_from(gradient, first)
+            by_omega, place = one.load_pair(omegas, at)[0], row_layout(gradient, first)
             one.scatter_gradient(by_omega, axes, gradient, place, at * len(axes))
     return gradient
 
@@ -92,7 +92,7 @@ def pull_back(
 @inlined
 def _noise(noise: Array, realization: int, noise_step: int, column: int) -> tuple[Lanes, Lanes]:
     """The mean and the tilt of β in a cell, for four members from this one on."""
-    zero, place, columns = lanes_of(0.0), rows_from(noise, realization), noise.shape[3]
+    zero, place, columns = broadcast(0.0), row_layout(noise, realization), noise.shape[3]
     if not columns:
         return zero, zero
     at = 2 * noise_step * columns + column
@@ -101,12 +101,12 @@ def _noise(noise: Array, realization: int, noise_step: int, column: int) -> tupl
 
 @helper
 def _of_realizations(
-    base: Vector, axes: Array, spread: Spread, item: int, omegas: Array, gains: Array
+    base: Vector, axes: Array, spread: NoisyCoefficients, item: int, omegas: Array, gains: Array
 ) -> None:
     """`gains` gets the factor 1 + β of each control in each segment."""
     row, realization = divmod(item, len(spread.added))
     controls, signals = spread.controls[row], spread.signals[min(row, len(spread.signals) - 1)]
-    (segments, count), zero = controls.shape, lanes_of(0.0)
+    (segments, count), zero = controls.shape, broadcast(0.0)
     for k in range(count):
         mean, tilt = _noise(spread.gains, realization, 0, k)
         for at in range(segments):
@@ -136,7 +136,7 @@ def _of_realizations(
 @kernel
 def evolve_realizations(
     fixed: Array, steady_axes: Array, axes: Array, durations: Array, steady: Array,
-    steady_slopes: Array, spread: Spread, varying_slopes: Array, start: Array, marks: Array,
+    steady_slopes: Array, spread: NoisyCoefficients, varying_slopes: Array, start: Array, save_after: Array,
     pairs: Array, whole: Array,
 ) -> None:  # fmt: skip
     omegas, gains = np.empty(6 * WIDTH * len(durations)), np.empty(WIDTH * spread.controls[0].size)
@@ -144,13 +144,13 @@ def evolve_realizations(
         _slopes(steady_axes, axes, steady_slopes, varying_slopes, first, omegas)
         base = _steady(fixed, steady_axes, steady, first)
         _of_realizations(base, axes, spread, spread.first + first, omegas, gains)
-        go_forward(omegas, durations, start, marks, pairs, whole, first)
+        rotate_forward(omegas, durations, start, save_after, pairs, whole, first)
 
 
 @kernel
 def pull_back_realizations(
     fixed: Array, steady_axes: Array, axes: Array, durations: Array, steady: Array,
-    steady_slopes: Array, spread: Spread, varying_slopes: Array, start: Array, whole: Array,
+    steady_slopes: Array, spread: NoisyCoefficients, varying_slopes: Array, start: Array, whole: Array,
     cotangents: Array,
 ) -> Array:  # fmt: skip
     """The gradient by the controls, summed for each row that these members belong to."""
@@ -162,11 +162,13 @@ def pull_back_realizations(
         _slopes(steady_axes, axes, steady_slopes, varying_slopes, first, omegas)
         base = _steady(fixed, steady_axes, steady, first)
         _of_realizations(base, axes, spread, spread.first + first, omegas, gains)
-        come_back(omegas, durations, start, whole, cotangents, first)
+        rotate_backward(omegas, durations, start, whole, cotangents, first)
         total = gradient[(spread.first + first) // realizations - top]
         for k in range(count):
             axis = _axis(axes, k)
             for at in range(segments):
                 by_control = dot(one.load_pair(omegas, at)[0], axis)
-                total[at, k] += narrowed(0.0, by_control * load(by_control, gains, at * count + k))
+                total[at, k] += reduce_like(
+                    0.0, by_control * load(by_control, gains, at * count + k)
+                )
     return gradient

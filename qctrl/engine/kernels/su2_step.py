@@ -11,13 +11,13 @@ from typing import Any
 from qctrl.core.arrays import Array
 from qctrl.engine.kernels.bloch_segment import Pair, gather_pair, load_pair, scatter_pair
 from qctrl.engine.kernels.lanes import (
+    broadcast,
     gather,
     helper,
     inlined,
-    lanes_of,
-    largest,
     load,
-    rows_from,
+    max_lane,
+    row_layout,
     scatter,
     store,
 )
@@ -27,7 +27,7 @@ Dual = Any  # A number and its derivative.
 Quaternion = Any  # Its real part as a `Dual`, and its vector part as a `Pair`.
 
 # A larger rotation is made in equal parts, so that these series in x = |φ|² are good to 1e-13.
-LONGEST_TURN = 1.0
+_MAX_ANGLE = 1.0
 _ORDERS = range(6, -1, -1)
 _COS_HALF = tuple((-0.25) ** n / math.factorial(2 * n) for n in _ORDERS)
 _SIN_HALF = tuple((-0.25) ** n / math.factorial(2 * n + 1) / 2 for n in _ORDERS)  # over |φ|
@@ -37,7 +37,7 @@ _THIRD = tuple((-1.0) ** n / math.factorial(2 * n + 3) for n in _ORDERS)  # c = 
 
 @inlined
 def _series(coefficients: tuple[float, ...], x: Dual) -> Dual:
-    value, slope = coefficients[0] * x[0] + coefficients[1], lanes_of(coefficients[0])
+    value, slope = coefficients[0] * x[0] + coefficients[1], broadcast(coefficients[0])
     for n in range(2, len(coefficients)):
         value, slope = value * x[0] + coefficients[n], slope * x[0] + value
     return value, slope * x[1]
@@ -50,7 +50,7 @@ def _add_cross(total: Pair, a: Pair, b: Pair) -> Pair:
 
 @inlined
 def _cross(a: Pair, b: Pair) -> Pair:
-    zero = lanes_of(-0.0)  # Adding this one is free.
+    zero = broadcast(-0.0)  # Adding this one is free.
     return _add_cross(((zero, zero, zero), (zero, zero, zero)), a, b)
 
 
@@ -75,7 +75,7 @@ def _product(p: Quaternion, q: Quaternion) -> Quaternion:
 @inlined
 def _rotated(q: Quaternion, y: Pair) -> Pair:
     once = _cross(q[1], y)
-    once = scale(lanes_of(2.0), once[0]), scale(lanes_of(2.0), once[1])
+    once = scale(broadcast(2.0), once[0]), scale(broadcast(2.0), once[1])
     return _add_cross(_add(y, q[0], once), q[1], once)
 
 
@@ -84,39 +84,39 @@ def _turn(omegas: Array, durations: Array, at: int) -> tuple[int, float, Pair, D
     """The parts of a segment, the duration of each, its φ, and x."""
     omega, slope = load_pair(omegas, at)
     square, duration, parts = dot(omega, omega), load(0.0, durations, at), 1
-    if largest(square) * duration * duration > LONGEST_TURN**2:
-        parts = math.ceil(math.sqrt(largest(square)) * duration / LONGEST_TURN)
+    if max_lane(square) * duration * duration > _MAX_ANGLE**2:
+        parts = math.ceil(math.sqrt(max_lane(square)) * duration / _MAX_ANGLE)
         duration /= parts
-    t = lanes_of(duration)
+    t = broadcast(duration)
     x = square * (t * t), dot(omega, slope) * (2.0 * t * t)
     return parts, duration, (scale(t, omega), scale(t, slope)), x
 
 
 @helper
-def go_forward(
-    omegas: Array, durations: Array, start: Array, marks: Array, pairs: Array, whole: Array,
+def rotate_forward(
+    omegas: Array, durations: Array, start: Array, save_after: Array, pairs: Array, whole: Array,
     first: int,
 ) -> None:  # fmt: skip
-    """Fill in the `pairs` after as many segments as each of `marks`, and the `whole` rotation."""
-    zero = lanes_of(0.0)
+    """Fill in the `pairs` after as many segments as each of `save_after`, and the `whole` rotation."""
+    zero = broadcast(0.0)
     q, done = ((zero + 1.0, zero), ((zero, zero, zero), (zero, zero, zero))), 0
-    for record in range(len(marks)):
-        for at in range(done, marks[record]):
+    for record in range(len(save_after)):
+        for at in range(done, save_after[record]):
             parts, _, phi, x = _turn(omegas, durations, at)
             sine = _series(_SIN_HALF, x)
             cosine = _series(_COS_HALF, x)[0], -0.25 * sine[0] * x[1]
             for _ in range(parts):
                 q = _product((cosine, _scale(sine, phi)), q)
-        done = marks[record]
+        done = save_after[record]
         moved = _rotated(q, gather_pair(start, first))
-        scatter_pair(moved, pairs, rows_from(pairs, first), 6 * record)
-    scatter_pair(q[1], whole, rows_from(whole, first), 0)
+        scatter_pair(moved, pairs, row_layout(pairs, first), 6 * record)
+    scatter_pair(q[1], whole, row_layout(whole, first), 0)
     for i in range(2):
-        scatter(q[0][i], whole, rows_from(whole, first), 6 + i)
+        scatter(q[0][i], whole, row_layout(whole, first), 6 + i)
 
 
 @helper
-def come_back(
+def rotate_backward(
     omegas: Array, durations: Array, start: Array, whole: Array, cotangents: Array, first: int
 ) -> None:
     """Replace each Ω with the derivative by it, and the `cotangents` of the end with the start's.
@@ -124,12 +124,12 @@ def come_back(
     With K = [φ×], a segment turns by 1 + (1 − xc) K + b K², and a change δ of φ adds a turn by
     (1 + b K + c K²) δ.
     """
-    zero, place = lanes_of(0.0), rows_from(whole, first)
+    zero, place = broadcast(0.0), row_layout(whole, first)
     real = gather(zero, whole, place, 6), gather(zero, whole, place, 7)
     vector, (of_r, of_s) = gather_pair(whole, first), gather_pair(cotangents, first)
     torque = _cross(_rotated((real, vector), gather_pair(start, first)), (of_s, of_r))
     of_s, of_r = _rotated(((zero - real[0], zero - real[1]), vector), (of_s, of_r))
-    scatter_pair((of_r, of_s), cotangents, rows_from(cotangents, first), 0)
+    scatter_pair((of_r, of_s), cotangents, row_layout(cotangents, first), 0)
     for at in range(len(durations) - 1, -1, -1):
         parts, t, phi, x = _turn(omegas, durations, at)
         b, c, total = _series(_SECOND, x), _series(_THIRD, x), (zero, zero, zero)
@@ -137,7 +137,7 @@ def come_back(
         for _ in range(parts):
             once = _cross(torque, phi)
             twice = _cross(once, phi)
-            total = add(total, lanes_of(t), _add(_add(torque, b, once), c, twice)[1])
+            total = add(total, broadcast(t), _add(_add(torque, b, once), c, twice)[1])
             torque = _add(_add(torque, a, once), b, twice)
         for i in range(3):
             store(total[i], omegas, 6 * at + i)

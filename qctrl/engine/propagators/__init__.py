@@ -9,7 +9,7 @@ from qctrl.engine.propagators.chebyshev import DensityPropagator, KetPropagator,
 from qctrl.engine.propagators.squaring import SquaringPropagator
 
 # Up to here, a sparse table over the d² coordinates is quicker than operators on either side of ρ.
-_MOST_TABLE_LEVELS = 8
+_MAX_SPARSE_LEVELS = 8
 
 
 def propagators_for(model: Model) -> list[Propagator]:
@@ -25,7 +25,7 @@ def propagators_for(model: Model) -> list[Propagator]:
         KetPropagator
         if model.pure
         else SparsePropagator
-        if model.levels <= _MOST_TABLE_LEVELS
+        if model.levels <= _MAX_SPARSE_LEVELS
         else DensityPropagator
     )
     return (

@@ -24,8 +24,8 @@ class Propagator(ABC):
     """The pairs that a gradient keeps for each segment."""
     uses_blas = False
     """Such a method has threads of its own."""
-    spreads = False
-    """Such a method also takes a `Spread` of whole groups of members, and sums their gradients."""
+    takes_noisy_coefficients = False
+    """Such a method also takes a `NoisyCoefficients` of whole groups of members, and sums their gradients."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -39,8 +39,8 @@ class Propagator(ABC):
         """
 
     @abstractmethod
-    def evolve(self, segments: Segments, start: Array, marks: Array) -> Array:
-        """The pairs (rows, marks, 2, size) after as many segments as each of the rising `marks`."""
+    def evolve(self, segments: Segments, start: Array, save_after: Array) -> Array:
+        """The pairs (rows, marks, 2, size) after as many segments as each of the rising `save_after`."""
 
     @abstractmethod
     def forward(self, segments: Segments, start: Array) -> tuple[Array, Any]:

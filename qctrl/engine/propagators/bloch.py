@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.engine.model import Segments, Spread
+from qctrl.engine.model import NoisyCoefficients, Segments
 from qctrl.engine.propagators.base import FigureOfMerit, Propagator
 from qctrl.metrology.fisher import qfi_figure
 
@@ -23,9 +23,9 @@ class BlochPropagator(Propagator):
     def cost(self, angle: float) -> float:
         return 40 + 15 * math.log2(1 + angle)
 
-    def evolve(self, segments: Segments, start: Array, marks: Array) -> Array:
-        pairs = np.empty((len(segments.varying), len(marks), 2, 3))
-        self._kernels.evolve(*self._terms, *segments, start, marks, pairs)
+    def evolve(self, segments: Segments, start: Array, save_after: Array) -> Array:
+        pairs = np.empty((len(segments.varying), len(save_after), 2, 3))
+        self._kernels.evolve(*self._terms, *segments, start, save_after, pairs)
         return pairs
 
     def forward(self, segments: Segments, start: Array) -> tuple[Array, Any]:
@@ -47,7 +47,7 @@ class BlochPropagator(Propagator):
         self, segments: Segments, start: Array, values: Array, cotangents: Array
     ) -> tuple[Array, Array, Array]:
         kernels, gradient = self._kernels, np.empty(segments.varying.shape)
-        kernel = kernels.gradient_of_one if len(gradient) == 1 else kernels.gradient_of_rows
+        kernel = kernels.gradient_of_single_row if len(gradient) == 1 else kernels.gradient_of_rows
         kernel(*self._terms, *segments, start, values, gradient, cotangents)
         return values, gradient, cotangents
 
@@ -71,20 +71,20 @@ class BlochPropagator(Propagator):
 class SU2Propagator(Propagator):
     """Without jumps, and while the segments turn the state by a few radians at most."""
 
-    spreads = True
+    takes_noisy_coefficients = True
 
     def cost(self, angle: float) -> float:
         return 12 + 8 * angle
 
-    def evolve(self, segments: Segments, start: Array, marks: Array) -> Array:
-        return self._evolve(segments, start, marks)[0]
+    def evolve(self, segments: Segments, start: Array, save_after: Array) -> Array:
+        return self._evolve(segments, start, save_after)[0]
 
     def forward(self, segments: Segments, start: Array) -> tuple[Array, Any]:
         pairs, whole = self._evolve(segments, start, np.array([len(segments.durations)]))
         return pairs[:, 0], (start, whole)
 
     def backward(self, segments: Segments, tape: Any, cotangents: Array) -> tuple[Array, Array]:
-        if isinstance(segments.varying, Spread):
+        if isinstance(segments.varying, NoisyCoefficients):
             gradient = self._kernels.pull_back_realizations(
                 *self._axes, *segments, *tape, cotangents
             )
@@ -92,14 +92,14 @@ class SU2Propagator(Propagator):
             gradient = self._kernels.pull_back(*self._axes, *segments, *tape, cotangents)
         return gradient, cotangents
 
-    def _evolve(self, segments: Segments, start: Array, marks: Array) -> tuple[Array, Array]:
+    def _evolve(self, segments: Segments, start: Array, save_after: Array) -> tuple[Array, Array]:
         kernels, varying = self._kernels, segments.varying
-        if isinstance(varying, Spread):
+        if isinstance(varying, NoisyCoefficients):
             kernel, rows = kernels.evolve_realizations, varying.last - varying.first
         else:
             kernel, rows = kernels.evolve, len(varying)
-        answer = np.empty((rows, len(marks), 2, 3)), np.empty((rows, 8))
-        kernel(*self._axes, *segments, start, marks, *answer)
+        answer = np.empty((rows, len(save_after), 2, 3)), np.empty((rows, 8))
+        kernel(*self._axes, *segments, start, save_after, *answer)
         return answer
 
     @cached_property

@@ -15,7 +15,7 @@ import numpy as np
 from qctrl.core.arrays import Array, Sparse
 from qctrl.engine.model import Segments
 from qctrl.engine.propagators.base import Propagator
-from qctrl.engine.propagators.matrix_layout import Combination, laid_out
+from qctrl.engine.propagators.matrix_layout import Combination, lay_out
 from qctrl.quantum import bloch
 from qctrl.quantum.terms import Term
 
@@ -41,15 +41,15 @@ class ChebyshevPropagator(Propagator):
         terms = 7 + x + 6 * x ** (1 / 3) if x < 48 else 1.8 * x
         return 150 + _PRODUCTS * terms * self._product_cost
 
-    def evolve(self, segments: Segments, start: Array, marks: Array) -> Array:
-        vectors = self._forward(segments, start, marks, keep=False)[0]
-        pairs = self._pairs(vectors.reshape(len(vectors) * len(marks), -1))
-        return pairs.reshape(len(vectors), len(marks), 2, -1)
+    def evolve(self, segments: Segments, start: Array, save_after: Array) -> Array:
+        vectors = self._forward(segments, start, save_after, keep=False)[0]
+        pairs = self._pairs(vectors.reshape(len(vectors) * len(save_after), -1))
+        return pairs.reshape(len(vectors), len(save_after), 2, -1)
 
     def forward(self, segments: Segments, start: Array) -> tuple[Array, Any]:
-        marks = np.arange(len(segments.durations) + 1)
-        tape = self._forward(segments, start, marks, keep=True)
-        return self._pairs(tape[0].reshape(len(tape[0]), len(marks), -1)[:, -1]), tape
+        save_after = np.arange(len(segments.durations) + 1)
+        tape = self._forward(segments, start, save_after, keep=True)
+        return self._pairs(tape[0].reshape(len(tape[0]), len(save_after), -1)[:, -1]), tape
 
     def backward(self, segments: Segments, tape: Any, cotangents: Array) -> tuple[Array, Array]:
         vectors = self._vectors(cotangents[:, ::-1], 0)
@@ -57,16 +57,18 @@ class ChebyshevPropagator(Propagator):
         return gradient, self._pairs(vectors)[:, ::-1]
 
     def _forward(
-        self, segments: Segments, start: Array, marks: Array, keep: bool
+        self, segments: Segments, start: Array, save_after: Array, keep: bool
     ) -> tuple[Array, Array, Array]:
-        """The vectors at the `marks`, the kernel's memory, and where in it it kept what."""
-        from qctrl.engine.kernels.chebyshev import memory_for
+        """The vectors at the `save_after`, the kernel's memory, and where in it it kept what."""
+        from qctrl.engine.kernels.chebyshev import allocate_memory
 
         start, (rows, count, _) = self._vectors(start, 1), segments.varying.shape
         size = start.shape[1] * self.rows_at_once
-        memory = memory_for(size, _KEPT_FLOATS if keep and size <= _LONGEST_KEPT else 0)
+        memory = allocate_memory(size, _KEPT_FLOATS if keep and size <= _LONGEST_KEPT else 0)
         kept = np.zeros((rows * keep, count), np.intp)
-        vectors = self._kernels.forward(self._equation, (*segments,), start, marks, memory, kept)
+        vectors = self._kernels.forward(
+            self._equation, (*segments,), start, save_after, memory, kept
+        )
         return vectors, memory, kept
 
     @abstractmethod
@@ -95,7 +97,7 @@ class ChebyshevPropagator(Propagator):
         return 0
 
     def _generator(self, adjoint: bool) -> tuple[Any, ...]:
-        return laid_out(self._both(_maybe_adjoint(self._operator, adjoint)), self._size, self.parts)
+        return lay_out(self._both(_maybe_adjoint(self._operator, adjoint)), self._size, self.parts)
 
     def _both(self, part_of: Callable[[Term], Any]) -> list[Combination]:
         """Each term's part by the index of its coefficient, and then by that of its slope."""
@@ -125,7 +127,7 @@ class ChebyshevPropagator(Propagator):
         return Equation(
             Matrices(*self._generator(adjoint=False)),
             Matrices(*self._generator(adjoint=True)),
-            Matrices(*laid_out([varying], self._size, self.parts)),
+            Matrices(*lay_out([varying], self._size, self.parts)),
             np.array([self.reach * term.spread for term in self.model.terms]),
             np.array([term.damping for term in self.model.terms]),
             self._work(),
@@ -217,16 +219,16 @@ class DensityPropagator(ChebyshevPropagator):
         return -1j * term.hamiltonian - term.loss / 2
 
     def _generator(self, adjoint: bool) -> tuple[Any, ...]:
-        terms, turned = self.model.terms, _maybe_adjoint(lambda jump: jump, adjoint)
+        terms, add_axes = self.model.terms, _maybe_adjoint(lambda jump: jump, adjoint)
         matrices = self._both(_maybe_adjoint(self._operator, adjoint))
         for index, term in enumerate(terms):
-            for jump in map(turned, _general_jumps(term)):
+            for jump in map(add_axes, _general_jumps(term)):
                 slope = {len(terms) + index: jump / 2} if index else {}
                 matrices += [{0: jump}, {1 + index: jump / 2}, slope]
         tables = []
         if any(map(_diagonal_jumps, terms)):
             tables = self._both(self._entrywise)
-        return laid_out(matrices, self._size, self.parts, tables)
+        return lay_out(matrices, self._size, self.parts, tables)
 
     def _entrywise(self, term: Term) -> Array:
         """What the diagonal jumps multiply each entry of ρ by."""

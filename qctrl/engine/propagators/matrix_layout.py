@@ -13,7 +13,7 @@ from qctrl.core.arrays import Array, Sparse
 Combination = Mapping[int, Any]
 
 
-def laid_out(
+def lay_out(
     matrices: Sequence[Combination], size: int, parts: int, tables: Sequence[Combination] = ()
 ) -> tuple[Any, ...]:
     """The fields of `Matrices` of `size` rows, with 1 value for each entry, or 2 `parts`.

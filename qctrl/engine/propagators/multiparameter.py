@@ -18,7 +18,7 @@ class _Adaptor(Propagator):
         self._method, self.tape, self.uses_blas = propagator, propagator.tape, propagator.uses_blas
 
 
-class EachParameter(_Adaptor):
+class MultiparameterPropagator(_Adaptor):
     """Takes states (rows, 1 + parameters, size), and gives each parameter a row of pairs.
 
     The slopes in its `Segments` have an axis of parameters after that of rows.
@@ -31,8 +31,10 @@ class EachParameter(_Adaptor):
     def cost(self, angle: float) -> float:
         return self._count * self._method.cost(angle)
 
-    def evolve(self, segments: Segments, start: Array, marks: Array) -> Array:
-        pairs = self._method.evolve(self._spread(segments), self._split(start, segments), marks)
+    def evolve(self, segments: Segments, start: Array, save_after: Array) -> Array:
+        pairs = self._method.evolve(
+            self._spread(segments), self._split(start, segments), save_after
+        )
         return self._joined(pairs, summed=False)
 
     def forward(self, segments: Segments, start: Array) -> tuple[Array, Any]:
@@ -77,7 +79,7 @@ class EachParameter(_Adaptor):
         return np.concatenate([first, pairs[..., 1, :, :]], axis=-2)
 
 
-class InStretches(_Adaptor):
+class CheckpointedPropagator(_Adaptor):
     """Keeps only the state before each stretch, and goes over it again on the way back.
 
     That takes a third more time, and memory that grows as the root of the number of segments.
@@ -86,19 +88,19 @@ class InStretches(_Adaptor):
     def cost(self, angle: float) -> float:
         return self._method.cost(angle) * 4 / 3
 
-    def evolve(self, segments: Segments, start: Array, marks: Array) -> Array:
-        return self._method.evolve(segments, start, marks)
+    def evolve(self, segments: Segments, start: Array, save_after: Array) -> Array:
+        return self._method.evolve(segments, start, save_after)
 
     def forward(self, segments: Segments, start: Array) -> tuple[Array, Any]:
         count = len(segments.durations)
-        marks = np.append(np.arange(0, count, math.isqrt(count)), count)
-        states = self._method.evolve(segments, start, marks)
-        return states[:, -1].copy(), (marks, states)
+        save_after = np.append(np.arange(0, count, math.isqrt(count)), count)
+        states = self._method.evolve(segments, start, save_after)
+        return states[:, -1].copy(), (save_after, states)
 
     def backward(self, segments: Segments, tape: Any, cotangents: Array) -> tuple[Array, Array]:
-        (marks, states), gradient = tape, np.empty(segments.varying.shape)
-        for index in reversed(range(len(marks) - 1)):
-            stretch = slice(marks[index], marks[index + 1])
+        (save_after, states), gradient = tape, np.empty(segments.varying.shape)
+        for index in reversed(range(len(save_after) - 1)):
+            stretch = slice(save_after[index], save_after[index + 1])
             part = segments.during(stretch)
             _, inner = self._method.forward(part, states[:, index].copy())
             gradient[:, stretch], cotangents = self._method.backward(part, inner, cotangents)

@@ -21,7 +21,7 @@ Jet = list[Array]
 
 # The Taylor series of this order is exact to rounding up to this norm.
 _ORDER, _NORM = 12, 0.25
-_MOST_ROWS = 256
+_MAX_ROWS = 256
 # Segments are worked through in stretches whose propagators have about this many entries.
 _STRETCH = 2**17
 
@@ -31,14 +31,14 @@ class SquaringPropagator(Propagator):
 
     @staticmethod
     def suits(model: Model) -> bool:
-        return _rows_of(model) <= _MOST_ROWS
+        return _rows_of(model) <= _MAX_ROWS
 
     def cost(self, angle: float) -> float:
         product = (200 + 0.1 * _rows_of(self.model) ** 3) * (4 if self.model.pure else 1)
         return 20_000 + 15 * (_ORDER + math.log2(1 + angle / _NORM)) * product
 
-    def evolve(self, segments: Segments, start: Array, marks: Array) -> Array:
-        wanted = set(marks.tolist())
+    def evolve(self, segments: Segments, start: Array, save_after: Array) -> Array:
+        wanted = set(save_after.tolist())
         path = enumerate(self._path(segments, start))
         return self._pairs(np.stack([pair for done, pair in path if done in wanted], axis=1))
 
