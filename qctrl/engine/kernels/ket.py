@@ -1,20 +1,24 @@
-"""A ket ψ under K = −iH. Each level is one set of lanes: Re ψ, Im ψ, Re ∂ψ, Im ∂ψ.
+"""The Chebyshev kernels for a ket ψ under K = −iH.
 
-The matrices are K and its derivative, with two values for each entry: the real and imaginary part.
+Each level is one set of lanes: Re ψ, Im ψ, Re ∂ψ, Im ∂ψ. The matrices are K and its slope, with two
+values for each entry: the real and the imaginary part.
 """
 
 from qctrl.core.arrays import Array
 from qctrl.engine.kernels.chebyshev import MAX_TERMS, Matrices, make_kernels
 from qctrl.engine.kernels.lanes import Lanes, broadcast, helper, inlined, load, shuffle, store
 
+# The size of the scratch memory, in lanes.
 WORK = 2 * MAX_TERMS
 
-_swap_parts, _swap_halves = shuffle(1, 4, 3, 6), shuffle(2, 3, 0, 1)
+_swap_parts = shuffle(1, 4, 3, 6)
+_swap_halves = shuffle(2, 3, 0, 1)
 _first_halves = shuffle(0, 1, 4, 5)
 
 
 @inlined
 def _zero() -> float:
+    """Return a float, since a vector holds one row of a batch."""
     return 0.0
 
 
@@ -25,10 +29,18 @@ def _times_minus_i(z: Lanes) -> Lanes:
 
 @helper
 def _multiply(
-    matrices: Matrices, values: Array, memory: Array, source: int, addend: int, target: int,
+    matrices: Matrices,
+    values: Array,
+    memory: Array,
+    source: int,
+    addend: int,
+    target: int,
     work: Array,
-) -> None:  # fmt: skip
-    zero, starts, columns = broadcast(0.0), matrices.starts, matrices.columns
+) -> None:
+    """Set target ← B source + addend; see `make_kernels`."""
+    zero = broadcast(0.0)
+    starts = matrices.starts
+    columns = matrices.columns
     for row in range(starts.shape[1] - 1):
         real = imaginary = zero
         for entry in range(starts[1, row], starts[1, row + 1]):
@@ -45,10 +57,19 @@ def _multiply(
 
 @helper
 def _correlate(
-    matrices: Matrices, memory: Array, states: int, cotangents: int, span: int, count: int,
-    sums: Array, work: Array,
-) -> None:  # fmt: skip
-    zero, starts, columns = broadcast(0.0), matrices.starts, matrices.columns
+    matrices: Matrices,
+    memory: Array,
+    states: int,
+    cotangents: int,
+    span: int,
+    count: int,
+    sums: Array,
+    work: Array,
+) -> None:
+    """Fill `sums` with the derivatives by the matrix's values; see `make_kernels`."""
+    zero = broadcast(0.0)
+    starts = matrices.starts
+    columns = matrices.columns
     for row in range(starts.shape[1] - 1):
         for n in range(count):
             cotangent = _swap_halves(load(zero, memory, cotangents + n * span + row), zero)

@@ -1,6 +1,6 @@
 """SIMD for numba: a number type that holds four floats, with ordinary arithmetic.
 
-The four lanes may be four pulses, four moments or four neighbours in a row of a matrix. LLVM maps
+The four lanes may be four pulses, four segments or four neighbours in a row of a matrix. LLVM maps
 the type onto whatever vector registers the processor has; its own loop vectoriser does not manage
 these kernels.
 """
@@ -18,7 +18,7 @@ from qctrl.core.compiling import cached_njit
 WIDTH = 4
 
 Lanes = Any
-# A float, or lanes. A function that serves both takes a `zero` of the kind that is wanted.
+# This is a float or lanes. A function that serves both takes a `zero` of the kind that is wanted.
 Number = Any
 
 # Multiplies and adds may fuse; nothing else about IEEE arithmetic is relaxed.
@@ -26,6 +26,7 @@ _ARITHMETIC: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
 # Helpers allocate nothing: without `_nrt`, passing an array counts no references.
 _HELPER: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
+# A kernel is called from Python and cached on disk. Only compiled code calls the other two.
 kernel = cached_njit(nogil=True, no_cfunc_wrapper=True, **_ARITHMETIC)
 helper = njit(**_ARITHMETIC, **_HELPER)
 inlined = njit(forceinline=True, **_ARITHMETIC, **_HELPER)
@@ -37,6 +38,8 @@ _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
 class _LanesType(types.Type):
+    """numba's type for four floats."""
+
     def __init__(self) -> None:
         super().__init__(name="Lanes")
 
@@ -46,11 +49,14 @@ _LANES = _LanesType()
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
+    """Tells numba to represent lanes as an LLVM vector."""
+
     def __init__(self, manager: Any, numba_type: Any) -> None:
         super().__init__(manager, numba_type, _VECTOR)
 
 
 def _pack(builder: Any, scalars: list[Any]) -> Any:
+    """Return an LLVM vector of four `scalars`."""
     vector = _VECTOR(ir.Undefined)
     for index, scalar in enumerate(scalars):
         vector = builder.insert_element(vector, scalar, ir.IntType(32)(index))
@@ -58,16 +64,19 @@ def _pack(builder: Any, scalars: list[Any]) -> Any:
 
 
 def _unpack(builder: Any, value: Any) -> list[Any]:
+    """Return the scalars of an LLVM vector, or a list of the one scalar that `value` is."""
     if value.type != _VECTOR:
         return [value]
     return [builder.extract_element(value, ir.IntType(32)(index)) for index in range(WIDTH)]
 
 
 def _widen(builder: Any, value: Any) -> Any:
+    """Return `value` as an LLVM vector, repeating it if it is a scalar."""
     return value if value.type == _VECTOR else _pack(builder, [value] * WIDTH)
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:
+    """Implement a binary `operation` on lanes, or lanes and a float, by an LLVM `instruction`."""
     pairs = [(_LANES, _LANES), (_LANES, types.float64), (types.float64, _LANES)]
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -89,19 +98,20 @@ _define(operator.mul, "fmul")
 
 @intrinsic
 def broadcast(typing: Any, value: Any) -> Any:
-    """`value` in every lane."""
+    """Return lanes that all hold `value`."""
     return _LANES(types.float64), lambda context, builder, _, values: _widen(builder, values[0])
 
 
 @intrinsic
 def width_of(typing: Any, zero: Any) -> Any:
+    """Return how many floats a number of the kind of `zero` holds: 1 or `WIDTH`."""
     width = WIDTH if zero == _LANES else 1
     return types.intp(zero), lambda context, *_: context.get_constant(types.intp, width)
 
 
 @intrinsic
 def max_lane(typing: Any, value: Any) -> Any:
-    """The maximum over the lanes."""
+    """Return the maximum over the lanes."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         best, *others = _unpack(builder, values[0])
@@ -114,7 +124,7 @@ def max_lane(typing: Any, value: Any) -> Any:
 
 @intrinsic
 def reduce_like(typing: Any, zero: Any, value: Any) -> Any:
-    """The sum over the lanes of `value` if `zero` is a float, and otherwise `value` itself."""
+    """Return the sum over the lanes of `value` if `zero` is a float, and otherwise `value`."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         if zero == _LANES:
@@ -126,7 +136,7 @@ def reduce_like(typing: Any, zero: Any, value: Any) -> Any:
 
 
 def shuffle(*picks: int) -> Any:
-    """A function of lanes a and b that picks from a₀ … a₃, b₀ … b₃ by these places."""
+    """Return a function of lanes a and b that picks these indices from a₀ … a₃, b₀ … b₃."""
     mask = ir.VectorType(ir.IntType(32), WIDTH)(list(picks))
 
     def shuffled(typing: Any, a: Any, b: Any) -> Any:
@@ -136,35 +146,41 @@ def shuffle(*picks: int) -> Any:
 
 
 def _data(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Return the pointer to the data of the array that is an intrinsic's second argument."""
     return context.make_array(signature.args[1])(context, builder, values[1]).data
 
 
 def _is_flat(array: Any) -> bool:
+    """Return whether this is numba's type of a C-ordered float64 array."""
     return bool(array.layout == "C" and array.dtype == types.float64)
 
 
 _LAYOUT = types.UniTuple(types.intp, 3)
 
 
-def _noise_steps(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+def _lane_pointers(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    """Return the address of each lane's entry, for the arguments of `gather` or `scatter`."""
     at, stride, count = (builder.extract_value(values[2], index) for index in range(3))
-    data, noise_steps = builder.gep(_data(context, builder, signature, values), [values[3]]), []
+    data = builder.gep(_data(context, builder, signature, values), [values[3]])
+    pointers = []
     for lane in range(WIDTH if signature.args[0] == _LANES else 1):
-        noise_steps.append(builder.gep(data, [at]))
+        pointers.append(builder.gep(data, [at]))
         more = builder.icmp_signed(">", count, count.type(lane + 1))
         at = builder.add(at, builder.select(more, stride, stride.type(0)))
-    return noise_steps
+    return pointers
 
 
 @intrinsic
-def gather(typing: Any, zero: Any, array: Any, place: Any, offset: Any) -> Any:
-    """Entries of a flattened `array`. For `place` = (at, stride, count), lane i gets the one at
-    `offset` + at + i × stride; lanes from `count` on repeat the one before."""
+def gather(typing: Any, zero: Any, array: Any, layout: Any, offset: Any) -> Any:
+    """Return entries of a flattened `array`, as a number of the kind of `zero`.
+
+    For `layout` = (at, stride, count), lane i gets the entry at `offset` + at + i × stride. Lanes
+    from `count` on repeat the lane before.
+    """
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         scalars = [
-            builder.load(noise_step)
-            for noise_step in _noise_steps(context, builder, signature, values)
+            builder.load(pointer) for pointer in _lane_pointers(context, builder, signature, values)
         ]
         return _pack(builder, scalars) if len(scalars) > 1 else scalars[0]
 
@@ -172,16 +188,14 @@ def gather(typing: Any, zero: Any, array: Any, place: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def scatter(typing: Any, value: Any, array: Any, place: Any, offset: Any) -> Any:
-    """The reverse of `gather`."""
+def scatter(typing: Any, value: Any, array: Any, layout: Any, offset: Any) -> Any:
+    """Write the lanes of `value` into the entries of `array` that `gather` reads."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        noise_steps = _noise_steps(context, builder, signature, values)
+        pointers = _lane_pointers(context, builder, signature, values)
         # Backward, so that a lane past the count is overwritten by the one that it repeats.
-        for scalar, noise_step in zip(
-            _unpack(builder, values[0])[::-1], noise_steps[::-1], strict=True
-        ):
-            builder.store(scalar, noise_step)
+        for scalar, pointer in zip(_unpack(builder, values[0])[::-1], pointers[::-1], strict=True):
+            builder.store(scalar, pointer)
         return context.get_dummy_value()
 
     return (types.void(value, array, _LAYOUT, types.intp), lower) if _is_flat(array) else None
@@ -189,32 +203,34 @@ def scatter(typing: Any, value: Any, array: Any, place: Any, offset: Any) -> Any
 
 @inlined
 def row_layout(table: Any, first: int) -> tuple[int, int, int]:
-    """The place of the rows of `table` from `first` on. A table of one row serves every row."""
-    rows, length = len(table), table.strides[0] // 8
+    """Return the layout of the rows of `table` from `first` on. A single row serves every lane."""
+    rows = len(table)
+    length = table.strides[0] // 8
     return (first * length, length, rows - first) if rows > 1 else (0, 0, 1)
 
 
-def _slot(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _number_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Return the address of a number, for the arguments of `load` or `store`."""
     data = builder.bitcast(_data(context, builder, signature, values), values[0].type.as_pointer())
     return builder.gep(data, [values[2]])
 
 
 @intrinsic
 def load(typing: Any, zero: Any, memory: Any, index: Any) -> Any:
-    """Number `index` of an array of floats, counted in numbers of the kind of `zero`."""
+    """Return number `index` of an array of floats, counted in numbers of the kind of `zero`."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_slot(context, builder, signature, values), align=8)
+        return builder.load(_number_pointer(context, builder, signature, values), align=8)
 
     return zero(zero, memory, types.intp), lower
 
 
 @intrinsic
 def store(typing: Any, value: Any, memory: Any, index: Any) -> Any:
-    """The reverse of `load`."""
+    """Write `value` as number `index` of an array of floats, where `load` reads it."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[0], _slot(context, builder, signature, values), align=8)
+        builder.store(values[0], _number_pointer(context, builder, signature, values), align=8)
         return context.get_dummy_value()
 
     return types.void(value, memory, types.intp), lower

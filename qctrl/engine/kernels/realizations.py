@@ -1,7 +1,8 @@
-"""The varying coefficients of the members of an ensemble, and gradients back.
+"""Kernels that write out the coefficients of each noise realisation, and sum their gradients.
 
-Item i of a batch is member i % members of row i // members. Segment s lies in the noise's cell
-`cells[s]`, where β = m₀ + `tilts[s]` m₁. Arrays of one row, or of one cell, serve for all.
+With R realisations, *item* i of a batch is realisation i % R of row i // R. Segment s lies in the
+noise time step `noise_steps[s]`, where β = m₀ + `tilts[s]` m₁. An array with one row, or with one
+noise time step, serves for all.
 """
 
 import numpy as np
@@ -12,6 +13,7 @@ from qctrl.engine.kernels.lanes import inlined, kernel
 
 @inlined
 def _beta(noise: Array, realization: int, noise_step: int, tilt: float, column: int) -> float:
+    """Return the noise β = m₀ + tilt × m₁ on one `column`, or 0 if `noise` has no columns."""
     if not noise.shape[3]:
         return 0.0
     at = np.uintp(noise_step if noise.shape[1] > 1 else 0)
@@ -19,19 +21,27 @@ def _beta(noise: Array, realization: int, noise_step: int, tilt: float, column: 
 
 
 @kernel
-def spread(
-    controls: Array, signals: Array, added: Array, gains: Array, noise_steps: Array, tilts: Array,
-    first: int, last: int,
-) -> Array:  # fmt: skip
-    """(items, segments, controls + signals' terms), for the items from `first` to `last`."""
+def expand_coefficients(
+    controls: Array,
+    signals: Array,
+    added: Array,
+    gains: Array,
+    noise_steps: Array,
+    tilts: Array,
+    first: int,
+    last: int,
+) -> Array:
+    """Return the varying coefficients of the items from `first` up to, but without, `last`.
+
+    The shape is (items, segments, controls + signals' terms). A control u becomes (1 + β) u, and a
+    signal c becomes c + β.
+    """
     segments, count = controls.shape[1:]
     varying = np.empty((last - first, segments, count + signals.shape[2]))
     for item in range(last - first):
-        row, realization = (
-            np.uintp((first + item) // len(added)),
-            np.uintp((first + item) % len(added)),
-        )
-        own = np.uintp(row if len(signals) > 1 else 0)
+        row = np.uintp((first + item) // len(added))
+        realization = np.uintp((first + item) % len(added))
+        signal_row = np.uintp(row if len(signals) > 1 else 0)
         for k in range(count):
             for at in range(segments):
                 gain = 1 + _beta(gains, realization, noise_steps[at], tilts[at], k)
@@ -40,15 +50,19 @@ def spread(
             column = np.uintp(count + m)
             for at in range(segments):
                 beta = _beta(added, realization, noise_steps[at], tilts[at], m)
-                varying[item, at, column] = signals[own, at, m] + beta
+                varying[item, at, column] = signals[signal_row, at, m] + beta
     return varying
 
 
 @kernel
-def collect(
+def sum_over_realizations(
     gradient: Array, count: int, gains: Array, noise_steps: Array, tilts: Array, first: int
 ) -> Array:
-    """The gradient by the `count` controls, summed for each row that these items belong to."""
+    """Return the gradient (rows, segments, count) by the noise-free controls.
+
+    `gradient` is by the coefficients of the items from `first` on. The result has a row for each
+    row of the batch that these items belong to.
+    """
     realizations = len(gains)
     rows = (first + len(gradient) - 1) // realizations - first // realizations + 1
     total = np.zeros((rows, gradient.shape[1], count))

@@ -1,4 +1,4 @@
-"""Three dimensions in registers: a vector is a 3-tuple, and a matrix is its three rows."""
+"""Three-dimensional algebra in registers: a vector is a 3-tuple, and a matrix is its three rows."""
 
 from typing import Any
 
@@ -10,6 +10,7 @@ Matrix = Any
 
 @inlined
 def add(a: Vector, weight: Number, b: Vector) -> Vector:
+    """Return a + weight × b."""
     return a[0] + weight * b[0], a[1] + weight * b[1], a[2] + weight * b[2]
 
 
@@ -25,6 +26,7 @@ def dot(a: Vector, b: Vector) -> Number:
 
 @inlined
 def add_cross(total: Vector, a: Vector, b: Vector) -> Vector:
+    """Return `total` plus the cross product a × b."""
     return (
         total[0] + a[1] * b[2] - a[2] * b[1],
         total[1] + a[2] * b[0] - a[0] * b[2],
@@ -34,11 +36,13 @@ def add_cross(total: Vector, a: Vector, b: Vector) -> Vector:
 
 @inlined
 def apply(m: Matrix, v: Vector) -> Vector:
+    """Return the matrix product m v."""
     return dot(m[0], v), dot(m[1], v), dot(m[2], v)
 
 
 @inlined
 def add_applied(total: Vector, m: Matrix, v: Vector) -> Vector:
+    """Return total + m v."""
     return (
         total[0] + m[0][0] * v[0] + m[0][1] * v[1] + m[0][2] * v[2],
         total[1] + m[1][0] * v[0] + m[1][1] * v[1] + m[1][2] * v[2],
@@ -48,4 +52,5 @@ def add_applied(total: Vector, m: Matrix, v: Vector) -> Vector:
 
 @inlined
 def add_transposed(total: Vector, m: Matrix, v: Vector) -> Vector:
+    """Return total + mᵀ v."""
     return add(add(add(total, v[0], m[0]), v[1], m[1]), v[2], m[2])
