@@ -1,7 +1,9 @@
-"""A model and pulses in, states and gradients out. Everything is the one equation
+"""The engine, which computes states and their gradients from a model and pulses.
 
-    ρ̇ = Σ_m c_m(t) L_m ρ,    and by a parameter, ∂(generator) = Σ_m ∂c_m(t) L_m
+It solves one equation, together with its derivative by each parameter:
 
-for fixed terms L_m. `shaping.py` turns pulses into `Segments` of constant c_m, and a `Propagator`,
-chosen by the model, solves those.
+    ρ̇ = Σ_m c_m(t) L_m ρ,    ∂(generator) = Σ_m ∂c_m(t) L_m,
+
+for fixed terms L_m. `shaping.py` turns pulses into `Segments` of constant c_m, and a `Propagator`
+that suits the model solves those.
 """

@@ -1,4 +1,4 @@
-"""What a method is given: the terms of the equation, and their coefficients in each segment."""
+"""The inputs of a propagator: the terms of the equation, and their coefficients."""
 
 from __future__ import annotations
 
@@ -9,14 +9,16 @@ from qctrl.quantum.terms import Term
 
 
 class Model(NamedTuple):
+    """The fixed terms L_m of the master equation, grouped by how their coefficients change."""
+
     drift: Term
-    """Its coefficient is 1."""
+    """The term whose coefficient is always 1."""
     steady: tuple[Term, ...]
     """Terms whose coefficients may differ from row to row of a batch, but not in time."""
     varying: tuple[Term, ...]
     """Hamiltonians whose coefficients change from segment to segment, as the controls' do."""
     sloped: tuple[int, ...]
-    """Which of the varying terms have coefficients that depend on a parameter."""
+    """The indices of the varying terms whose coefficients depend on a parameter."""
     pure: bool
     """Whether states are kets, and not Bloch coordinates."""
 
@@ -26,11 +28,15 @@ class Model(NamedTuple):
 
     @property
     def terms(self) -> tuple[Term, ...]:
+        """All the terms: the drift, then the steady terms, then the varying ones."""
         return self.drift, *self.steady, *self.varying
 
 
 class NoisyCoefficients(NamedTuple):
-    """The varying coefficients of an ensemble's members; `kernels/members.py` writes them out."""
+    """The varying coefficients of some noise realisations, before they are written out.
+
+    The fields are the arguments of `expand_coefficients` in `kernels/realizations.py`.
+    """
 
     controls: Array
     signals: Array
@@ -43,24 +49,26 @@ class NoisyCoefficients(NamedTuple):
 
 
 class Segments(NamedTuple):
-    """The coefficients, and their *slopes* by one parameter. All are C-ordered float64 arrays.
+    """The coefficients in each segment, and their *slopes*: their derivatives by one parameter.
 
-    Except in `varying`, a single row serves the whole batch.
+    All are C-ordered float64 arrays. Except in `varying`, a single row serves the whole batch.
     """
 
     durations: Array
-    """(segments,)"""
+    """The duration of each segment."""
     steady: Array
-    """(rows, steady terms)"""
+    """The coefficients of the steady terms, as (rows, steady terms)."""
     steady_slopes: Array
+    """The slopes of `steady`, in the same shape."""
     varying: Any
-    """(rows, segments, varying terms), or a `NoisyCoefficients` for a method that `takes_noisy_coefficients`."""
+    """The coefficients (rows, segments, varying terms), or `NoisyCoefficients`."""
     varying_slopes: Array
-    """The same, or with no segments if they are all zero."""
+    """The slopes (rows, segments, varying terms), with no segments if they are all zero."""
 
-    def during(self, stretch: slice) -> Segments:
+    def during(self, chunk: slice) -> Segments:
+        """Return the segments in a `chunk` of the pulse."""
         return self._replace(
-            durations=self.durations[stretch],
-            varying=self.varying[:, stretch].copy(),
-            varying_slopes=self.varying_slopes[:, stretch].copy(),
+            durations=self.durations[chunk],
+            varying=self.varying[:, chunk].copy(),
+            varying_slopes=self.varying_slopes[:, chunk].copy(),
         )

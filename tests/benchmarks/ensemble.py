@@ -60,11 +60,13 @@ def vector(q):
 def peers(problem, pulse):
     engine = problem.simulator.engine
     ends = engine._shaper.ends(pulse[None], problem.simulator.no_offset)
-    path, _ = engine._path(pulse[None], problem.simulator.no_offset, ends)
+    durations, controls, _ = engine._shaper.cut(pulse[None], ends)
+    path = engine._coefficients(durations, problem.simulator.no_offset, controls, ends)
     steps, times = np.arange(len(ends)).repeat(np.diff(ends, prepend=0)), path.durations[:, None]
     added, gains = engine.drawn
     # The terms are X/2, Y/2, the signal's Z and the noise's Z/2.
-    detunings = times * (added[:, path.cells, 0, 1] + path.tilts * added[:, path.cells, 1, 1]).T
+    noise = added[:, path.noise_steps, :, 1]
+    detunings = times * (noise[..., 0] + path.tilts * noise[..., 1]).T
     slopes, gain = 2 * path.durations * path.slopes[0, 0, :, 2], 1 + gains[:, 0, 0, 0]
 
     def with_slope(move, both, inputs):

@@ -1,10 +1,12 @@
+"""Gradients against finite differences, in batches and pieces, and for bad pulses."""
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import qctrl
-from qctrl.engine import engine
+from qctrl.engine import batching
 from tests.engine.forced_propagator import every_propagator, simulator_using
 from tests.reference import COARSE, slope_along
 
@@ -12,10 +14,10 @@ from tests.reference import COARSE, slope_along
 @every_propagator
 @pytest.mark.parametrize("shape", ["square", "gaussian", "blackman"])
 @pytest.mark.parametrize("noise", ["none", "dephasing", "emission"])
-def test_gradient_matches_finite_differences(noise, shape, method):
+def test_gradient_matches_finite_differences(noise, shape, propagator):
     random = np.random.default_rng(0)
     problem = qctrl.Problem(noise=noise, pulse=shape, time={"dt": 1, "total": 4})
-    simulator = simulator_using(method, problem)
+    simulator = simulator_using(propagator, problem)
     pulse = random.uniform(*problem.bounds, (4, len(problem.columns)))
     gradient = simulator.gradient(pulse[None])[1][0]
     for column in range(len(problem.columns)):
@@ -29,7 +31,7 @@ def test_a_large_batch_worked_in_pieces_gives_the_same(monkeypatch):
     problem = qctrl.Problem(pulse="gaussian", time=COARSE)
     pulses = np.random.default_rng(0).uniform(*problem.bounds, (11, 10, 6))
     whole = qctrl.score_and_gradient(problem, pulses)
-    monkeypatch.setattr(engine, "_PIECE_BYTES", 30_000)
+    monkeypatch.setattr(batching, "_PIECE_BYTES", 30_000)
     for found, expected in zip(qctrl.score_and_gradient(problem, pulses), whole, strict=True):
         assert found == pytest.approx(expected, rel=1e-9, abs=1e-10)
     assert problem.simulator.score(pulses) == pytest.approx(whole[0], rel=1e-9)
@@ -57,7 +59,8 @@ def test_a_bad_pulse_is_refused(pulse, message):
 )
 def test_one_pulse_across_time_agrees_with_a_batch(seed, steps, shape):
     random = np.random.default_rng(seed)
-    noise, dt = random.choice(["none", "dephasing", "emission"]), random.choice([0.1, 2])
+    noise = random.choice(["none", "dephasing", "emission"])
+    dt = random.choice([0.1, 2])
     problem = qctrl.Problem(noise=str(noise), pulse=shape, time={"dt": dt, "total": steps * dt})
     pulse = random.uniform(*problem.bounds, (steps, len(problem.columns)))
     score, gradient = qctrl.score_and_gradient(problem, pulse)

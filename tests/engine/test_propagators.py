@@ -1,4 +1,4 @@
-"""Every method on the general equation, against SciPy's exponential and finite differences."""
+"""Every propagator on the general equation, against SciPy's exponential and finite differences."""
 
 import numpy as np
 import pytest
@@ -8,10 +8,13 @@ from scipy.linalg import expm
 import qctrl
 from qctrl.engine.model import Model, Segments
 from qctrl.engine.propagators import chebyshev
-from qctrl.engine.propagators.bloch import BlochPropagator, SU2Propagator
-from qctrl.engine.propagators.chebyshev import DensityPropagator, KetPropagator, SparsePropagator
-from qctrl.engine.propagators.multiparameter import CheckpointedPropagator
+from qctrl.engine.propagators.bloch import BlochPropagator
+from qctrl.engine.propagators.checkpointing import CheckpointedPropagator
+from qctrl.engine.propagators.density import DensityPropagator
+from qctrl.engine.propagators.ket import KetPropagator
+from qctrl.engine.propagators.sparse import SparsePropagator
 from qctrl.engine.propagators.squaring import SquaringPropagator
+from qctrl.engine.propagators.su2 import SU2Propagator
 from qctrl.quantum import bloch
 from qctrl.quantum.matrices import as_sparse
 from qctrl.quantum.states import matrices_of
@@ -32,7 +35,7 @@ CASES = [
 
 
 def general_equation(levels, pure, rows, angle, damping):
-    """Uneven segments, whose every coefficient and slope differs from row to row."""
+    """Return a model, uneven segments whose coefficients differ from row to row, and a start."""
     random = np.random.default_rng(levels)
 
     def matrix():
@@ -59,7 +62,7 @@ def general_equation(levels, pure, rows, angle, damping):
 
 
 def exact(model, segments, start, row):
-    """ρ and its derivative at the end."""
+    """Return the final ρ and its derivative, from SciPy's matrix exponential."""
     generators = np.array(
         [
             qutip.liouvillian(
@@ -77,47 +80,52 @@ def exact(model, segments, start, row):
     return pair.reshape(2, model.levels, -1).swapaxes(1, 2)
 
 
-@pytest.mark.parametrize(("method", "levels", "pure"), CASES)
+@pytest.mark.parametrize(("propagator", "levels", "pure"), CASES)
 @pytest.mark.parametrize(
     ("rows", "angle", "damping"), [(1, 1, 0.1), (5, 1e-3, 1e-3), (2, 300, 0.1), (1, 30, 10)]
 )
-def test_states_and_gradients(method, levels, pure, rows, angle, damping):
+def test_states_and_gradients(propagator, levels, pure, rows, angle, damping):
     model, segments, start = general_equation(levels, pure, rows, angle, damping)
-    solver, random = method(model), np.random.default_rng(0)
+    solver = propagator(model)
+    random = np.random.default_rng(0)
     end, tape = solver.forward(segments, start)
     assert matrices_of(end[-1]) == pytest.approx(exact(model, segments, start, -1), abs=1e-10)
 
     def like(array):
         return random.normal(size=array.view(float).shape).view(array.dtype)
 
-    def figure(varying=segments.varying, start=start):
+    def figure_of_merit(varying=segments.varying, start=start):
         moved = solver.evolve(segments._replace(varying=varying), start, np.array([5]))
         return np.vdot(weights, moved).real
 
-    weights, of_pulse, of_start = like(end), like(segments.varying), like(start)
+    weights = like(end)
+    of_pulse = like(segments.varying)
+    of_start = like(start)
     gradient, by_start = solver.backward(segments, tape, weights.copy())
-    expected = slope_along(figure, segments.varying, of_pulse, 1e-3)
+    expected = slope_along(figure_of_merit, segments.varying, of_pulse, 1e-3)
     assert np.vdot(gradient, of_pulse) == pytest.approx(expected, rel=1e-6, abs=1e-8)
-    expected = slope_along(lambda moved: figure(start=moved), start, of_start, 1e-3)
+    expected = slope_along(lambda moved: figure_of_merit(start=moved), start, of_start, 1e-3)
     assert np.vdot(by_start, of_start).real == pytest.approx(expected, rel=1e-6, abs=1e-8)
 
 
-@pytest.mark.parametrize(("method", "levels", "pure"), CASES)
-def test_working_it_out_again_gives_what_keeping_it_does(method, levels, pure, monkeypatch):
+@pytest.mark.parametrize(("propagator", "levels", "pure"), CASES)
+def test_recomputing_the_tape_gives_the_same_gradient_as_keeping_it(
+    propagator, levels, pure, monkeypatch
+):
     model, segments, start = general_equation(levels, pure, 3, 300, 0.1)
 
     def gradient(solver):
         return solver.differentiate(segments, start, lambda states: (0, states.copy()), 1)[1:]
 
-    expected = gradient(method(model))
+    expected = gradient(propagator(model))
     monkeypatch.setattr(chebyshev, "_KEPT_FLOATS", 20_000)
-    for solver in (method(model), CheckpointedPropagator(method(model))):
-        for found, one in zip(gradient(solver), expected, strict=True):
-            assert found == pytest.approx(one, rel=1e-9, abs=1e-11)
+    for solver in (propagator(model), CheckpointedPropagator(propagator(model))):
+        for found, kept in zip(gradient(solver), expected, strict=True):
+            assert found == pytest.approx(kept, rel=1e-9, abs=1e-11)
 
 
-@pytest.mark.parametrize("members", [8, 6], ids=["in the lanes", "written out"])
-def test_rotations_of_an_ensemble_agree_with_the_general_qubit(members):
+@pytest.mark.parametrize("realizations", [8, 6], ids=["in the lanes", "written out"])
+def test_rotations_of_an_ensemble_agree_with_the_general_qubit(realizations):
     noise = qctrl.OrnsteinUhlenbeck(sigma=0.2, tau=1, controls=["x"])
     noise += qctrl.OrnsteinUhlenbeck(sigma=1, tau=2) + qctrl.Static(sigma=0.5, operator="X")
     system = qctrl.CustomSystem(
@@ -127,12 +135,17 @@ def test_rotations_of_an_ensemble_agree_with_the_general_qubit(members):
         probe=[1, 1],
     )
     problem = qctrl.Problem(
-        system=system, noise=noise, time={"dt": 0.5, "total": 3}, objective="robust",
-        window={"points": 3}, sampling={"members": members},
-    )  # fmt: skip
+        system=system,
+        noise=noise,
+        time={"dt": 0.5, "total": 3},
+        objective="robust",
+        window={"points": 3},
+        sampling={"members": realizations},
+    )
     pulses = np.random.default_rng(0).uniform(-3, 3, (3, 6, 2))
     found, expected = (
-        simulator_using(one, problem).gradient(pulses) for one in (SU2Propagator, BlochPropagator)
+        simulator_using(propagator, problem).gradient(pulses)
+        for propagator in (SU2Propagator, BlochPropagator)
     )
     for ours, theirs in zip(found, expected, strict=True):
         assert ours == pytest.approx(theirs, rel=1e-9, abs=1e-10)

@@ -1,4 +1,4 @@
-"""The interface of a method."""
+"""The interface of a propagator."""
 
 from __future__ import annotations
 
@@ -9,54 +9,73 @@ from typing import Any
 from qctrl.core.arrays import Array
 from qctrl.engine.model import Model, Segments
 
-# Takes final states (batch, points, 1 + parameters, size); gives a value for each of the batch, and
-# its cotangent.
+# A figure of merit takes final states (batch, points, 1 + parameters, size). It returns its values
+# (batch,) and the cotangents of the states.
 FigureOfMerit = Callable[[Array], tuple[Array, Array]]
 
 
 class Propagator(ABC):
     """Evolves *pairs* (rows, 2, size): a state, and its derivative by one parameter.
 
-    One row of `start` serves a whole batch. Making a method compiles and builds nothing.
+    One row of `start` serves a whole batch. Creating a propagator compiles and builds nothing.
     """
 
-    tape = 1
-    """The pairs that a gradient keeps for each segment."""
+    tape_pairs = 1
+    """The number of pairs that a gradient keeps for each segment."""
     uses_blas = False
-    """Such a method has threads of its own."""
+    """Whether it calls BLAS, which has threads of its own."""
     takes_noisy_coefficients = False
-    """Such a method also takes a `NoisyCoefficients` of whole groups of members, and sums their gradients."""
+    """Whether it takes `NoisyCoefficients` for whole groups of noise realisations.
+
+    If so, `backward` sums the gradients of the realisations of each row.
+    """
 
     def __init__(self, model: Model) -> None:
         self.model = model
 
     @abstractmethod
     def cost(self, angle: float) -> float:
-        """About the nanoseconds that a gradient takes for one segment of one row.
+        """Estimate the nanoseconds that a gradient takes for one segment of one row.
 
-        `angle` is the most that the segment turns a state. This is a formula and not a clock, so
-        that whatever is sized by it repeats exactly.
+        `angle` is the largest angle by which the segment rotates a state. The estimate is a formula
+        and not a timing, so that whatever is sized by it is reproducible.
         """
 
     @abstractmethod
     def evolve(self, segments: Segments, start: Array, save_after: Array) -> Array:
-        """The pairs (rows, marks, 2, size) after as many segments as each of the rising `save_after`."""
+        """Return the pairs (rows, saves, 2, size) after each of `save_after` segments.
+
+        `save_after` holds increasing numbers of segments.
+        """
 
     @abstractmethod
     def forward(self, segments: Segments, start: Array) -> tuple[Array, Any]:
-        """The pairs at the end, and the *tape* that `backward` needs."""
+        """Return the final pairs, and the *tape* of intermediate results that `backward` needs."""
 
     @abstractmethod
     def backward(self, segments: Segments, tape: Any, cotangents: Array) -> tuple[Array, Array]:
-        """The gradient by `segments.varying`, and the cotangents of the start.
+        """Return the gradient by `segments.varying`, and the cotangents of the initial pairs.
 
-        `cotangents` are those of the end, and may be overwritten.
+        `cotangents` are those of the final pairs, and may be overwritten.
         """
 
     def differentiate(
-        self, segments: Segments, start: Array, figure: FigureOfMerit, points: int
+        self, segments: Segments, start: Array, figure_of_merit: FigureOfMerit, points: int
     ) -> tuple[Array, Array, Array]:
-        """The `figure` of each `points` rows, then its derivatives as `backward` gives them."""
+        """Return the figure of merit, and then its derivatives as `backward` returns them.
+
+        Each value of the figure of merit is computed from `points` consecutive rows.
+        """
         states, tape = self.forward(segments, start)
-        values, cotangents = figure(states.reshape(-1, points, *states.shape[1:]))
+        values, cotangents = figure_of_merit(states.reshape(-1, points, *states.shape[1:]))
         return values, *self.backward(segments, tape, cotangents.reshape(states.shape))
+
+
+class PropagatorWrapper(Propagator):
+    """The base of propagators that extend another one."""
+
+    def __init__(self, propagator: Propagator) -> None:
+        super().__init__(propagator.model)
+        self._inner = propagator
+        self.tape_pairs = propagator.tape_pairs
+        self.uses_blas = propagator.uses_blas

@@ -1,4 +1,4 @@
-"""Sparse operators, laid out as the kernels take them."""
+"""The layout of sparse operators in the arrays that the Chebyshev kernels take."""
 
 from __future__ import annotations
 
@@ -9,27 +9,34 @@ import numpy as np
 
 from qctrl.core.arrays import Array, Sparse
 
-# Σ_i coefficient_i × operator_i, as the operators by their i.
+# A sum Σ_i coefficient_i × operator_i, as a mapping from i to the operator.
 Combination = Mapping[int, Any]
 
 
 def lay_out(
     matrices: Sequence[Combination], size: int, parts: int, tables: Sequence[Combination] = ()
 ) -> tuple[Any, ...]:
-    """The fields of `Matrices` of `size` rows, with 1 value for each entry, or 2 `parts`.
+    """Return the fields of the `Matrices` that hold these `matrices` of `size` rows.
 
-    The values of the dense, real `tables` follow, from a multiple of four on.
+    Each entry has `parts` values: 1 if it is real, and 2 if it is complex. The values of the dense,
+    real `tables` follow, from a multiple of four on.
     """
-    starts, columns, weights, entries = [], [], _Weights(), 0
+    starts = []
+    columns = []
+    weights = _Weights()
+    entries = 0
     for combination in matrices:
-        found = {index: Sparse(operator).tocoo() for index, operator in combination.items()}
-        keys = {index: one.row.astype(int) * size + one.col for index, one in found.items()}
+        operators = {index: Sparse(operator).tocoo() for index, operator in combination.items()}
+        keys = {
+            index: operator.row.astype(int) * size + operator.col
+            for index, operator in operators.items()
+        }
         pattern = np.unique(np.concatenate([np.zeros(0, int), *keys.values()]))
         starts.append(entries + np.searchsorted(pattern, size * np.arange(size + 1)))
         columns.append(pattern % size)
-        for index, one in found.items():
+        for index, operator in operators.items():
             places = parts * (entries + np.searchsorted(pattern, keys[index]))
-            for part, values in enumerate((one.data.real, one.data.imag)[:parts]):
+            for part, values in enumerate((operator.data.real, operator.data.imag)[:parts]):
                 weights.add(index, places + part, values)
         entries += len(pattern)
     count = parts * entries + (-parts * entries % 4 if tables else 0)
@@ -42,17 +49,21 @@ def lay_out(
 
 
 class _Weights:
+    """Collects the weight with which each coefficient contributes to each value."""
+
     def __init__(self) -> None:
         self._parts: list[tuple[Array, Array, Array]] = []
         self._coefficients = 0
 
     def add(self, coefficient: int, places: Array, weights: Array) -> None:
-        kept = weights != 0
-        self._parts.append((np.full(kept.sum(), coefficient), places[kept], weights[kept]))
+        """Record the nonzero `weights` of one coefficient in the values at `places`."""
+        nonzero = weights != 0
+        self._parts.append((np.full(nonzero.sum(), coefficient), places[nonzero], weights[nonzero]))
         self._coefficients = max(self._coefficients, coefficient + 1)
 
     def by_coefficient(self) -> tuple[Array, Array, Array]:
-        owners, places, weights = map(np.concatenate, zip(*self._parts, strict=True))
-        order = np.argsort(owners, kind="stable")
-        starts = np.searchsorted(owners[order], np.arange(self._coefficients + 1))
+        """Return the fields `coefficient_starts`, `places` and `weights` of `Matrices`."""
+        coefficients, places, weights = map(np.concatenate, zip(*self._parts, strict=True))
+        order = np.argsort(coefficients, kind="stable")
+        starts = np.searchsorted(coefficients[order], np.arange(self._coefficients + 1))
         return starts.astype(np.uint32), places[order].astype(np.uint32), weights[order]
