@@ -1,4 +1,4 @@
-"""Sparse operators: how large they may be, and what is asked of them."""
+"""Helpers for sparse operators, and the limits on their size."""
 
 from __future__ import annotations
 
@@ -10,22 +10,24 @@ from scipy import sparse
 
 from qctrl.core.arrays import Sparse
 
-MAX_LEVELS, MAX_LEVELS_WITH_JUMPS = 1024, 64
+MAX_LEVELS = 1024
+MAX_LEVELS_WITH_JUMPS = 64
 # Up to here, the d² coordinates of a state are few enough to be listed, stored and learnt from.
 FEW_LEVELS = 16
 
-_REREALIZATIONED = 256
-_extremes: dict[bytes, tuple[float, float]] = {}
+_MAX_CACHED = 256
+_extremes_cache: dict[bytes, tuple[float, float]] = {}
 
 
 def check_levels(levels: int) -> None:
+    """Raise a `ValueError` if there are more `levels` than `MAX_LEVELS`."""
     if levels > MAX_LEVELS:
         size = f"{levels:,}" if levels.bit_length() < 64 else "countless"
         raise ValueError(f"has {size} levels; the limit is {MAX_LEVELS:,}")
 
 
 def as_sparse(matrix: Any) -> Sparse:
-    """A complex copy, with each entry once and in order, and no zeros."""
+    """Return a sparse complex copy, with sorted entries and no duplicates or zeros."""
     copy = Sparse(matrix, dtype=complex, copy=True)
     copy.sum_duplicates()
     copy.eliminate_zeros()
@@ -33,9 +35,10 @@ def as_sparse(matrix: Any) -> Sparse:
 
 
 def banded(values: Any, offset: int = 0) -> Sparse:
-    """`values` along the diagonal that is `offset` above the main one."""
-    places, levels = np.arange(len(values)), len(values) + offset
-    return as_sparse(Sparse((values, (places, places + offset)), shape=(levels, levels)))
+    """Return the matrix with `values` along the diagonal that is `offset` above the main one."""
+    rows = np.arange(len(values))
+    levels = len(values) + offset
+    return as_sparse(Sparse((values, (rows, rows + offset)), shape=(levels, levels)))
 
 
 def identity(levels: int) -> Sparse:
@@ -52,23 +55,24 @@ def is_multiple_of_identity(operator: Sparse) -> bool:
 
 
 def extremes(hamiltonian: Sparse) -> tuple[float, float]:
-    """The lowest and the highest eigenvalue.
+    """Return the lowest and the highest eigenvalue of a Hermitian operator.
 
-    They take up to a second, and are remembered, since a changed problem keeps most operators.
+    They take up to a second, and are cached, since a changed problem keeps most operators.
     """
     hamiltonian = as_sparse(hamiltonian)
     parts = hamiltonian.indptr, hamiltonian.indices, hamiltonian.data
     key = hashlib.sha256(b"".join(part.tobytes() for part in parts)).digest()
-    if (known := _extremes.get(key)) is None:
+    if (cached := _extremes_cache.get(key)) is None:
         values = hamiltonian.diagonal().real
         if np.count_nonzero(values) < hamiltonian.nnz:
             is_real = not hamiltonian.data.imag.any()
             values = np.linalg.eigvalsh((hamiltonian.real if is_real else hamiltonian).toarray())
-        if len(_extremes) >= _REREALIZATIONED:
-            _extremes.clear()
-        known = _extremes[key] = float(values.min()), float(values.max())
-    return known
+        if len(_extremes_cache) >= _MAX_CACHED:
+            _extremes_cache.clear()
+        cached = _extremes_cache[key] = float(values.min()), float(values.max())
+    return cached
 
 
 def same_matrix(first: Sparse, second: Sparse) -> bool:
+    """Return whether two sparse matrices have the same shape and exactly the same entries."""
     return bool(first.shape == second.shape and not (first != second).nnz)

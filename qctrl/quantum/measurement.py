@@ -17,65 +17,77 @@ from qctrl.quantum.states import EIGENVALUE_FLOOR, are_kets, matrices_of
 class Measurement:
     """A POVM: outcome m has the probability Tr ρ effects[m].
 
-    Effect m is Σ_n shares[m, n] |kets[n]⟩⟨kets[n]| + rest[m] × 1. For a basis that is d² numbers,
-    where the effects are d³.
+    Effect m is E_m = Σ_n shares[m, n] |kets[n]⟩⟨kets[n]| + rest[m] × 1. For a basis that takes d²
+    numbers, where the effects take d³.
     """
 
     kets: Array
     shares: Array
     rest: Array
     before_readout: Measurement | None = None
-    """What is measured, if the outcomes here are a detector's readings of that."""
+    """The underlying measurement, if the outcomes here are a detector's readings of it."""
 
     @classmethod
     def of_basis(cls, kets: Array, outcomes: Array | None = None) -> Measurement:
-        """Orthonormal rows, each with its own outcome or with the one that `outcomes` gives it."""
+        """Return the projective measurement onto the orthonormal rows of `kets`.
+
+        Each ket has its own outcome, or the one that `outcomes` gives it.
+        """
         outcomes = np.arange(len(kets)) if outcomes is None else outcomes
         shares = np.equal.outer(np.arange(outcomes.max() + 1), outcomes).astype(float)
         return cls(kets, shares, np.zeros(len(shares)))
 
     @classmethod
     def of_effects(cls, effects: Array) -> Measurement:
+        """Return the POVM with these `effects` (outcomes, d, d)."""
         weights, vectors = np.linalg.eigh(effects)
-        outcome, which = np.nonzero(weights > EIGENVALUE_FLOOR)
-        shares = np.equal.outer(np.arange(len(effects)), outcome) * weights[outcome, which]
-        measurement = cls(vectors[outcome, :, which], shares, np.zeros(len(effects)))
-        vars(measurement)["effects"] = effects  # To the last digit.
+        outcome, column = np.nonzero(weights > EIGENVALUE_FLOOR)
+        shares = np.equal.outer(np.arange(len(effects)), outcome) * weights[outcome, column]
+        measurement = cls(vectors[outcome, :, column], shares, np.zeros(len(effects)))
+        vars(measurement)["effects"] = effects  # Keep the given effects to the last digit.
         return measurement
 
     @property
     def outcomes(self) -> int:
+        """The number of outcomes."""
         return len(self.shares)
 
     @property
     def levels(self) -> int:
+        """The dimension d of the measured system."""
         return self.kets.shape[1]
 
     @cached_property
     def effects(self) -> Array:
+        """The effects E_m, as (outcomes, d, d)."""
         return self.combined(np.eye(self.outcomes))
 
     @cached_property
     def effect_sizes(self) -> Array:
-        """About the largest probability that each outcome can have."""
+        """An estimate of the largest probability that each outcome can have."""
         return self.shares.max(axis=1) + self.rest
 
     @property
     def basis(self) -> Array | None:
-        """If each outcome projects onto one ket, those kets as rows.
+        """The kets, as rows, if each outcome projects onto one of them, and otherwise None.
 
         A last outcome that stands for all other kets is left out.
         """
         if self.before_readout is not None:
             return self.before_readout.basis
-        own = self.shares[: len(self.kets)]
-        if own.shape[0] == own.shape[1] and np.allclose(own, np.eye(len(own)), atol=1e-9):
-            return None if self.rest[: len(own)].any() else self.kets
+        shares = self.shares[: len(self.kets)]
+        if shares.shape[0] == shares.shape[1] and np.allclose(
+            shares, np.eye(len(shares)), atol=1e-9
+        ):
+            return None if self.rest[: len(shares)].any() else self.kets
         return None
 
     @property
     def axis(self) -> Array | None:
-        """For a qubit, the unit vector n along which outcome 0 is more likely than outcome 1."""
+        """For a qubit, the unit vector n along which outcome 0 is more likely than outcome 1.
+
+        It is None unless there are two levels and two outcomes.
+        """
         if self.before_readout is not None:
             return self.before_readout.axis
         if (self.outcomes, self.levels) != (2, 2):
@@ -89,15 +101,15 @@ class Measurement:
         return bool(np.allclose(self.shares, self.shares.round()) and not self.rest.any())
 
     def confused(self, confusion: Array) -> Measurement:
-        """Outcome m is reported as n with the probability confusion[n, m]."""
+        """Return the POVM that reports outcome m as n with the probability confusion[n, m]."""
         return Measurement(self.kets, confusion @ self.shares, confusion @ self.rest)
 
     def read_by(self, confusion: Array) -> Measurement:
-        """The same, but its `basis` and `axis` stay those that the lab has to set."""
+        """Return the `confused` POVM, but with the `basis` and `axis` that the lab has to set."""
         return Measurement(self.kets, confusion @ self.shares, confusion @ self.rest, self)
 
     def probabilities(self, states: Array) -> Array:
-        """Each outcome's probability, then its derivatives: (..., 1 + parameters, outcomes)."""
+        """Return the probabilities and their derivatives, as (..., 1 + parameters, outcomes)."""
         if are_kets(states):
             values = self.between(states[..., :1, :], states)
             values[..., 1:, :] *= 2
@@ -109,42 +121,45 @@ class Measurement:
         return values
 
     def cotangent(self, states: Array, of_probabilities: Array) -> Array:
-        """That of `states`, from that of their `probabilities`."""
+        """Backpropagate a gradient from the outcome `probabilities` to the `states`."""
         if are_kets(states):
-            pulled = 2 * self._applied(of_probabilities, states[..., :1, :])
-            slopes = self._applied(of_probabilities[..., 1:, :], states[..., 1:, :])
-            pulled[..., 0, :] += 2 * slopes.sum(axis=-2)
-            return pulled
+            cotangent = 2 * self._applied(of_probabilities, states[..., :1, :])
+            from_derivatives = self._applied(of_probabilities[..., 1:, :], states[..., 1:, :])
+            cotangent[..., 0, :] += 2 * from_derivatives.sum(axis=-2)
+            return cotangent
         if self.levels > FEW_LEVELS:
             return bloch.coordinates(self.combined(of_probabilities)) / 2
         return of_probabilities @ self._coordinates / 2
 
     def between(self, bras: Array, kets: Array) -> Array:
-        """Re ⟨bra|E_m|ket⟩ for each outcome."""
-        seen = ((bras @ self.kets.conj().T).conj() * (kets @ self.kets.conj().T)).real
+        """Return Re ⟨bra|E_m|ket⟩ for each outcome m, as (..., outcomes)."""
+        projections = ((bras @ self.kets.conj().T).conj() * (kets @ self.kets.conj().T)).real
         overlaps = (bras.conj() * kets).real.sum(axis=-1, keepdims=True)
-        return seen @ self.shares.T + overlaps * self.rest
+        return projections @ self.shares.T + overlaps * self.rest
 
     def expectations(self, operators: Array) -> Array:
-        """Tr A E_m of Hermitian operators, for each outcome."""
-        seen = ((self.kets.conj() @ operators) * self.kets).real.sum(axis=-1)
-        return seen @ self.shares.T + np.einsum("...ii", operators).real[..., None] * self.rest
+        """Return Tr A E_m, as (..., outcomes), for Hermitian `operators` A (..., d, d)."""
+        projections = ((self.kets.conj() @ operators) * self.kets).real.sum(axis=-1)
+        return (
+            projections @ self.shares.T + np.einsum("...ii", operators).real[..., None] * self.rest
+        )
 
     def combined(self, weights: Array) -> Array:
-        """Σ_m weights[..., m] E_m."""
+        """Return the operators Σ_m weights[..., m] E_m, as (..., d, d)."""
         projectors = (self.kets.T * (weights @ self.shares)[..., None, :]) @ self.kets.conj()
         return projectors + (weights @ self.rest)[..., None, None] * np.eye(self.levels)
 
     def _applied(self, weights: Array, kets: Array) -> Array:
-        """`combined` times `kets`, without building it."""
+        """Return `combined(weights)` times `kets`, without building the operators."""
         amplitudes = (weights @ self.shares) * (kets @ self.kets.conj().T)
         return amplitudes @ self.kets + (weights @ self.rest)[..., None] * kets
 
     @cached_property
     def _coordinates(self) -> Array:
+        """The Bloch coordinates of the effects, as (outcomes, d² − 1)."""
         return bloch.coordinates(self.effects)
 
 
 def eigenbasis(operator: Array) -> Measurement:
-    """The measurement of a Hermitian operator, with its largest eigenvalue first."""
+    """Return the measurement of a Hermitian operator, with its largest eigenvalue first."""
     return Measurement.of_basis(np.linalg.eigh(operator)[1].T[::-1].copy())

@@ -1,7 +1,7 @@
-"""Finding the cut-off oscillators in a system, whatever form its operators were given in.
+"""Finding the truncated oscillators in a system, whatever form its operators were given in.
 
-An oscillator of n levels is a factor of the tensor product in which some operator climbs the
-ladder: its entries from level k + s to k go as those of aˢ, which are √((k + 1)…(k + s)).
+An oscillator of n levels is a factor of the tensor product in which some operator is a ladder
+operator: its entries from level k + s to k go as those of aˢ, which are √((k + 1)…(k + s)).
 """
 
 from __future__ import annotations
@@ -13,16 +13,19 @@ import numpy as np
 
 from qctrl.core.arrays import Array, Sparse
 
-# The highest power of a that is looked for.
-_HIGHEST_POWER = 4
+# The highest power of the operator a that is looked for.
+_MAX_POWER = 4
 # An entry below this share of an operator's largest is rounding error.
 _ROUNDING = 1e-12
 
 
 class Oscillator(NamedTuple):
+    """A truncated harmonic oscillator that is one tensor factor of a system."""
+
     levels: int
+    """The number of levels at which it is cut off."""
     top: Array
-    """Which levels of the whole system have it so high that the cut-off stops a step up."""
+    """A mask of the whole system's levels from which the cut-off blocks a step up the ladder."""
 
 
 def oscillators(operators: Sequence[Sparse]) -> list[Oscillator]:
@@ -38,12 +41,16 @@ def oscillators(operators: Sequence[Sparse]) -> list[Oscillator]:
         if any(inner < n * other and other < levels * inner for n, other in factors):
             continue
         # It takes two entries to show a ratio.
-        powers = range(1, min(_HIGHEST_POWER, levels - 2) + 1)
-        if any(_climbs(one, levels, inner, power) for one in entries for power in powers):
+        powers = range(1, min(_MAX_POWER, levels - 2) + 1)
+        if any(
+            _has_ladder(operator_entries, levels, inner, power)
+            for operator_entries in entries
+            for power in powers
+        ):
             factors.append((levels, inner))
     found = []
     for levels, inner in factors:
-        step = max(_longest_step(one, levels, inner) for one in entries)
+        step = max(_longest_step(operator_entries, levels, inner) for operator_entries in entries)
         found.append(Oscillator(levels, np.arange(size) // inner % levels >= levels - step))
     return found
 
@@ -59,30 +66,38 @@ def _longest_step(entries: Sparse, levels: int, inner: int) -> int:
     if not len(steps):
         return 0
     # A function such as cos(a + a†) joins all levels, but mostly by its shortest step.
-    step = steps.max() if steps.max() <= _HIGHEST_POWER else steps.min()
+    step = steps.max() if steps.max() <= _MAX_POWER else steps.min()
     return min(int(step), levels // 2)
 
 
 def _factors(size: int) -> Iterator[tuple[int, int]]:
-    """The levels of a possible factor, and those of all the factors to its right."""
+    """Yield each possible tensor factor's levels, with those of all the factors to its right."""
     divisors = [n for n in range(1, size + 1) if size % n == 0]
     yield from ((n, inner) for n in divisors for inner in divisors if size % (n * inner) == 0)
 
 
-def _climbs(entries: Sparse, levels: int, inner: int, power: int) -> bool:
-    rows, columns = entries.row.astype(int), entries.col.astype(int)
-    to, start = rows // inner % levels, columns // inner % levels
+def _has_ladder(entries: Sparse, levels: int, inner: int, power: int) -> bool:
+    """Return whether an operator acts as a^`power`, or its adjoint, on one tensor factor.
+
+    The factor has these `levels`, and those to its right have `inner` levels together.
+    """
+    rows = entries.row.astype(int)
+    columns = entries.col.astype(int)
+    row_level = rows // inner % levels
+    column_level = columns // inner % levels
     for sign in (1, -1):  # A jump may only raise, or only lower.
-        chosen = sign * (start - to) == power
-        lower = np.minimum(to, start)[chosen]
+        chosen = sign * (column_level - row_level) == power
+        lower = np.minimum(row_level, column_level)[chosen]
         # The entries that differ only in this factor's level make one ladder.
-        ladders = ((rows - to * inner) * entries.shape[0] + columns - start * inner)[chosen]
-        _, which, lengths = np.unique(ladders, return_inverse=True, return_counts=True)
+        ladders = ((rows - row_level * inner) * entries.shape[0] + columns - column_level * inner)[
+            chosen
+        ]
+        _, ladder_index, lengths = np.unique(ladders, return_inverse=True, return_counts=True)
         if len(lengths) and np.all(lengths == levels - power):
             products = np.prod(lower[:, None] + np.arange(1.0, power + 1), axis=1)
             strengths = entries.data[chosen] / np.sqrt(products)
-            first = np.empty(len(lengths), complex)
-            first[which] = strengths
-            if np.allclose(strengths, first[which], rtol=1e-4, atol=0):
+            reference = np.empty(len(lengths), complex)
+            reference[ladder_index] = strengths
+            if np.allclose(strengths, reference[ladder_index], rtol=1e-4, atol=0):
                 return True
     return False

@@ -17,18 +17,22 @@ PAULI: dict[str, Array] = {
     "Y": np.array([[0, -1j], [1j, 0]]),
     "Z": np.array([[1, 0], [0, -1]], dtype=complex),
 }
-# With more than this at the top of an oscillator, its cut-off shows in the fourth digit of F.
+# With a larger population at the top of an oscillator, its cut-off shows in the fourth digit of F.
 MOST_AT_THE_TOP = 1e-5
 
 
 class CutOffWarning(UserWarning):
-    """A state reaches the top of a cut-off oscillator."""
+    """Warns that a state reaches the top level of a truncated oscillator."""
 
 
 def pauli_string(letters: str) -> Sparse:
-    """It has one entry in each row."""
+    """Return the tensor product of the Pauli matrices that `letters` names, such as "XIZ".
+
+    It is built directly from its one entry in each row.
+    """
     check_levels(2 ** len(letters))
-    columns, values = np.zeros(1, int), np.ones(1, complex)
+    columns = np.zeros(1, int)
+    values = np.ones(1, complex)
     for pauli in (PAULI[letter] for letter in letters):
         columns = np.add.outer(2 * columns, np.abs(pauli).argmax(axis=1)).ravel()
         values = np.outer(values, pauli.sum(axis=1)).ravel()
@@ -36,7 +40,7 @@ def pauli_string(letters: str) -> Sparse:
 
 
 def spin_raising(levels: int) -> Sparse:
-    """J₊, with the levels from m = j down to −j."""
+    """Return J₊, with the levels from m = j down to −j."""
     below = np.arange(1, levels)
     return banded(np.sqrt(below * (levels - below)), 1)
 
@@ -54,28 +58,35 @@ def spin_z(levels: int) -> Sparse:
 
 
 def destroy(levels: int) -> Sparse:
+    """Return the annihilation operator a of an oscillator with this many levels."""
     return banded(np.sqrt(np.arange(1, levels)), 1)
 
 
 def create(levels: int) -> Sparse:
+    """Return the creation operator a† of an oscillator with this many levels."""
     return as_sparse(destroy(levels).T)
 
 
 def number(levels: int) -> Sparse:
+    """Return the number operator a†a of an oscillator with this many levels."""
     return banded(np.arange(levels))
 
 
 def basis(levels: int, level: int) -> Array:
+    """Return the ket of one `level`, counted from 0."""
     return (np.arange(levels) == level).astype(complex)
 
 
 def coherent(levels: int, alpha: complex) -> Array:
-    """exp(α a† − α* a)|0⟩ with the cut-off a, which a turn of phase makes exp(−i|α|(a + a†))|0⟩."""
+    """Return the coherent state exp(α a† − α* a)|0⟩, with the truncated operator a.
+
+    Up to a phase for each level, that is exp(−i|α|(a + a†))|0⟩, which is how it is computed.
+    """
     from scipy.linalg import eigh_tridiagonal
 
-    places, modes = eigh_tridiagonal(np.zeros(levels), np.sqrt(np.arange(1.0, levels)))
-    turn = np.exp(1j * (cmath.phase(alpha) + math.pi / 2) * np.arange(levels))
-    ket = turn * (modes @ (np.exp(-1j * abs(alpha) * places) * modes[0]))
+    positions, modes = eigh_tridiagonal(np.zeros(levels), np.sqrt(np.arange(1.0, levels)))
+    phases = np.exp(1j * (cmath.phase(alpha) + math.pi / 2) * np.arange(levels))
+    ket = phases * (modes @ (np.exp(-1j * abs(alpha) * positions) * modes[0]))
     # Far past the cut-off, the state has been reflected and may be away from the top again.
     if abs(ket[-1]) ** 2 > MOST_AT_THE_TOP or abs(alpha) >= math.sqrt(levels):
         warnings.warn(
@@ -88,8 +99,11 @@ def coherent(levels: int, alpha: complex) -> Array:
 
 
 def spin_coherent(levels: int, theta: float, phi: float) -> Array:
-    """All 2j spins along (θ, φ): √C(2j, k) cos^(2j − k)(θ/2) sin^k(θ/2) e^(ikφ) at m = j − k."""
+    """Return the ket in which all 2j spins point along (θ, φ).
+
+    Its amplitude at m = j − k is √C(2j, k) cos^(2j − k)(θ/2) sin^k(θ/2) e^(ikφ).
+    """
     down = np.arange(levels)
     roots = np.sqrt([float(math.comb(levels - 1, k)) for k in range(levels)])
-    sizes = roots * math.cos(theta / 2) ** down[::-1] * math.sin(theta / 2) ** down
-    return sizes * np.exp(1j * phi * down)
+    magnitudes = roots * math.cos(theta / 2) ** down[::-1] * math.sin(theta / 2) ** down
+    return magnitudes * np.exp(1j * phi * down)

@@ -1,8 +1,8 @@
 """States with their derivatives by the parameters, as arrays (..., 1 + parameters, size).
 
-A complex array holds kets: ψ, then each ∂ψ/∂θ_a. A real one holds the Bloch coordinates of ρ and
-of each ∂ρ/∂θ_a. A *cotangent* is the derivative of a figure by a state, and has its shape: the
-figure changes by Re Σ cotangent* × change.
+A complex array holds kets: ψ, then each ∂ψ/∂θ_a. A real one holds the Bloch coordinates of ρ and of
+each ∂ρ/∂θ_a. A *cotangent* is the derivative of a figure of merit by a state, and has the state's
+shape: the figure of merit changes by Re Σ cotangent* × change.
 """
 
 from __future__ import annotations
@@ -19,15 +19,17 @@ EIGENVALUE_FLOOR = 1e-12
 
 
 def are_kets(states: Array) -> bool:
+    """Return whether `states` holds kets, and not Bloch coordinates."""
     return states.dtype.kind == "c"
 
 
 def levels_of(states: Array) -> int:
+    """Return the dimension d of the system that has these `states`."""
     return states.shape[-1] if are_kets(states) else math.isqrt(states.shape[-1] + 1)
 
 
 def matrices_of(states: Array) -> Array:
-    """ρ and each ∂ρ/∂θ_a, as (..., 1 + parameters, d, d)."""
+    """Return ρ and each ∂ρ/∂θ_a, as (..., 1 + parameters, d, d)."""
     if not are_kets(states):
         return bloch.matrices(states)
     operators = states[..., None] * states[..., :1, None, :].conj()
@@ -36,26 +38,30 @@ def matrices_of(states: Array) -> Array:
 
 
 def coordinates_of(states: Array) -> Array:
+    """Return `states` as Bloch coordinates (..., 1 + parameters, d² − 1)."""
     return bloch.coordinates(matrices_of(states)) if are_kets(states) else states
 
 
 def populations(states: Array) -> Array:
-    """The diagonal of ρ."""
+    """Return the diagonal of ρ, as (..., d)."""
     if are_kets(states):
         return np.abs(states[..., 0, :]) ** 2
     return bloch.diagonal(states[..., 0, :]) + 1 / levels_of(states)
 
 
 def cotangent_of_kets(kets: Array, cotangent: Array) -> Array:
-    """The cotangent of `kets`, from that of their `coordinates_of`."""
+    """Backpropagate a `cotangent` from `coordinates_of(kets)` to the `kets`."""
     operators = 4 * bloch.matrices(cotangent, trace=0)
-    pulled = (operators @ kets[..., :1, :, None])[..., 0]
-    pulled[..., 0, :] += (operators[..., 1:, :, :] @ kets[..., 1:, :, None])[..., 0].sum(axis=-2)
-    return pulled
+    of_kets = (operators @ kets[..., :1, :, None])[..., 0]
+    of_kets[..., 0, :] += (operators[..., 1:, :, :] @ kets[..., 1:, :, None])[..., 0].sum(axis=-2)
+    return of_kets
 
 
 def mean_of_realizations(states: Array) -> Array:
-    """The coordinates of the mean over the members of (..., members, 1 + parameters, size)."""
+    """Return the Bloch coordinates of the mean state over the noise realisations.
+
+    `states` is (..., realisations, 1 + parameters, size).
+    """
     if not are_kets(states):
         return states.mean(axis=-3)
     operators = np.moveaxis(states, -3, -1) @ states[..., None, :, 0, :].conj() / states.shape[-3]
@@ -64,8 +70,8 @@ def mean_of_realizations(states: Array) -> Array:
 
 
 def cotangent_of_realizations(states: Array, cotangent: Array) -> Array:
-    """The cotangent of `states`, from that of their `mean_of_realizations`."""
+    """Backpropagate a `cotangent` from `mean_of_realizations(states)` to the `states`."""
     share = cotangent[..., None, :, :] / states.shape[-3]
-    return (
-        cotangent_of_kets(states, share) if are_kets(states) else share.repeat(states.shape[-3], -3)
-    )
+    if are_kets(states):
+        return cotangent_of_kets(states, share)
+    return share.repeat(states.shape[-3], -3)

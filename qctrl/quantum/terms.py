@@ -14,7 +14,7 @@ from qctrl.quantum.matrices import FEW_LEVELS, extremes, identity
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """ρ ↦ −i[H, ρ] + Σ_j (L_j ρ L_j† − {L_j† L_j, ρ}/2)."""
+    """The superoperator ρ ↦ −i[H, ρ] + Σ_j (L_j ρ L_j† − {L_j† L_j, ρ}/2)."""
 
     hamiltonian: Sparse
     jumps: tuple[Sparse, ...] = ()
@@ -25,20 +25,22 @@ class Term:
 
     @cached_property
     def spread(self) -> float:
-        """Largest minus smallest eigenvalue of H: the fastest rate at which it turns a state."""
+        """The largest minus the smallest eigenvalue of H: how fast it can rotate a state."""
         lowest, highest = extremes(self.hamiltonian)
         return highest - lowest
 
     @cached_property
     def centred(self) -> Sparse:
-        """H with its spectrum about zero, which changes only the global phase of a ket."""
+        """H shifted to centre its spectrum on zero, which changes only a ket's global phase."""
         middle = sum(extremes(self.hamiltonian)) / 2
-        is_centred = abs(middle) <= 1e-15 * self.spread
-        return self.hamiltonian if is_centred else self.hamiltonian - middle * identity(self.levels)
+        is_centered = abs(middle) <= 1e-15 * self.spread
+        return (
+            self.hamiltonian if is_centered else self.hamiltonian - middle * identity(self.levels)
+        )
 
     @cached_property
     def loss(self) -> Sparse:
-        """Σ L† L."""
+        """The operator Σ L† L."""
         return sum((jump.conj().T @ jump for jump in self.jumps), 0 * identity(self.levels))
 
     @cached_property
@@ -46,18 +48,22 @@ class Term:
         """A bound on the norm of the dissipator: ‖Σ L†L‖ + √(‖Σ L†L‖ ‖Σ LL†‖)."""
         if not self.jumps:
             return 0.0
-        loss, gain = self.loss, sum(jump @ jump.conj().T for jump in self.jumps)
+        loss = self.loss
+        gain = sum(jump @ jump.conj().T for jump in self.jumps)
         return extremes(loss)[1] + float(np.sqrt(extremes(loss)[1]) * np.sqrt(extremes(gain)[1]))
 
     @cached_property
     def rate(self) -> float:
-        """The fastest that it can turn or shrink a state; for many levels, a bound on that."""
+        """The fastest rate at which the term can change a state, or a bound for many levels."""
         if self.jumps and self.levels <= FEW_LEVELS:
             return float(np.linalg.norm(self.table[:, :-1], 2))
         return self.spread + self.damping
 
     @cached_property
     def table(self) -> Array:
-        """[M | c] such that the term reads ṙ = M r + c. It has d⁴ entries: for few levels only."""
+        """The generator [M | c] on Bloch coordinates, such that the term reads ṙ = M r + c.
+
+        It has d⁴ entries, so it suits only a few levels.
+        """
         table = bloch.commutator_generator(self.hamiltonian.toarray())
         return sum((bloch.jump_generator(jump.toarray()) for jump in self.jumps), table)
