@@ -1,4 +1,4 @@
-"""Every method against literal values, QuTiP and closed forms."""
+"""Every propagator against literal values, QuTiP and closed forms."""
 
 import numpy as np
 import pytest
@@ -12,8 +12,8 @@ from tests.engine.forced_propagator import QUBIT_PROPAGATORS, every_propagator, 
 from tests.reference import COARSE, FIXED_GAUSSIAN, FIXED_PULSE
 
 
-def qfi(problem, pulse, method):
-    return simulator_using(method, problem).score(np.array([pulse], float))[0]
+def qfi(problem, pulse, propagator):
+    return simulator_using(propagator, problem).score(np.array([pulse], float))[0]
 
 
 @every_propagator
@@ -28,23 +28,23 @@ def qfi(problem, pulse, method):
         (qctrl.Emission(gamma_plus=0, gamma_minus=0.1), 11.033221226, 31.035363590),
     ],
 )
-def test_fixed_pulse_has_its_known_value(noise, square, gaussian, method):
+def test_fixed_pulse_has_its_known_value(noise, square, gaussian, propagator):
     problem = qctrl.Problem(noise=noise, time=COARSE)
-    assert qfi(problem, FIXED_PULSE, method) == pytest.approx(square, rel=1e-9)
-    assert qfi(problem.replace(pulse="gaussian"), FIXED_GAUSSIAN, method) == pytest.approx(
+    assert qfi(problem, FIXED_PULSE, propagator) == pytest.approx(square, rel=1e-9)
+    assert qfi(problem.replace(pulse="gaussian"), FIXED_GAUSSIAN, propagator) == pytest.approx(
         gaussian, rel=1e-6
     )
 
 
 @every_propagator
 @pytest.mark.parametrize("dt", [0.1, 1.0])
-def test_square_pulse_at_the_bounds_matches_qutip(dt, method):
+def test_square_pulse_at_the_bounds_matches_qutip(dt, propagator):
     pulse = np.random.default_rng(1).choice([-4.0, 4.0], (20, 3))
     problem = qctrl.Problem(
         noise=qctrl.Dephasing() + qctrl.Emission(), time={"dt": dt, "total": 20 * dt}
     )
     jumps = [reference.dephasing_jump(), np.sqrt(0.1) * qutip.sigmap()]
-    assert qfi(problem, pulse, method) == pytest.approx(
+    assert qfi(problem, pulse, propagator) == pytest.approx(
         reference.qubit_qfi(pulse, dt, jumps), rel=1e-9
     )
 
@@ -61,8 +61,8 @@ def test_shaped_pulse_at_the_bounds_matches_an_ode_solver(shape, widths):
     expected = reference.qubit_qfi(
         pulse, 1.0, [reference.dephasing_jump()], envelope=getattr(reference, shape)
     )
-    for method in QUBIT_PROPAGATORS:
-        assert qfi(qctrl.Problem(pulse=shape, time=COARSE), pulse, method) == pytest.approx(
+    for propagator in QUBIT_PROPAGATORS:
+        assert qfi(qctrl.Problem(pulse=shape, time=COARSE), pulse, propagator) == pytest.approx(
             expected, rel=1e-6
         )
 
@@ -77,11 +77,11 @@ def test_whole_trajectory_without_control_follows_its_closed_form(noise, decay):
 
 
 @every_propagator
-def test_a_short_strong_pulse_is_not_stepped_over(method):
+def test_a_short_strong_pulse_is_not_stepped_over(propagator):
     problem = qctrl.Problem(noise="none", time={"dt": 0.01, "total": 10})
     pulse = problem.no_control()
     pulse[500, 0] = 50 * np.pi
-    assert qfi(problem, pulse, method) == pytest.approx(0.00114377, rel=1e-5)
+    assert qfi(problem, pulse, propagator) == pytest.approx(0.00114377, rel=1e-5)
 
 
 @every_propagator
@@ -90,9 +90,9 @@ def test_a_short_strong_pulse_is_not_stepped_over(method):
     [([1, 1], 25), ("(I + 0.6*X)/2", 9), ("I/2", 0)],
     ids=["pure", "mixed", "flat"],
 )
-def test_pure_mixed_and_degenerate_probes(probe, expected, method):
+def test_pure_mixed_and_degenerate_probes(probe, expected, propagator):
     problem = qctrl.Problem(system=qctrl.Qubit(probe=probe), noise="none", time={"total": 5})
-    score, gradient, _ = simulator_using(method, problem).gradient(problem.no_control()[None])
+    score, gradient, _ = simulator_using(propagator, problem).gradient(problem.no_control()[None])
     assert score[0] == pytest.approx(expected, abs=1e-9)
     assert np.abs(gradient).max() < 1e-8
 
@@ -109,7 +109,8 @@ def test_lab_units_give_the_same_answer_rescaled(shape):
     )
     pulse = FIXED_GAUSSIAN[:, : len(plain.columns)]
     factors = np.repeat([unit, 1 / unit], 3)[: len(plain.columns)]
-    expected, found = qctrl.evaluate(plain, pulse), qctrl.evaluate(lab, pulse * factors)
+    expected = qctrl.evaluate(plain, pulse)
+    found = qctrl.evaluate(lab, pulse * factors)
     assert found.qfi * unit**2 == pytest.approx(expected.qfi, rel=1e-9)
     assert found.window.mean * unit == pytest.approx(expected.window.mean, rel=1e-9)
 
@@ -125,17 +126,16 @@ def test_many_turns_in_one_step_stay_accurate():
     shape=st.sampled_from(["square", "gaussian", "blackman"]),
     gamma=st.floats(0, 1),
 )
-def test_methods_agree_on_any_batch_and_no_pulse_beats_heisenberg(seed, batch, shape, gamma):
+def test_propagators_agree_on_any_batch_and_no_pulse_beats_heisenberg(seed, batch, shape, gamma):
     random = np.random.default_rng(seed)
-    noise = qctrl.Dephasing(gamma=gamma, theta=random.uniform(0, 3)) + qctrl.Emission(
-        gamma_plus=gamma / 2
-    )
+    theta = random.uniform(0, 3)
+    noise = qctrl.Dephasing(gamma=gamma, theta=theta) + qctrl.Emission(gamma_plus=gamma / 2)
     problem = qctrl.Problem(noise=noise, pulse=shape, time={"dt": 0.5, "total": 2})
     pulses = random.uniform(*problem.bounds, (batch, 4, len(problem.columns)))
     offsets = random.normal(size=(batch, 1))
     (scores, gradients, _), *others = (
-        simulator_using(method, problem).gradient(pulses, offsets)
-        for method in QUBIT_PROPAGATORS[: 4 if shape == "square" else 2]
+        simulator_using(propagator, problem).gradient(pulses, offsets)
+        for propagator in QUBIT_PROPAGATORS[: 4 if shape == "square" else 2]
     )
     for other in others:
         assert other[0] == pytest.approx(scores, rel=1e-9)
@@ -143,3 +143,7 @@ def test_methods_agree_on_any_batch_and_no_pulse_beats_heisenberg(seed, batch, s
     assert np.all((scores >= 0) & (scores <= 4 + 1e-9))
     alone = qctrl.evaluate(problem.at(1 + offsets[-1, 0]), pulses[-1]).qfi
     assert scores[-1] == pytest.approx(alone, rel=1e-6)
+    jumps = [reference.dephasing_jump(gamma, theta), np.sqrt(gamma / 2) * qutip.sigmap()]
+    envelope = None if shape == "square" else getattr(reference, shape)
+    expected = reference.qubit_qfi(pulses[-1], 0.5, jumps, 1 + offsets[-1, 0], envelope)
+    assert alone == pytest.approx(expected, rel=1e-6, abs=1e-6)

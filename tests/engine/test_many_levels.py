@@ -1,8 +1,6 @@
-"""Many levels, fast rotations and threads, through the public interface."""
+"""Systems with many levels, through the public interface."""
 
 import json
-import os
-import threading
 import tracemalloc
 from pathlib import Path
 
@@ -12,38 +10,10 @@ import qutip
 from scipy import sparse
 
 import qctrl
-from qctrl.core.processes import CORES_VARIABLE, machine_cores
 from tests import reference
 from tests.budgets import BRIEF
+from tests.engine.problems import SHORT, chain, losses, spin
 from tests.reference import chain_pulse, slope_along
-
-SHORT = {"dt": 0.2, "total": 0.6}
-
-
-def chain(spins, gamma, **changes):
-    fields = {
-        "system": qctrl.CustomSystem(**reference.ising_chain(spins)),
-        "noise": qctrl.Dephasing(gamma=gamma, theta=0),
-        "time": {"dt": 0.2, "total": 10},
-    }
-    return qctrl.Problem(**fields | changes)
-
-
-def spin(j, **changes):
-    system = qctrl.CustomSystem(
-        drift=f"0.05*Jz({j})**2",
-        parameters={"omega": {"value": 1, "generator": f"Jz({j})"}},
-        controls={"x": f"Jx({j})", "y": f"Jy({j})"},
-        probe=f"spin_coherent({j}, 1, 0.3)",
-    )
-    return qctrl.Problem(**{"system": system, "noise": "none", "time": SHORT} | changes)
-
-
-def losses(j):
-    jumps = [{"operator": f"Jx({j}) - 1j*Jy({j})", "rate": 0.01, "name": "loss"}]
-    return qctrl.CustomNoise(
-        jumps=[*jumps, {"operator": f"Jz({j})", "rate": 0.02, "name": "drift"}]
-    )
 
 
 @pytest.mark.parametrize(
@@ -57,7 +27,8 @@ def losses(j):
     ],
 )
 def test_an_ising_chain_has_its_known_value_and_gradient(spins, gamma, expected):
-    problem, pulse = chain(spins, gamma), chain_pulse()
+    problem = chain(spins, gamma)
+    pulse = chain_pulse()
     score, gradient = qctrl.score_and_gradient(problem, pulse)
     assert score == pytest.approx(expected, rel=1e-9)
     direction = np.random.default_rng(0).normal(size=pulse.shape)
@@ -94,7 +65,8 @@ def test_a_lossy_spin_with_three_unknowns_matches_qutip(j, shape):
         0.2,
         reference.gaussian if shape == "gaussian" else None,
     )
-    result, tolerance = qctrl.evaluate(problem, pulse), 1e-9 if shape == "square" else 1e-6
+    result = qctrl.evaluate(problem, pulse)
+    tolerance = 1e-9 if shape == "square" else 1e-6
     assert result.state == pytest.approx(evolved[0], abs=tolerance)
     assert result.qfim[0] == pytest.approx(reference.qfim(*evolved)[0], rel=100 * tolerance)
 
@@ -141,7 +113,8 @@ def test_a_mixed_probe_needs_no_jumps_to_have_many_levels():
 
 @pytest.mark.parametrize("j", [10, 50])
 def test_the_measurement_of_a_large_ket_attains_its_qfi(j):
-    problem, pulse = spin(j), np.ones((3, 2))
+    problem = spin(j)
+    pulse = np.ones((3, 2))
     result = qctrl.evaluate(problem, pulse)
     effects = result.measurement.effects
     assert effects.sum(axis=0) == pytest.approx(np.eye(2 * j + 1), abs=1e-12)
@@ -249,53 +222,3 @@ def test_a_costly_bound_is_left_out_and_says_so(qctrl_cli, summary):
 def test_past_the_limits_is_refused(build, message):
     with pytest.raises(qctrl.InputError, match=message):
         build()
-
-
-@pytest.mark.parametrize("omega", [1e3, 1e5])
-@pytest.mark.parametrize("noise", ["none", "emission"])
-def test_a_qubit_in_the_lab_frame_matches_qutip(omega, noise):
-    problem = qctrl.Problem(
-        system=qctrl.Qubit(omega=omega), noise=noise, time={"dt": 0.2, "total": 2}
-    )
-    pulse, direction = np.random.default_rng(0).uniform(-4, 4, (2, 10, 3))
-    jumps = [0.1**0.5 * qutip.sigmap()] * (noise == "emission")
-    score, gradient = qctrl.score_and_gradient(problem, pulse * [omega / 10, 1, 1])
-    expected = reference.qubit_qfi(pulse * [omega / 10, 1, 1], 0.2, jumps, omega)
-    assert score == pytest.approx(expected, rel=1e-9)
-    slope = slope_along(
-        lambda p: qctrl.evaluate(problem, p).qfi, pulse * [omega / 10, 1, 1], direction, 1e-3
-    )
-    assert np.sum(gradient * direction) == pytest.approx(slope, rel=1e-5)
-
-
-@pytest.mark.parametrize("noisy", [False, True])
-def test_three_levels_in_the_lab_frame_follow_their_closed_form(noisy):
-    problem = spin(1, time={"dt": 1, "total": 4}).at(1e5)
-    jumps = [{"operator": "Sz", "rate": 0.05 * noisy}]
-    system = problem.system.replace(probe=[1, 0, 1])
-    problem = problem.replace(system=system, noise=qctrl.CustomNoise(jumps=jumps))
-    score, _ = qctrl.score_and_gradient(problem, problem.no_control())
-    assert score == pytest.approx(4 * 4**2 * np.exp(-4 * 0.05 * noisy * 4), rel=1e-9)
-
-
-class Spy(qctrl.Objective):
-    def information_and_cotangent(self, problem, states):
-        THREADS.add(threading.get_ident())
-        return (states**2).sum(axis=(1, 2, 3)), 2 * states
-
-
-THREADS = set()
-
-
-@pytest.mark.parametrize("problem", [qctrl.Problem(objective=Spy()), chain(4, 0, objective=Spy())])
-def test_threads_keep_to_the_cores_and_change_no_digit(problem, monkeypatch):
-    shape = (2048 if problem.control_count == 3 else 64, *problem.no_control().shape)
-    pulses, answers = np.random.default_rng(0).uniform(-1, 1, shape), []
-    for cores in (1, 2, 64):
-        monkeypatch.setitem(os.environ, CORES_VARIABLE, str(cores))
-        THREADS.clear()
-        answers.append(qctrl.score_and_gradient(problem, pulses))
-        assert len(THREADS) <= min(cores, machine_cores())
-        assert (threading.get_ident() in THREADS) == (min(cores, machine_cores()) == 1)
-    for answer in answers[1:]:
-        assert all(map(np.array_equal, answer, answers[0]))
