@@ -40,7 +40,8 @@ def matrices(states: Array, trace: float = 1) -> Array:
     (above, below) = _off_diagonal_indices(levels)
     flat = np.empty((*states.shape[:-1], levels**2), complex)
     pairs = np.ascontiguousarray(states[..., : 1 - levels] / 2).view(complex)
-    flat[..., above], flat[..., below] = pairs.conj(), pairs
+    flat[..., above] = pairs.conj()
+    flat[..., below] = pairs
     flat[..., :: levels + 1] = diagonal(states)
     flat[..., 0, :: levels + 1] += trace / levels
     return flat.reshape(*states.shape[:-1], levels, levels)

@@ -65,7 +65,8 @@ class MultiparameterPropagator(PropagatorWrapper):
     def _split(self, states: Array, segments: Segments) -> Array:
         """Return `states` as pairs (rows × parameters, 2, size)."""
         pairs = np.empty((len(segments.varying), self._count, 2, states.shape[-1]), states.dtype)
-        pairs[:, :, 0], pairs[:, :, 1] = states[:, :1], states[:, 1:]
+        pairs[:, :, 0] = states[:, :1]
+        pairs[:, :, 1] = states[:, 1:]
         return pairs.reshape(-1, 2, states.shape[-1])
 
     def _join(self, pairs: Array, summed: bool) -> Array:

@@ -21,7 +21,8 @@ class SparsePropagator(ChebyshevPropagator):
 
     def _to_vectors(self, pairs: Array, trace: int) -> Array:
         vectors = np.empty((len(pairs), self._size, 2))
-        vectors[:, :-1], vectors[:, -1] = pairs.swapaxes(1, 2), (trace, 0)
+        vectors[:, :-1] = pairs.swapaxes(1, 2)
+        vectors[:, -1] = trace, 0
         return vectors.reshape(len(pairs), -1)
 
     def _to_pairs(self, vectors: Array) -> Array:
