@@ -24,10 +24,10 @@ from qctrl.problem.display import Renderers, set_renderers
 from qctrl.problem.policy import TRIALS, Policy
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
-from qctrl.problem.simulator import EXACT
+from qctrl.problem.simulator import EXACT_TOLERANCE
 from qctrl.report import notebook
 from qctrl.report.terminal import console
-from qctrl.report.terminal.waiting import watching
+from qctrl.report.terminal.waiting import showing_activity
 from qctrl.runner.optimization import Optimization
 
 if TYPE_CHECKING:
@@ -117,7 +117,7 @@ def optimize(
     )
     if callable(progress) or not progress:
         return run.run(progress if callable(progress) else None, checkpoint=file)
-    with watching(), console.progress(name_of(algorithm), problem.time.total) as show:
+    with showing_activity(), console.progress(name_of(algorithm), problem.time.total) as show:
         return run.run(show, checkpoint=file)
 
 
@@ -139,7 +139,7 @@ def evaluate(problem: Problem, pulse: Any = None, *, seed: int = 0) -> Result:
 
 
 def score_and_gradient(
-    problem: Problem, pulse: Any, *, tolerance: float = EXACT
+    problem: Problem, pulse: Any, *, tolerance: float = EXACT_TOLERANCE
 ) -> tuple[Any, Array]:
     """Return the score, which is F(T) for `objective=qfi`, and its exact gradient by the pulse.
 
@@ -164,7 +164,7 @@ def score_and_gradient(
         raise wrong_type("problem", problem, Problem)
     simulator = (
         problem.simulator
-        if tolerance is EXACT
+        if tolerance is EXACT_TOLERANCE
         else problem.simulator_at(_checked_tolerance(tolerance))
     )
     pulses = problem.checked_pulse(pulse, batch=True)
@@ -176,7 +176,9 @@ def score_and_gradient(
     return scores.item(), gradients[0]
 
 
-def torch_score(problem: Problem, pulses: Any, *, tolerance: float = EXACT) -> torch.Tensor:
+def torch_score(
+    problem: Problem, pulses: Any, *, tolerance: float = EXACT_TOLERANCE
+) -> torch.Tensor:
     """Return the score of `score_and_gradient` as a tensor, which torch can differentiate once.
 
     Args:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import qctrl
-from qctrl.problem.sequences import baselines
+from qctrl.problem.sequences import baseline_sequences
 from tests.reference import COARSE, FIXED_PULSE
 
 either_way = pytest.mark.parametrize(
@@ -39,9 +39,9 @@ def test_a_copy_of_an_environment_goes_on_by_itself(duplicate):
 
 def test_the_baseline_sequences_are_kept_with_a_problem_and_not_with_its_copies():
     problem = qctrl.Problem(noise=qctrl.Static(sigma=0.1), time={"dt": 1, "total": 2})
-    best = baselines(problem)[0]
-    assert baselines(problem)[0] is best
-    assert baselines(problem.model_copy(update={"noise": qctrl.Dephasing()})) == []
+    best = baseline_sequences(problem)[0]
+    assert baseline_sequences(problem)[0] is best
+    assert baseline_sequences(problem.model_copy(update={"noise": qctrl.Dephasing()})) == []
 
 
 def test_a_copy_with_other_fields_forgets_what_the_original_worked_out():

@@ -25,8 +25,8 @@ from qctrl.core.settings import Count, Positive, PositiveCount
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.problem.sampling import validation_simulator
-from qctrl.problem.sequences import baselines
-from qctrl.problem.simulator import ROUGH, SEARCH
+from qctrl.problem.sequences import baseline_sequences
+from qctrl.problem.simulator import ROUGH_TOLERANCE, SEARCH_STREAM
 
 # The limits of the default number of generations in a round.
 _MIN_GENERATIONS = 30
@@ -90,9 +90,9 @@ class _Evolution:
         self.context = context
         self.guess = guess
         self.variables = Variables(problem, with_probe=False)
-        self.validation_simulator = validation_simulator(problem, context.seed, ROUGH)
+        self.validation_simulator = validation_simulator(problem, context.seed, ROUGH_TOLERANCE)
         self.is_sampled = problem.dynamics.ensemble is not None
-        sequences = baselines(problem)
+        sequences = baseline_sequences(problem)
         second_start = sequences[0].pulse if sequences else drift_cancelling_pulse(problem)
         self.starts = self.variables.pack(np.array([guess, second_start]))
 
@@ -155,8 +155,8 @@ class _Evolution:
         samples = strategy.ask()
         unclipped = np.array(samples)[:, :-1]
         points = self.variables.clip(unclipped)
-        simulator = self.problem.simulator_at(ROUGH).drawn(
-            _REALIZATIONS, self.context.seed, SEARCH, self.tracker.step, matched=True
+        simulator = self.problem.simulator_at(ROUGH_TOLERANCE).drawn(
+            _REALIZATIONS, self.context.seed, SEARCH_STREAM, self.tracker.step, matched=True
         )
         scores = self.variables.scores(simulator, points)
         require_finite(scores)

@@ -7,7 +7,7 @@ from qctrl.core.registry import register
 from qctrl.core.settings import Count
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
-from qctrl.problem.sequences import Kind, candidates, ranked
+from qctrl.problem.sequences import Kind, candidate_sequences, ranked_sequences
 
 
 @register("sequence")
@@ -22,8 +22,8 @@ class StandardSequence(Algorithm):
     """The number of π pulses. Default: the best number."""
 
     def check(self, problem: Problem) -> None:
-        candidates(problem, self.kind, self.pulses)
+        candidate_sequences(problem, self.kind, self.pulses)
 
     def run(self, problem: Problem, context: Context) -> Result:
-        best = ranked(problem, self.kind, self.pulses)[0]
+        best = ranked_sequences(problem, self.kind, self.pulses)[0]
         return Result(problem, best.pulse, best.title)

@@ -10,7 +10,7 @@ import numpy as np
 from qctrl.core.arrays import Array
 from qctrl.engine.engine import Engine
 from qctrl.problem.problem import Problem
-from qctrl.problem.simulator import ROUGH
+from qctrl.problem.simulator import ROUGH_TOLERANCE
 from qctrl.quantum.states import are_kets
 
 # The work that the engine does in a nanosecond.
@@ -48,7 +48,7 @@ def estimate_work(problem: Problem, typical_row: Array) -> float:
     Under classical noise it is the cost for one realisation.
     """
     dynamics = problem.dynamics
-    simulator = problem.simulator_at(ROUGH)
+    simulator = problem.simulator_at(ROUGH_TOLERANCE)
     controls = problem.control_count
     # A batch is as slow as its narrowest and strongest pulse.
     hardest = np.concatenate([3 * typical_row[:controls], problem.bounds[0][controls:]])

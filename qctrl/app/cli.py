@@ -20,7 +20,7 @@ from qctrl.core.errors import InputError, QctrlError, cause_of
 from qctrl.core.processes import ONE_THREAD
 from qctrl.core.streams import forgiving_streams
 from qctrl.report.terminal import console
-from qctrl.report.terminal.waiting import watching
+from qctrl.report.terminal.waiting import showing_activity
 
 
 @forgiving_streams()
@@ -55,9 +55,9 @@ def _dispatch(arguments: list[str]) -> int:
     """Print the requested help, or run one job or a sweep, and return the exit status."""
     command = Command(saved_arguments(parse_flags(arguments)))
     with command.explained():
-        if command.inform(explained_keys):
+        if command.print_info(explained_keys):
             return 0
-        with watching(), activity("working"):
+        with showing_activity(), activity("working"):
             config = command.compose()
             if command.is_sweep(config):
                 return run_sweep(command, config)

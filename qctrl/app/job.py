@@ -12,7 +12,7 @@ from pydantic import Field
 from qctrl.algos.base import Algorithm
 from qctrl.app.naming import describe, file_names
 from qctrl.app.stopping import StopRequest
-from qctrl.config.composition import PROBLEM_KEYS, inherit, plain
+from qctrl.config.composition import PROBLEM_KEYS, inherit_settings, resolve_config
 from qctrl.core.registry import REGISTRIES, name_of, spec_of
 from qctrl.core.settings import Positive, PositiveCount, Seed, Settings, Text
 from qctrl.problem.problem import Problem
@@ -88,7 +88,9 @@ class Job:
         self.sweep = sweep
         self.folder = Path(hydra.runtime.output_dir)
         self.overrides: list[str] = list(hydra.overrides.task)
-        config = plain(composed) | {"experiment": hydra.runtime.choices.get("experiment") or "none"}
+        config = resolve_config(composed) | {
+            "experiment": hydra.runtime.choices.get("experiment") or "none"
+        }
 
         for key in [] if sweep is None else sweep.read()["optional"]:
             _drop_if_inapplicable(config, key)
@@ -107,7 +109,7 @@ class Job:
             saved = load_config(self.resumed / CONFIG_FILE)
         names = file_names(config, hydra.runtime.choices, self.overrides, saved)
         tracking = config["tracking"] | saved.get("tracking", {}) | {"names": names}
-        config = inherit({**saved, "tracking": tracking}, config, self.overrides)
+        config = inherit_settings({**saved, "tracking": tracking}, config, self.overrides)
 
         self.options = read_options()
         self.task: Task = REGISTRIES["task"].build(config.get("task"))

@@ -10,7 +10,7 @@ from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import REGISTRIES
 from qctrl.store.formats.config_file import load_config
 from qctrl.store.formats.run_folder import CONFIG_FILE, load_result
-from qctrl.store.labels import NAMES, as_params, problem_words, word
+from qctrl.store.labels import NAMES, as_params, problem_label_parts, setting_label
 from qctrl.store.mlflow.lookup import find_folder
 from qctrl.store.mlflow.store import redact
 
@@ -64,8 +64,12 @@ def describe(settings: Mapping[str, Any], swept: Sequence[str] = ()) -> str:
     params = as_params(settings)
     action = "algo" if "algo" in params else "task"
     preset = params.get(f"{NAMES}.experiment")
-    problem = {"experiment": preset} if preset else problem_words(params)
-    words = {action: word(params, action), **problem, "seed": word(params, "seed")}
+    problem = {"experiment": preset} if preset else problem_label_parts(params)
+    words = {
+        action: setting_label(params, action),
+        **problem,
+        "seed": setting_label(params, "seed"),
+    }
     swept_words: dict[str, str] = {}
     # An experiment goes last, since its words are long and the UI's groups show it already.
     for key in sorted(swept, key=lambda key: (key == "experiment", key == "seed")):
@@ -73,7 +77,7 @@ def describe(settings: Mapping[str, Any], swept: Sequence[str] = ()) -> str:
             swept_words |= problem
         else:
             matching = [key] if key in params else [k for k in params if k.startswith(f"{key}.")]
-            swept_words |= {name: word(params, name) for name in matching}
+            swept_words |= {name: setting_label(params, name) for name in matching}
     return brief(redact(" ".join((swept_words | words).values())), _MAX_NAME_LENGTH)
 
 

@@ -42,7 +42,7 @@ def record(job: Job, work: Work, curve: Sequence[Mapping[str, float]] = ()) -> f
     if is_finished(job.folder):
         return skip_finished_job(job)
     with open_run(job) as run, deferred_signals() as stop:
-        live = contextlib.nullcontext() if run is None else run.live(curve, total_time)
+        live = contextlib.nullcontext() if run is None else run.live_logging(curve, total_time)
         bar = console.progress(
             job.name, total_time, shared=job.sweep is not None and job.sweep.parallel
         )
@@ -191,7 +191,7 @@ def _close_resumed_run(job: Job, run: TrackedRun) -> None:
 def save_plot(folder: Path, chart: Chart) -> None:
     """Write `chart` to the run folder as a PDF and a PNG file."""
     for name, content in zip(
-        (run_folder.VECTOR_FILE, run_folder.FIGURE_FILE),
+        (run_folder.VECTOR_FIGURE_FILE, run_folder.FIGURE_FILE),
         chart.files("pdf", "png").values(),
         strict=True,
     ):

@@ -14,10 +14,10 @@ from qctrl.app.main import main_for, remove_if_empty
 from qctrl.app.stopping import deferred_signals
 from qctrl.app.sweep_folder import SWEEP_FILE, SweepFolder
 from qctrl.app.sweep_summary import finish_sweep
-from qctrl.config.clusters import launching
+from qctrl.config.clusters import patched_launcher
 from qctrl.config.command import CONFIG_ERRORS, Command
-from qctrl.config.composition import key_of, plain
-from qctrl.config.optuna_search import is_optuna, searching
+from qctrl.config.composition import key_of, resolve_config
+from qctrl.config.optuna_search import is_optuna, patched_sweeper
 from qctrl.core.activity import activity
 from qctrl.core.errors import InputError, QctrlError, brief, cause_of
 from qctrl.store.mlflow.store import Store, redact
@@ -56,7 +56,7 @@ def run_sweep(command: Command, config: Any) -> int:
         raise InputError(
             "tracking.uri cannot be swept with credentials; use MLFLOW_TRACKING_USERNAME"
         )
-    target = Target(**plain(config.target))
+    target = Target(**resolve_config(config.target))
     store = Store(config.tracking.uri) if config.tracking.enabled is True else None
     if store is not None:
         store.check_usable()
@@ -85,8 +85,8 @@ def run_sweep(command: Command, config: Any) -> int:
         )
         try:
             with (
-                searching(config.hydra.sweeper, sweep),
-                launching(config.hydra.launcher, _record_lost_job),
+                patched_sweeper(config.hydra.sweeper, sweep),
+                patched_launcher(config.hydra.launcher, _record_lost_job),
                 activity("running the sweep"),
                 deferred_signals(sweep.request_stop),
             ):

@@ -20,7 +20,7 @@ from filelock import FileLock
 
 from qctrl.app.launchers import cores_for_each_job
 from qctrl.app.naming import job_name, sweep_name
-from qctrl.core.errors import FolderTaken, QctrlError, cause_of, with_type
+from qctrl.core.errors import FolderTaken, QctrlError, cause_of, cause_with_type
 from qctrl.core.processes import CORES_VARIABLE, exit_with_parent
 from qctrl.report.terminal import console
 from qctrl.store.formats.files import read_json, write_json
@@ -154,7 +154,7 @@ class SweepFolder:
             raise
         except Exception as error:
             is_expected = isinstance(error, QctrlError | OSError)
-            message = redact(cause_of(error) if is_expected else with_type(error))
+            message = redact(cause_of(error) if is_expected else cause_with_type(error))
             details = "" if is_expected else redact(traceback.format_exc())
             self._record_outcome("FAILED", error=message, traceback=details)
             if isinstance(error, FolderTaken):

@@ -8,7 +8,7 @@ from typing import Any
 
 from qctrl.app.job import Target
 from qctrl.app.sweep_folder import SweepFolder
-from qctrl.core.errors import StorageError, brief, with_type
+from qctrl.core.errors import StorageError, brief, cause_with_type
 from qctrl.report.terminal import console
 from qctrl.report.terminal.ranking import finished_summary, print_sweep_table
 from qctrl.report.terminal.time_scan import describe_scan, scan_times
@@ -26,7 +26,7 @@ def finish_sweep(
     stopped = (sweep.jobs / "stop").exists()
     unfinished = [outcome for outcome in outcomes if outcome["status"] != "FINISHED"]
     if crash is not None and not stopped:
-        console.error(f"the sweep ended early: {brief(with_type(crash), 300)}")
+        console.error(f"the sweep ended early: {brief(cause_with_type(crash), 300)}")
     status = "KILLED" if stopped else "FAILED" if unfinished or crash else "FINISHED"
     if store is not None:
         _close_runs(sweep, store, outcomes, status)

@@ -24,7 +24,7 @@ from typing import Any
 from hydra.core.utils import JobReturn, JobStatus
 from omegaconf import OmegaConf, open_dict
 
-from qctrl.config.composition import plain
+from qctrl.config.composition import resolve_config
 from qctrl.config.patching import wrapped
 from qctrl.core.errors import QctrlError, brief, cause_of
 
@@ -51,7 +51,9 @@ def is_ray(launcher: Any) -> bool:
     return bool(launcher._target_.endswith(".RayLauncher"))
 
 
-def launching(launcher: Any, note_lost: LostJobRecorder) -> contextlib.AbstractContextManager[None]:
+def patched_launcher(
+    launcher: Any, note_lost: LostJobRecorder
+) -> contextlib.AbstractContextManager[None]:
     """Return a context in which the launcher with this config survives lost jobs."""
     if is_ray(launcher):
         return _on_ray(launcher.ray.init, note_lost)
@@ -106,7 +108,7 @@ def _on_ray(options: Any, note_lost: LostJobRecorder) -> Iterator[None]:
     try:
         with (
             # The launcher's own start adds object_store_memory, which a running cluster refuses.
-            wrapped(plugin, "start_ray", lambda *_: _start_ray(plain(options))),
+            wrapped(plugin, "start_ray", lambda *_: _start_ray(resolve_config(options))),
             wrapped(ray, "get", get),
             wrapped(plugin.RayLauncher, "launch", partial(_launch, note_lost)),
         ):

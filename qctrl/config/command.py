@@ -84,7 +84,7 @@ class Command:
         with translate_hydra_errors(self._loader, self.overrides), explain_missing_extras():
             yield
 
-    def inform(self, explain: Callable[[Any], str]) -> bool:
+    def print_info(self, explain: Callable[[Any], str]) -> bool:
         """Handle any flag that only prints something, and return whether there was one.
 
         `explain` returns the description of a config's keys for `--help`.

@@ -50,10 +50,10 @@ def compose_problem(overrides: Sequence[str], config_dir: str | os.PathLike[str]
     loader = config_loader(config_dir)
     with translate_hydra_errors(loader, overrides):
         config = loader.load_configuration("config", list(overrides), RunMode.RUN, from_shell=False)
-        return Problem(**plain(OmegaConf.masked_copy(config, list(PROBLEM_KEYS))))
+        return Problem(**resolve_config(OmegaConf.masked_copy(config, list(PROBLEM_KEYS))))
 
 
-def plain(config: DictConfig) -> dict[str, Any]:
+def resolve_config(config: DictConfig) -> dict[str, Any]:
     """Return a config as nested dicts and lists, with all its interpolations resolved."""
     try:
         content = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
@@ -72,7 +72,7 @@ def key_of(override: str) -> str:
     return override.partition("=")[0].lstrip("+~")
 
 
-def inherit(
+def inherit_settings(
     saved: Mapping[str, Any], composed: Mapping[str, Any], overrides: Sequence[str]
 ) -> dict[str, Any]:
     """Return the `saved` settings of an earlier run, changed only where `overrides` say so.

@@ -14,7 +14,7 @@ from omegaconf.errors import OmegaConfBaseException
 from qctrl.config.interpolations import check_interpolations
 from qctrl.config.sources import MAX_VALUES
 from qctrl.core.errors import InputError, brief
-from qctrl.core.reading import bracket_depth, check_extent, naming
+from qctrl.core.reading import bracket_depth, check_extent, prefixing_errors
 from qctrl.store.mlflow.store import redact
 
 # Hydra's parser takes seconds for an argument of this size. Anything longer belongs in a file.
@@ -25,7 +25,9 @@ MAX_ARGUMENT_VALUES = 5_000
 def check_arguments(overrides: Sequence[str]) -> None:
     """Refuse any override that is too long, too deeply nested, or has too many values."""
     for override in overrides:
-        with naming(f"cannot read the argument {brief(override.partition('=')[0], 40)}=…"):
+        with prefixing_errors(
+            f"cannot read the argument {brief(override.partition('=')[0], 40)}=…"
+        ):
             if len(override) > MAX_ARGUMENT_CHARACTERS:
                 raise InputError(
                     f"it is too long: the limit is {MAX_ARGUMENT_CHARACTERS:,} characters"
@@ -49,7 +51,7 @@ class Loader(ConfigLoaderImpl):
             config = super().load_configuration(
                 config_name, overrides, run_mode, from_shell, validate_sweep_overrides
             )
-            with naming("the config, with each ${…} written out"):
+            with prefixing_errors("the config, with each ${…} written out"):
                 check_interpolations(OmegaConf.to_container(config), MAX_VALUES)
         except (InputError, HydraException, OmegaConfBaseException):
             raise

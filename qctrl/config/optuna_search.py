@@ -47,7 +47,7 @@ def is_optuna(sweeper: Any) -> bool:
     return bool(sweeper._target_.endswith(".OptunaSweeper"))
 
 
-def searching(sweeper: Any, sweep: Sweep) -> contextlib.AbstractContextManager[None]:
+def patched_sweeper(sweeper: Any, sweep: Sweep) -> contextlib.AbstractContextManager[None]:
     """Return a context in which an Optuna sweeper records its trials in `sweep`.
 
     For any other sweeper, the context does nothing.

@@ -113,7 +113,7 @@ class _CacheFiles:
 
     def _path(self, key: Any) -> Path:
         """Return the file for `key`, which holds the types of the arguments and the processor."""
-        source = _digest(numba.__version__.encode(), *_ingredients(self._function))
+        source = _digest(numba.__version__.encode(), *_build_inputs(self._function))
         return self._folder / f"{self._name}.{source}.{_digest(repr(key).encode())}.nbc"
 
 
@@ -122,18 +122,18 @@ def _digest(*parts: bytes) -> str:
 
 
 @cache
-def _source(file: str) -> bytes:
+def _file_digest(file: str) -> bytes:
     """Return the SHA-256 digest of a source file."""
     return hashlib.sha256(Path(file).read_bytes()).digest()
 
 
-def _ingredients(function: Any) -> Iterator[bytes]:
+def _build_inputs(function: Any) -> Iterator[bytes]:
     """Yield all that the machine code of `function` depends on, as bytes.
 
     That is the digest of its file and of each helper's file, and the constants that they read.
     """
     for helper in _helpers(function, set()):
-        yield _source(inspect.getfile(helper))
+        yield _file_digest(inspect.getfile(helper))
         for value in _referenced_values(helper):
             if isinstance(value, int | float | complex | tuple | np.ndarray | np.generic):
                 yield repr(np.asarray(value, object).tolist()).encode()

@@ -60,7 +60,7 @@ def cause_of(error: BaseException) -> str:
     return f"{type(error).__name__}{place}"
 
 
-def with_type(error: BaseException) -> str:
+def cause_with_type(error: BaseException) -> str:
     """Return the cause of an unexpected exception, preceded by the name of its type."""
     return f"{type(error).__name__}: {error}" if str(error).strip() else cause_of(error)
 

@@ -19,7 +19,7 @@ from qctrl.core.reading import plain_characters
 MAX_CHARACTERS = 20_000
 
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
-OF_A_NUMBER = (
+SCALAR_FUNCTIONS = (
     "sqrt",
     "exp",
     "log",
@@ -36,7 +36,7 @@ OF_A_NUMBER = (
 )
 
 
-class Misspelt(ValueError):
+class MisspelledError(ValueError):
     """An error in an expression. The message says how to write the expression instead."""
 
 
@@ -59,10 +59,10 @@ class Arithmetic:
     `grammar` describes the syntax in error messages.
     """
 
-    grammar: ClassVar[str] = f"numbers, pi, 1j, + - * / **, {'(), '.join(OF_A_NUMBER)}()"
+    grammar: ClassVar[str] = f"numbers, pi, 1j, + - * / **, {'(), '.join(SCALAR_FUNCTIONS)}()"
     names: ClassVar[Mapping[str, Any]] = {"pi": complex(math.pi)}
     functions: ClassVar[Mapping[str, Callable[..., Any]]] = {
-        name: partial(_apply_to_number, name) for name in OF_A_NUMBER
+        name: partial(_apply_to_number, name) for name in SCALAR_FUNCTIONS
     }
     operations: ClassVar[Mapping[type[ast.operator], Callable[[Any, Any], Any]]] = {
         ast.Add: operator.add,
@@ -153,7 +153,7 @@ class Arithmetic:
         hint = next(
             (hint for pattern, hint in self.hints.items() if re.search(pattern, text)), None
         )
-        return ValueError(rule) if hint is None else Misspelt(f"cannot be read: {hint}")
+        return ValueError(rule) if hint is None else MisspelledError(f"cannot be read: {hint}")
 
 
 def read_number(value: Any) -> Any:
@@ -165,7 +165,7 @@ def read_number(value: Any) -> Any:
     rule = "must be a finite real number, or arithmetic such as pi/4"
     try:
         number = Arithmetic().read(value)
-    except Misspelt as error:
+    except MisspelledError as error:
         raise ValueError(f"{rule}; it {error}") from None
     except ValueError:
         raise ValueError(rule) from None

@@ -11,7 +11,7 @@ from functools import partial
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 
-from qctrl.core.errors import with_type
+from qctrl.core.errors import cause_with_type
 
 # The folders of plugin files are kept in the environment, so that the jobs of a sweep inherit them.
 FOLDERS_VARIABLE = "QCTRL_PLUGIN_PATH"
@@ -73,7 +73,7 @@ def _load(label: str, load: Callable[[], object]) -> None:
     try:
         load()
     except (Exception, SystemExit) as error:
-        _broken[label] = with_type(error)
+        _broken[label] = cause_with_type(error)
         warnings.warn(f"plugin {label} was skipped: {_broken[label]}", PluginWarning, stacklevel=2)
 
 

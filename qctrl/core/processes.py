@@ -29,7 +29,9 @@ def one_thread() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def repeating(work: Callable[[], None], seconds: float, *until: type[Exception]) -> Iterator[None]:
+def calling_periodically(
+    work: Callable[[], None], seconds: float, *until: type[Exception]
+) -> Iterator[None]:
     """Call `work` in a background thread, at intervals of `seconds`, while a block runs.
 
     The calls stop early if `work` raises one of the exceptions `until`.

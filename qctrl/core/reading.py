@@ -109,7 +109,7 @@ def check_nested(data: Any, limit: int) -> None:
 
 
 @contextlib.contextmanager
-def naming(subject: object) -> Iterator[None]:
+def prefixing_errors(subject: object) -> Iterator[None]:
     """Prefix the message of any InputError in a block with the file or argument `subject`."""
     try:
         yield

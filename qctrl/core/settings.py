@@ -19,7 +19,7 @@ from pydantic._internal._model_construction import ModelMetaclass
 
 from qctrl.core.errors import InputError, brief, cause_of
 from qctrl.core.expressions import read_number
-from qctrl.core.reading import check_nested, naming
+from qctrl.core.reading import check_nested, prefixing_errors
 
 # A message quotes no input with more values than this, because writing it out would take seconds.
 _MAX_QUOTED_VALUES = 1_000_000
@@ -100,7 +100,7 @@ def _explain(schema: Any, error: ValidationError) -> str:
     key = ".".join(str(part) for part in (schema.group, *fault["loc"]) if part != "")
     if fault["type"] == "missing":
         return f"{key} is required"
-    with naming(key):
+    with prefixing_errors(key):
         check_nested(fault["input"], _MAX_QUOTED_VALUES)
     if fault["type"] == "extra_forbidden":
         known = f"; known: {', '.join(schema.model_fields)}" if len(fault["loc"]) == 1 else ""

@@ -16,7 +16,7 @@ from qctrl.model.noise.ensemble import Ensemble, NoiseGrids, Resolution, Source
 from qctrl.model.signals.signals import Signals
 from qctrl.model.systems import System, generator_key
 from qctrl.parsing.coefficients import Coefficient
-from qctrl.parsing.operators import operator, sized, state
+from qctrl.parsing.operators import operator, require_levels, state
 from qctrl.quantum import bloch
 from qctrl.quantum.matrices import MAX_LEVELS, MAX_LEVELS_WITH_JUMPS, as_sparse, identity
 from qctrl.quantum.oscillators import Oscillator, oscillators
@@ -91,7 +91,7 @@ class Dynamics:
         self.sources = [self._noise_source(part) for part in noise.fluctuations()]
 
         jumps = [
-            (jump, sized(f"noise.jumps.{index}.operator", operator(jump.operator), levels))
+            (jump, require_levels(f"noise.jumps.{index}.operator", operator(jump.operator), levels))
             for index, jump in enumerate(noise.operators(levels))
         ]
         active_jumps = tuple(
@@ -119,7 +119,7 @@ class Dynamics:
         if noise.controls is None:
             given = DEFAULT_OPERATOR if noise.operator is None else noise.operator
             index = self.signals.add_term(
-                sized(f"noise.operator={brief(given)}", operator(given), self.levels)
+                require_levels(f"noise.operator={brief(given)}", operator(given), self.levels)
             )
             return Source(noise, False, [index])
         if not set(noise.controls) <= set(names):

@@ -15,7 +15,7 @@ from qctrl.core.expressions import read_number
 from qctrl.core.settings import Settings
 from qctrl.metrology import fisher
 from qctrl.metrology.classical_fisher import cfi, cfi_with_limits, limit_operators
-from qctrl.parsing.operators import ROUNDING, TOLERANCE, is_vector, matrix, plain
+from qctrl.parsing.operators import ROUNDING, TOLERANCE, as_nested_lists, is_vector, matrix
 from qctrl.quantum import bloch
 from qctrl.quantum.measurement import Measurement, eigenbasis
 
@@ -64,7 +64,7 @@ def _confusion_matrix(source: Any) -> Array:
 def _checked_errors(source: Any) -> Any:
     """Return `readout.errors` as plain data. Raises ValueError with the broken rule."""
     _confusion_matrix(source)
-    return plain(_real_array(source))
+    return as_nested_lists(_real_array(source))
 
 
 def _checked_photons(source: Any) -> Any:
@@ -76,7 +76,7 @@ def _checked_photons(source: Any) -> Any:
         raise ValueError(f"must hold mean counts from 0 to {MAX_PHOTONS:,}")
     if not np.ptp(means):
         raise ValueError("must tell the outcomes apart, but they are all equally bright")
-    return plain(means.ravel())
+    return as_nested_lists(means.ravel())
 
 
 @cache

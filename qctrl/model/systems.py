@@ -29,7 +29,7 @@ from qctrl.parsing.operators import (
     State,
     is_expression,
     operator,
-    sized,
+    require_levels,
     state,
 )
 from qctrl.parsing.packing import is_packed
@@ -153,7 +153,7 @@ class CustomSystem(System):
             for name, matrix in self.controls.items()
         }
         for key, hamiltonian in (terms | sums).items():
-            sized(key, hamiltonian, levels)
+            require_levels(key, hamiltonian, levels)
             if key != "system.drift" and all(
                 is_multiple_of_identity(matrix) for _, matrix in hamiltonian.terms
             ):
@@ -167,7 +167,7 @@ class CustomSystem(System):
                     f"system.parameters.{name} needs a generator, or must appear by name in an "
                     'expression, as in "cos(nu*t)*Z"'
                 )
-        sized("system.probe", state(self.probe), levels)
+        require_levels("system.probe", state(self.probe), levels)
         return self
 
     def _check_parameter_names(self) -> None:

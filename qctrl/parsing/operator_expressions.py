@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from qctrl.core.arrays import Sparse
-from qctrl.core.expressions import OF_A_NUMBER, Arithmetic, Misspelt
+from qctrl.core.expressions import SCALAR_FUNCTIONS, Arithmetic, MisspelledError
 from qctrl.quantum import standard
 from qctrl.quantum.matrices import as_sparse, check_levels, identity, kron
 
@@ -24,7 +24,7 @@ _MAX_WORK = 2e8
 _WORK_PER_ENTRY = 20
 
 
-class IdentityAsNumber(Misspelt):
+class IdentityAsNumber(MisspelledError):
     """The error for an `I` that must mean the imaginary unit, as in Mathematica or SymPy."""
 
     def __init__(self) -> None:
@@ -266,7 +266,7 @@ def _is_multiple_of_i(node: ast.expr) -> bool:
     """Return whether `I` is the only operator in `node`."""
     found = False
     for part in ast.walk(node):
-        if isinstance(part, ast.Name) and part.id not in ("pi", *OF_A_NUMBER):
+        if isinstance(part, ast.Name) and part.id not in ("pi", *SCALAR_FUNCTIONS):
             if part.id != "I":
                 return False
             found = True

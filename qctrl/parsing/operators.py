@@ -171,7 +171,7 @@ def _checked_density_matrix(array: Array) -> Array:
     return array / np.trace(array).real
 
 
-def sized(key: str, array: Any, levels: int) -> Any:
+def require_levels(key: str, array: Any, levels: int) -> Any:
     """Return `array`, or raise InputError for `key` if it does not have `levels` levels."""
     if array.shape[0] != levels:
         raise InputError(f"{key} has {array.shape[0]} levels, but the system has {levels}")
@@ -189,17 +189,17 @@ def storable_form(source: Any, array: Any) -> Any:
         return source
     if array.ndim == 2 and min(array.shape) > FEW_LEVELS:
         return packed(array)
-    return plain(array.toarray() if issparse(array) else array)
+    return as_nested_lists(array.toarray() if issparse(array) else array)
 
 
 def _at_least_2d(array: Any) -> Any:
     return array if issparse(array) else np.atleast_2d(array)
 
 
-def plain(array: Array) -> Any:
+def as_nested_lists(array: Array) -> Any:
     """Return `array` as nested lists at full precision, with complex entries as text: "0.5-1j"."""
     if array.ndim:
-        return [plain(row) for row in array]
+        return [as_nested_lists(row) for row in array]
     number = complex(array)
     return f"{number.real!r}{number.imag:+}j" if number.imag else number.real
 

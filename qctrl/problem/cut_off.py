@@ -16,7 +16,7 @@ from qctrl.problem.policy import TRIALS
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.problem.sampling import rough_simulator
-from qctrl.problem.simulator import ROUGH
+from qctrl.problem.simulator import ROUGH_TOLERANCE
 from qctrl.quantum.standard import MOST_AT_THE_TOP, CutOffWarning
 from qctrl.quantum.states import EIGENVALUE_FLOOR, are_kets, matrices_of, populations
 
@@ -113,7 +113,9 @@ def _peak_top_populations(
     """
     problem, pulses = _with_short_steps(problem, pulses, offsets)
     is_sampled = problem.dynamics.ensemble is not None
-    engine = (rough_simulator(problem, 0) if is_sampled else problem.simulator_at(ROUGH)).engine
+    engine = (
+        rough_simulator(problem, 0) if is_sampled else problem.simulator_at(ROUGH_TOLERANCE)
+    ).engine
     # The last column sums over all levels.
     masks = np.column_stack([tops.T, np.ones(tops.shape[1])])
     states = engine.start

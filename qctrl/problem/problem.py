@@ -21,12 +21,12 @@ from qctrl.model.noise.lindblad import Dephasing
 from qctrl.model.pulses import PulseShape, Square
 from qctrl.model.readout import Readout
 from qctrl.model.systems import CustomSystem, Qubit, System
-from qctrl.parsing.operators import sized
+from qctrl.parsing.operators import require_levels
 from qctrl.problem.display import renderers
 from qctrl.problem.limits import check_limits, check_pulse, max_angle
 from qctrl.problem.objectives.base import QFI, Objective
 from qctrl.problem.options import Sampling, Units
-from qctrl.problem.simulator import EXACT, Simulator
+from qctrl.problem.simulator import EXACT_TOLERANCE, Simulator
 from qctrl.quantum.measurement import Measurement
 
 Derived = TypeVar("Derived")
@@ -110,7 +110,7 @@ class Problem(Settings):
         levels = self.dynamics.levels
         unknowns = len(self.unknown_values)
         if (fixed := self.objective.fixed_measurement) is not None:
-            sized("objective.povm", fixed.kets[0], levels)
+            require_levels("objective.povm", fixed.kets[0], levels)
             self.readout.check_outcomes(fixed.outcomes, f"objective.povm has {fixed.outcomes}")
         elif not self.readout.is_perfect:
             advice = "say what is measured, with objective=cfi objective.povm=…"
@@ -133,7 +133,7 @@ class Problem(Settings):
     @cached_property
     def simulator(self) -> Simulator:
         """The simulator of this problem at full accuracy."""
-        return self.simulator_at(EXACT)
+        return self.simulator_at(EXACT_TOLERANCE)
 
     def simulator_at(self, tolerance: float, resolution: Resolution | None = None) -> Simulator:
         """Return the simulator of this accuracy, which is built on first use.

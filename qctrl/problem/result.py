@@ -21,7 +21,7 @@ from qctrl.problem.estimates import PulseEstimates, gain
 from qctrl.problem.monte_carlo import MonteCarloEstimate
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
-from qctrl.problem.sequences import baselines
+from qctrl.problem.sequences import baseline_sequences
 from qctrl.problem.upper_bound import MAX_NOISY_LEVELS, driven_qfi_bound, qfi_bound
 from qctrl.problem.window import WindowScan, scan_policy, scan_pulse
 from qctrl.quantum.measurement import Measurement
@@ -95,7 +95,7 @@ class Result:
     @cached_property
     def sequence(self) -> Result | None:
         """The result of the best standard sequence, if any applies. Its `stop_reason` names it."""
-        best = baselines(self._with_given_probe)[:1]
+        best = baseline_sequences(self._with_given_probe)[:1]
         return self._rival(best[0].pulse, best[0].title) if best else None
 
     def _rival(self, pulse: Array, stop_reason: str) -> Result:

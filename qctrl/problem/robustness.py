@@ -104,7 +104,7 @@ class _DetunedSimulation(Simulation):
         return np.concatenate(states)
 
 
-def against_detuning(
+def scan_detuning(
     problem: Problem, pulses: Array, detunings: Array, seed: int
 ) -> MonteCarloEstimate:
     """Return F (detunings, pulses), when H gets each of `detunings` × the `noisy_operator`."""
@@ -121,7 +121,7 @@ def against_detuning(
     return qfi.map(lambda values: values.reshape(-1, len(detunings), len(pulses)))
 
 
-def against_drive_error(
+def scan_drive_error(
     problem: Problem, pulses: Array, errors: Array, seed: int
 ) -> MonteCarloEstimate:
     """Return F (errors, pulses), when all the controls are 1 + each of `errors` times as strong."""

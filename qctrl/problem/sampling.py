@@ -18,7 +18,13 @@ from qctrl.metrology import fisher
 from qctrl.model.noise.ensemble import Resolution
 from qctrl.problem.monte_carlo import MonteCarloEstimate
 from qctrl.problem.problem import Problem
-from qctrl.problem.simulator import EXACT, REPORT, SCAN, VALIDATION, Simulator
+from qctrl.problem.simulator import (
+    EXACT_TOLERANCE,
+    REPORT_STREAM,
+    SCAN_STREAM,
+    VALIDATION_STREAM,
+    Simulator,
+)
 from qctrl.quantum.matrices import FEW_LEVELS
 
 # The error comes from the scatter of independent replicates. Large states get fewer, for memory.
@@ -80,7 +86,7 @@ class Sample:
     states: MonteCarloEstimate
     """Its value has the shape (rows, 1 + unknowns, size)."""
     seed: int = 0
-    stream: int = REPORT
+    stream: int = REPORT_STREAM
     resolution: Resolution | None = None
     batches: tuple[int, ...] = ()
     cost: float = 0.0
@@ -108,7 +114,7 @@ def sample_result(
     problem: Problem, simulation: Simulation, figure: FigureOfMerit, seed: int
 ) -> Sample:
     """Return the final states, sampled until each value of `figure` meets `sampling.error`."""
-    return _sample(problem, simulation, figure, seed, REPORT, _RESULT_BUDGET)
+    return _sample(problem, simulation, figure, seed, REPORT_STREAM, _RESULT_BUDGET)
 
 
 def sample_scan(
@@ -119,18 +125,22 @@ def sample_scan(
     def mean_qfi(states: MonteCarloEstimate) -> MonteCarloEstimate:
         return states.map(lambda variants: fisher.qfi(variants).mean(axis=1))
 
-    sample = _sample(problem, simulation, mean_qfi, seed, SCAN, budget)
+    sample = _sample(problem, simulation, mean_qfi, seed, SCAN_STREAM, budget)
     return sample.states.map(fisher.qfi)
 
 
-def validation_simulator(problem: Problem, seed: int, tolerance: float = EXACT) -> Simulator:
+def validation_simulator(
+    problem: Problem, seed: int, tolerance: float = EXACT_TOLERANCE
+) -> Simulator:
     """For a search to choose between pulses, on members that neither it nor a result uses."""
-    return problem.simulator_at(tolerance).drawn(2 * problem.sampling.members, seed, VALIDATION)
+    return problem.simulator_at(tolerance).drawn(
+        2 * problem.sampling.members, seed, VALIDATION_STREAM
+    )
 
 
 def rough_simulator(problem: Problem, seed: int) -> Simulator:
     """Return a simulator with a few fixed realisations, for rough values that are not reported."""
-    return problem.simulator.drawn(_SCAN_REALIZATIONS, seed, SCAN)
+    return problem.simulator.drawn(_SCAN_REALIZATIONS, seed, SCAN_STREAM)
 
 
 def information(problem: Problem, states: Array | None) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.problem.problem import Problem, cached_per_problem
-from qctrl.problem.simulator import ROUGH, SEQUENCES
+from qctrl.problem.simulator import ROUGH_TOLERANCE, SEQUENCES_STREAM
 from qctrl.quantum.matrices import MAX_LEVELS_WITH_JUMPS
 
 Kind = Literal["ramsey", "hahn", "cpmg", "xy8", "best"]
@@ -41,7 +41,7 @@ class PulseSequence(NamedTuple):
         return _TITLES[self.kind] + (f", {self.pulse_count} pulses" if self.pulse_count > 1 else "")
 
 
-def baselines(problem: Problem) -> list[PulseSequence]:
+def baseline_sequences(problem: Problem) -> list[PulseSequence]:
     """Return the best standard sequences, best first. They are found once for each problem.
 
     The list is empty unless the sensor has a changing signal or classical noise, because a π pulse
@@ -54,22 +54,22 @@ def baselines(problem: Problem) -> list[PulseSequence]:
 def _baselines(problem: Problem) -> list[PulseSequence]:
     dynamics = problem.dynamics
     applies = dynamics.ensemble is not None or dynamics.signals.frequency > 0
-    return ranked(problem, "best", None) if applies and _pi_pulses(problem) else []
+    return ranked_sequences(problem, "best", None) if applies and _pi_pulses(problem) else []
 
 
-def ranked(problem: Problem, kind: Kind, pulses: int | None) -> list[PulseSequence]:
+def ranked_sequences(problem: Problem, kind: Kind, pulses: int | None) -> list[PulseSequence]:
     """Return the best few sequences of this `kind` and number of `pulses`, best first."""
-    found = candidates(problem, kind, pulses)
-    simulator = problem.simulator_at(ROUGH)
+    found = candidate_sequences(problem, kind, pulses)
+    simulator = problem.simulator_at(ROUGH_TOLERANCE)
     rounds = ((_SCREENING_REALIZATIONS, _MAX_FINALISTS), (problem.sampling.members, None))
     for realizations, kept in rounds:
-        drawn = simulator.drawn(realizations, 0, SEQUENCES, matched=True)
+        drawn = simulator.drawn(realizations, 0, SEQUENCES_STREAM, matched=True)
         scores = np.array([drawn.score(sequence.pulse[None])[0] for sequence in found])
         found = [found[index] for index in np.argsort(-scores, kind="stable")[:kept]]
     return found
 
 
-def candidates(problem: Problem, kind: Kind, pulses: int | None) -> list[PulseSequence]:
+def candidate_sequences(problem: Problem, kind: Kind, pulses: int | None) -> list[PulseSequence]:
     """Return the sequences of this `kind` and number of `pulses` that are worth simulating.
 
     Raise InputError if no such sequence fits the problem.

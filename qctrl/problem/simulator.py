@@ -21,13 +21,21 @@ from qctrl.problem.protocols import ProblemLike
 from qctrl.quantum.states import are_kets, coordinates_of, cotangent_of_kets
 
 # The error allowed in the state for shaped pulses, in results.
-EXACT = 1e-7
+EXACT_TOLERANCE = 1e-7
 # The same error while searching or learning.
-ROUGH = 1e-3
+ROUGH_TOLERANCE = 1e-3
 # With classical noise, the tolerance need be no smaller than this share of the sampling error.
 _SHARE_OF_SAMPLING_ERROR = 0.02
 # The random streams of noise realisations. Results use the first two, which no search draws from.
-REPORT, SCAN, GRADIENT, SEARCH, SEQUENCES, LEARNING, VALIDATION = range(7)
+(
+    REPORT_STREAM,
+    SCAN_STREAM,
+    GRADIENT_STREAM,
+    SEARCH_STREAM,
+    SEQUENCES_STREAM,
+    LEARNING_STREAM,
+    VALIDATION_STREAM,
+) = range(7)
 # This part of the seed keeps those streams apart from the random numbers of algorithms.
 _NOISE_SEED_KEY = 2**31
 
@@ -56,7 +64,7 @@ class Simulator:
     def __init__(
         self,
         problem: SimulatedProblem,
-        tolerance: float = EXACT,
+        tolerance: float = EXACT_TOLERANCE,
         resolution: Resolution | None = None,
     ) -> None:
         self.problem = problem
@@ -70,7 +78,7 @@ class Simulator:
         self._ensemble = ensemble
         self._tolerance = tolerance
         self.engine = engine_for(problem.dynamics, problem.pulse, problem.time, tolerance, ensemble)
-        self.engine = self.drawn(problem.sampling.members, 0, GRADIENT, matched=True).engine
+        self.engine = self.drawn(problem.sampling.members, 0, GRADIENT_STREAM, matched=True).engine
         self.start = self.engine.start
         self.no_offset = np.zeros((1, len(problem.dynamics.unknowns)))
         self.points = np.ascontiguousarray(self.objective.offsets(problem), float)

@@ -65,7 +65,7 @@ def problem_key(params: Mapping[str, str]) -> str:
     return _digest([options, changes(params, _PROBLEM_GROUPS), _is_estimation(params)])
 
 
-def problem_words(params: Mapping[str, str]) -> dict[str, str]:
+def problem_label_parts(params: Mapping[str, str]) -> dict[str, str]:
     """Return the parts of a problem's label by key, such as `{"noise.gamma": "gamma=0.2"}`.
 
     They name the chosen options and the changed settings. Long values and implied options, such as
@@ -75,12 +75,12 @@ def problem_words(params: Mapping[str, str]) -> dict[str, str]:
     words: dict[str, str] = {}
     for group in ("system", "noise", "pulse", "objective", "readout", "window", "unknowns", "time"):
         if group in REGISTRIES and group in params:
-            words[group] = word(params, group)
+            words[group] = setting_label(params, group)
         # The keys of a custom option define it, so they are not changes worth listing.
         if params.get(group) != "custom":
             keys = (key for key in changed if key.partition(".")[0] == group)
             words |= {
-                key: word(params, key)
+                key: setting_label(params, key)
                 for key in keys
                 if len(changed[key]) <= _MAX_LABEL_VALUE_CHARACTERS
             }
@@ -92,7 +92,7 @@ def problem_label(params: Mapping[str, str]) -> str:
 
     It ends in a digest if its words alone do not identify the problem.
     """
-    words = problem_words(params)
+    words = problem_label_parts(params)
     renamed = any(f"{NAMES}.{group}" in params for group in REGISTRIES if group != "algo")
     complete = not renamed and changes(params, _PROBLEM_GROUPS).keys() <= words.keys()
     prefix = ["estimation:"] if _is_estimation(params) else []
@@ -100,7 +100,7 @@ def problem_label(params: Mapping[str, str]) -> str:
     return " ".join(parts if complete else [*parts, f"#{problem_key(params)}"])
 
 
-def word(params: Mapping[str, str], key: str) -> str:
+def setting_label(params: Mapping[str, str], key: str) -> str:
     """Return the label of one setting: a group's option by name, and any other as `gamma=0.1`."""
     value = params[key]
     if key not in REGISTRIES:

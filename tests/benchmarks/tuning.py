@@ -8,7 +8,7 @@ import numpy as np
 import qctrl
 from qctrl.algos.base import natural_scale
 from qctrl.algos.cma_es import evolution_strategy
-from qctrl.lab.tuning.device import counts_from, tuning
+from qctrl.lab.tuning.device import simulate_counts, tuning
 from qctrl.lab.tuning.information import frequencies
 from qctrl.lab.tuning.tuner import Batch
 from qctrl.report.plots.charts import Chart, Curve, Panel
@@ -49,7 +49,7 @@ def by_cma(model, device, guess, shots, seed, sigma):
         asked = strategy.ask()
         pulses = model.confined(np.reshape(asked, (-1, *guess.shape)) * scale)
         batch = Batch(np.tile(pulses, (2, 1, 1)), offsets, shots // GENERATIONS // len(offsets))
-        up, down = np.split(np.sqrt(frequencies(counts_from(device, batch, random))), 2)
+        up, down = np.split(np.sqrt(frequencies(simulate_counts(device, batch, random))), 2)
         strategy.tell(asked, (-np.sum((up - down) ** 2, axis=1)).tolist())
     return qctrl.evaluate(device, model.confined(strategy.mean.reshape(guess.shape) * scale)).score
 

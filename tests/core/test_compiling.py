@@ -84,8 +84,8 @@ def test_the_engines_kernels_depend_on_their_helpers_in_other_files():
         (bloch.evolve, (cubic, lanes, vectors)),
         (ket.backward, (chebyshev, ket)),
     ):
-        ingredients = list(compiling._ingredients(kernel.py_func))
-        assert all(compiling._source(module.__file__) in ingredients for module in modules)
+        ingredients = list(compiling._build_inputs(kernel.py_func))
+        assert all(compiling._file_digest(module.__file__) in ingredients for module in modules)
 
 
 EVALUATE = """

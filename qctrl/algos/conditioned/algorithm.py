@@ -25,7 +25,7 @@ from qctrl.core.settings import Count, Positive, PositiveCount
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
-from qctrl.problem.simulator import LEARNING, ROUGH
+from qctrl.problem.simulator import LEARNING_STREAM, ROUGH_TOLERANCE
 
 if TYPE_CHECKING:
     from qctrl.algos.conditioned.learner import Learner
@@ -85,7 +85,7 @@ class _Training:
         self.settings = settings
         self.problem = problem
         self.context = context
-        self.simulator = problem.simulator_at(ROUGH)
+        self.simulator = problem.simulator_at(ROUGH_TOLERANCE)
         self.scale = natural_scale(problem)
         self.center = problem.dynamics.unknowns[0].value
         self.half_width = float(problem.window_offsets[-1])
@@ -156,7 +156,7 @@ class _Training:
         for step in range(learner.step, steps):
             positions = 2 * (np.arange(batch) + self.context.random(1, step).random()) / batch - 1
             drawn = self.simulator.drawn(
-                _REALIZATIONS, self.context.seed, LEARNING, step, matched=True
+                _REALIZATIONS, self.context.seed, LEARNING_STREAM, step, matched=True
             )
             rate = self.settings.learning_rate * min(1, (step + 1) / 30) * (1 - step / steps) ** 2
             score = learner.ascend(drawn, self.half_width * positions, rate)

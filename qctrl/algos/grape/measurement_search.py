@@ -21,7 +21,7 @@ from qctrl.algos.variables import Variables
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.core.registry import name_of
-from qctrl.parsing.operators import plain
+from qctrl.parsing.operators import as_nested_lists
 from qctrl.problem.objectives.cfi import CFI
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
@@ -211,7 +211,7 @@ class MeasurementSearch:
         """Return one pulse's information, and its gradients by `states` and by `povm_variables`."""
         kets, backpropagate = self._kets(povm_variables)
         ideal = Measurement(kets, self.shares, np.zeros(len(self.shares)))
-        measurement = self.problem.readout.applied(self.objective.misread(ideal))
+        measurement = self.problem.readout.applied(self.objective.with_readout_error(ideal))
         information, by_probabilities = self.objective.measured(
             self.problem, measurement, states[:, 0]
         )
@@ -227,5 +227,5 @@ class MeasurementSearch:
         """Return the POVM as a value of `objective.povm`: a basis if it is one, or else effects."""
         kets = self._kets(povm_variables)[0]
         if self.shares.shape == (self.shape[1],) * 2:
-            return {"basis": plain(kets)}
-        return plain(Measurement(kets, self.shares, np.zeros(len(self.shares))).effects)
+            return {"basis": as_nested_lists(kets)}
+        return as_nested_lists(Measurement(kets, self.shares, np.zeros(len(self.shares))).effects)

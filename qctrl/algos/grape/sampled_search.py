@@ -16,7 +16,7 @@ from qctrl.algos.grape.search import Search
 from qctrl.algos.work import Budget
 from qctrl.core.arrays import Array
 from qctrl.problem.sampling import validation_simulator
-from qctrl.problem.simulator import ROUGH, SEARCH, Simulator
+from qctrl.problem.simulator import ROUGH_TOLERANCE, SEARCH_STREAM, Simulator
 
 
 class _Stage(NamedTuple):
@@ -45,7 +45,7 @@ class SampledSearch(Search):
 
     @cached_property
     def _validation_simulator(self) -> Simulator:
-        return validation_simulator(self.variables.problem, self.context.seed, ROUGH)
+        return validation_simulator(self.variables.problem, self.context.seed, ROUGH_TOLERANCE)
 
     def _rounds_and_starts(self, typical_row: Array) -> tuple[int, int]:
         """Return the number of rounds and of starts. The budget limits only their iterations."""
@@ -98,7 +98,7 @@ class SampledSearch(Search):
     def _drawn_simulator(self, realizations: int, step: int) -> Simulator:
         """Return a simulator with new noise realisations, which the seed and `step` fix."""
         seed = self.context.seed
-        return self.rough_simulator.drawn(realizations, seed, SEARCH, step, matched=True)
+        return self.rough_simulator.drawn(realizations, seed, SEARCH_STREAM, step, matched=True)
 
     def _validate_and_sort(self, points: Array) -> Array:
         """Offer and report the points with their validation scores, and return them best first."""

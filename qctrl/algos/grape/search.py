@@ -27,8 +27,8 @@ from qctrl.algos.work import Budget
 from qctrl.core.arrays import Array
 from qctrl.problem.result import Result
 from qctrl.problem.sampling import validation_simulator
-from qctrl.problem.sequences import baselines
-from qctrl.problem.simulator import ROUGH, Simulator
+from qctrl.problem.sequences import baseline_sequences
+from qctrl.problem.simulator import ROUGH_TOLERANCE, Simulator
 
 _ADAM_ITERATIONS = 100
 _MAX_ROUNDS = 10
@@ -73,7 +73,7 @@ class Search:
         self.context = context
         self.guess = guess
         problem = variables.problem
-        self.rough_simulator = problem.simulator_at(ROUGH)
+        self.rough_simulator = problem.simulator_at(ROUGH_TOLERANCE)
         self.center = drift_cancelling_pulse(problem)
         self.adam_iterations = min(settings.iterations, _ADAM_ITERATIONS)
 
@@ -83,7 +83,7 @@ class Search:
             self.rounds = 0
 
         self.sequences = [
-            sequence.pulse for sequence in baselines(problem)[:_SEQUENCES] if self.rounds
+            sequence.pulse for sequence in baseline_sequences(problem)[:_SEQUENCES] if self.rounds
         ]
         known = variables.pack(np.array([guess, *self.sequences[:1]]))
         self.tracker = Tracker(context, known[0])

@@ -9,7 +9,7 @@ import numpy as np
 from qctrl.algos.rl.actor import FeedbackPolicy
 from qctrl.algos.rl.networks import GRU, MLP, Network, NetworkSizes
 from qctrl.algos.rl.plan import Plan
-from qctrl.core.errors import InputError, brief, with_type
+from qctrl.core.errors import InputError, brief, cause_with_type
 from qctrl.core.registry import REGISTRIES, name_of
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
@@ -41,7 +41,7 @@ def check_module(network: Network, sizes: NetworkSizes) -> None:
     except Exception as error:
         raise InputError(
             f"{key} must build a torch.nn.Module whose forward(observations, memory) returns "
-            f"(outputs, values, memory), but that failed: {with_type(error)}"
+            f"(outputs, values, memory), but that failed: {cause_with_type(error)}"
         ) from None
     if shapes != ((3, 2, sizes.outputs), (3, 2)):
         raise InputError(

@@ -10,8 +10,8 @@ from qctrl.algos.base import scattered_pulses
 from qctrl.algos.rl.observations import Observation, observer
 from qctrl.core.arrays import Array
 from qctrl.problem.problem import Problem
-from qctrl.problem.sequences import baselines
-from qctrl.problem.simulator import LEARNING, ROUGH
+from qctrl.problem.sequences import baseline_sequences
+from qctrl.problem.simulator import LEARNING_STREAM, ROUGH_TOLERANCE
 
 # Under classical noise, an episode is the mean of this many realisations.
 REALIZATIONS = 32
@@ -42,8 +42,8 @@ class Environment:
 
     def draw_noise(self, seed: int, *stream: int) -> None:
         """Draw new noise realisations for all the episodes to come, if there is classical noise."""
-        rough = self.problem.simulator_at(ROUGH)
-        self.simulator = rough.drawn(REALIZATIONS, seed, LEARNING, *stream, matched=True)
+        rough = self.problem.simulator_at(ROUGH_TOLERANCE)
+        self.simulator = rough.drawn(REALIZATIONS, seed, LEARNING_STREAM, *stream, matched=True)
 
     def reset(self, episodes: int, offsets: Array | None = None) -> Array:
         """Start `episodes` episodes, with the parameters moved by `offsets`, and observe them."""
@@ -94,7 +94,7 @@ class Environment:
         the mean over random pulses stands in, so that a reward can always be divided by it.
         """
         scattered = scattered_pulses(self.problem, 16, np.random.default_rng(0))
-        baseline = [sequence.pulse for sequence in baselines(self.problem)[:1]] or [
+        baseline = [sequence.pulse for sequence in baseline_sequences(self.problem)[:1]] or [
             self.problem.no_control()
         ]
         pulses = np.concatenate([baseline, scattered])

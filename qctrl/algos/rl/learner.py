@@ -24,12 +24,12 @@ from torch.optim.rmsprop import rmsprop
 from qctrl.algos.rl import kernels, modules
 from qctrl.algos.rl.actor import Actor, Episodes
 from qctrl.algos.rl.environment import Environment, gain_rewards, paper_rewards
-from qctrl.algos.rl.plan import Plan, Report, Shared
+from qctrl.algos.rl.plan import Plan, Report, SharedNetwork
 from qctrl.algos.rl.settings import PPOSettings
 from qctrl.core.arrays import Array
 from qctrl.core.errors import TrainingError
 from qctrl.problem.sampling import validation_simulator
-from qctrl.problem.simulator import ROUGH
+from qctrl.problem.simulator import ROUGH_TOLERANCE
 
 # Under classical noise, the best pulse of every so many epochs is scored on other realisations.
 _VALIDATION_INTERVAL = 8
@@ -41,7 +41,7 @@ _RMSPROP_DECAY = 0.99
 class Learner:
     """One worker: it plays episodes with a copy of the global network, and trains the latter."""
 
-    def __init__(self, plan: Plan, shared: Shared) -> None:
+    def __init__(self, plan: Plan, shared: SharedNetwork) -> None:
         self.plan = plan
         self.settings = plan.settings
         self.shared = shared
@@ -58,7 +58,7 @@ class Learner:
         module = modules.build_module(plan.settings.network.build, plan.sizes)
         self.network = modules.FlatModule(module, self.weights)
         self._is_sampled = plan.problem.dynamics.ensemble is not None
-        self._validation_simulator = validation_simulator(plan.problem, plan.seed, ROUGH)
+        self._validation_simulator = validation_simulator(plan.problem, plan.seed, ROUGH_TOLERANCE)
 
     def run_epoch(self, epoch: int, worker: int) -> Report:
         """Play one batch of episodes with the global weights, and learn from it."""

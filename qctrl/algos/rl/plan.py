@@ -163,7 +163,7 @@ class Plan:
         return FeedbackPolicy(self.problem, self.design, tensors)
 
 
-class Shared:
+class SharedNetwork:
     """The global network and the optimisers' state: in memory, or in a file that workers map."""
 
     def __init__(self, plan: Plan, file: Path | None = None) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.problem.problem import Problem
-from qctrl.problem.sequences import baselines
+from qctrl.problem.sequences import baseline_sequences
 
 _HARMONICS = 4
 
@@ -22,7 +22,7 @@ def base_pulse_for(problem: Problem) -> Array | None:
     In slow noise, random actions alone see no signal. Without such noise or a sequence, return
     None.
     """
-    best = baselines(problem)[:1] if problem.dynamics.ensemble is not None else []
+    best = baseline_sequences(problem)[:1] if problem.dynamics.ensemble is not None else []
     return best[0].pulse if best else None
 
 

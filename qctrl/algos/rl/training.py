@@ -8,7 +8,7 @@ import numpy as np
 
 from qctrl.algos.base import Context
 from qctrl.algos.rl.actor import FeedbackPolicy
-from qctrl.algos.rl.plan import Plan, Report, Shared
+from qctrl.algos.rl.plan import Plan, Report, SharedNetwork
 from qctrl.algos.rl.schedule import Stage
 from qctrl.algos.rl.settings import A3CSettings
 from qctrl.algos.rl.workers import start_workers
@@ -18,13 +18,13 @@ from qctrl.problem.policy import TRIALS
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.problem.sampling import validation_simulator
-from qctrl.problem.simulator import ROUGH
+from qctrl.problem.simulator import ROUGH_TOLERANCE
 
 
 class Training:
     """The state of one training: the global network, the best attempt, and the best pulse."""
 
-    def __init__(self, plan: Plan, shared: Shared, context: Context) -> None:
+    def __init__(self, plan: Plan, shared: SharedNetwork, context: Context) -> None:
         self.plan = plan
         self.shared = shared
         self.context = context
@@ -83,7 +83,7 @@ class Training:
         problem = self.plan.problem
         seed = self.context.seed
         pulses = self._policy().best_pulses(problem, problem.simulator.no_offset, 1, seed)
-        score = validation_simulator(problem, seed, ROUGH).score(pulses)[0]
+        score = validation_simulator(problem, seed, ROUGH_TOLERANCE).score(pulses)[0]
         if score >= self.best_weights_score:
             self.best_weights = self.shared.weights.copy()
             self.best_weights_score = float(score)

@@ -19,7 +19,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from qctrl.algos.rl.plan import Plan, Report, Shared
+from qctrl.algos.rl.plan import Plan, Report, SharedNetwork
 from qctrl.core.errors import TrainingError
 from qctrl.core.plugins import load_plugins
 from qctrl.core.processes import (
@@ -51,7 +51,7 @@ class _Plugins:
 class InProcess:
     """A single worker, which needs no process of its own."""
 
-    def __init__(self, plan: Plan, shared: Shared) -> None:
+    def __init__(self, plan: Plan, shared: SharedNetwork) -> None:
         from qctrl.algos.rl.learner import Learner
 
         self.shared = shared
@@ -66,7 +66,7 @@ class InProcess:
 class Pool:
     """Several workers, each in a process of its own."""
 
-    def __init__(self, executor: Any, workers: int, shared: Shared) -> None:
+    def __init__(self, executor: Any, workers: int, shared: SharedNetwork) -> None:
         self.executor = executor
         self.workers = workers
         self.shared = shared
@@ -106,13 +106,13 @@ def start_workers(plan: Plan) -> Iterator[InProcess | Pool]:
         from qctrl.algos.torch_settings import training_mode
 
         with training_mode():
-            yield InProcess(plan, Shared(plan))
+            yield InProcess(plan, SharedNetwork(plan))
         return
     from joblib.externals.loky import ProcessPoolExecutor
 
     with tempfile.TemporaryDirectory(prefix="qctrl-", ignore_cleanup_errors=True) as folder:
         file = Path(folder) / "network"
-        shared = Shared(plan, file)
+        shared = SharedNetwork(plan, file)
         executor = ProcessPoolExecutor(
             plan.workers,
             initializer=_start_worker,
@@ -136,7 +136,7 @@ def _start_worker(_: None, plan: Plan, file: Path, parent: int) -> None:
     exit_with_parent(parent, lambda: shutil.rmtree(file.parent, ignore_errors=True))
     from qctrl.algos.rl.learner import Learner
 
-    _learner = Learner(plan, Shared(plan, file))
+    _learner = Learner(plan, SharedNetwork(plan, file))
     # loky collects garbage every second, which need not walk all of numba and torch each time.
     gc.freeze()
 

@@ -20,7 +20,7 @@ from qctrl.core.errors import InputError, QctrlError, brief
 from qctrl.core.registry import register
 from qctrl.core.settings import Count
 from qctrl.report.terminal import console
-from qctrl.store.mlflow.comparison_view import JOBS, save_view
+from qctrl.store.mlflow.comparison_view import JOBS_FILTER, save_view
 from qctrl.store.mlflow.store import QUIET_DEFAULTS, UI_HOST, UI_PORT, Store
 
 _STORE_VARIABLES = (
@@ -49,7 +49,7 @@ class UiTask(Task):
                 raise InputError(f"task.port={self.port} must be free: {error.strerror}") from None
         experiment_id = _experiment_to_show(job, store)
         if not store.is_server:
-            store.serve_ui_on(self.port)
+            store.record_ui_port(self.port)
         link = store.ui_address if experiment_id is None else save_view(store, experiment_id)
         if store.is_server:
             console.print_link(link)
@@ -78,7 +78,9 @@ def _experiment_to_show(job: Job, store: Store) -> str | None:
                 )
             return str(known[name])
         for candidates in ([known[name]] if name in known else [], list(known.values())):
-            if candidates and (newest := client.search_runs(candidates, JOBS, max_results=1)):
+            if candidates and (
+                newest := client.search_runs(candidates, JOBS_FILTER, max_results=1)
+            ):
                 return str(newest[0].info.experiment_id)
     return None
 

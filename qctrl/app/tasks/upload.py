@@ -14,7 +14,7 @@ from qctrl.core.settings import Text
 from qctrl.report.terminal import console
 from qctrl.store.formats.config_file import load_config
 from qctrl.store.formats.run_folder import CONFIG_FILE, read_summary
-from qctrl.store.mlflow.lookup import results_below
+from qctrl.store.mlflow.lookup import run_folders_in
 from qctrl.store.mlflow.store import Store
 from qctrl.store.mlflow.tracking import TrackedRun
 
@@ -27,7 +27,7 @@ class UploadTask(Task):
     """A run folder, or any folder with runs below it."""
 
     def execute(self, job: Job) -> float:
-        folders = results_below(self.run)
+        folders = run_folders_in(self.run)
         if not folders:
             raise InputError(
                 f"task.run={self.run} must be a folder with a result.json in or below it"

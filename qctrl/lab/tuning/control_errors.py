@@ -20,7 +20,7 @@ from qctrl.algos.work import Budget
 from qctrl.core.arrays import Array
 from qctrl.lab.tuning.information import frequencies
 from qctrl.problem.problem import Problem
-from qctrl.problem.simulator import ROUGH, SEARCH
+from qctrl.problem.simulator import ROUGH_TOLERANCE, SEARCH_STREAM
 
 # The standard deviations of the prior: of the entries of M, of b and δ in radians over the whole
 # pulse, of the share of a step that lingers into the next, and of the logarithm of the contrast.
@@ -121,8 +121,8 @@ def fit_and_reoptimize(
     """
     typical_row = np.abs(guess).mean(axis=0) + natural_scale(problem)
     affordable_gradients = Budget.CONTROL_ERRORS.affordable(problem, typical_row)
-    rough = problem.simulator_at(ROUGH)
-    fit_simulator = rough.drawn(_REALIZATIONS, 0, SEARCH, matched=True)
+    rough = problem.simulator_at(ROUGH_TOLERANCE)
+    fit_simulator = rough.drawn(_REALIZATIONS, 0, SEARCH_STREAM, matched=True)
     size = 3 + problem.control_count * (1 + problem.control_count)
     # A state alone takes a third of the work of a gradient.
     affordable_states = 3 * affordable_gradients / fit_simulator.engine.realizations

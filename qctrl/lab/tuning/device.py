@@ -48,7 +48,7 @@ def check_same_interface(model: Problem, device: Problem) -> None:
             )
 
 
-def counts_from(device: Problem, batch: Batch, random: np.random.Generator) -> Array:
+def simulate_counts(device: Problem, batch: Batch, random: np.random.Generator) -> Array:
     """Return the counts (rows, outcomes) that the device gives for a batch."""
     if device.dynamics.ensemble is None:
         probabilities = _probabilities(device.simulator, batch.pulses, batch.offsets)
@@ -92,6 +92,6 @@ def tuning(tuner: Tuner, device: Problem) -> Iterator[float]:
     random = np.random.default_rng([tuner.seed, 2**31])
     while not tuner.done:
         # How many numbers of photons are told apart depends on the brightness.
-        counts = counts_from(device, tuner.propose(), random)
+        counts = simulate_counts(device, tuner.propose(), random)
         tuner.update(with_overflow_bin(counts, tuning_measurement(tuner.problem).outcomes))
         yield float(device.simulator.score(tuner.pulse[None])[0])

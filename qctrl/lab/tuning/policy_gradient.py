@@ -59,7 +59,7 @@ def exploration_noise(
 
 
 @dataclass(frozen=True)
-class Ascent:
+class PolicyGradientState:
     """The state of the policy gradient. A tuner's file stores it under these field names."""
 
     pulse: Array
@@ -72,7 +72,7 @@ class Ascent:
     """The running means (2, outcomes) of p and of its change with the test signal."""
 
     @classmethod
-    def at(cls, pulse: Array, outcomes: int) -> Ascent:
+    def at(cls, pulse: Array, outcomes: int) -> PolicyGradientState:
         """Return the state that starts at `pulse`, with no history."""
         return cls(pulse, np.zeros_like(pulse), np.zeros(2), np.zeros((2, outcomes)))
 
@@ -90,7 +90,9 @@ class Ascent:
         )
         return problem.confined(self.pulse + np.concatenate([changes, -changes]))
 
-    def updated(self, problem: Problem, pulses: Array, counts: Array, progress: float) -> Ascent:
+    def updated(
+        self, problem: Problem, pulses: Array, counts: Array, progress: float
+    ) -> PolicyGradientState:
         """Return the state after one step of the policy gradient.
 
         `counts` are those of the explored `pulses` with the test signal up, and then with it down.

@@ -19,7 +19,7 @@ from qctrl.lab.counts import checked_counts, histogram_of_photons
 from qctrl.lab.tuning.band import Band, model_bandwidth
 from qctrl.lab.tuning.control_errors import fit_and_reoptimize
 from qctrl.lab.tuning.information import Fringe, describe_gain, gain_and_error, value_and_error
-from qctrl.lab.tuning.policy_gradient import PAIRS, Ascent, exploration_noise
+from qctrl.lab.tuning.policy_gradient import PAIRS, PolicyGradientState, exploration_noise
 from qctrl.problem.problem import Problem
 from qctrl.problem.sampling import rough_simulator
 from qctrl.problem.simulator import SimulatedProblem
@@ -79,10 +79,10 @@ class Batch:
 
 
 @dataclass(frozen=True)
-class State:
+class TunerState:
     """All that the tuner has worked out, beside the rounds."""
 
-    ascent: Ascent
+    ascent: PolicyGradientState
     signal: float
     """The offset of the parameter in an exploring round."""
     scale: float
@@ -127,8 +127,10 @@ class Tuner:
         """The batch that is waiting for its counts."""
         self._measurement = measurement
         self._band = Band.of(problem)
-        self._state = State(
-            Ascent.at(self.guess, measurement.outcomes), self._test_signal(), self._noise_scale()
+        self._state = TunerState(
+            PolicyGradientState.at(self.guess, measurement.outcomes),
+            self._test_signal(),
+            self._noise_scale(),
         )
 
     @property
@@ -228,14 +230,16 @@ class Tuner:
         self._state = replace(state, is_advice_trusted=is_trusted)
         return self.guess if reoptimization is None else reoptimization.pulse
 
-    def _after_comparison(self, batch: Batch, counts: Array) -> State:
+    def _after_comparison(self, batch: Batch, counts: Array) -> TunerState:
         """Return the state with the better of the two pulses, and a test signal that suits it."""
         state = self._state
         fringes = self._fringes(batch, counts)
         random = np.random.default_rng([self.seed, len(self.rounds)])
         measured = [value_and_error(fringe.information(random)) for fringe in fringes]
         winner = int(self._challenger_wins(*measured))
-        ascent = Ascent.at(batch.pulses[-1], counts.shape[1]) if winner else state.ascent
+        ascent = (
+            PolicyGradientState.at(batch.pulses[-1], counts.shape[1]) if winner else state.ascent
+        )
         information, error = measured[winner]
         signal = state.signal
         if information > _RESOLVED * error:

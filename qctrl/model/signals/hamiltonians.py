@@ -23,12 +23,12 @@ from qctrl.model.signals.function_sampling import join_samples, sample_function
 from qctrl.parsing.coefficients import TIME, Coefficient
 from qctrl.parsing.curves import read_curve
 from qctrl.parsing.operators import (
+    as_nested_lists,
     checked_hermitian,
     checked_operator,
     is_expression,
     is_file,
     operator,
-    plain,
 )
 from qctrl.parsing.packing import is_packed
 from qctrl.parsing.time_expressions import OperatorSum, read_time_expression
@@ -86,7 +86,7 @@ def with_functions_sampled(source: Any, time: Time) -> Any:
 
 def _samples(function: Callable[[float], complex], time: Time) -> dict[str, Any]:
     """Return the samples of `function`, in the plain form of a coefficient."""
-    return {"total": time.total, "steps": plain(sample_function(function, time))}
+    return {"total": time.total, "steps": as_nested_lists(sample_function(function, time))}
 
 
 def _coefficient(source: Any, names: Collection[str] | None) -> Coefficient:

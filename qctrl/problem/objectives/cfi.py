@@ -30,13 +30,13 @@ class CFI(Weighted):
 
     @cached_property
     def fixed_measurement(self) -> Measurement:
-        return self.misread(measurement_of(self.povm))
+        return self.with_readout_error(measurement_of(self.povm))
 
     @property
     def awaits_povm(self) -> bool:
         return bool(self.povm == type(self).model_fields["povm"].default)
 
-    def misread(self, ideal: Measurement) -> Measurement:
+    def with_readout_error(self, ideal: Measurement) -> Measurement:
         """Return the `ideal` measurement with its outcomes confused by `readout_error`."""
         identity = np.eye(ideal.outcomes)
         error = self.readout_error

@@ -10,7 +10,7 @@ from pydantic import AfterValidator
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
-from qctrl.parsing.operators import TOLERANCE, is_vector, matrix, plain
+from qctrl.parsing.operators import TOLERANCE, as_nested_lists, is_vector, matrix
 from qctrl.problem.objectives.base import Objective
 from qctrl.problem.protocols import ProblemLike
 
@@ -31,7 +31,7 @@ def _weight_matrix(source: Any) -> Array:
     return array.real
 
 
-Weights = Annotated[Any, AfterValidator(lambda source: plain(_weight_matrix(source)))]
+Weights = Annotated[Any, AfterValidator(lambda source: as_nested_lists(_weight_matrix(source)))]
 
 
 class Weighted(Objective):

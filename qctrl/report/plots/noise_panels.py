@@ -63,14 +63,12 @@ def detuning(result: Result) -> Panel:
     drive = (problem.bounds[1][: problem.control_count] * problem.dynamics.control_rates).max()
     points = max(_MAX_RELATIVE_DETUNING * drive, 1 / problem.time.total) * _SCAN_POINTS
     label = problem.units.of("δ", _rate_unit(result))
-    return _robustness_panel(
-        "Against a detuning", label, result, robustness.against_detuning, points
-    )
+    return _robustness_panel("Against a detuning", label, result, robustness.scan_detuning, points)
 
 
 def drive_error(result: Result) -> Panel:
     """Return the panel of F(T)/T against a relative error in the amplitude of the drive."""
-    scan_qfi = robustness.against_drive_error
+    scan_qfi = robustness.scan_drive_error
     return _robustness_panel(
         "Against a drive error", "relative error", result, scan_qfi, _MAX_DRIVE_ERROR * _SCAN_POINTS
     )

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from qctrl.algos.rl.a3c import A3C
-from qctrl.algos.rl.plan import Plan, Shared
+from qctrl.algos.rl.plan import Plan, SharedNetwork
 from qctrl.core.activity import counted
 from qctrl.core.arrays import Array
 from qctrl.problem.problem import Problem
@@ -31,7 +31,7 @@ def measure_costs() -> dict[str, Array]:
         for steps in counted("measuring the cost: size", STEPS.tolist()):
             problem = Problem(time={"dt": 0.1, "total": steps / 10})
             plan = Plan(A3C(workers=1, episodes=16), problem, seed=0)
-            shared = Shared(plan)
+            shared = SharedNetwork(plan)
             shared.weights[:] = plan.initial_weights(np.random.default_rng(0))
             pulse = np.random.default_rng(0).uniform(-1, 1, (1, steps, 3))
             gradient = partial(problem.simulator.gradient, pulse)

@@ -21,7 +21,7 @@ from qctrl.problem.shift import scan_shifted
 from qctrl.problem.window import WindowScan, scan_single_rollout
 from qctrl.store.formats.config_file import flatten, load_config
 from qctrl.store.formats.run_folder import CONFIG_FILE, load_result, read_summary
-from qctrl.store.labels import as_params, changes, problem_words
+from qctrl.store.labels import as_params, changes, problem_label_parts
 
 # These groups define a setting. The objective belongs to the method, so that robust and plain
 # pulses are compared with each other.
@@ -202,7 +202,7 @@ def _setting_names(configs: Mapping[str, Mapping[str, Any]]) -> dict[str, str]:
     keys_by_words = defaultdict(list)
     for key, config in configs.items():
         problem = {group: part for group, part in config.items() if group != "objective"}
-        keys_by_words[" ".join(problem_words(as_params(problem)).values())].append(key)
+        keys_by_words[" ".join(problem_label_parts(as_params(problem)).values())].append(key)
     return {
         key: " ".join(filter(None, [words, difference]))
         for words, keys in keys_by_words.items()

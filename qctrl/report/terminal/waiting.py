@@ -11,7 +11,7 @@ import time
 from collections.abc import Iterator
 
 from qctrl.core import activity
-from qctrl.core.processes import repeating
+from qctrl.core.processes import calling_periodically
 
 _POLL_SECONDS = 0.2
 # A line that rewrites itself waits this long after other output.
@@ -64,7 +64,7 @@ def _print_status() -> None:
 
 
 @contextlib.contextmanager
-def watching() -> Iterator[None]:
+def showing_activity() -> Iterator[None]:
     """Show the current activity from a background thread for the duration of the context."""
     global _started, _last_output
     _started = time.monotonic()
@@ -72,7 +72,7 @@ def watching() -> Iterator[None]:
     before = os.environ.get(activity.WATCHED_VARIABLE, "")
     os.environ[activity.WATCHED_VARIABLE] = "1"
     try:
-        with repeating(
+        with calling_periodically(
             _print_status, _POLL_SECONDS, OSError, ValueError
         ):  # The output may be closed.
             yield

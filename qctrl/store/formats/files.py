@@ -19,8 +19,8 @@ from qctrl.core.reading import (
     check_extent,
     check_nested,
     decode,
-    naming,
     parsing,
+    prefixing_errors,
     read_bytes,
 )
 
@@ -71,7 +71,7 @@ def write_csv(path: Path, columns: Mapping[str, Iterable[float]]) -> None:
 
 def parse_json(path: Path, text: str) -> Any:
     """Return the data in the JSON `text` of the file `path`, unless it is too large or deep."""
-    with naming(path), parsing("it is truncated or damaged"):
+    with prefixing_errors(path), parsing("it is truncated or damaged"):
         check_extent(0, sum(map(text.count, ",[{")), MAX_VALUES)
         try:
             content = json.loads(text)

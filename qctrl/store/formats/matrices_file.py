@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from qctrl.core.arrays import Array
-from qctrl.core.reading import naming
+from qctrl.core.reading import prefixing_errors
 from qctrl.store.formats.large_matrices import extract_matrices, restore_matrices
 from qctrl.store.formats.tensor_file import load_tensors, save_tensors
 
@@ -30,7 +30,7 @@ def save_large_matrices(path: Path, content: Any) -> Any:
 
 def load_large_matrices(path: Path, content: Any) -> Any:
     """Return the `content` of the file `path`, with each reference replaced by its matrix."""
-    with naming(path):
+    with prefixing_errors(path):
         return restore_matrices(content, cache(lambda: _read(path.with_name(MATRICES_FILE))))
 
 

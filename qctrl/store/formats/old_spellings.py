@@ -13,7 +13,7 @@ from typing import Any
 
 from qctrl.core.errors import brief
 from qctrl.parsing.operator_expressions import IdentityAsNumber, read_expression
-from qctrl.parsing.operators import hermitian_matrix, plain
+from qctrl.parsing.operators import as_nested_lists, hermitian_matrix
 from qctrl.parsing.packing import is_packed
 from qctrl.parsing.povm import eigenspaces, reads_as
 
@@ -70,5 +70,5 @@ def _effects_of_old_observable(povm: Any) -> Any:
         with contextlib.suppress(ValueError):
             effects = eigenspaces(hermitian_matrix(povm))
             if not reads_as(povm, effects):
-                return [plain(effect) for effect in effects]
+                return [as_nested_lists(effect) for effect in effects]
     return None

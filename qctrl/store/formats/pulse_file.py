@@ -13,7 +13,7 @@ import numpy as np
 from qctrl.core.arguments import checks_types
 from qctrl.core.arrays import Array
 from qctrl.core.errors import brief
-from qctrl.core.reading import MEGABYTE, decode, naming, read_bytes
+from qctrl.core.reading import MEGABYTE, decode, prefixing_errors, read_bytes
 from qctrl.core.registry import name_of
 from qctrl.parsing.array_files import read_arrays
 from qctrl.parsing.operators import density_matrix
@@ -58,7 +58,7 @@ def load_pulse(path: str | os.PathLike[str], problem: Problem) -> Array:
     content = read_bytes(file, limit)
     if file.name == PULSE_FILE:
         _warn_if_made_for_another_problem(file, problem)
-    with naming(file), np.errstate(all="ignore"):
+    with prefixing_errors(file), np.errstate(all="ignore"):
         if arrays := read_arrays(content, limit):
             pulse = from_arrays(arrays, problem)
         else:

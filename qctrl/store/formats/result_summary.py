@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from qctrl.core.registry import name_of
-from qctrl.parsing.operators import plain
+from qctrl.parsing.operators import as_nested_lists
 from qctrl.parsing.packing import packed
 from qctrl.problem.result import Result
 from qctrl.quantum.matrices import MAX_LEVELS_WITH_JUMPS
@@ -163,14 +163,14 @@ def _summarize_measurement(measurement: Measurement) -> dict[str, Any]:
     if basis is not None and len(basis) > MAX_LEVELS_WITH_JUMPS:
         return {"basis": packed(basis)}
     if basis is None and measurement.levels <= MAX_LEVELS_WITH_JUMPS:
-        return {"effects": plain((measurement.before_readout or measurement).effects)}
+        return {"effects": as_nested_lists((measurement.before_readout or measurement).effects)}
     return _omit_none(axis=measurement.axis, basis=basis)
 
 
 def _omit_none(**values: Any) -> dict[str, Any]:
     """Return the keyword arguments that are not None, with arrays converted to plain data."""
     return {
-        name: plain(value) if isinstance(value, np.ndarray) else value
+        name: as_nested_lists(value) if isinstance(value, np.ndarray) else value
         for name, value in values.items()
         if value is not None
     }

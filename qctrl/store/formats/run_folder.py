@@ -18,7 +18,7 @@ import numpy as np
 from qctrl.core.arguments import checks_types
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
-from qctrl.core.reading import MEGABYTE, decode, naming, parsing, read_bytes
+from qctrl.core.reading import MEGABYTE, decode, parsing, prefixing_errors, read_bytes
 from qctrl.core.version import VERSION
 from qctrl.parsing.tables import read_numbers, split_rows, width_of
 from qctrl.problem.problem import Problem
@@ -41,7 +41,7 @@ HISTORY_FILE = "history.csv"
 GUESS_FILE = "guess.csv"
 CHECKPOINT_FILE = "checkpoint.safetensors"
 FIGURE_FILE = "summary.png"
-VECTOR_FILE = "summary.pdf"
+VECTOR_FIGURE_FILE = "summary.pdf"
 ESTIMATES_FILE = "estimates.csv"
 # A learning curve is thinned to about 500 rows, which take less than a hundredth of this.
 MAX_HISTORY_BYTES = 16 * MEGABYTE
@@ -54,7 +54,7 @@ RUN_FILES = (
     GUESS_FILE,
     ESTIMATES_FILE,
     FIGURE_FILE,
-    VECTOR_FILE,
+    VECTOR_FIGURE_FILE,
     MATRICES_FILE,
     CONFIG_FILE,
 )
@@ -115,7 +115,7 @@ def read_history(folder: Path) -> dict[str, Array]:
     if not file.exists():
         return {}
     text = decode(read_bytes(file, MAX_HISTORY_BYTES))
-    with naming(f"{file} is truncated or damaged"):
+    with prefixing_errors(f"{file} is truncated or damaged"):
         rows = split_rows(text, MAX_HISTORY_BYTES)
         if len(rows) < 2:
             raise InputError("it holds no rows of numbers")
@@ -137,7 +137,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
     has_required_keys = {"problem", "stop_reason", "seconds", "seed"} <= set(summary)
     if not has_required_keys or not (folder / PULSE_FILE).exists():
         raise InputError(f"{folder} does not hold a pulse with its problem")
-    with naming(folder / RESULT_FILE), parsing("its problem is damaged"):
+    with prefixing_errors(folder / RESULT_FILE), parsing("its problem is damaged"):
         problem = Problem(**summary["problem"])
         given = Problem(**summary["given_problem"]) if "given_problem" in summary else None
     return Result(

@@ -13,7 +13,7 @@ import safetensors.numpy
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
-from qctrl.core.reading import MEGABYTE, naming, parsing
+from qctrl.core.reading import MEGABYTE, parsing, prefixing_errors
 from qctrl.store.formats.files import check_version, parse_json, write_atomically
 from qctrl.store.formats.large_matrices import MATRIX_PREFIX, extract_matrices, restore_matrices
 from qctrl.store.formats.old_spellings import migrate_spellings
@@ -45,7 +45,7 @@ def load_tensors(path: Path, content: str, version: int) -> tuple[dict[str, Any]
     """
     if not path.is_file():
         raise InputError(f"cannot read {path}: there is no such file")
-    with naming(path), parsing("it is truncated or damaged"):
+    with prefixing_errors(path), parsing("it is truncated or damaged"):
         _check_header_size(path)
         with safetensors.safe_open(path, "numpy") as file:
             text = (file.metadata() or {}).get("qctrl", "{}")
@@ -54,7 +54,7 @@ def load_tensors(path: Path, content: str, version: int) -> tuple[dict[str, Any]
     check_version(path, header, version)
     if header.get("content") != content:
         raise InputError(f"{path} holds a {header.get('content')}, not a {content}")
-    with naming(path):
+    with prefixing_errors(path):
         header = restore_matrices(header, lambda: without_prefix(MATRIX_PREFIX, tensors))
     arrays = {
         name: tensor for name, tensor in tensors.items() if not name.startswith(MATRIX_PREFIX)

@@ -7,9 +7,9 @@ from dataclasses import asdict
 from pathlib import Path
 
 from qctrl.core.arguments import checks_types
-from qctrl.core.reading import naming, parsing
-from qctrl.lab.tuning.policy_gradient import Ascent
-from qctrl.lab.tuning.tuner import Batch, State, Tuner
+from qctrl.core.reading import parsing, prefixing_errors
+from qctrl.lab.tuning.policy_gradient import PolicyGradientState
+from qctrl.lab.tuning.tuner import Batch, Tuner, TunerState
 from qctrl.problem.problem import Problem
 from qctrl.store.formats.tensor_file import (
     check_no_counts_lost,
@@ -60,10 +60,12 @@ def load_tuner(path: str | os.PathLike[str]) -> Tuner:
         path: a file from `save_tuner`.
     """
     header, tensors = load_tensors(Path(path), "tuner", FORMAT_VERSION)
-    with naming(path), parsing("it is damaged"):
+    with prefixing_errors(path), parsing("it is damaged"):
         problem = Problem(**header["problem"])
         tuner = Tuner(problem, tensors["guess"], shots=header["shots"], seed=header["seed"])
-        tuner._state = State(Ascent(**without_prefix("ascent.", tensors)), **header["state"])
+        tuner._state = TunerState(
+            PolicyGradientState(**without_prefix("ascent.", tensors)), **header["state"]
+        )
         for index, shots in enumerate(header["batch_shots"]):
             batch = Batch(tensors[f"pulses.{index}"], tensors[f"offsets.{index}"], shots)
             if f"counts.{index}" in tensors:

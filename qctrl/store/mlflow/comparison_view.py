@@ -24,7 +24,7 @@ from qctrl.store.mlflow.tracking import (
 )
 
 # This search filter leaves out the parent run of a sweep, which has neither settings nor results.
-JOBS = "params.system != ''"
+JOBS_FILTER = "params.system != ''"
 
 # With more columns, the view would exceed the 5,000 characters that some servers allow in a tag.
 _MAX_SETTINGS = 12
@@ -57,7 +57,7 @@ def save_view(
     `newest` limits how many runs are inspected to choose the layout. The view still shows them all.
     """
     key = "qctrl" if sweep_id is None else f"sweep-{sweep_id[:8]}"
-    condition = JOBS if sweep_id is None else f"tags.`{PARENT_TAG}` = '{sweep_id}'"
+    condition = JOBS_FILTER if sweep_id is None else f"tags.`{PARENT_TAG}` = '{sweep_id}'"
     client = store.client
     with store.explained():
         runs = search_runs(client, experiment_id, condition, newest)

@@ -64,7 +64,7 @@ def find_policy(key: str, reference: str, tracking_uri: str | None) -> Policy:
     return load_policy(path if path.is_file() else find_folder(key, reference, tracking_uri))
 
 
-def results_below(folder: str) -> list[Path]:
+def run_folders_in(folder: str) -> list[Path]:
     """Return the run folders at any depth in `folder`, without MLflow's copies of them."""
     root = Path(folder).expanduser()
     folders = (file.parent for file in root.rglob(RESULT_FILE))
@@ -79,7 +79,7 @@ def find_folders(key: str, reference: str, tracking_uri: str | None) -> list[Pat
     The id of a sweep's run stands for all its jobs.
     """
     if Path(reference).expanduser().is_dir():
-        return results_below(reference)
+        return run_folders_in(reference)
     store = Store(tracking_uri)
     if store.database is None or store.database.is_file():
         client = store.client

@@ -115,7 +115,7 @@ class Store:
                 return int(self._sidecar_file("port").read_text())
         return self._ui_port or UI_PORT
 
-    def serve_ui_on(self, port: int) -> None:
+    def record_ui_port(self, port: int) -> None:
         """Record the UI's port beside the database, for the links that later jobs print."""
         self._ui_port = port
         if self.database is not None:

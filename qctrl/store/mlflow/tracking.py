@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from qctrl.core.errors import StorageError
-from qctrl.core.processes import repeating
+from qctrl.core.processes import calling_periodically
 from qctrl.store.formats.config_file import load_config
 from qctrl.store.formats.policy_file import POLICY_FILE
 from qctrl.store.formats.run_folder import (
@@ -96,7 +96,7 @@ class TrackedRun:
                 )
             self.store.client.set_tag(self.id, PROBLEM_TAG, problem_label(settings | logged))
 
-    def live(
+    def live_logging(
         self, rows: Sequence[Mapping[str, float]], total_time: float
     ) -> contextlib.AbstractContextManager[None]:
         """Return a context in which new `rows` of the learning curve are logged periodically.
@@ -104,7 +104,7 @@ class TrackedRun:
         A thread logs them, because a slow or dead store must not delay training.
         """
         # After a failure, `publish` sends the missing rows, and reports any error.
-        return repeating(
+        return calling_periodically(
             lambda: self._log_curve(list(rows), total_time), _LIVE_SECONDS, StorageError
         )
 

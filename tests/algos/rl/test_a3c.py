@@ -8,7 +8,7 @@ from qctrl.algos.rl.a3c import A3C, A3CPPO, PaperA3C, PaperA3CPPO
 from qctrl.algos.rl.environment import Environment, gain_rewards, paper_rewards
 from qctrl.algos.rl.learner import Learner
 from qctrl.algos.rl.networks import unflatten
-from qctrl.algos.rl.plan import Plan, Shared
+from qctrl.algos.rl.plan import Plan, SharedNetwork
 from tests import reference
 from tests.reference import COARSE, FIXED_PULSE
 
@@ -17,7 +17,7 @@ PROBLEM = qctrl.Problem(time=COARSE)
 
 def make_learner(settings):
     plan = Plan(settings, PROBLEM, seed=0)
-    shared = Shared(plan)
+    shared = SharedNetwork(plan)
     shared.weights[:] = plan.initial_weights(np.random.default_rng(0))
     return Learner(plan, shared)
 

@@ -10,7 +10,7 @@ import qctrl
 from qctrl.lab.tuning import tuner as tuner_module
 from qctrl.lab.tuning.band import Band
 from qctrl.lab.tuning.control_errors import Reoptimization
-from qctrl.lab.tuning.device import counts_from, tuning
+from qctrl.lab.tuning.device import simulate_counts, tuning
 from qctrl.lab.tuning.information import Fringe, value_and_error
 from qctrl.store.formats import tuner_file
 from tests import reference
@@ -33,7 +33,7 @@ def tuned(name, device=None, **options):
 def play(tuner, rounds):
     for _ in range(rounds):
         random = np.random.default_rng(len(tuner.rounds))
-        tuner.update(counts_from(DEVICE, tuner.propose(), random))
+        tuner.update(simulate_counts(DEVICE, tuner.propose(), random))
     return tuner
 
 
@@ -64,7 +64,9 @@ def measured_information(problem, pulse, shots, random):
     offsets = band.design(shots)
     batch = tuner_module.Batch(np.array([pulse] * len(offsets)), offsets, shots // len(offsets))
     while True:
-        fringe = Fringe(band, offsets, counts_from(problem, batch, random), counts_photons=False)
+        fringe = Fringe(
+            band, offsets, simulate_counts(problem, batch, random), counts_photons=False
+        )
         yield value_and_error(fringe.information(random))
 
 

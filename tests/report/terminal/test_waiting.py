@@ -12,7 +12,7 @@ from qctrl.report.terminal import waiting
 def test_a_long_wait_says_what_it_is(is_terminal, capsys, monkeypatch):
     monkeypatch.setattr(waiting, "rewrites_lines", lambda: is_terminal)
     seen, deadline = "", time.monotonic() + 30
-    with waiting.watching(), activity("counting sheep"):
+    with waiting.showing_activity(), activity("counting sheep"):
         while "counting sheep" not in seen and time.monotonic() < deadline:
             time.sleep(0.05)
             seen += capsys.readouterr().out
