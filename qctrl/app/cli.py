@@ -54,7 +54,7 @@ def run(arguments: Sequence[str]) -> int:
 def _dispatch(arguments: list[str]) -> int:
     """Print the requested help, or run one job or a sweep, and return the exit status."""
     command = Command(saved_arguments(parse_flags(arguments)))
-    with command.explained():
+    with command.translating_errors():
         if command.print_info(explained_keys):
             return 0
         with showing_activity(), activity("working"):

@@ -10,7 +10,7 @@ from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import REGISTRIES
 from qctrl.store.formats.config_file import load_config
 from qctrl.store.formats.run_folder import CONFIG_FILE, load_result
-from qctrl.store.labels import NAMES, as_params, problem_label_parts, setting_label
+from qctrl.store.labels import CONFIG_NAMES_KEY, as_params, problem_label_parts, setting_label
 from qctrl.store.mlflow.lookup import find_folder
 from qctrl.store.mlflow.store import redact
 
@@ -63,7 +63,7 @@ def describe(settings: Mapping[str, Any], swept: Sequence[str] = ()) -> str:
     """Return a run's name: its `swept` values, the algorithm or task, the problem and the seed."""
     params = as_params(settings)
     action = "algo" if "algo" in params else "task"
-    preset = params.get(f"{NAMES}.experiment")
+    preset = params.get(f"{CONFIG_NAMES_KEY}.experiment")
     problem = {"experiment": preset} if preset else problem_label_parts(params)
     words = {
         action: setting_label(params, action),

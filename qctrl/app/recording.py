@@ -182,7 +182,7 @@ def _close_resumed_run(job: Job, run: TrackedRun) -> None:
     """
     earlier = None if job.resumed is None else run_id_of(job.resumed)
     if earlier not in (None, run.id) and (known := find_run(run.store, str(earlier))) is not None:
-        with run.store.explained():
+        with run.store.translating_errors():
             run.store.client.set_tag(run.id, "resumed_from", earlier)
         if known.info.status == "RUNNING":
             TrackedRun(run.store, known.info.run_id).end("KILLED")

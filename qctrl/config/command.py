@@ -35,7 +35,7 @@ from qctrl.store.mlflow.store import redact
 
 JobFunction = Callable[[Any], float]
 
-# The failures that `Command.explained` turns into messages.
+# The failures that `Command.translating_errors` turns into messages.
 CONFIG_ERRORS = (HydraException, OmegaConfBaseException)
 
 
@@ -79,7 +79,7 @@ class Command:
         self._hydra = Hydra("qctrl", self._loader)
 
     @contextlib.contextmanager
-    def explained(self) -> Iterator[None]:
+    def translating_errors(self) -> Iterator[None]:
         """Turn Hydra's errors within the block into InputError, with a one-line message."""
         with translate_hydra_errors(self._loader, self.overrides), explain_missing_extras():
             yield

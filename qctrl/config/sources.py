@@ -18,7 +18,13 @@ from pydantic_core import to_jsonable_python
 
 from qctrl.core.errors import InputError
 from qctrl.core.plugins import installed_plugins
-from qctrl.core.reading import MEGABYTE, decode, parsing, prefixing_errors, read_bytes
+from qctrl.core.reading import (
+    MEGABYTE,
+    decode,
+    prefixing_errors,
+    read_bytes,
+    translating_parser_errors,
+)
 from qctrl.core.registry import REGISTRIES
 from qctrl.core.settings import Settings
 from qctrl.parsing.operator_files import split_file_name
@@ -93,7 +99,7 @@ class UserFolderSource(FileConfigSource):
         text = decode(read_bytes(file, MAX_BYTES)).replace("\u00a0", " ").replace("\u2212", "-")
         # YAML forbids tabs as indentation and after a value; an editor shows them as spaces.
         text = text.expandtabs(4)
-        with prefixing_errors(file), parsing("it is not valid YAML"):
+        with prefixing_errors(file), translating_parser_errors("it is not valid YAML"):
             check_yaml(text, MAX_VALUES, typed=True)
             config = OmegaConf.load(io.StringIO(text))
             content = OmegaConf.to_container(config)

@@ -118,7 +118,7 @@ def prefixing_errors(subject: object) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def parsing(rule: str) -> Iterator[None]:
+def translating_parser_errors(rule: str) -> Iterator[None]:
     """Turn any exception in a block into an InputError that starts with `rule`.
 
     Use it around a library's parser, which on damaged input may raise an exception of any type.

@@ -16,7 +16,7 @@ from qctrl.model.noise.ensemble import Ensemble, NoiseGrids, Resolution, Source
 from qctrl.model.signals.signals import Signals
 from qctrl.model.systems import System, generator_key
 from qctrl.parsing.coefficients import Coefficient
-from qctrl.parsing.operators import operator, require_levels, state
+from qctrl.parsing.operators import read_operator, read_state, require_levels
 from qctrl.quantum import bloch
 from qctrl.quantum.matrices import MAX_LEVELS, MAX_LEVELS_WITH_JUMPS, as_sparse, identity
 from qctrl.quantum.oscillators import Oscillator, oscillators
@@ -63,10 +63,10 @@ class Dynamics:
         """Build the terms. `limits` takes the names of the controls, and returns their bounds."""
         built = system.build().storable(time)
         self.levels = levels = built.levels
-        self._probe = state(built.probe)
+        self._probe = read_state(built.probe)
         self._time = time
         self.control_terms = {
-            name: Term(operator(source)) for name, source in built.controls.items()
+            name: Term(read_operator(source)) for name, source in built.controls.items()
         }
         self._limits = limits(list(self.control_terms))
         names = list(built.parameters if unknowns is None else unknowns)
@@ -91,7 +91,12 @@ class Dynamics:
         self.sources = [self._noise_source(part) for part in noise.fluctuations()]
 
         jumps = [
-            (jump, require_levels(f"noise.jumps.{index}.operator", operator(jump.operator), levels))
+            (
+                jump,
+                require_levels(
+                    f"noise.jumps.{index}.operator", read_operator(jump.operator), levels
+                ),
+            )
             for index, jump in enumerate(noise.operators(levels))
         ]
         active_jumps = tuple(
@@ -119,7 +124,7 @@ class Dynamics:
         if noise.controls is None:
             given = DEFAULT_OPERATOR if noise.operator is None else noise.operator
             index = self.signals.add_term(
-                require_levels(f"noise.operator={brief(given)}", operator(given), self.levels)
+                require_levels(f"noise.operator={brief(given)}", read_operator(given), self.levels)
             )
             return Source(noise, False, [index])
         if not set(noise.controls) <= set(names):

@@ -15,7 +15,7 @@ from qctrl.core.expressions import read_number
 from qctrl.core.settings import Settings
 from qctrl.metrology import fisher
 from qctrl.metrology.classical_fisher import cfi, cfi_with_limits, limit_operators
-from qctrl.parsing.operators import ROUNDING, TOLERANCE, as_nested_lists, is_vector, matrix
+from qctrl.parsing.operators import ROUNDING, TOLERANCE, as_nested_lists, is_vector, read_matrix
 from qctrl.quantum import bloch
 from qctrl.quantum.measurement import Measurement, eigenbasis
 
@@ -35,7 +35,7 @@ _AXIS_REFINEMENTS = 2
 def _real_array(source: Any) -> Array:
     """Return a number or a table as a real array. Raises ValueError unless it is finite."""
     is_number = isinstance(source, int | float) or getattr(source, "shape", None) == ()
-    array = np.array(read_number(source)) if is_number else matrix(source)
+    array = np.array(read_number(source)) if is_number else read_matrix(source)
     if array.imag.any() or not np.isfinite(array).all():
         raise ValueError("must hold real, finite numbers")
     return array.real

@@ -28,9 +28,9 @@ from qctrl.parsing.operators import (
     Hermitian,
     State,
     is_expression,
-    operator,
+    read_operator,
+    read_state,
     require_levels,
-    state,
 )
 from qctrl.parsing.packing import is_packed
 from qctrl.parsing.time_expressions import OperatorSum, read_time_expression
@@ -135,7 +135,7 @@ class CustomSystem(System):
 
     @property
     def levels(self) -> int:
-        return int(operator(next(iter(self.controls.values()))).shape[0])
+        return int(read_operator(next(iter(self.controls.values()))).shape[0])
 
     @model_validator(mode="after")
     def _check_operators(self) -> Self:
@@ -149,7 +149,7 @@ class CustomSystem(System):
         levels = self.levels
         sums = self.sums()
         terms = {
-            f"system.controls.{name}": OperatorSum.of(operator(matrix))
+            f"system.controls.{name}": OperatorSum.of(read_operator(matrix))
             for name, matrix in self.controls.items()
         }
         for key, hamiltonian in (terms | sums).items():
@@ -167,7 +167,7 @@ class CustomSystem(System):
                     f"system.parameters.{name} needs a generator, or must appear by name in an "
                     'expression, as in "cos(nu*t)*Z"'
                 )
-        require_levels("system.probe", state(self.probe), levels)
+        require_levels("system.probe", read_state(self.probe), levels)
         return self
 
     def _check_parameter_names(self) -> None:

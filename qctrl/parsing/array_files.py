@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from qctrl.core.errors import InputError
-from qctrl.core.reading import MEGABYTE, parsing
+from qctrl.core.reading import MEGABYTE, translating_parser_errors
 
 # A saved workspace has some dozens of arrays.
 MAX_ARRAYS = 1000
@@ -52,10 +52,10 @@ def read_arrays(content: bytes, limit: int) -> dict[str, Any] | None:
     if content.startswith(_NPY_MARK):
         arrays = {"": _read_npy(content)}
     elif content.startswith(_NPZ_MARK):
-        with parsing("it is a workbook or an archive, but not a whole .npz file"):
+        with translating_parser_errors("it is a workbook or an archive, but not a whole .npz file"):
             arrays = _read_npz(content, limit)
     elif content.startswith(b"MATLAB 5.0"):
-        with parsing("it is not a whole .mat file"):
+        with translating_parser_errors("it is not a whole .mat file"):
             arrays = _read_mat(content, limit)
     else:
         return None
@@ -74,7 +74,9 @@ def _check_unpacked(arrays: int, size: int, limit: int) -> None:
 
 
 def _read_npy(content: bytes) -> Any:
-    with parsing("it must be a whole .npy file of numbers (pickles are not loaded)"):
+    with translating_parser_errors(
+        "it must be a whole .npy file of numbers (pickles are not loaded)"
+    ):
         return np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
 
 

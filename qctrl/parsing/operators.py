@@ -1,7 +1,7 @@
 """Operators and states, from the forms that users give to checked matrices.
 
 A schema keeps each one as plain data (an expression, nested lists or packed text), so that a stored
-problem needs no other file; `operator`, `matrix` and `state` turn that into arrays.
+problem needs no other file; `read_operator`, `read_matrix` and `read_state` turn that into arrays.
 """
 
 from __future__ import annotations
@@ -49,7 +49,7 @@ def load_if_file(source: Any) -> Any:
     return load_operator(os.fspath(source)) if is_file(source) else source
 
 
-def matrix(source: Any) -> Array:
+def read_matrix(source: Any) -> Array:
     """Return a complex array from an expression, lists, a file, an array or a QuTiP object.
 
     A QuTiP bra gives the ket of the same state.
@@ -58,19 +58,19 @@ def matrix(source: Any) -> Array:
     return values.toarray() if issparse(values) else values
 
 
-def operator(source: Any) -> Sparse:
+def read_operator(source: Any) -> Sparse:
     """Return `source` as a square, sparse matrix. What was given sparse is never made dense."""
     return as_sparse(_checked_square(_read_array(source)))
 
 
 def hermitian_matrix(source: Any, rounding: float = 0.0) -> Array:
     """Return `source` as a dense Hermitian matrix. Each entry may be off by `rounding`."""
-    return _hermitian_part(source, matrix, rounding)
+    return _hermitian_part(source, read_matrix, rounding)
 
 
-def state(source: Any) -> Array:
+def read_state(source: Any) -> Array:
     """Return `source` as a normalised ket (d,), or as a checked density matrix (d, d)."""
-    array = matrix(source)
+    array = read_matrix(source)
     if is_vector(array):
         return normalized(array)
     array = _checked_density_matrix(array)
@@ -79,7 +79,7 @@ def state(source: Any) -> Array:
 
 def density_matrix(source: Any) -> Array:
     """Return the density matrix (d, d) of a state that is given in any form."""
-    array = state(source)
+    array = read_state(source)
     return projector(array) if array.ndim == 1 else array
 
 
@@ -124,7 +124,7 @@ def checked_ket(source: Any) -> Array:
 
     An array of one row is refused if it would be another state when read as a bra.
     """
-    array = matrix(source)
+    array = read_matrix(source)
     is_row = array.ndim == 2 and len(array) == 1 and hasattr(source, "shape")
     ket = normalized(array)
     if is_row and np.abs((ket * ket[np.abs(ket).argmax()].conj()).imag).max() > TOLERANCE:
@@ -255,7 +255,7 @@ def checked_hermitian(source: Any) -> Any:
 def _checked_state(source: Any) -> Any:
     """Return the storable form of a ket or a density matrix, after checking it."""
     source = load_if_file(source)
-    array = matrix(source)
+    array = read_matrix(source)
     if not is_vector(array):
         return storable_form(source, _checked_density_matrix(array))
     return storable_form(source, checked_ket(source))

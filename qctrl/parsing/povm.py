@@ -24,10 +24,10 @@ from qctrl.parsing.operators import (
     is_expression,
     is_vector,
     load_if_file,
-    matrix,
     normalized,
     positive_part,
     projector,
+    read_matrix,
     storable_form,
 )
 from qctrl.parsing.packing import is_packed
@@ -130,7 +130,7 @@ def _read_large(form: _Form, content: Any) -> tuple[Measurement, Any] | None:
     measurement gives None.
     """
     if form is _Form.BASIS and (is_packed(content) or _is_large_table(content)):
-        rows = matrix(content)
+        rows = read_matrix(content)
         kets = np.array([normalized(ket) for ket in rows])
         error = np.abs(kets.T @ kets.conj() - np.eye(kets.shape[1])).max()
         if len(kets) == kets.shape[1] and error <= TOLERANCE:
@@ -166,7 +166,7 @@ def _basis_rows(source: Any) -> Any:
     if hasattr(source, "full"):
         raise ValueError("must list the kets of its basis, not hold them in a QuTiP object")
     if hasattr(source, "toarray"):
-        return matrix(source)
+        return read_matrix(source)
     return np.asarray(source) if hasattr(source, "shape") else source
 
 
@@ -187,12 +187,12 @@ def _lists_matrices(source: Any) -> bool:
     if isinstance(source, np.ndarray) and source.dtype != object:
         return source.ndim == 3
     is_list = isinstance(source, list | tuple | np.ndarray)
-    return is_list and matrix(_checked_outcomes(source)[0]).ndim == 2
+    return is_list and read_matrix(_checked_outcomes(source)[0]).ndim == 2
 
 
 def _effects_of_matrices(source: Any) -> list[Array]:
     """Return the effects of a list that holds either effects, or kets as columns."""
-    parts = [matrix(part) for part in _checked_outcomes(source)]
+    parts = [read_matrix(part) for part in _checked_outcomes(source)]
     if all(map(is_vector, parts)):
         return _effects_of_kets([checked_ket(ket) for ket in source])
     return [hermitian_matrix(part, ROUNDING) for part in parts]
@@ -230,7 +230,7 @@ def _effects_of_table(source: Any) -> list[Array]:
 
     Raises ValueError if it is neither, or if it could be meant as two different measurements.
     """
-    table = matrix(source)
+    table = read_matrix(source)
     if table.ndim != 2 or is_vector(table):
         raise ValueError("must be an observable, a list of kets or a list of effects")
     try:
@@ -332,7 +332,7 @@ def _storable_povm(source: Any) -> Any:
     if form is _Form.MATRICES:
         return [storable_form(part, effect) for part, effect in zip(content, effects, strict=True)]
     if form in (_Form.OBSERVABLE, _Form.TABLE):
-        as_given = storable_form(content, matrix(content))
+        as_given = storable_form(content, read_matrix(content))
         if reads_as(as_given, effects):
             return as_given
     return [storable_form(None, effect) for effect in effects]

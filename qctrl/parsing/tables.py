@@ -13,7 +13,7 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
-from qctrl.core.reading import parsing, plain_characters
+from qctrl.core.reading import plain_characters, translating_parser_errors
 
 # This is twice the largest number of steps that a pulse can have.
 MAX_ROWS = 200_000
@@ -74,7 +74,7 @@ def split_rows(text: str, limit: int) -> list[Row]:
     data = (line for _, line in reversed(lines) if _STARTS_AS_DATA.match(line))
     votes = Counter(map(_guess_separator, islice(data, 200)))
     separator = max(votes, key=votes.__getitem__, default=" ")
-    with parsing("it is not a table"):
+    with translating_parser_errors("it is not a table"):
         rows = [_split_row(number, line, separator) for number, line in lines]
     return [row for row in rows if row.cells]
 

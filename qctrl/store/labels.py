@@ -23,7 +23,7 @@ from qctrl.problem.problem import Problem
 from qctrl.store.formats.config_file import flatten
 
 # `tracking.names.<group>` holds the name of the YAML file that a job used for that group.
-NAMES = "tracking.names"
+CONFIG_NAMES_KEY = "tracking.names"
 
 # The config groups that define a problem. Units and sampling do not change the score.
 _PROBLEM_GROUPS = [group for group in Problem.model_fields if group not in ("sampling", "units")]
@@ -46,7 +46,7 @@ def as_params(settings: Mapping[str, Any]) -> dict[str, str]:
     return params
 
 
-def changes(params: Mapping[str, str], groups: Iterable[str]) -> dict[str, str]:
+def changed_settings(params: Mapping[str, str], groups: Iterable[str]) -> dict[str, str]:
     """Return the settings in `groups` that differ from the defaults of the chosen options."""
     changed: dict[str, str] = {}
     for group in groups:
@@ -62,7 +62,7 @@ def problem_key(params: Mapping[str, str]) -> str:
     Defaults are left out, so a key that a later version adds does not separate old runs from new.
     """
     options = [params.get(group) for group in ("system", "noise", "pulse", "objective")]
-    return _digest([options, changes(params, _PROBLEM_GROUPS), _is_estimation(params)])
+    return _digest([options, changed_settings(params, _PROBLEM_GROUPS), _is_estimation(params)])
 
 
 def problem_label_parts(params: Mapping[str, str]) -> dict[str, str]:
@@ -71,7 +71,7 @@ def problem_label_parts(params: Mapping[str, str]) -> dict[str, str]:
     They name the chosen options and the changed settings. Long values and implied options, such as
     `qubit`, are left out.
     """
-    changed = changes(params, _PROBLEM_GROUPS)
+    changed = changed_settings(params, _PROBLEM_GROUPS)
     words: dict[str, str] = {}
     for group in ("system", "noise", "pulse", "objective", "readout", "window", "unknowns", "time"):
         if group in REGISTRIES and group in params:
@@ -93,8 +93,10 @@ def problem_label(params: Mapping[str, str]) -> str:
     It ends in a digest if its words alone do not identify the problem.
     """
     words = problem_label_parts(params)
-    renamed = any(f"{NAMES}.{group}" in params for group in REGISTRIES if group != "algo")
-    complete = not renamed and changes(params, _PROBLEM_GROUPS).keys() <= words.keys()
+    renamed = any(
+        f"{CONFIG_NAMES_KEY}.{group}" in params for group in REGISTRIES if group != "algo"
+    )
+    complete = not renamed and changed_settings(params, _PROBLEM_GROUPS).keys() <= words.keys()
     prefix = ["estimation:"] if _is_estimation(params) else []
     parts = [*prefix, *words.values()]
     return " ".join(parts if complete else [*parts, f"#{problem_key(params)}"])
@@ -106,8 +108,8 @@ def setting_label(params: Mapping[str, str], key: str) -> str:
     if key not in REGISTRIES:
         name = _SYMBOLS.get(key) or key.removesuffix(".value").rpartition(".")[2]
         return f"{name}={_as_multiple_of_pi(value)}"
-    if f"{NAMES}.{key}" in params:
-        return params[f"{NAMES}.{key}"]
+    if f"{CONFIG_NAMES_KEY}.{key}" in params:
+        return params[f"{CONFIG_NAMES_KEY}.{key}"]
     if (key, value) == ("system", "custom"):
         found = (re.fullmatch(r"system\.parameters\.(\w+)\.value", name) for name in params)
         return f"sensor({','.join(sorted(match[1] for match in found if match))})"

@@ -8,7 +8,7 @@ import scipy.io
 import scipy.sparse
 
 import qctrl
-from qctrl.parsing.operators import matrix
+from qctrl.parsing.operators import read_matrix
 
 X, Y, Z = (sigma().full() for sigma in (qutip.sigmax, qutip.sigmay, qutip.sigmaz))
 ONE = np.eye(2)
@@ -17,7 +17,7 @@ KET = np.array([0.6, 0.48 + 0.64j])
 
 
 def jump(operator):
-    return matrix(qctrl.Jump(operator=operator, rate=1).operator)
+    return read_matrix(qctrl.Jump(operator=operator, rate=1).operator)
 
 
 def sensor(**changes):

@@ -8,7 +8,7 @@ import pytest
 import qutip
 
 import qctrl
-from qctrl.parsing.operators import matrix
+from qctrl.parsing.operators import read_matrix
 from qctrl.parsing.povm import effects_of
 from tests.parsing.helpers import ONE, OPERATOR, X, Y, Z, cfi, effects, sensor
 
@@ -23,9 +23,9 @@ def test_rounded_states_and_measurements_are_tidied(levels, rounded):
         exact = kets[:, :, None] * kets[:, None].conj()
         stored = qctrl.Qubit(probe=rounded(exact[0])).probe
         assert qctrl.Qubit(probe=stored).probe == stored
-        assert np.linalg.eigvalsh(matrix(stored))[0] > -1e-8
-        assert np.trace(matrix(stored)) == pytest.approx(1, abs=1e-8)
-        assert matrix(stored) == pytest.approx(exact[0], abs=1e-3)
+        assert np.linalg.eigvalsh(read_matrix(stored))[0] > -1e-8
+        assert np.trace(read_matrix(stored)) == pytest.approx(1, abs=1e-8)
+        assert read_matrix(stored) == pytest.approx(exact[0], abs=1e-3)
         for povm in (rounded(exact), {"basis": rounded(kets)}):
             tidied = effects_of(povm)
             assert np.linalg.eigvalsh(tidied).min() > -1e-8

@@ -5,7 +5,7 @@ import pytest
 import qutip
 
 import qctrl
-from qctrl.parsing.operators import matrix
+from qctrl.parsing.operators import read_matrix
 from qctrl.parsing.packing import packed
 
 A = qutip.destroy(12)
@@ -35,7 +35,7 @@ A = qutip.destroy(12)
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_expressions_follow_qutip(text, expected):
-    assert matrix(text) == pytest.approx(expected.full().squeeze(), abs=1e-11)
+    assert read_matrix(text) == pytest.approx(expected.full().squeeze(), abs=1e-11)
 
 
 @pytest.mark.parametrize(

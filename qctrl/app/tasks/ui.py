@@ -66,7 +66,7 @@ def _experiment_to_show(job: Job, store: Store) -> str | None:
     """
     name = job.options.tracking.experiment
     client = store.client
-    with store.explained():
+    with store.translating_errors():
         known = {
             experiment.name: experiment.experiment_id for experiment in client.search_experiments()
         }

@@ -28,7 +28,7 @@ from qctrl.parsing.operators import (
     checked_operator,
     is_expression,
     is_file,
-    operator,
+    read_operator,
 )
 from qctrl.parsing.packing import is_packed
 from qctrl.parsing.time_expressions import OperatorSum, read_time_expression
@@ -41,7 +41,7 @@ def read_terms(source: Any, names: Collection[str] | None) -> OperatorSum:
     """
     if isinstance(source, Mapping):
         terms = (
-            OperatorSum.of(operator(term["operator"])).times(
+            OperatorSum.of(read_operator(term["operator"])).times(
                 _coefficient(term["coefficient"], names)
             )
             for term in source["terms"]
@@ -52,7 +52,7 @@ def read_terms(source: Any, names: Collection[str] | None) -> OperatorSum:
             return value
         if isinstance(value, Coefficient):
             raise ValueError("is a number, but must be an operator; multiply it by one")
-    return OperatorSum.of(operator(source))
+    return OperatorSum.of(read_operator(source))
 
 
 def expressions_in(source: Any) -> list[str]:

@@ -10,7 +10,7 @@ from pydantic import AfterValidator
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
-from qctrl.parsing.operators import TOLERANCE, as_nested_lists, is_vector, matrix
+from qctrl.parsing.operators import TOLERANCE, as_nested_lists, is_vector, read_matrix
 from qctrl.problem.objectives.base import Objective
 from qctrl.problem.protocols import ProblemLike
 
@@ -22,7 +22,7 @@ _RIDGE = 1e-13
 
 def _weight_matrix(source: Any) -> Array:
     """Return the matrix W from a matrix or its diagonal. Raise ValueError unless W ≥ 0."""
-    array = matrix(source)
+    array = read_matrix(source)
     array = np.diag(array.ravel()) if is_vector(array) else array
     if array.ndim != 2 or array.imag.any() or not np.array_equal(array, array.T) or not array.any():
         raise ValueError("must be a list of weights or a real symmetric matrix, and not all zero")

@@ -28,7 +28,7 @@ from qctrl.report.terminal import console
 from qctrl.runner.optimization import Optimization
 from qctrl.store.formats.config_file import flatten
 from qctrl.store.formats.files import csv_text, write_atomically
-from qctrl.store.formats.run_folder import versions
+from qctrl.store.formats.run_folder import package_versions
 
 PAGE_FILE = "report.html"
 # Only this many settings are plotted. The rest appear only in the table.
@@ -111,7 +111,7 @@ def write_report(
     )
     page = environment.get_template("page.html").render(
         source=source,
-        versions=versions(),
+        versions=package_versions(),
         columns=_COLUMNS,
         results=results,
         findings=[(setting.name, describe_finding(setting)) for setting in settings],

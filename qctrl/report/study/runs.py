@@ -21,7 +21,7 @@ from qctrl.problem.shift import scan_shifted
 from qctrl.problem.window import WindowScan, scan_single_rollout
 from qctrl.store.formats.config_file import flatten, load_config
 from qctrl.store.formats.run_folder import CONFIG_FILE, load_result, read_summary
-from qctrl.store.labels import as_params, changes, problem_label_parts
+from qctrl.store.labels import as_params, changed_settings, problem_label_parts
 
 # These groups define a setting. The objective belongs to the method, so that robust and plain
 # pulses are compared with each other.
@@ -78,7 +78,9 @@ class StudyMethod:
     def changes(self) -> dict[str, str]:
         """The settings of the algorithm and the objective that are not their defaults."""
         params = as_params(self.runs[0].config)
-        return changes(params, [group for group in ("algo", "objective") if group in params])
+        return changed_settings(
+            params, [group for group in ("algo", "objective") if group in params]
+        )
 
     @property
     def handicaps(self) -> list[str]:

@@ -173,7 +173,7 @@ def print_comparison_link(store: Store, run_id: str, is_sweep: bool = False) -> 
     """Print the MLflow link to a sweep's jobs, or to a run among the others of its experiment."""
     try:
         store.check_reachable()
-        with store.explained():
+        with store.translating_errors():
             experiment_id = store.client.get_run(run_id).info.experiment_id
         link = save_view(store, experiment_id, run_id if is_sweep else None, _MAX_RUNS_IN_VIEW)
     except StorageError:  # The results are safe, and task=ui will give the link or the cause.

@@ -10,7 +10,7 @@ from typing import Any
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
-from qctrl.core.reading import parsing, prefixing_errors
+from qctrl.core.reading import prefixing_errors, translating_parser_errors
 from qctrl.store.formats.config_file import first_difference
 from qctrl.store.formats.tensor_file import load_tensors, save_tensors, with_prefix, without_prefix
 
@@ -38,7 +38,7 @@ def save_checkpoint(path: Path, checkpoint: Checkpoint, identity: Mapping[str, A
 def load_checkpoint(path: Path, identity: Mapping[str, Any]) -> Checkpoint:
     """Return the stored checkpoint, if its problem, algorithm and seed match `identity`."""
     header, tensors = load_tensors(path, "checkpoint", FORMAT_VERSION)
-    with prefixing_errors(f"cannot resume from {path}"), parsing("it is damaged"):
+    with prefixing_errors(f"cannot resume from {path}"), translating_parser_errors("it is damaged"):
         if change := first_difference(header["identity"], json.loads(json.dumps(identity))):
             raise InputError(change)
         history = {name: tensors[f"history.{name}"] for name in header["history"]}

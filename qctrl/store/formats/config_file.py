@@ -9,7 +9,13 @@ from typing import Any
 import yaml
 
 from qctrl.core.errors import brief
-from qctrl.core.reading import MEGABYTE, decode, parsing, prefixing_errors, read_bytes
+from qctrl.core.reading import (
+    MEGABYTE,
+    decode,
+    prefixing_errors,
+    read_bytes,
+    translating_parser_errors,
+)
 from qctrl.model.grids import Time
 from qctrl.model.pulses import PulseShape
 from qctrl.parsing.yaml_text import LOADER, check_yaml
@@ -42,7 +48,7 @@ def save_config(path: Path, config: Mapping[str, Any]) -> None:
 def load_config(path: Path) -> dict[str, Any]:
     """Return the settings in a `config.yaml`, without its format version."""
     text = decode(read_bytes(path, MAX_BYTES))
-    with prefixing_errors(path), parsing("it is truncated or damaged"):
+    with prefixing_errors(path), translating_parser_errors("it is truncated or damaged"):
         check_yaml(text, MAX_VALUES)
         content = yaml.load(text, LOADER)
     check_version(path, content, FORMAT_VERSION)

@@ -10,7 +10,7 @@ import numpy as np
 
 from qctrl.core.arguments import checks_types
 from qctrl.core.arrays import Array
-from qctrl.core.reading import parsing, prefixing_errors
+from qctrl.core.reading import prefixing_errors, translating_parser_errors
 from qctrl.lab.estimation.estimator import Estimator
 from qctrl.lab.estimation.proposal import Proposal
 from qctrl.problem.policy import Policy
@@ -74,7 +74,7 @@ def load_estimator(path: str | os.PathLike[str]) -> Estimator:
     policy = header.get("policy") and rebuild_policy(
         Path(path), header["policy"], without_prefix("policy.", tensors)
     )
-    with prefixing_errors(path), parsing("it is damaged"):
+    with prefixing_errors(path), translating_parser_errors("it is damaged"):
         return _rebuild_estimator(header, tensors, policy or tensors["source"])
 
 

@@ -19,9 +19,9 @@ from qctrl.core.reading import (
     check_extent,
     check_nested,
     decode,
-    parsing,
     prefixing_errors,
     read_bytes,
+    translating_parser_errors,
 )
 
 # The limits on a JSON file. A result has four numbers for each time step, so even the longest
@@ -71,7 +71,7 @@ def write_csv(path: Path, columns: Mapping[str, Iterable[float]]) -> None:
 
 def parse_json(path: Path, text: str) -> Any:
     """Return the data in the JSON `text` of the file `path`, unless it is too large or deep."""
-    with prefixing_errors(path), parsing("it is truncated or damaged"):
+    with prefixing_errors(path), translating_parser_errors("it is truncated or damaged"):
         check_extent(0, sum(map(text.count, ",[{")), MAX_VALUES)
         try:
             content = json.loads(text)

@@ -18,7 +18,13 @@ import numpy as np
 from qctrl.core.arguments import checks_types
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
-from qctrl.core.reading import MEGABYTE, decode, parsing, prefixing_errors, read_bytes
+from qctrl.core.reading import (
+    MEGABYTE,
+    decode,
+    prefixing_errors,
+    read_bytes,
+    translating_parser_errors,
+)
 from qctrl.core.version import VERSION
 from qctrl.parsing.tables import read_numbers, split_rows, width_of
 from qctrl.problem.problem import Problem
@@ -93,7 +99,7 @@ def write_summary(folder: Path, summary: dict[str, Any], status: str, run_id: st
     """
     header = {"format_version": FORMAT_VERSION, "status": status, "mlflow_run_id": run_id}
     # The first `header` puts its keys at the top, and the second overrides any older values.
-    content = header | {"versions": versions()} | summary | header
+    content = header | {"versions": package_versions()} | summary | header
     file = folder / RESULT_FILE
     write_json(file, save_large_matrices(file, content))
 
@@ -137,7 +143,10 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
     has_required_keys = {"problem", "stop_reason", "seconds", "seed"} <= set(summary)
     if not has_required_keys or not (folder / PULSE_FILE).exists():
         raise InputError(f"{folder} does not hold a pulse with its problem")
-    with prefixing_errors(folder / RESULT_FILE), parsing("its problem is damaged"):
+    with (
+        prefixing_errors(folder / RESULT_FILE),
+        translating_parser_errors("its problem is damaged"),
+    ):
         problem = Problem(**summary["problem"])
         given = Problem(**summary["given_problem"]) if "given_problem" in summary else None
     return Result(
@@ -157,7 +166,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
     )
 
 
-def versions() -> dict[str, str]:
+def package_versions() -> dict[str, str]:
     """Return the versions of qctrl, Python and the main dependencies, by package name."""
     found = {"qctrl": VERSION, "python": python_version()}
     for package in ("numpy", "scipy", "numba", "torch", "hydra-core", "mlflow"):

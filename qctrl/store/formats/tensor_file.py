@@ -13,7 +13,7 @@ import safetensors.numpy
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
-from qctrl.core.reading import MEGABYTE, parsing, prefixing_errors
+from qctrl.core.reading import MEGABYTE, prefixing_errors, translating_parser_errors
 from qctrl.store.formats.files import check_version, parse_json, write_atomically
 from qctrl.store.formats.large_matrices import MATRIX_PREFIX, extract_matrices, restore_matrices
 from qctrl.store.formats.old_spellings import migrate_spellings
@@ -45,7 +45,7 @@ def load_tensors(path: Path, content: str, version: int) -> tuple[dict[str, Any]
     """
     if not path.is_file():
         raise InputError(f"cannot read {path}: there is no such file")
-    with prefixing_errors(path), parsing("it is truncated or damaged"):
+    with prefixing_errors(path), translating_parser_errors("it is truncated or damaged"):
         _check_header_size(path)
         with safetensors.safe_open(path, "numpy") as file:
             text = (file.metadata() or {}).get("qctrl", "{}")

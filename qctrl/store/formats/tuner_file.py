@@ -7,7 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from qctrl.core.arguments import checks_types
-from qctrl.core.reading import parsing, prefixing_errors
+from qctrl.core.reading import prefixing_errors, translating_parser_errors
 from qctrl.lab.tuning.policy_gradient import PolicyGradientState
 from qctrl.lab.tuning.tuner import Batch, Tuner, TunerState
 from qctrl.problem.problem import Problem
@@ -60,7 +60,7 @@ def load_tuner(path: str | os.PathLike[str]) -> Tuner:
         path: a file from `save_tuner`.
     """
     header, tensors = load_tensors(Path(path), "tuner", FORMAT_VERSION)
-    with prefixing_errors(path), parsing("it is damaged"):
+    with prefixing_errors(path), translating_parser_errors("it is damaged"):
         problem = Problem(**header["problem"])
         tuner = Tuner(problem, tensors["guess"], shots=header["shots"], seed=header["seed"])
         tuner._state = TunerState(

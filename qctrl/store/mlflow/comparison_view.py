@@ -59,7 +59,7 @@ def save_view(
     key = "qctrl" if sweep_id is None else f"sweep-{sweep_id[:8]}"
     condition = JOBS_FILTER if sweep_id is None else f"tags.`{PARENT_TAG}` = '{sweep_id}'"
     client = store.client
-    with store.explained():
+    with store.translating_errors():
         runs = search_runs(client, experiment_id, condition, newest)
         runs = [_with_named_window_mean(client, run) for run in runs]
         _label_problems(client, runs)

@@ -83,7 +83,7 @@ def find_folders(key: str, reference: str, tracking_uri: str | None) -> list[Pat
     store = Store(tracking_uri)
     if store.database is None or store.database.is_file():
         client = store.client
-        with store.explained():
+        with store.translating_errors():
             if (experiment := client.get_experiment_by_name(reference)) is not None:
                 runs = search_runs(client, experiment.experiment_id, "")
                 return _folders_of_complete_runs(store, runs)
@@ -127,7 +127,7 @@ def _folder_of(store: Store, run: Any) -> Path:
         return folder
     copy = Path(tempfile.mkdtemp(prefix="qctrl-"))
     atexit.register(shutil.rmtree, copy, ignore_errors=True)
-    with store.explained():
+    with store.translating_errors():
         if store.client.list_artifacts(run.info.run_id):
             store.client.download_artifacts(run.info.run_id, "", str(copy))
     if not (copy / CONFIG_FILE).exists():

@@ -146,7 +146,7 @@ class Store:
         from mlflow.utils.credentials import get_default_host_creds
         from mlflow.utils.rest_utils import http_request
 
-        with self.explained():
+        with self.translating_errors():
             answer = http_request(get_default_host_creds(self.uri), "/version", "GET").text
         match = re.match(r"(\d+)\.(\d+)", answer)
         return None if match is None else (int(match[1]), int(match[2]))
@@ -167,7 +167,7 @@ class Store:
         if self._client is None:
             self.check_reachable()
             needs_upgrade = self._needs_upgrade()
-            with self.explained(), self._lock():
+            with self.translating_errors(), self._lock():
                 # Another job may have upgraded it while this one waited for the lock.
                 if needs_upgrade and self.database is not None and self._needs_upgrade():
                     schema.upgrade(self.database)
@@ -181,7 +181,7 @@ class Store:
         if self.is_server or self.uri.startswith("databricks"):
             return False
         import_mlflow()
-        with self.explained():
+        with self.translating_errors():
             return schema.needs_upgrade(self.uri, self.label, self.database)
 
     def experiment_id(self, name: str) -> str:
@@ -190,7 +190,7 @@ class Store:
         Several jobs may safely call this at once.
         """
         client = self.client
-        with self.explained(), self._lock():
+        with self.translating_errors(), self._lock():
             if client.get_experiment_by_name(name) is None:
                 location = None
                 if self.database is not None:
@@ -225,7 +225,7 @@ class Store:
                         database.execute(statement, (old, new))
 
     @contextlib.contextmanager
-    def explained(self) -> Iterator[None]:
+    def translating_errors(self) -> Iterator[None]:
         """Turn any error of MLflow, SQLAlchemy or the network into a one-line StorageError.
 
         The message contains no credentials.

@@ -24,10 +24,10 @@ from qctrl.store.formats.policy_file import POLICY_FILE
 from qctrl.store.formats.run_folder import (
     CONFIG_FILE,
     RUN_FILES,
+    package_versions,
     qfi_baseline,
     read_history,
     read_summary,
-    versions,
 )
 from qctrl.store.labels import as_params, problem_label
 from qctrl.store.mlflow.store import Store, import_mlflow
@@ -63,7 +63,7 @@ class TrackedRun:
     ) -> TrackedRun:
         """Return the run `run_id`, marked as running again, or a new run if there is none."""
         experiment_id = store.experiment_id(experiment)
-        with store.explained():
+        with store.translating_errors():
             if run_id is not None and (known := find_run(store, run_id)) is not None:
                 run = cls(store, run_id)
                 store.client.update_run(run_id, status="RUNNING")
@@ -72,7 +72,7 @@ class TrackedRun:
                     run._last_step = max(metric.step for metric in logged)
                 return run
             all_tags = {
-                **{f"version.{package}": number for package, number in versions().items()},
+                **{f"version.{package}": number for package, number in package_versions().items()},
                 **tags,
                 "mlflow.source.name": "python -m qctrl",
                 "mlflow.source.type": "LOCAL",
@@ -83,7 +83,7 @@ class TrackedRun:
     def log_settings(self, config: Mapping[str, Any]) -> None:
         """Log the settings as MLflow parameters, and tag the run with its problem's label."""
         entities = import_mlflow().entities
-        with self.store.explained():
+        with self.store.translating_errors():
             # A parameter cannot change, and a resumed run has its own already.
             logged = self.store.client.get_run(self.id).data.params
             settings = {_valid_key(key): value for key, value in as_params(config).items()}
@@ -123,7 +123,7 @@ class TrackedRun:
         client = self.store.client
         has_network = (folder / POLICY_FILE).exists()
         self._log(_final_points(summary, has_network))
-        with self.store.explained():
+        with self.store.translating_errors():
             for name in RUN_FILES:
                 if (folder / name).exists():
                     client.log_artifact(self.id, str(folder / name))
@@ -135,7 +135,7 @@ class TrackedRun:
 
     def end(self, status: str) -> None:
         """End the run with an MLflow status, such as FINISHED or KILLED."""
-        with self.store.explained():
+        with self.store.translating_errors():
             self.store.client.set_terminated(self.id, status)
 
     def _log_curve(self, rows: Sequence[Mapping[str, float]], total_time: float) -> None:
@@ -165,7 +165,7 @@ class TrackedRun:
             for name, value, step in points
             if math.isfinite(value)
         ]
-        with self.store.explained():
+        with self.store.translating_errors():
             for first in range(0, len(metrics), _METRICS_PER_BATCH):
                 self.store.client.log_batch(
                     self.id, metrics=metrics[first : first + _METRICS_PER_BATCH]
@@ -214,7 +214,7 @@ class TrackedRun:
                         artifacts={MODEL_NAME: copy},
                         # qctrl is not listed, because pip would fetch someone else's package.
                         pip_requirements=[f"mlflow=={mlflow.__version__}"],
-                        metadata={"qctrl_version": versions()["qctrl"]},
+                        metadata={"qctrl_version": package_versions()["qctrl"]},
                     )
             finally:
                 mlflow.set_tracking_uri(None)
@@ -234,7 +234,7 @@ def _environment_restored() -> Iterator[None]:
 def find_run(store: Store, run_id: str) -> Any:
     """Return the MLflow run `run_id`, or None if it does not exist or was deleted."""
     client = store.client
-    with store.explained():
+    with store.translating_errors():
         try:
             run = client.get_run(run_id)
         except import_mlflow().exceptions.MlflowException as error:
