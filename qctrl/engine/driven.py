@@ -16,7 +16,7 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.engine.batching import GROUP, map_pieces, realization_pieces
-from qctrl.engine.engine import EVERY_STEP, MOST_STATES, Engine
+from qctrl.engine.engine import EVERY_STEP, MAX_STATE_BYTES, Engine
 from qctrl.engine.filtering import GAUSS_POINTS, MIXING
 from qctrl.engine.model import NoisyCoefficients, Segments
 from qctrl.engine.propagators.base import FigureOfMerit, Propagator
@@ -24,7 +24,7 @@ from qctrl.engine.propagators.checkpointing import checkpointed_if_long
 from qctrl.engine.threads import run_in_threads
 from qctrl.model.dynamics import Dynamics
 from qctrl.model.grids import Time
-from qctrl.model.noise.ensemble import ALONE, Ensemble, NoiseRealizations
+from qctrl.model.noise.ensemble import NOISELESS_REALIZATION, Ensemble, NoiseRealizations
 from qctrl.model.pulses import PulseShape
 from qctrl.quantum.states import cotangent_of_realizations, mean_of_realizations
 
@@ -62,7 +62,7 @@ class DrivenEngine(Engine):
         super().__init__(dynamics, shape, time, tolerance, ensemble)
         self._signals = dynamics.signals
         self._time = time
-        self._realizations = ALONE
+        self._realizations = NOISELESS_REALIZATION
         self._is_sampled = ensemble is not None
         self._noise_steps_per_step = (
             1 if ensemble is None else ensemble.resolution.noise_steps_per_step
@@ -101,9 +101,11 @@ class DrivenEngine(Engine):
         state_bytes = len(save_after) * start[0].nbytes * self.realizations
         pulse_bytes = state_bytes + ends.item(-1) * self._coefficient_bytes
         # The pieces run one after another, since each shares its items among the threads.
-        return map_pieces(evolve_piece, MOST_STATES // pulse_bytes, True, pulses, offsets, start)[0]
+        return map_pieces(
+            evolve_piece, MAX_STATE_BYTES // pulse_bytes, True, pulses, offsets, start
+        )[0]
 
-    def stretches(self, pulses: Array, offsets: Array) -> Iterator[Array]:
+    def evolve_in_chunks(self, pulses: Array, offsets: Array) -> Iterator[Array]:
         yield self.evolve(pulses, offsets, self.start, EVERY_STEP)
 
     def advance(self, played: Sequence[Array], offsets: Array, states: Array) -> Array:
@@ -133,7 +135,7 @@ class DrivenEngine(Engine):
         item_tape_bytes = ends.item(-1) * self._state_bytes * propagator.tape_pairs
         propagator = checkpointed_if_long(propagator, max(pulse_bytes, item_tape_bytes))
         differentiate = partial(self._differentiate_mean, propagator, cost, ends)
-        piece_rows = MOST_STATES // pulse_bytes
+        piece_rows = MAX_STATE_BYTES // pulse_bytes
         return self._gradient_in_pieces(
             differentiate,
             ends,

@@ -23,15 +23,15 @@ from qctrl.engine.propagators.multiparameter import MultiparameterPropagator
 from qctrl.engine.shaping import shaper_for
 from qctrl.model.dynamics import Dynamics
 from qctrl.model.grids import Time
-from qctrl.model.noise.ensemble import ALONE, Ensemble, NoiseRealizations
+from qctrl.model.noise.ensemble import NOISELESS_REALIZATION, Ensemble, NoiseRealizations
 from qctrl.model.pulses import PulseShape
 from qctrl.quantum.states import coordinates_of
 
 # The largest number of bytes of states that are held at once.
-MOST_STATES = 2**25
+MAX_STATE_BYTES = 2**25
 # Selections of the steps after which `evolve` returns the states.
 EVERY_STEP = slice(None)
-LAST = slice(-1, None)
+LAST_STEP = slice(-1, None)
 
 # A function with the signature of `Propagator.differentiate`.
 Differentiate = Callable[[Segments, Array, FigureOfMerit, int], tuple[Array, Array, Array]]
@@ -84,7 +84,7 @@ class Engine:
     @property
     def drawn(self) -> NoiseRealizations:
         """The noise realisations over which the engine averages."""
-        return ALONE
+        return NOISELESS_REALIZATION
 
     def with_realizations(self, realizations: NoiseRealizations) -> Self:
         """Return an engine that averages over these noise realisations."""
@@ -99,7 +99,9 @@ class Engine:
 
         `played` holds the steps (batch, columns) so far, of which the last is the new one.
         """
-        return self.evolve(np.ascontiguousarray(played[-1][:, None]), offsets, states, LAST)[:, 0]
+        return self.evolve(np.ascontiguousarray(played[-1][:, None]), offsets, states, LAST_STEP)[
+            :, 0
+        ]
 
     def states_of(self, kets: Array) -> Array:
         """Return normalised `kets` (batch, levels) as initial states."""
@@ -124,10 +126,10 @@ class Engine:
         piece_rows = rows_per_piece(len(pulses), cost, ends.item(-1) * 8 * pulses.shape[2])
         return map_pieces(evolve_piece, piece_rows, propagator.uses_blas, pulses, offsets, start)[0]
 
-    def stretches(self, pulses: Array, offsets: Array) -> Iterator[Array]:
+    def evolve_in_chunks(self, pulses: Array, offsets: Array) -> Iterator[Array]:
         """Yield the states after every step from the probe on, in chunks that fit in memory."""
         start = self.start
-        length = max(1, MOST_STATES // (len(pulses) * start.nbytes))
+        length = max(1, MAX_STATE_BYTES // (len(pulses) * start.nbytes))
         for first in range(0, pulses.shape[1], length):
             states = self.evolve(
                 pulses[:, first : first + length].copy(), offsets, start, EVERY_STEP

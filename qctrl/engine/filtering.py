@@ -54,9 +54,9 @@ class Filter:
         since_start = length * (np.arange(substeps)[:, None] + GAUSS_POINTS)
         since_end = np.maximum(since_start - length, 0)
         # These are the responses to u = 1 in one substep, and to u rising from 0 to 1 over it.
-        flat = response.to_step(since_start) - response.to_step(since_end)
-        rising = (response.to_ramp(since_start) - response.to_ramp(since_end)) / length
-        rising -= response.to_step(since_end)
+        flat = response.step_response(since_start) - response.step_response(since_end)
+        rising = (response.ramp_response(since_start) - response.ramp_response(since_end)) / length
+        rising -= response.step_response(since_end)
         linear_fit = np.linalg.inv(MIXING @ np.column_stack([np.ones(2), GAUSS_POINTS]))
         blocks = MIXING @ np.stack([flat, rising], axis=2) @ linear_fit
         return np.fft.rfft(blocks, 2 * substeps, axis=0)

@@ -71,7 +71,7 @@ def qfi_and_cotangent(states: Array) -> tuple[Array, Array]:
     return matrix[..., 0, 0], pull_back(np.ones((1, 1)))
 
 
-def qfi_figure(states: Array) -> tuple[Array, Array]:
+def qfi_figure_of_merit(states: Array) -> tuple[Array, Array]:
     """Return the QFI (n,) of states (n, 1, 2, size), and its gradient by the states.
 
     This is the form in which the engine takes a figure of merit.

@@ -27,7 +27,7 @@ from qctrl.model.response import (
 )
 
 # The smallest width, in steps. A narrower pulse needs too many substeps; shorten the step instead.
-NARROWEST = 0.005
+MIN_WIDTH_IN_STEPS = 0.005
 
 
 def _amplitude_limits(value: Any) -> float | tuple[float, ...]:
@@ -158,7 +158,7 @@ class Gaussian(PulseShape):
             has the other limits.
     """
 
-    min_width: Annotated[Real, Field(ge=NARROWEST)] = 0.1
+    min_width: Annotated[Real, Field(ge=MIN_WIDTH_IN_STEPS)] = 0.1
     max_width: Annotated[Real, Field(le=1000)] = 2.0
 
     @model_validator(mode="after")

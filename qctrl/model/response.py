@@ -17,9 +17,9 @@ _TIME_CONSTANTS = 30
 class Response(NamedTuple):
     """The linear response of the line, described by its output for a step and for a ramp."""
 
-    to_step: Callable[[Array], Array]
+    step_response: Callable[[Array], Array]
     """The step response: v(t) at t ≥ 0, for u = 1 from t = 0 on."""
-    to_ramp: Callable[[Array], Array]
+    ramp_response: Callable[[Array], Array]
     """The ramp response: v(t) at t ≥ 0, for u = t."""
     duration: float
     """The time after which the impulse response is zero, or negligible."""
@@ -29,7 +29,7 @@ class Response(NamedTuple):
     @property
     def delay(self) -> float:
         """The time by which the line delays the centre of a pulse."""
-        return float(self.duration - self.to_ramp(np.array(self.duration)))
+        return float(self.duration - self.ramp_response(np.array(self.duration)))
 
 
 def first_order_response(bandwidth: float) -> Response:

@@ -17,7 +17,7 @@ from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.problem.sampling import rough_simulator
 from qctrl.problem.simulator import ROUGH_TOLERANCE
-from qctrl.quantum.standard import MOST_AT_THE_TOP, CutOffWarning
+from qctrl.quantum.standard import MAX_TOP_POPULATION, CutOffWarning
 from qctrl.quantum.states import EIGENVALUE_FLOOR, are_kets, matrices_of, populations
 
 # F is about the squared norm of ∂ρ/∂θ, so this share of it at the top shows in F's fourth digit.
@@ -46,7 +46,7 @@ def warn_if_cut_off(result: Result) -> None:
         tops = np.array([oscillator.top for oscillator in unwarned])
         probabilities, shares = _peak_top_populations(problem, pulses, offsets, tops)
         for index in reversed(range(len(unwarned))):
-            if probabilities[index] > MOST_AT_THE_TOP:
+            if probabilities[index] > MAX_TOP_POPULATION:
                 what = "the state"
                 amount = f"a probability of up to {probabilities[index]:.2g}"
             elif shares[index] > _MAX_DERIVATIVE_SHARE:

@@ -10,7 +10,7 @@ import numpy as np
 from qctrl.core.arrays import Array, Sparse
 from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import name_of
-from qctrl.model.pulses import NARROWEST
+from qctrl.model.pulses import MIN_WIDTH_IN_STEPS
 from qctrl.parsing.coefficients import TIME
 from qctrl.problem.protocols import ProblemLike
 
@@ -103,10 +103,10 @@ def check_pulse(problem: ProblemLike, pulses: Array, subject: str) -> None:
         )
     if (
         pulses.shape[-1] > count
-        and (narrowest := pulses[..., count:].min()) < problem.time.dt * NARROWEST * 0.999
+        and (narrowest := pulses[..., count:].min()) < problem.time.dt * MIN_WIDTH_IN_STEPS * 0.999
     ):
         raise InputError(
-            f"{subject} has a width of {narrowest:g}; the least is {NARROWEST:g} × time.dt"
+            f"{subject} has a width of {narrowest:g}; the least is {MIN_WIDTH_IN_STEPS:g} × time.dt"
         )
 
 

@@ -58,7 +58,7 @@ def filter_function(problem: Problem, pulse: Array) -> tuple[Array, Array]:
         pulse, samples // samples_per_step, (samples % samples_per_step + 0.5) / samples_per_step
     )
     if (line := problem.pulse.line) is not None:
-        response = np.diff(line.to_step((samples + 0.5) * interval), prepend=0)
+        response = np.diff(line.step_response((samples + 0.5) * interval), prepend=0)
         controls = fftconvolve(controls, response[:, None], axes=0)[: len(samples)]
     terms = [*dynamics.control_terms.values(), *dynamics.signals.terms]
     coefficients = np.hstack([controls, dynamics.signals.at((samples + 0.5) * interval)[0][0]])

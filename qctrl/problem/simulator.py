@@ -13,7 +13,7 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.engine.driven import engine_for
-from qctrl.engine.engine import LAST
+from qctrl.engine.engine import LAST_STEP
 from qctrl.engine.propagators.base import FigureOfMerit
 from qctrl.model.noise.ensemble import NoiseRealizations, Resolution
 from qctrl.problem.objectives.base import Objective
@@ -117,7 +117,7 @@ class Simulator:
         """Return a copy that averages over these noise realisations."""
         return self._copy_with(engine=self.engine.with_realizations(realizations))
 
-    def with_figure(self, figure: FigureOfMerit) -> Simulator:
+    def with_figure_of_merit(self, figure: FigureOfMerit) -> Simulator:
         """Return a copy whose `gradient` is that of this function of the engine's states."""
         return self._copy_with(_figure_of_merit=figure)
 
@@ -136,7 +136,7 @@ class Simulator:
         """Return the states after all the steps of `pulses`, from `start` or else the probe."""
         offsets = self.no_offset if offsets is None else offsets
         start = self.start if start is None else start
-        return self.engine.evolve(np.ascontiguousarray(pulses), offsets, start, LAST)[:, 0]
+        return self.engine.evolve(np.ascontiguousarray(pulses), offsets, start, LAST_STEP)[:, 0]
 
     def along(
         self, pulses: Array, function: Callable[[Array], Array], offsets: Array | None = None
@@ -145,7 +145,9 @@ class Simulator:
 
         `function` gets the states of a few steps at a time, which limits the memory in use.
         """
-        stretches = self.engine.stretches(pulses, self.no_offset if offsets is None else offsets)
+        stretches = self.engine.evolve_in_chunks(
+            pulses, self.no_offset if offsets is None else offsets
+        )
         return np.concatenate([function(states) for states in stretches], axis=1)
 
     def at_points(self, pulses: Array, offsets: Array | None) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ PAULI: dict[str, Array] = {
     "Z": np.array([[1, 0], [0, -1]], dtype=complex),
 }
 # With a larger population at the top of an oscillator, its cut-off shows in the fourth digit of F.
-MOST_AT_THE_TOP = 1e-5
+MAX_TOP_POPULATION = 1e-5
 
 
 class CutOffWarning(UserWarning):
@@ -88,7 +88,7 @@ def coherent(levels: int, alpha: complex) -> Array:
     phases = np.exp(1j * (cmath.phase(alpha) + math.pi / 2) * np.arange(levels))
     ket = phases * (modes @ (np.exp(-1j * abs(alpha) * positions) * modes[0]))
     # Far past the cut-off, the state has been reflected and may be away from the top again.
-    if abs(ket[-1]) ** 2 > MOST_AT_THE_TOP or abs(alpha) >= math.sqrt(levels):
+    if abs(ket[-1]) ** 2 > MAX_TOP_POPULATION or abs(alpha) >= math.sqrt(levels):
         warnings.warn(
             f"coherent({levels}, …) with |alpha| = {abs(alpha):.4g} reaches the top of its cut-off "
             "oscillator; give it more levels",

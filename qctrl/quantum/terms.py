@@ -30,7 +30,7 @@ class Term:
         return highest - lowest
 
     @cached_property
-    def centred(self) -> Sparse:
+    def centered(self) -> Sparse:
         """H shifted to centre its spectrum on zero, which changes only a ket's global phase."""
         middle = sum(extremes(self.hamiltonian)) / 2
         is_centered = abs(middle) <= 1e-15 * self.spread

@@ -139,7 +139,7 @@ class MeasurementSearch:
                 by_povm.append(gradient)
                 return information, cotangent
 
-            simulator = start.problem.simulator.with_figure(figure_of_merit)
+            simulator = start.problem.simulator.with_figure_of_merit(figure_of_merit)
             scores, gradient = variables.gradient(simulator, joint_point[None, : len(point)])
             report(float(scores[0]))
             return scores[0], np.append(gradient, by_povm[-1])

@@ -13,7 +13,7 @@ from qctrl.algos.rl.networks import Network, NetworkSizes, RolloutStep, Shapes, 
 from qctrl.algos.rl.observations import observation_size
 from qctrl.core.arrays import Array
 from qctrl.core.registry import REGISTRIES
-from qctrl.engine.engine import MOST_STATES
+from qctrl.engine.engine import MAX_STATE_BYTES
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
 
@@ -93,7 +93,7 @@ class Actor:
         count = problem.control_count
         is_box = problem.pulse.max_norm is None and not problem.pulse.zero_ends
         is_clip_enough = is_box and self._areas is None
-        max_waiting = MOST_STATES / environment.states.nbytes
+        max_waiting = MAX_STATE_BYTES / environment.states.nbytes
         for step, action in enumerate(actions, 1):
             self._action_table[1] = self._centers[step - 1]
             outputs, memory = self._network(observations[-1], memory)

@@ -122,7 +122,7 @@ class Moments(Sensitivity):
 
         A term without a Hamiltonian keeps its place, so that a network fits other values.
         """
-        scaled = [2 / (term.spread or 1) * term.centred for term in self._problem.dynamics.terms]
+        scaled = [2 / (term.spread or 1) * term.centered for term in self._problem.dynamics.terms]
         return [*scaled, *(operator @ operator for operator in scaled)]
 
     @cached_property

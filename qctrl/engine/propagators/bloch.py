@@ -11,7 +11,7 @@ import numpy as np
 from qctrl.core.arrays import Array
 from qctrl.engine.model import Segments
 from qctrl.engine.propagators.base import FigureOfMerit, Propagator
-from qctrl.metrology.fisher import qfi_figure
+from qctrl.metrology.fisher import qfi_figure_of_merit
 
 # The rows and the columns in which the matrix [Ω×] holds the components of Ω.
 OMEGA_ROWS = [2, 0, 1]
@@ -41,7 +41,7 @@ class BlochPropagator(Propagator):
     def differentiate(
         self, segments: Segments, start: Array, figure_of_merit: FigureOfMerit, points: int
     ) -> tuple[Array, Array, Array]:
-        if figure_of_merit is not qfi_figure:
+        if figure_of_merit is not qfi_figure_of_merit:
             return super().differentiate(segments, start, figure_of_merit, points)
         # The kernels know the closed form of the QFI, which saves a second forward pass.
         rows = len(segments.varying)

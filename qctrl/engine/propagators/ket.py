@@ -21,7 +21,7 @@ class KetPropagator(ChebyshevPropagator):
         return vectors.view(complex).reshape(len(vectors), -1, 2).swapaxes(1, 2).copy()
 
     def _operator(self, term: Term) -> Sparse:
-        return -1j * term.centred
+        return -1j * term.centered
 
     @property
     def _size(self) -> int:

@@ -116,7 +116,7 @@ class SquaringPropagator(Propagator):
     def _generators(self) -> Array:
         """The dense generator of each term, as (terms, size, size)."""
         if self.model.pure:
-            return np.array([-1j * term.centred.toarray() for term in self.model.terms])
+            return np.array([-1j * term.centered.toarray() for term in self.model.terms])
         return np.pad([term.table for term in self.model.terms], ((0, 0), (0, 1), (0, 0)))
 
     def _to_vectors(self, pairs: Array, trace: int) -> Array:

@@ -78,7 +78,7 @@ class NoiseRealizations(NamedTuple):
 
 
 # A single realisation with no noise, for problems that have no classical noise.
-ALONE = NoiseRealizations(np.zeros((1, 1, 2, 0)), np.zeros((1, 1, 2, 0)))
+NOISELESS_REALIZATION = NoiseRealizations(np.zeros((1, 1, 2, 0)), np.zeros((1, 1, 2, 0)))
 
 
 class NoiseGrids:

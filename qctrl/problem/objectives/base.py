@@ -104,7 +104,7 @@ class QFI(Objective):
         return fisher.qfi(states[:, 0])
 
     def information_and_cotangent(self, problem: ProblemLike, states: Array) -> tuple[Array, Array]:
-        return fisher.qfi_figure(states)
+        return fisher.qfi_figure_of_merit(states)
 
     def figure(self, problem: ProblemLike) -> FigureOfMerit:
-        return fisher.qfi_figure
+        return fisher.qfi_figure_of_merit
