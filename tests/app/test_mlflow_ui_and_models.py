@@ -206,7 +206,7 @@ def test_the_store_stays_in_a_folder_of_any_name(qctrl_cli, empty_database, work
 )
 def test_a_database_that_the_release_made_elsewhere_comes_back(released_store, name, stray):
     shutil.move("outputs", Path(name, "outputs"))
-    Store(f"sqlite:///{name}/outputs/mlflow.db")._follow_move()
+    Store(f"sqlite:///{name}/outputs/mlflow.db")._relocate_artifacts()
     Path(stray).parent.mkdir(parents=True, exist_ok=True)
     shutil.move(Path(name, "outputs/mlflow.db"), stray)
     os.chdir(name)
