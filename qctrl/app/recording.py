@@ -200,6 +200,7 @@ def save_plot(folder: Path, chart: Chart) -> None:
 
 @activity("drawing the summary")
 def _save_summary_plot(folder: Path, result: Result, title: str) -> None:
+    """Save the run's summary plot in `folder`. If plotting fails, only warn."""
     with console.optional_plot(run_folder.FIGURE_FILE):
         from qctrl.report.plots.summary import summary_chart
 

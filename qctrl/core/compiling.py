@@ -42,6 +42,7 @@ def cached_njit(**options: Any) -> Callable[[Any], Any]:
 
 @cache
 def _warn_of_no_cache() -> None:
+    """Warn that the compiled kernels cannot be kept between runs."""
     warnings.warn(
         "neither qctrl's own folder nor the home folder can be written, so every run compiles "
         "the engine anew; set NUMBA_CACHE_DIR to a folder that can",

@@ -78,6 +78,7 @@ def _load(label: str, load: Callable[[], object]) -> None:
 
 
 def _import_file(file: Path) -> None:
+    """Import a plugin from a Python file."""
     spec = importlib.util.spec_from_file_location(f"qctrl_plugin_{file.stem}", file)
     assert spec is not None and spec.loader is not None
     module = importlib.util.module_from_spec(spec)

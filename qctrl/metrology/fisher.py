@@ -100,7 +100,7 @@ def _qfim_of_kets(kets: Array) -> tuple[Array, Callable[[Array], Array]]:
 
 
 def _qfim_of_coordinates(states: Array) -> tuple[Array, Callable[[Array], Array]]:
-    """Return `matrix_and_pull_back` for Bloch coordinates.
+    """Return the QFI matrix of Bloch coordinates, and a function that backpropagates through it.
 
     F = max_L (2 Tr ∂ρ L − Tr ρ L²), so L is held fixed when differentiating. No eigenvector is
     differentiated, and equal or zero eigenvalues need no care.

@@ -74,6 +74,7 @@ def _check_unpacked(arrays: int, size: int, limit: int) -> None:
 
 
 def _read_npy(content: bytes) -> Any:
+    """Return the array in the bytes of a .npy file. Pickles are refused."""
     with translating_parser_errors(
         "it must be a whole .npy file of numbers (pickles are not loaded)"
     ):

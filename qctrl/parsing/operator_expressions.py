@@ -118,6 +118,7 @@ def _check_same_levels(left: Any, right: Any) -> None:
 
 
 def _add(left: Any, right: Any) -> Any:
+    """Return the sum of two numbers, two kets or two operators."""
     if _rank(left) != _rank(right):
         if 1 in (_rank(left), _rank(right)):
             raise ValueError("may add to a ket only another ket")
@@ -128,6 +129,7 @@ def _add(left: Any, right: Any) -> Any:
 
 
 def _multiply(left: Any, right: Any) -> Any:
+    """Return the product with a number, or else the matrix product."""
     if not (_rank(left) and _rank(right)):
         return left * right
     if _rank(left) == 1:
@@ -137,6 +139,7 @@ def _multiply(left: Any, right: Any) -> Any:
 
 
 def _divide(left: Any, right: Any) -> Any:
+    """Return a number, a ket or an operator divided by a number."""
     if _rank(right):
         raise ValueError("may divide only by a number")
     if not _rank(left):

@@ -183,6 +183,7 @@ def _as_python(cell: str) -> str:
 
 
 def _number(cell: str) -> float | complex:
+    """Return the real or complex number in a cell of a table."""
     text = _as_python(cell).strip("()")
     if text[-1] not in "ijm":
         return float(text)

@@ -132,7 +132,10 @@ def sample_scan(
 def validation_simulator(
     problem: Problem, seed: int, tolerance: float = EXACT_TOLERANCE
 ) -> Simulator:
-    """For a search to choose between pulses, on members that neither it nor a result uses."""
+    """Return the simulator with which a search chooses between pulses.
+
+    Its realisations are independent of those of the search itself, and of those of the result.
+    """
     return problem.simulator_at(tolerance).drawn(
         2 * problem.sampling.members, seed, VALIDATION_STREAM
     )

@@ -65,6 +65,7 @@ def _store(tile: Tile, memory: Array, at: int, step: int) -> None:
 
 @inlined
 def _transposed(tile: Tile) -> Tile:
+    """Return the transpose of a 4 × 4 tile, which is given as four rows."""
     a, b, c, d = tile
     top_even = _evens(a, b)
     top_odd = _odds(a, b)

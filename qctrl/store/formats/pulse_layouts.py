@@ -177,6 +177,7 @@ def _from_bare(table: Array, rows: Sequence[Row], problem: Problem) -> Array:
 
 
 def _time_column_error(index: int, problem: Problem) -> InputError:
+    """Return the error for a column that holds times where a control was expected."""
     which = f"column {index + 1}" if index else "first column"
     return InputError(
         f"its {which} holds the times of the steps or an index, as it climbs evenly, which "
