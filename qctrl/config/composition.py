@@ -25,7 +25,7 @@ from qctrl.core.errors import InputError, brief, cause_of
 from qctrl.core.plugins import add_plugin_folder, broken_plugins_note
 from qctrl.core.registry import REGISTRIES
 from qctrl.problem.problem import Problem
-from qctrl.store.formats.config_file import flatten
+from qctrl.store.formats.config_file import by_dotted_key
 from qctrl.store.mlflow.store import redact
 
 PROBLEM_KEYS = tuple(Problem.model_fields)
@@ -167,7 +167,7 @@ def _known_keys_hint(key: str, loader: ConfigLoaderImpl, overrides: Sequence[str
     if isinstance(fields := content.get(group), dict):
         option = f"{group}={fields['name']}" if "name" in fields else group
         return f"; {option} has {', '.join(name for name in fields if name != 'name') or 'none'}"
-    keys = [*flatten(content), "experiment"]
+    keys = [*by_dotted_key(content), "experiment"]
     if group in keys and (registry := REGISTRIES.get(group.rpartition(".")[2])):
         # A part such as `algo.network` is a single value, which holds its name and its settings.
         setting = key.rpartition(".")[2]

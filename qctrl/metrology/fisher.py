@@ -86,7 +86,7 @@ def _overlaps(kets: Array) -> Array:
 
 
 def _qfim_of_kets(kets: Array) -> tuple[Array, Callable[[Array], Array]]:
-    """Return `matrix_and_pull_back` for kets.
+    """Return the QFI matrix of kets, and a function that backpropagates through it.
 
     F_ab = 4 Re (⟨∂_aψ|∂_bψ⟩ − ⟨∂_aψ|ψ⟩⟨ψ|∂_bψ⟩).
     """

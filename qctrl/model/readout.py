@@ -236,7 +236,7 @@ class Readout(Settings):
         return values[rows, chosen], bloch.matrices(axes[rows, chosen, None], trace=0)[:, 0]
 
     def _best_assignment(self, states: Array, sign: int) -> tuple[Array, Array]:
-        """Return `best_observables` for more than two levels.
+        """Return the most information and the observables that give it, for over two levels.
 
         It searches over which eigenvector of the SLD goes to which outcome. That matters because
         two outcomes may look alike to the detector.

@@ -88,7 +88,7 @@ def _spin_levels(spin: Any) -> int:
 def _basis(count: Any, level: Any = 0j) -> Any:
     levels = _levels(count)
     rule = f"the level in basis({levels}, …), which must be a whole number from 0 to {levels - 1}"
-    return standard.basis(levels, int(_real(level, rule, lambda k: k in range(levels))))
+    return standard.basis_ket(levels, int(_real(level, rule, lambda k: k in range(levels))))
 
 
 def _coherent(count: Any, alpha: Any) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 from qctrl.core.errors import InputError, brief
 from qctrl.core.reading import MEGABYTE, decode, read_bytes
 from qctrl.parsing.array_files import NUMPY_MARKS, read_arrays
-from qctrl.parsing.tables import read_grid, split_rows, split_titles, width_of
+from qctrl.parsing.tables import column_count, read_grid, split_rows, split_titles
 from qctrl.quantum.matrices import check_levels
 
 # This leaves room for a dense, complex matrix of the largest system.
@@ -47,7 +47,7 @@ def load_operator(source: str) -> Any:
 def _read_table(text: str) -> Any:
     """Return the numbers of a text table, without any titles above them."""
     _, rows = split_titles(split_rows(text, MAX_BYTES))
-    check_levels(max(len(rows), width_of(rows)))
+    check_levels(max(len(rows), column_count(rows)))
     return read_grid(rows)
 
 

@@ -127,7 +127,7 @@ def _is_damaged_data(row: Row, width: int) -> bool:
     return not row.commented and len(row.cells) == width and any(map(is_number, row.cells))
 
 
-def width_of(rows: Sequence[Row]) -> int:
+def column_count(rows: Sequence[Row]) -> int:
     """Return the number of cells in a row. Raises InputError unless all rows agree."""
     width = len(rows[0].cells)
     for row in rows:
@@ -166,7 +166,7 @@ def read_numbers(rows: Sequence[Row], columns: Mapping[str, int], *, finite: boo
 
 def read_grid(rows: Sequence[Row]) -> Array:
     """Return every cell of rows that have no header, as an array (rows, columns)."""
-    return read_numbers(rows, {f"column {index + 1}": index for index in range(width_of(rows))})
+    return read_numbers(rows, {f"column {index + 1}": index for index in range(column_count(rows))})
 
 
 def rounding_of(cell: str) -> float:

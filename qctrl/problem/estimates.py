@@ -19,7 +19,7 @@ from qctrl.quantum.states import coordinates_of
 
 
 class PulseEstimates:
-    """Computes each figure when it is first asked for. Without classical noise, errors are 0.
+    """Computes each figure of merit on first use. Without classical noise, errors are 0.
 
     The `pulse` may have fewer steps than the problem, for a shot that is stopped early.
     """
@@ -77,7 +77,7 @@ class PulseEstimates:
         """What the objective reports, such as F or Tr W F⁻¹."""
         problem = self._problem
         return self.objective_states.map(
-            lambda states: np.array([problem.objective.value(problem, one[None]) for one in states])
+            lambda states: np.array([problem.objective.value(problem, row[None]) for row in states])
         )
 
     @cached_property
@@ -108,7 +108,7 @@ class PulseEstimates:
         if not self._sample.states.replicates or values[0] is None:
             return 0.0, 0.0, 0.0
         errors = self._sample.states.map(
-            lambda states: np.array([self._joint_bounds_of(one[0])[:3] for one in states], float)
+            lambda states: np.array([self._joint_bounds_of(row[0])[:3] for row in states], float)
         ).error
         return tuple(errors.tolist())
 
@@ -126,11 +126,11 @@ class PulseEstimates:
     def _sample(self) -> Sample:
         simulation = Simulation(self._pulse[None], self._problem.simulator.no_offset)
         return sample_result(
-            self._problem, simulation, lambda states: states.map(self._to_be_precise), self._seed
+            self._problem, simulation, lambda states: states.map(self._figures_of_merit), self._seed
         )
 
-    def _to_be_precise(self, states: Array) -> Array:
-        """Return the figures (variants, figures) of these states that `sampling.error` is for."""
+    def _figures_of_merit(self, states: Array) -> Array:
+        """Return the figures of merit (variants, figures) that must meet `sampling.error`."""
         figures = [information(self._problem, states[:, 0])]
         if self._objective_is_at_the_centre:
             figures.append(self._objective_information(states))

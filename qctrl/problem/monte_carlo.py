@@ -48,10 +48,10 @@ class MonteCarloEstimate:
         Replicates of the same number are left out together. The error is therefore right whether
         the quantities share their noise realisations or not.
         """
-        every = (self, *others)
+        inputs = (self, *others)
         with np.errstate(divide="ignore", invalid="ignore"):
-            variants = np.asarray(function(*(one.variants for one in every)))
-        replicates = max(one.replicates for one in every)
+            variants = np.asarray(function(*(estimate.variants for estimate in inputs)))
+        replicates = max(estimate.replicates for estimate in inputs)
         return MonteCarloEstimate(variants, replicates)
 
     @property

@@ -148,11 +148,11 @@ def rough_simulator(problem: Problem, seed: int) -> Simulator:
 
 def information(problem: Problem, states: Array | None) -> Array:
     """Return F, or 1/Tr F⁻¹ for several parameters. With no `states`, return its maximum."""
-    most = (problem.dynamics.rates[1 : 1 + len(problem.unknown_values)] * problem.time.total) ** 2
-    matrices = np.diag(most) if states is None else fisher.qfim(states)
-    if len(most) == 1:
+    maxima = (problem.dynamics.rates[1 : 1 + len(problem.unknown_values)] * problem.time.total) ** 2
+    matrices = np.diag(maxima) if states is None else fisher.qfim(states)
+    if len(maxima) == 1:
         return matrices[..., 0, 0]
-    ridge = 1e-14 * np.diag(most)
+    ridge = 1e-14 * np.diag(maxima)
     return 1 / np.einsum("...aa", np.linalg.inv(matrices + ridge))
 
 
@@ -222,10 +222,10 @@ class _Sampler:
         """The work of all the batches so far."""
         engine = self._simulator.engine
         pulses = self._simulation.pulses
-        of_a_pulse = engine.cost(pulses, self._simulation.offsets)[1] / engine.realizations
+        per_pulse = engine.cost(pulses, self._simulation.offsets)[1] / engine.realizations
         # `Engine.cost` is that of a gradient, which takes about three times as long as a state.
-        of_a_realization = len(pulses) * of_a_pulse + 3 * self._ensemble.cost
-        return of_a_realization * sum(self.batches) * len(self._sums)
+        per_realization = len(pulses) * per_pulse + 3 * self._ensemble.cost
+        return per_realization * sum(self.batches) * len(self._sums)
 
     def states(self) -> MonteCarloEstimate:
         """Return the mean of the final states."""

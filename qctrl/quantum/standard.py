@@ -72,7 +72,7 @@ def number(levels: int) -> Sparse:
     return banded(np.arange(levels))
 
 
-def basis(levels: int, level: int) -> Array:
+def basis_ket(levels: int, level: int) -> Array:
     """Return the ket of one `level`, counted from 0."""
     return (np.arange(levels) == level).astype(complex)
 

@@ -12,7 +12,7 @@ from qctrl.core.errors import InputError
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.report.terminal.closing import attainability_note, closing_rows
-from qctrl.store.formats.config_file import flatten
+from qctrl.store.formats.config_file import by_dotted_key
 from qctrl.store.labels import as_params
 
 
@@ -62,7 +62,9 @@ def problem_table(problem: Problem) -> str:
     """Return the HTML table that a notebook shows for a problem."""
     rows = {}
     for group, content in problem.spec().items():
-        params = as_params({k: v for k, v in flatten({group: content}).items() if v is not None})
+        params = as_params(
+            {k: v for k, v in by_dotted_key({group: content}).items() if v is not None}
+        )
         words = [
             text if key == group else f"{key.removeprefix(f'{group}.')}={text[:200]}"
             for key, text in params.items()

@@ -20,7 +20,7 @@ from qctrl.core.registry import REGISTRIES, spec_of
 from qctrl.model.grids import Window
 from qctrl.model.readout import Readout
 from qctrl.problem.problem import Problem
-from qctrl.store.formats.config_file import flatten
+from qctrl.store.formats.config_file import by_dotted_key
 
 # `tracking.names.<group>` holds the name of the YAML file that a job used for that group.
 CONFIG_NAMES_KEY = "tracking.names"
@@ -40,7 +40,7 @@ def as_params(settings: Mapping[str, Any]) -> dict[str, str]:
     A value that has to be truncated ends in a digest, so that different values stay different.
     """
     params = {}
-    for key, value in flatten(settings).items():
+    for key, value in by_dotted_key(settings).items():
         text = brief(value, _MAX_PARAM_CHARACTERS)
         params[key] = f"{text[:-10]}… #{_digest(value)}" if text.endswith("…") else text
     return params

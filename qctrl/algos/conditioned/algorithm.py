@@ -28,7 +28,7 @@ from qctrl.problem.result import Result
 from qctrl.problem.simulator import LEARNING_STREAM, ROUGH_TOLERANCE
 
 if TYPE_CHECKING:
-    from qctrl.algos.conditioned.learner import Learner
+    from qctrl.algos.conditioned.learner import ConditionedLearner
 
 _START_POSITIONS = (0.0, -0.6, 0.6)
 _WEIGHT_NAMES = ("hidden.weight", "hidden.bias", "output.weight")
@@ -104,14 +104,14 @@ class _Training:
             self.tracker.evaluations = self.tracker.step * settings.batch
 
     def run(self) -> Result:
-        from qctrl.algos.conditioned.learner import Learner
+        from qctrl.algos.conditioned.learner import ConditionedLearner
 
         if (state := self.context.state) is not None:
-            learner = Learner(self._policy(state), state)
+            learner = ConditionedLearner(self._policy(state), state)
         elif self.initial_weights:
-            learner = Learner(self._policy(self.initial_weights))
+            learner = ConditionedLearner(self._policy(self.initial_weights))
         else:
-            trials = [Learner(self._start_at(position)) for position in _START_POSITIONS]
+            trials = [ConditionedLearner(self._start_at(position)) for position in _START_POSITIONS]
             for trial in trials:
                 self._ascend(trial, self.trial_steps, is_resumable=False)
             learner = max(trials, key=lambda trial: self._window_score(trial.policy()))
@@ -150,7 +150,7 @@ class _Training:
         biases = steepness * np.linspace(-1, 1, hidden)
         return self._policy(dict(zip(_WEIGHT_NAMES, (steepness, biases, outputs), strict=True)))
 
-    def _ascend(self, learner: Learner, steps: int, is_resumable: bool) -> None:
+    def _ascend(self, learner: ConditionedLearner, steps: int, is_resumable: bool) -> None:
         """Take Adam from the learner's present step to `steps`, on stratified random positions."""
         batch = self.settings.batch
         for step in range(learner.step, steps):
@@ -168,7 +168,7 @@ class _Training:
         pulses = policy.best_pulses(self.problem, offsets, 1, 0)
         return float(self.simulator.score(pulses, offsets).mean())
 
-    def _result(self, learner: Learner, stop_reason: str = "interrupted") -> Result:
+    def _result(self, learner: ConditionedLearner, stop_reason: str = "interrupted") -> Result:
         """Return the learner's policy, with its pulse at the centre of the window."""
         policy = learner.policy()
         if self.initial_weights:  # Further training must not make the network worse.
@@ -186,7 +186,7 @@ class _Training:
         tensors = {name: weights[name] for name in _WEIGHT_NAMES}
         return ConditionedPolicy(self.problem, design, tensors | {"scale": self.scale})
 
-    def _report(self, learner: Learner, score: float, is_resumable: bool) -> None:
+    def _report(self, learner: ConditionedLearner, score: float, is_resumable: bool) -> None:
         self.tracker.count_step(self.settings.batch)
         self.tracker.offer_score(score)
         initial = {f"initial.{name}": weight for name, weight in self.initial_weights.items()}

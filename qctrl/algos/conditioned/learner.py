@@ -20,7 +20,7 @@ _BETA_1 = 0.9
 _BETA_2 = 0.99
 
 
-class Learner:
+class ConditionedLearner:
     """The network of a `policy` with its optimiser, which may go on from a saved `state`.
 
     The optimiser is Adam with one second moment for each tensor, which keeps the direction of that

@@ -216,7 +216,7 @@ def _record_images(fixed: Steady, tape: Array, block: int, origin_moves: bool) -
     """Store on the tape where four segments take the three axes and the origin."""
     zero = broadcast(0.0)
     segment = _load_segment(tape, block)
-    a, d = bloch_segment.matrices_of(fixed, segment)
+    a, d = bloch_segment.generator_and_slope(fixed, segment)
     # The slots first hold the velocities of the axes and of the origin, and then their images.
     for i in range(3):
         _store_pair(

@@ -205,7 +205,7 @@ def _entrywise(a: Vector, b: Vector) -> Vector:
 
 
 @inlined
-def matrices_of(steady: Steady, segment: Segment) -> tuple[Matrix, Matrix]:
+def generator_and_slope(steady: Steady, segment: Segment) -> tuple[Matrix, Matrix]:
     """Return A and its slope."""
     return _matrix(steady[0], segment[0][0]), _matrix(steady[1], segment[0][1])
 
@@ -244,7 +244,7 @@ def add_motion(y: Pair, matrices: Any, segment: Segment, velocity: Pair) -> Pair
 @inlined
 def advance(steady: Steady, segment: Segment, y: Pair) -> Pair:
     """Return the pair `y` after the segment."""
-    matrices = matrices_of(steady, segment)
+    matrices = generator_and_slope(steady, segment)
     return add_motion(y, matrices, segment, _velocity(steady, matrices, y))
 
 
@@ -273,7 +273,7 @@ def pull_back(
     steady: Steady, segment: Segment, sensitivity: Sensitivity, y: Pair, cotangent: Pair
 ) -> tuple[Pair, Vector]:
     """Return the cotangent before a segment that starts at `y`, and the derivative by its Ω."""
-    matrices = matrices_of(steady, segment)
+    matrices = generator_and_slope(steady, segment)
     ((omega, omega_slope), (g, g_slope)) = segment
     w0 = _velocity(steady, matrices, y)
     w1 = _apply_generator(matrices, w0)

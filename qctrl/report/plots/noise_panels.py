@@ -25,7 +25,7 @@ _FILTER_FRACTION_SHOWN = 0.9
 _SHADE = {"color": "#000000", "alpha": 0.12, "linewidth": 0}
 
 
-def filter_function(result: Result) -> Panel:
+def filter_function_panel(result: Result) -> Panel:
     """Return the panel of the filter functions |Y(ω)|² of the pulse and its baseline.
 
     The spectrum of the classical noise, if there is any, is shaded behind them.
@@ -57,7 +57,7 @@ def filter_function(result: Result) -> Panel:
     return Panel("Filter function", xlabel, "|Y(ω)|²", curves, options, shade)
 
 
-def detuning(result: Result) -> Panel:
+def detuning_panel(result: Result) -> Panel:
     """Return the panel of F(T)/T against a static detuning δ."""
     problem = result.problem
     drive = (problem.bounds[1][: problem.control_count] * problem.dynamics.control_rates).max()
@@ -66,7 +66,7 @@ def detuning(result: Result) -> Panel:
     return _robustness_panel("Against a detuning", label, result, robustness.scan_detuning, points)
 
 
-def drive_error(result: Result) -> Panel:
+def drive_error_panel(result: Result) -> Panel:
     """Return the panel of F(T)/T against a relative error in the amplitude of the drive."""
     scan_qfi = robustness.scan_drive_error
     return _robustness_panel(

@@ -50,12 +50,12 @@ def time_label(problem: Problem) -> str:
     return problem.units.of("t", problem.units.time)
 
 
-def pulse(result: Result) -> Panel:
+def result_pulse_panel(result: Result) -> Panel:
     """Return the panel of the result's controls u(t)."""
     return pulse_panel(result.problem, result.pulse)
 
 
-def information(result: Result) -> Panel:
+def information_panel(result: Result) -> Panel:
     """Return the panel of the QFI per time, F(t)/t, beside its baselines and its upper bound."""
     problem = result.problem
     times = problem.time.edges[1:]
@@ -102,7 +102,7 @@ def _qfim_diagonal_panel(result: Result) -> Panel:
     return Panel("Each parameter", time_label(problem), "F_aa(t)/t", curves, scale)
 
 
-def window(result: Result) -> Panel:
+def window_panel(result: Result) -> Panel:
     """Return the panel of F(T)/T against the true value of the parameter, over the window."""
     baseline, label, line_style = baseline_of(result)
     curves = [_window_curve(PULSE_LABEL, result.fixed_pulse_window, style.THIS_PULSE)]
@@ -129,7 +129,7 @@ def error_band(values: Array, errors: Array | None) -> tuple[Array, Array] | Non
     return None if errors is None or not errors.any() else (values - errors, values + errors)
 
 
-def learning(result: Result) -> Panel:
+def learning_panel(result: Result) -> Panel:
     """Return the panel of the learning curve: the score against the steps, or a tuner's shots."""
     problem = result.problem
     history = result.history

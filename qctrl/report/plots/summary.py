@@ -12,13 +12,13 @@ from qctrl.report.plots import noise_panels, panels
 from qctrl.report.plots.charts import Chart, Panel
 
 _PANELS: dict[str, Callable[[Result], Panel]] = {
-    "pulse": panels.pulse,
-    "information": panels.information,
-    "window": panels.window,
-    "learning": panels.learning,
-    "detuning": noise_panels.detuning,
-    "drive_error": noise_panels.drive_error,
-    "filter": noise_panels.filter_function,
+    "pulse": panels.result_pulse_panel,
+    "information": panels.information_panel,
+    "window": panels.window_panel,
+    "learning": panels.learning_panel,
+    "detuning": noise_panels.detuning_panel,
+    "drive_error": noise_panels.drive_error_panel,
+    "filter": noise_panels.filter_function_panel,
 }
 
 

@@ -26,7 +26,7 @@ from qctrl.report.study.findings import describe_finding, stored_objective_value
 from qctrl.report.study.runs import StudyMethod, StudySetting
 from qctrl.report.terminal import console
 from qctrl.runner.optimization import Optimization
-from qctrl.store.formats.config_file import flatten
+from qctrl.store.formats.config_file import by_dotted_key
 from qctrl.store.formats.files import csv_text, write_atomically
 from qctrl.store.formats.run_folder import package_versions
 
@@ -80,7 +80,7 @@ def write_report(
             publish(name, partial(comparison_chart, name, setting, _square_grape(setting))),
             publish(f"{name}_pulses", partial(pulses_chart, f"{name}_pulses", setting)),
         )
-        keys = flatten({k: v for k, v in setting.problem.spec().items() if k != "objective"})
+        keys = by_dotted_key({k: v for k, v in setting.problem.spec().items() if k != "objective"})
         described = " ".join(
             f"{key}={brief(value)}" for key, value in keys.items() if value is not None
         )

@@ -19,7 +19,7 @@ from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.problem.shift import scan_shifted
 from qctrl.problem.window import WindowScan, scan_single_rollout
-from qctrl.store.formats.config_file import flatten, load_config
+from qctrl.store.formats.config_file import by_dotted_key, load_config
 from qctrl.store.formats.run_folder import CONFIG_FILE, load_result, read_summary
 from qctrl.store.labels import as_params, changed_settings, problem_label_parts
 
@@ -257,7 +257,7 @@ def _grouping_key(config: Mapping[str, Any], groups: Sequence[str]) -> str:
 
 def _differences(specs: Sequence[Mapping[str, Any]]) -> list[str]:
     """Return, for each spec, `key=value` text for the keys at which another spec differs."""
-    flat = [flatten(spec) for spec in specs]
+    flat = [by_dotted_key(spec) for spec in specs]
     varying = {
         key
         for values in flat

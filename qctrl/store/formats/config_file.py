@@ -57,7 +57,7 @@ def load_config(path: Path) -> dict[str, Any]:
     return migrate_spellings(path, settings)
 
 
-def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+def by_dotted_key(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Return nested settings by dotted key, as they are written on the command line.
 
     The `name` of a group's option is listed under the group itself, as in `noise=emission`.
@@ -65,7 +65,7 @@ def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in config.items():
         if isinstance(value, Mapping) and value:
-            flat |= flatten(value, f"{prefix}{key}.")
+            flat |= by_dotted_key(value, f"{prefix}{key}.")
         else:
             flat[prefix[:-1] if key == "name" and prefix else f"{prefix}{key}"] = value
     return flat
@@ -77,7 +77,7 @@ def _comparable(config: Mapping[str, Any]) -> dict[str, Any]:
     Users choose those names, so adding or reordering one must count as a change.
     """
     named = {key: config["system"].get(key) for key in ("controls", "parameters")}
-    return flatten(config) | {
+    return by_dotted_key(config) | {
         f"system.{key}": list(names) for key, names in named.items() if names is not None
     }
 

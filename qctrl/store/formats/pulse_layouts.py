@@ -15,11 +15,11 @@ from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
 from qctrl.parsing.tables import (
     Row,
+    column_count,
     is_complex_number,
     read_grid,
     read_numbers,
     split_titles,
-    width_of,
 )
 from qctrl.problem.problem import Problem
 from qctrl.store.formats.pulse_names import (
@@ -45,7 +45,7 @@ def from_rows(rows: Sequence[Row], problem: Problem) -> Array:
     warn_of_hertz(titles)
     if found is None:
         # A table that is too wide in both orientations is refused before its numbers are read.
-        width = width_of(body)
+        width = column_count(body)
         max_width = len(problem.columns) + max(_LEADING_TIMES)
         if width > max_width and (len(body) > max_width or width > problem.time.steps + 1):
             raise InputError(

@@ -26,7 +26,7 @@ from qctrl.core.reading import (
     translating_parser_errors,
 )
 from qctrl.core.version import VERSION
-from qctrl.parsing.tables import read_numbers, split_rows, width_of
+from qctrl.parsing.tables import column_count, read_numbers, split_rows
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.store.formats.files import read_json, write_csv, write_json
@@ -125,7 +125,7 @@ def read_history(folder: Path) -> dict[str, Array]:
         rows = split_rows(text, MAX_HISTORY_BYTES)
         if len(rows) < 2:
             raise InputError("it holds no rows of numbers")
-        width_of(rows)
+        column_count(rows)
         columns = {name: index for index, name in enumerate(rows[0].cells)}
         table = read_numbers(rows[1:], columns, finite=False).real
     return dict(zip(columns, table.T, strict=True))
