@@ -47,6 +47,14 @@ def needs_upgrade(uri: str, label: str, file: Path | None) -> bool:
     raise InputError(_refusal_message(label, tables, revision))
 
 
+def is_own_or_missing(file: Path) -> bool:
+    """Return whether qctrl created this SQLite file, or will. This does not need MLflow."""
+    try:
+        return not file.exists() or _was_created_by_qctrl(file)
+    except sqlite3.Error:
+        return False
+
+
 def upgrade(file: Path) -> None:
     """Create or migrate qctrl's own database. An interruption leaves the file as it was."""
     import sqlalchemy

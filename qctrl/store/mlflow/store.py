@@ -159,7 +159,9 @@ class Store:
     def check_usable(self) -> None:
         """Refuse a server that does not answer, or a database that qctrl may not migrate."""
         self.check_reachable()
-        self._needs_upgrade()
+        # Importing MLflow takes seconds. qctrl's own database is checked when it is first used.
+        if self.database is None or not schema.is_own_or_missing(self.database):
+            self._needs_upgrade()
 
     @property
     def client(self) -> Any:
