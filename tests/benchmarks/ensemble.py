@@ -1,6 +1,6 @@
-"""F and its gradient for `nv_ensemble`, beside JAX on the same members and segments.
+"""F and its gradient for `nv_ensemble`, beside JAX on the same realisations and segments.
 
-Both peers multiply unit quaternions, with the members along the last axis and short series for
+Both peers multiply unit quaternions, with realisations along the last axis and short series for
 cos and sin. One leaves the way back to JAX. The other turns the torque back by hand, as qctrl does.
 """
 
@@ -114,4 +114,6 @@ def ensemble():
     problem = qctrl.load_problem("experiment=nv_ensemble")
     pulse = qctrl.optimize(problem, "sequence").pulse
     pulse = problem.confined(pulse + np.random.default_rng(0).normal(0, 0.3, pulse.shape))
-    yield race("nv_ensemble, 512 members", 5, ours(problem, pulse), peers(problem, pulse), 1e-8)
+    yield race(
+        "nv_ensemble, 512 realisations", 5, ours(problem, pulse), peers(problem, pulse), 1e-8
+    )
