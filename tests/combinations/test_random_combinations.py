@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+import torch
 
 import qctrl
 from tests.combinations.draw import draw_case
@@ -63,6 +64,9 @@ def test_values_and_gradients_agree_with_the_reference(seed):
 def check_gradient(case, problem, exact, seed):
     pulse = case.pulse * case.column_units
     gradient = qctrl.score_and_gradient(problem, pulse)[1] * case.column_units
+    tensor = torch.tensor(pulse, requires_grad=True)
+    qctrl.torch_score(problem, tensor).backward()
+    assert tensor.grad.numpy() * case.column_units == pytest.approx(gradient, rel=1e-12, abs=0)
     direction = np.random.default_rng(seed).normal(size=pulse.shape)
     direction /= np.linalg.norm(direction)
     slope = np.sum(gradient * direction)
