@@ -7,7 +7,8 @@ from qctrl.core.registry import register
 from qctrl.core.settings import Count
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
-from qctrl.problem.sequences import Kind, candidate_sequences, ranked_sequences
+from qctrl.problem.sequences import Kind, ranked_sequences
+from qctrl.problem.sequences.selection import checked_candidates
 
 
 @register("sequence")
@@ -17,13 +18,15 @@ class StandardSequence(Algorithm):
     takes_guess = False
 
     kind: Kind = "best"
-    """`ramsey`, `hahn`, `cpmg`, `xy8`, or the `best` of them."""
+    """`ramsey`, `hahn`, `cpmg`, `xy4`, `xy8`, `xy16`, or the `best` of them."""
     pulses: Count | None = None
     """The number of π pulses. Default: the best number."""
 
     def check(self, problem: Problem) -> None:
-        candidate_sequences(problem, self.kind, self.pulses)
+        checked_candidates(problem, self.kind, self.pulses, None)
 
     def run(self, problem: Problem, context: Context) -> Result:
-        best = ranked_sequences(problem, self.kind, self.pulses)[0]
-        return Result(problem, best.pulse, best.title)
+        ranked = ranked_sequences(problem, self.kind, self.pulses)
+        if not ranked:
+            return Result(problem, problem.no_control(), "Ramsey")
+        return Result(problem, ranked[0].pulse, ranked[0].title)

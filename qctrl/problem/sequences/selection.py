@@ -1,0 +1,256 @@
+"""Chooses the best standard sequences by simulation.
+
+The choice is made in stages, each among the best of the one before: the times of the π pulses,
+their pattern and common phase, and the closing pulse. So the number of simulations is bounded.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from qctrl.core.errors import InputError
+from qctrl.problem.problem import Problem, cached_per_problem
+from qctrl.problem.sampling import information
+from qctrl.problem.sequences.drive import find_drives
+from qctrl.problem.sequences.patterns import (
+    CYCLES,
+    TITLES,
+    allows_count,
+    needs_two_axes,
+    pattern_phases,
+)
+from qctrl.problem.sequences.sequence import PulseSequence
+from qctrl.problem.sequences.shot import Rotation, Shot, has_ideal_probe
+from qctrl.problem.sequences.signal import random_signal
+from qctrl.problem.sequences.timing import max_pulse_count, timings
+from qctrl.problem.simulator import ROUGH_TOLERANCE, SEQUENCES_STREAM
+from qctrl.quantum.matrices import MAX_LEVELS_WITH_JUMPS
+
+Kind = Literal["ramsey", "hahn", "cpmg", "xy4", "xy8", "xy16", "best"]
+
+# The numbers of sequences that go on from the choice of times, and from that of phases.
+_TIMINGS_KEPT = 3
+_FINALISTS = 6
+# The noise realisations for coarse choices, and for close ones. The last ranking has the problem's.
+_FEW_REALIZATIONS = 32
+_MORE_REALIZATIONS = 128
+# A later candidate, which is the less usual one, must be better by this share to come first.
+_MARGIN = 5e-3
+_EIGHTH_TURNS = np.arange(8) * math.pi / 4
+# The phase of the last pulse is refined by these steps.
+_PHASE_REFINEMENTS = (math.pi / 8, math.pi / 16, math.pi / 32)
+
+
+def baseline_sequences(problem: Problem) -> list[PulseSequence]:
+    """Return the best standard sequences, best first. They are found once for each problem.
+
+    For a changing signal or classical noise, the list is empty if no π pulse can be played.
+    Otherwise a π pulse could only cancel the signal. The list then holds the Ramsey sequence, if
+    the probe or the measurement needs a π/2 pulse.
+    """
+    return list(_baselines(problem))
+
+
+@cached_per_problem
+def _baselines(problem: Problem) -> list[PulseSequence]:
+    dynamics = problem.dynamics
+    if dynamics.levels > MAX_LEVELS_WITH_JUMPS or dynamics.unknowns[0].is_rate:
+        return []
+    is_oscillating = dynamics.signals.frequency > 0 or random_signal(problem) is not None
+    if is_oscillating or dynamics.ensemble is not None:
+        candidates = _timed_candidates(problem, "best", None, None)
+        has_echo = any(len(sequence.centers) for sequence in candidates)
+        if has_echo or is_oscillating:
+            return _ranked(problem, candidates, "best") if has_echo else []
+    if problem.objective.fixed_measurement is None and has_ideal_probe(problem):
+        return []
+    ramsey = _ranked(problem, _timed_candidates(problem, "ramsey", None, None), "ramsey")
+    return [sequence for sequence in ramsey[:1] if len(sequence.table)]
+
+
+def ranked_sequences(
+    problem: Problem, kind: Kind, pulses: int | None, phase_steps: int | None = None
+) -> list[PulseSequence]:
+    """Return the best few sequences of this `kind` and number of π `pulses`, best first.
+
+    Their phases are multiples of 2π/`phase_steps`, if that is given. The list is empty if the
+    system has no π pulses and none are asked for, since Ramsey's sequence is then no control.
+    """
+    return _ranked(problem, checked_candidates(problem, kind, pulses, phase_steps), kind)
+
+
+def checked_candidates(
+    problem: Problem, kind: Kind, pulses: int | None, phase_steps: int | None
+) -> list[PulseSequence]:
+    """Return the sequences with which the choice begins. Raise InputError if there can be none."""
+    request = f"algo.kind={kind}" + (f" algo.pulses={pulses}" if pulses is not None else "")
+    if kind != "best" and pulses is not None and not allows_count(kind, pulses):
+        rule = {"ramsey": "no π pulses", "hahn": "one π pulse", "cpmg": "at least one π pulse"}
+        multiple = f"a multiple of {len(CYCLES[kind])} π pulses"
+        raise InputError(f"{request} does not fit: {TITLES[kind]} has {rule.get(kind, multiple)}")
+    drives = find_drives(problem)
+    if not drives and kind in ("ramsey", "best") and not pulses:
+        return []
+    if not drives:
+        raise InputError(
+            f"{request} needs a control whose π pulse flips the signal, as x and y do for a signal "
+            "along z; this system has none"
+        )
+    if kind != "best" and needs_two_axes(kind):
+        if not drives[0].has_two_axes:
+            raise InputError(
+                f"{request} needs two controls whose π pulses flip the signal, as x and y do for a "
+                "signal along z; this system has one"
+            )
+        if phase_steps is not None and phase_steps % 4:
+            raise InputError(
+                f"{request} has pulses at 90°, so algo.phase_steps={phase_steps} must be a "
+                "multiple of 4"
+            )
+    if candidates := _timed_candidates(problem, kind, pulses, phase_steps):
+        return candidates
+    shot = Shot(problem, drives[0])
+    begin, end = shot.free_interval
+    raise InputError(
+        f"{request} does not fit: a π pulse takes {shot.duration(math.pi):.4g} at the bound of the "
+        f"controls, and any π/2 pulses, delay and zero ends leave {max(end - begin, 0):.4g} of "
+        f"time.total={problem.time.total:g}. That is room for {max_pulse_count(shot)} π pulses, "
+        "with at most one in each step"
+    )
+
+
+def _timed_candidates(
+    problem: Problem, kind: Kind, pulses: int | None, phase_steps: int | None
+) -> list[PulseSequence]:
+    """Return a sequence for each timing that fits, with the most robust pattern that it allows."""
+    count = {"ramsey": 0, "hahn": 1}.get(kind, pulses)
+    candidates = []
+    for drive in find_drives(problem):
+        shot = Shot(problem, drive.with_phase_steps(phase_steps))
+        trains = [np.zeros(0)] if count == 0 or (count is None and kind == "best") else []
+        if count != 0:
+            trains += timings(shot, count, 1 if kind == "best" else len(CYCLES[kind]))
+        for centers in trains:
+            names = _patterns(shot, kind, len(centers))
+            if names and len(centers) <= max_pulse_count(shot):
+                phases = pattern_phases(names[-1], len(centers)) + shot.probe_phase
+                candidates += [
+                    PulseSequence(shot, names[-1], centers, phases, is_aligned)
+                    for is_aligned in (True, False)
+                ]
+    closing = Rotation(math.pi / 2, 0.0)
+    return [
+        sequence
+        for sequence in candidates
+        if replace(sequence, closing=closing if sequence.shot.needs_closing else None).fits
+    ]
+
+
+def _patterns(shot: Shot, kind: Kind, count: int) -> list[str]:
+    """Return the names of the patterns for `count` π pulses, from the simplest on.
+
+    Where any `kind` will do, the last cycle of a pattern may be cut short.
+    """
+    if kind != "best":
+        names: list[str] = [kind]
+    elif count <= 1:
+        names = ["hahn" if count else "ramsey"]
+    else:
+        names = [name for name in ("cpmg", "xy4", "xy8", "xy16") if count > len(CYCLES[name]) / 2]
+    return [name for name in names if shot.drive.has_two_axes or not needs_two_axes(name)]
+
+
+def _ranked(problem: Problem, candidates: list[PulseSequence], kind: Kind) -> list[PulseSequence]:
+    """Return the best complete sequences that have the timings of `candidates`, best first."""
+    timed = _shortlist(candidates, _FEW_REALIZATIONS, _TIMINGS_KEPT)
+    phased = [variant for sequence in timed for variant in _phase_variants(sequence, kind)]
+    phased = _shortlist(phased, _FEW_REALIZATIONS, 4 * _FINALISTS)
+    finalists = _shortlist(phased, _MORE_REALIZATIONS, _FINALISTS)
+    if problem.objective.fixed_measurement is not None:
+        finalists = [_with_best_closing(sequence) for sequence in finalists]
+    return _sorted(finalists, problem.sampling.members)
+
+
+def _phase_variants(sequence: PulseSequence, kind: Kind) -> Iterator[PulseSequence]:
+    """Yield the timing of `sequence` with each pattern, and each common phase, that `kind` allows.
+
+    A sequence that is asked for by name is as in the textbook, with x along the probe. The opening
+    pulse of an XY sequence may also put the probe along y.
+    """
+    shot = sequence.shot
+    count = len(sequence.centers)
+    if kind == "best":
+        turns = _EIGHTH_TURNS[:4]
+    else:
+        turns = np.array([0, math.pi / 2] if shot.opening and needs_two_axes(kind) else [0])
+    for turn in turns:
+        for name in _patterns(shot, kind, count):
+            phases = pattern_phases(name, count) + shot.probe_phase + turn
+            yield replace(sequence, kind=name, phases=phases)
+
+
+def _with_best_closing(sequence: PulseSequence) -> PulseSequence:
+    """Return `sequence` with the end that shows most of its information to the measurement.
+
+    A π/2 pulse serves a measurement along the signal. One across the signal needs only another
+    phase of the last π pulse, or else one more π pulse. A tilted one needs an angle in between.
+    """
+    endings = []
+    angles = [math.pi / 2]
+    if not sequence.shot.needs_closing:
+        endings += [sequence.with_last_turned(turn / 2) for turn in _EIGHTH_TURNS]
+        angles += [math.pi / 4, 3 * math.pi / 4, math.pi]
+    endings += [
+        replace(sequence, closing=Rotation(angle, sequence.shot.probe_phase + turn))
+        for angle in angles
+        for turn in _EIGHTH_TURNS
+    ]
+    best = _sorted([ending for ending in endings if ending.fits], _FEW_REALIZATIONS)[0]
+    for step in _PHASE_REFINEMENTS:
+        neighbours = [best.with_last_turned(turn) for turn in (0, step, -step)]
+        best = _sorted(neighbours, _MORE_REALIZATIONS)[0]
+    return best
+
+
+def _shortlist(sequences: list[PulseSequence], realizations: int, size: int) -> list[PulseSequence]:
+    """Return the best few `sequences`, which have no closing pulse yet, in their given order."""
+    return sorted(_sorted(sequences, realizations, is_complete=False)[:size], key=sequences.index)
+
+
+def _sorted(
+    sequences: Iterable[PulseSequence], realizations: int, is_complete: bool = True
+) -> list[PulseSequence]:
+    """Return the sequences whose pulses differ, best first, by the score of their problem.
+
+    A fixed measurement may see nothing of a sequence that is not yet complete. Such sequences are
+    compared by their quantum Fisher information.
+    """
+    distinct: dict[int, PulseSequence] = {}
+    for sequence in sequences:
+        distinct.setdefault(hash(sequence.pulse.round(6).tobytes()), sequence)
+    remaining = list(distinct.values())
+    if len(remaining) <= 1:
+        return remaining
+    problem = remaining[0].shot.problem
+    simulator = problem.simulator_at(ROUGH_TOLERANCE)
+    simulator = simulator.drawn(realizations, 0, SEQUENCES_STREAM, matched=True)
+
+    def score(sequence: PulseSequence) -> float:
+        pulses = sequence.pulse[None]
+        if is_complete or problem.objective.fixed_measurement is None:
+            return float(simulator.score(pulses)[0])
+        return float(information(problem, simulator.final(pulses))[0])
+
+    scores = np.nan_to_num([score(sequence) for sequence in remaining]).tolist()
+    ranking = []
+    while remaining:
+        threshold = max(scores) - _MARGIN * abs(max(scores))
+        index = next(index for index, value in enumerate(scores) if value >= threshold)
+        scores.pop(index)
+        ranking.append(remaining.pop(index))
+    return ranking
