@@ -60,12 +60,15 @@ class TuneTask(Task):
                 )
                 history.add(event, time.perf_counter() - started)
                 progress(event)
+            guess = Result(device, tuner.guess, seed=seed)
             tuning_results = {
                 "shots": tuner.shots_used,
                 "measured_gain": tuner.gain,
                 "measured_gain_error": tuner.gain_error,
-                "objective_of_guess": Result(device, tuner.guess, seed=seed).objective_value,
+                "objective_of_guess": guess.objective_value,
             }
+            if guess.objective_error:
+                tuning_results["objective_of_guess_error"] = guess.objective_error
             tuned = result().with_metadata(
                 history=history.columns(), seconds=history.seconds, tuning=tuning_results
             )
