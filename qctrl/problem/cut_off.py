@@ -12,6 +12,8 @@ from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.model.grids import MAX_STEPS
 from qctrl.model.pulses import Square
+from qctrl.problem.baselines import NO_CONTROL
+from qctrl.problem.estimates import PulseEstimates
 from qctrl.problem.policy import TRIALS
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
@@ -71,13 +73,21 @@ def _simulations(result: Result) -> Iterator[tuple[str, Problem, Array, Array]]:
     no_offset = problem.simulator.no_offset
     points = np.unique(np.vstack([no_offset, _thinned(problem, problem.simulator.points)]), axis=0)
 
-    def at(offsets: Array, other: Result) -> tuple[Problem, Array, Array]:
+    def at(offsets: Array, other: Result | PulseEstimates) -> tuple[Problem, Array, Array]:
         return other.problem, np.repeat(other.pulse[None], len(offsets), axis=0), offsets
 
     yield "under this pulse", *at(points, result)
     yield "with no control", *at(points, result.baseline)
-    if result.sequence is not None:
-        yield f"under {result.sequence.stop_reason}", *at(points, result.sequence)
+    baselines = result.baselines
+    sequences = {
+        id(estimates): (name, estimates)
+        for quantity in (None, *baselines.quantities)
+        if quantity != "window_mean"
+        for name, estimates in baselines.contenders(quantity)
+        if name != NO_CONTROL
+    }
+    for name, estimates in sequences.values():
+        yield f"under {name}", *at(points, estimates)
     if result.tuning and result.guess is not None:
         yield "under the model's pulse", *at(points, Result(problem, result.guess))
     if len(problem.unknown_values) > 1:
@@ -90,6 +100,9 @@ def _simulations(result: Result) -> Iterator[tuple[str, Problem, Array, Array]]:
     subject = "in the window of the parameter"
     yield subject, *at(window, result)
     yield f"with no control {subject}", *at(window, result.baseline)
+    name, estimates = baselines.best("window_mean")
+    if name != NO_CONTROL:
+        yield f"under {name} {subject}", *at(window, estimates)
     if result.policy is not None:
         pulses = result.policy.best_pulses(problem, window, TRIALS, result.seed)
         yield f"under the network's pulses {subject}", problem, pulses, window

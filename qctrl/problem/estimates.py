@@ -11,10 +11,12 @@ from qctrl.core.arrays import Array
 from qctrl.metrology import fisher
 from qctrl.metrology.joint_bounds import JointBounds, joint_bounds
 from qctrl.problem.monte_carlo import MonteCarloEstimate
+from qctrl.problem.objectives.base import QFI, Objective
 from qctrl.problem.objectives.qfim import QFIM
 from qctrl.problem.objectives.weighted import Weighted
 from qctrl.problem.problem import Problem
 from qctrl.problem.sampling import Sample, Simulation, information, sample_result
+from qctrl.problem.window import WindowScan, scan_pulse
 from qctrl.quantum.states import coordinates_of
 
 
@@ -25,9 +27,9 @@ class PulseEstimates:
     """
 
     def __init__(self, problem: Problem, pulse: Array, seed: int) -> None:
-        self._problem = problem
-        self._pulse = pulse
-        self._seed = seed
+        self.problem = problem
+        self.pulse = pulse
+        self.seed = seed
         self.duration = float(problem.time.edges[len(pulse)])
 
     @property
@@ -37,12 +39,12 @@ class PulseEstimates:
 
     def along(self, function: Callable[[Array], Array]) -> Array:
         """Return `function` of the mean states (1, steps, 1 + unknowns, size) after each step."""
-        return self._sample.along(self._pulse, function)
+        return self._sample.along(self.pulse, function)
 
     @cached_property
     def qfi(self) -> MonteCarloEstimate:
         """F, or 1/Tr F⁻¹ for several unknowns."""
-        return self._sample.states.map(lambda states: information(self._problem, states[:, 0]))
+        return self._sample.states.map(lambda states: information(self.problem, states[:, 0]))
 
     @cached_property
     def qfim(self) -> MonteCarloEstimate:
@@ -50,40 +52,80 @@ class PulseEstimates:
         return self._sample.states.map(lambda states: fisher.qfim(states[:, 0]))
 
     @cached_property
+    def qfim_trajectory(self) -> Array:
+        """The quantum Fisher information matrices (steps, unknowns, unknowns) after each step."""
+        return self.along(fisher.qfim)
+
+    @cached_property
+    def window(self) -> WindowScan:
+        """F(T)/T over the window."""
+        return scan_pulse(self.problem, self.pulse, self.seed)
+
+    @cached_property
+    def quantum_objective(self) -> Objective:
+        """The objective of an ideal measurement: F, or Tr W F⁻¹ for several unknowns."""
+        return QFI() if len(self.problem.unknown_values) == 1 else self._weighted_objective
+
+    @cached_property
+    def _weighted_objective(self) -> QFIM:
+        objective = self.problem.objective
+        return QFIM(weights=objective.weights if isinstance(objective, Weighted) else None)
+
+    @cached_property
+    def weighted_qfi(self) -> MonteCarloEstimate:
+        """F, or 1/Tr W F⁻¹ for several unknowns."""
+        return self._sample.states.map(
+            lambda states: self.quantum_objective.information(self.problem, states)
+        )
+
+    @cached_property
+    def quantum_value(self) -> MonteCarloEstimate:
+        """F, or Tr W F⁻¹ for several unknowns."""
+        return self._value_of(self.quantum_objective, self._sample.states)
+
+    @cached_property
     def objective_states(self) -> MonteCarloEstimate:
         """The final states at the objective's points, in the form that the objective takes."""
-        simulator = self._problem.simulator
+        simulator = self.problem.simulator
         sample = self._sample
         if not self._objective_is_at_the_centre:
-            simulation = Simulation(*simulator.at_points(self._pulse[None], None))
+            simulation = Simulation(*simulator.at_points(self.pulse[None], None))
             sample = sample_result(
-                self._problem,
+                self.problem,
                 simulation,
                 lambda states: states.map(self._objective_information),
-                self._seed,
+                self.seed,
             )
         return sample.states.map(simulator.for_objective)
 
     @cached_property
     def objective_information(self) -> MonteCarloEstimate:
         """What the objective maximises, before any penalties."""
-        problem = self._problem
+        problem = self.problem
         return self.objective_states.map(
             lambda states: problem.objective.information(problem, states)
         )
 
     @cached_property
+    def score(self) -> float:
+        """The objective's information minus its penalties."""
+        penalty = self.problem.simulator.penalty(self.pulse[None])[0]
+        return float(self.objective_information.value - penalty)
+
+    @cached_property
     def objective_value(self) -> MonteCarloEstimate:
         """What the objective reports, such as F or Tr W F⁻¹."""
-        problem = self._problem
-        return self.objective_states.map(
-            lambda states: np.array([problem.objective.value(problem, row[None]) for row in states])
+        return self._value_of(self.problem.objective, self.objective_states)
+
+    def _value_of(self, objective: Objective, states: MonteCarloEstimate) -> MonteCarloEstimate:
+        return states.map(
+            lambda rows: np.array([objective.value(self.problem, row[None]) for row in rows])
         )
 
     @cached_property
     def readable_information(self) -> MonteCarloEstimate:
         """The information of the measurement that is really made, which sets the sensitivity."""
-        problem = self._problem
+        problem = self.problem
         if len(problem.unknown_values) > 1 or problem.fixed_measurement is not None:
             return self.objective_information
         if problem.readout.is_perfect:
@@ -93,7 +135,7 @@ class PulseEstimates:
     @cached_property
     def sensitivity(self) -> MonteCarloEstimate:
         """√((T + overhead)/F), for the `readable_information` F."""
-        shot = self.duration + self._problem.time.overhead
+        shot = self.duration + self.problem.time.overhead
         return self.readable_information.map(lambda value: np.sqrt(shot / np.maximum(value, 0)))
 
     @cached_property
@@ -113,44 +155,48 @@ class PulseEstimates:
         return tuple(errors.tolist())
 
     def _joint_bounds_of(self, state: Array) -> JointBounds:
-        problem = self._problem
+        problem = self.problem
         if len(problem.unknown_values) == 1:
             return JointBounds()
-        weights = problem.objective.weights if isinstance(problem.objective, Weighted) else None
-        quantum = QFIM(weights=weights)
+        quantum = self._weighted_objective
         if quantum.blind_spot(problem, state[None, None]):
             return JointBounds(left_out="F is singular")
         return joint_bounds(state, quantum.weight_matrix(problem))
 
     @cached_property
     def _sample(self) -> Sample:
-        simulation = Simulation(self._pulse[None], self._problem.simulator.no_offset)
+        simulation = Simulation(self.pulse[None], self.problem.simulator.no_offset)
         return sample_result(
-            self._problem, simulation, lambda states: states.map(self._figures_of_merit), self._seed
+            self.problem, simulation, lambda states: states.map(self._figures_of_merit), self.seed
         )
 
     def _figures_of_merit(self, states: Array) -> Array:
         """Return the figures of merit (variants, figures) that must meet `sampling.error`."""
-        figures = [information(self._problem, states[:, 0])]
+        figures = [information(self.problem, states[:, 0])]
         if self._objective_is_at_the_centre:
             figures.append(self._objective_information(states))
         return np.column_stack(figures)
 
     @property
     def _objective_is_at_the_centre(self) -> bool:
-        points = self._problem.simulator.points
+        points = self.problem.simulator.points
         return len(points) == 1 and not points.any()
 
     def _objective_information(self, states: Array) -> Array:
-        problem = self._problem
+        problem = self.problem
         return problem.objective.information(problem, problem.simulator.for_objective(states))
 
     def _information_through_the_readout(self, states: Array) -> Array:
-        return self._problem.readout.best_observables(coordinates_of(states[:, 0]))[0]
+        return self.problem.readout.best_observables(coordinates_of(states[:, 0]))[0]
 
 
 def gain(value: MonteCarloEstimate, baseline: MonteCarloEstimate) -> MonteCarloEstimate | None:
     """Return value/baseline, or None if the baseline cannot be told from zero."""
-    if not baseline.value > max(1e-12 * value.value, 4 * baseline.error):
+    if not is_above_zero(float(baseline.value), float(baseline.error), float(value.value)):
         return None
     return value.map(np.divide, baseline)
+
+
+def is_above_zero(baseline: float, error: float, value: float) -> bool:
+    """Return whether a `baseline` is well above its `error`, and the rounding error of `value`."""
+    return baseline > max(1e-12 * value, 4 * error)

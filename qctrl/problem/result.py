@@ -7,23 +7,19 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from qctrl.core.arguments import wrong_type
 from qctrl.core.arrays import Array
-from qctrl.core.registry import spec_of
 from qctrl.metrology import fisher
 from qctrl.metrology.joint_bounds import JointBounds
 from qctrl.metrology.optimal_measurement import optimal_measurement
 from qctrl.problem import replay
+from qctrl.problem.baselines import Baseline, Baselines, Comparison, Quantity
 from qctrl.problem.display import renderers
-from qctrl.problem.estimates import PulseEstimates, gain
-from qctrl.problem.monte_carlo import MonteCarloEstimate
+from qctrl.problem.estimates import PulseEstimates
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
-from qctrl.problem.sequences import baseline_sequences
 from qctrl.problem.upper_bound import MAX_NOISY_LEVELS, driven_qfi_bound, qfi_bound
-from qctrl.problem.window import WindowScan, scan_policy, scan_pulse
+from qctrl.problem.window import WindowScan, scan_policy
 from qctrl.quantum.measurement import Measurement
 from qctrl.quantum.states import coordinates_of, matrices_of
 
@@ -57,7 +53,7 @@ class Result:
     given: Problem | None = None
     """The problem as it was posed, if its probe or its measurement was then optimised.
 
-    "No control" uses its probe.
+    The baselines use its probe.
     """
     tuning: dict[str, float] = field(default_factory=dict)
     """From `task=tune`: shots, measured_gain, measured_gain_error and objective_of_guess."""
@@ -79,31 +75,37 @@ class Result:
         return self.estimates.final_state
 
     @cached_property
-    def _qfim_trajectory(self) -> Array:
-        return self.estimates.along(fisher.qfim)
-
-    @cached_property
-    def _with_given_probe(self) -> Problem:
-        """The problem with the probe that it had before any optimisation of the probe."""
-        return self.problem.replace(system=self.given.system) if self.given else self.problem
+    def baselines(self) -> Baselines:
+        """The baselines behind `compare`, `baseline` and `sequence`."""
+        return Baselines(self.estimates, self.given)
 
     @cached_property
     def baseline(self) -> Result:
         """The result of the same sensor with no control."""
-        return self._rival(self.problem.no_control(), "finished")
+        return _result_of(self.baselines.no_control, "finished")
 
     @cached_property
     def sequence(self) -> Result | None:
-        """The result of the best standard sequence, if any applies. Its `stop_reason` names it."""
-        best = baseline_sequences(self._with_given_probe)[:1]
-        return self._rival(best[0].pulse, best[0].title) if best else None
+        """The standard sequence with the best score, if any applies. Its `stop_reason` names it."""
+        best = self.baselines.sequence()
+        return best and _result_of(best, best.name)
 
-    def _rival(self, pulse: Array, stop_reason: str) -> Result:
-        """Return the result of a baseline's `pulse`. It shares the estimates of an equal pulse."""
-        rival = Result(self._with_given_probe, pulse, stop_reason, seed=self.seed)
-        if rival.problem is self.problem and np.array_equal(pulse, self.pulse):
-            return rival.with_metadata(estimates=self.estimates)
-        return rival
+    def compare(self, quantity: Quantity = "qfi") -> Comparison:
+        """Compare a figure of merit with that of the best baseline for this same figure.
+
+        The baselines are no control and the standard sequences. There is no gain if the best has
+        no information, or if the signal oscillates and no sequence could be built.
+
+        Args:
+            quantity: "qfi" for F(T), or Tr W F⁻¹ with several unknowns; "objective" for the
+                `objective_value`; "readout" for the information through an imperfect readout in
+                its best basis; "sensitivity"; or "window_mean", with this pulse held fixed.
+
+        Returns:
+            The `value`, the name of the `baseline`, the `baseline_value` and the `gain`, with
+            their standard errors `error`, `baseline_error` and `gain_error`.
+        """
+        return self.baselines.compare(quantity)
 
     @property
     def state(self) -> Array:
@@ -113,7 +115,7 @@ class Result:
     @property
     def qfi_trajectory(self) -> Array:
         """F(t) at the end of each step, as (steps,)."""
-        return self._single_entry(self._qfim_trajectory)
+        return self._single_entry(self.estimates.qfim_trajectory)
 
     @property
     def no_control_trajectory(self) -> Array:
@@ -132,22 +134,15 @@ class Result:
 
     @property
     def gain(self) -> float | None:
-        """The ratio of F(T) to that of the better of no control and the best standard sequence.
-
-        It is None if that baseline has no information, or too little to be told from its error.
-        """
-        return None if self._gain is None else float(self._gain.value)
+        """F(T) over that of the best baseline for F, or None. `compare` says more."""
+        self.problem.require_one_unknown("Result.gain")
+        return self.compare("qfi").gain
 
     @property
     def gain_error(self) -> float | None:
         """One standard error of `gain`."""
-        return None if self._gain is None else float(self._gain.error)
-
-    @cached_property
-    def _gain(self) -> MonteCarloEstimate | None:
         self.problem.require_one_unknown("Result.gain")
-        best = max(filter(None, [self.baseline, self.sequence]), key=lambda result: result.qfi)
-        return gain(self.estimates.qfi, best.estimates.qfi)
+        return self.compare("qfi").gain_error
 
     @property
     def sensitivity(self) -> float:
@@ -200,7 +195,7 @@ class Result:
 
     def qfim_trajectories(self) -> tuple[Array, Array]:
         """Return the QFI matrices (steps, unknowns, unknowns) with this pulse and with u = 0."""
-        return self._qfim_trajectory, self.baseline._qfim_trajectory
+        return self.estimates.qfim_trajectory, self.baseline.estimates.qfim_trajectory
 
     @cached_property
     def bound_trajectory(self) -> Array | None:
@@ -235,9 +230,7 @@ class Result:
     @property
     def has_own_measurement(self) -> bool:
         """Whether the measurement was optimised together with the pulse."""
-        if self.given is None:
-            return False
-        return spec_of(self.given.objective) != spec_of(self.problem.objective)
+        return self.baselines.has_own_measurement
 
     @cached_property
     def measurement(self) -> Measurement:
@@ -270,16 +263,15 @@ class Result:
         """The `objective_value` with u = 0."""
         return self.baseline.objective_value
 
-    @cached_property
+    @property
     def score(self) -> float:
         """The number that algorithms maximise: the objective's information minus its penalties."""
-        penalty = self.problem.simulator.penalty(self.pulse[None])[0]
-        return float(self.estimates.objective_information.value - penalty)
+        return self.estimates.score
 
-    @cached_property
+    @property
     def fixed_pulse_window(self) -> WindowScan:
         """F(T)/T over the window, with this pulse held fixed."""
-        return scan_pulse(self.problem, self.pulse, self.seed)
+        return self.estimates.window
 
     @cached_property
     def window(self) -> WindowScan:
@@ -338,3 +330,10 @@ class Result:
             values["qfi_per_time"] = self.qfi_per_time
         listed = ", ".join(f"{name}={value:.6g}" for name, value in values.items())
         return f"Result({listed}, stop_reason={self.stop_reason!r})"
+
+
+def _result_of(baseline: Baseline, stop_reason: str) -> Result:
+    """Return the result of a baseline, which shares what has been simulated for it."""
+    estimates = baseline.estimates
+    result = Result(estimates.problem, estimates.pulse, stop_reason, seed=estimates.seed)
+    return result.with_metadata(estimates=estimates)

@@ -11,7 +11,7 @@ import numpy as np
 from qctrl.core.errors import InputError
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
-from qctrl.report.terminal.closing import attainability_note, closing_rows
+from qctrl.report.terminal.closing import closing_notes, closing_rows
 from qctrl.store.formats.config_file import by_dotted_key
 from qctrl.store.labels import as_params
 
@@ -54,8 +54,8 @@ def plot(result: Result, names: Sequence[str], ax: Any) -> Any:
 
 def result_table(result: Result) -> str:
     """Return the HTML table that a notebook shows for a result."""
-    advice = attainability_note(result)
-    return _table(closing_rows(result)) + (f"<p>{html.escape(advice)}</p>" if advice else "")
+    notes = (f"<p>{html.escape(note)}</p>" for note in closing_notes(result))
+    return _table(closing_rows(result)) + "".join(notes)
 
 
 def problem_table(problem: Problem) -> str:

@@ -12,7 +12,7 @@ from qctrl.problem import robustness
 from qctrl.problem.monte_carlo import MonteCarloEstimate
 from qctrl.problem.result import Result
 from qctrl.report.plots.charts import Curve, Panel
-from qctrl.report.plots.panels import PULSE_LABEL, baseline_of, error_band, y_limits_from_zero
+from qctrl.report.plots.panels import PULSE_LABEL, baseline_style, error_band, y_limits_from_zero
 from qctrl.report.plots.style import THIS_PULSE
 
 # The points run from −1 to 1. They are denser near 0, where a long sequence has a narrow peak.
@@ -31,12 +31,12 @@ def filter_function_panel(result: Result) -> Panel:
     The spectrum of the classical noise, if there is any, is shaded behind them.
     """
     problem = result.problem
-    baseline, label, line_style = baseline_of(result)
+    baseline = result.baselines.best("qfi")
     pulse_filter = robustness.filter_function(problem, result.pulse)
-    baseline_filter = robustness.filter_function(problem, baseline.pulse)
+    baseline_filter = robustness.filter_function(problem, baseline.estimates.pulse)
     curves = [
         Curve(PULSE_LABEL, *pulse_filter, THIS_PULSE | {"linewidth": 0.8}),
-        Curve(label, *baseline_filter, line_style | {"linewidth": 0.7}),
+        Curve(baseline.name, *baseline_filter, baseline_style(baseline) | {"linewidth": 0.7}),
     ]
     cutoffs = (
         curve.x[np.searchsorted(curve.y.cumsum(), _FILTER_FRACTION_SHOWN * curve.y.sum())]
@@ -86,15 +86,15 @@ def _robustness_panel(
     `scan_qfi` returns F(T) with shape (points, pulses).
     """
     problem = result.problem
-    baseline, label, line_style = baseline_of(result)
-    pulses = np.array([result.pulse, baseline.pulse])
+    baseline = result.baselines.best("qfi")
+    pulses = np.array([result.pulse, baseline.estimates.pulse])
     qfi = scan_qfi(problem, pulses, points, result.seed)
     per_time = qfi.map(lambda values: values / problem.time.total)
     curves = [
         Curve(name, points, values, style, error_band(values, errors))
         for name, style, values, errors in zip(
-            (PULSE_LABEL, label),
-            (THIS_PULSE, line_style),
+            (PULSE_LABEL, baseline.name),
+            (THIS_PULSE, baseline_style(baseline)),
             per_time.value.T,
             per_time.error.T,
             strict=True,

@@ -9,6 +9,7 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.core.registry import name_of
+from qctrl.problem.baselines import NO_CONTROL, Baseline
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.problem.window import WindowScan
@@ -21,14 +22,9 @@ PULSE_LABEL = "this pulse"
 _MAX_MARKED_POINTS = 20
 
 
-def baseline_of(result: Result) -> tuple[Result, str, dict[str, Any]]:
-    """Return the result that this one is compared with, its label and its line style.
-
-    It is the best standard sequence if there is one with pulses, and otherwise no control.
-    """
-    if result.sequence is None or not result.sequence.pulse.any():
-        return result.baseline, "no control", style.NO_CONTROL
-    return result.sequence, result.sequence.stop_reason, style.SEQUENCE
+def baseline_style(baseline: Baseline) -> dict[str, Any]:
+    """Return the line style of no control, or that of a standard sequence."""
+    return style.NO_CONTROL if baseline.name == NO_CONTROL else style.SEQUENCE
 
 
 def pulse_panel(problem: Problem, pulse: Array, title: str = "Pulse") -> Panel:
@@ -62,13 +58,10 @@ def information_panel(result: Result) -> Panel:
     if len(problem.unknown_values) > 1:
         return _qfim_diagonal_panel(result)
     markers = {"marker": "o"} if len(times) <= _MAX_MARKED_POINTS else {}
-    curves = [
-        Curve(PULSE_LABEL, times, result.qfi_trajectory / times, style.THIS_PULSE | markers),
-        Curve("no control", times, result.no_control_trajectory / times, style.NO_CONTROL),
-    ]
-    baseline, label, line_style = baseline_of(result)
-    if baseline is not result.baseline:
-        curves.append(Curve(label, times, baseline.qfi_trajectory / times, line_style))
+    curves = [Curve(PULSE_LABEL, times, result.qfi_trajectory / times, style.THIS_PULSE | markers)]
+    for baseline in reversed(result.baselines.contenders("qfi")):
+        qfi = baseline.estimates.qfim_trajectory[:, 0, 0]
+        curves.append(Curve(baseline.name, times, qfi / times, baseline_style(baseline)))
     if result.bound_trajectory is not None:
         curves.append(Curve(style.BOUND, times, result.bound_trajectory / times, style.REFERENCE))
     value = with_concise_error(result.qfi_per_time, result.qfi_error / times[-1], 4)
@@ -81,21 +74,21 @@ def information_panel(result: Result) -> Panel:
 
 
 def _qfim_diagonal_panel(result: Result) -> Panel:
-    """Return the panel of F_aa(t)/t for each parameter a, with and without control."""
+    """Return the panel of F_aa(t)/t for each parameter a, for the pulse and its best baseline."""
     problem = result.problem
     times = problem.time.edges[1:]
-    curves = []
-    controlled, uncontrolled = (
-        np.einsum("taa->at", matrices) / times for matrices in result.qfim_trajectories()
+    baseline = result.baselines.best("qfi")
+    controlled, of_baseline = (
+        np.einsum("taa->at", estimates.qfim_trajectory) / times
+        for estimates in (result.estimates, baseline.estimates)
     )
-    for name, with_control, without_control, color in zip(
-        map(style.symbol, problem.unknown_values), controlled, uncontrolled, cycle(style.SPARE)
+    curves = []
+    for name, own, other, color in zip(
+        map(style.symbol, problem.unknown_values), controlled, of_baseline, cycle(style.SPARE)
     ):
-        curves.append(Curve(name, times, with_control, {"color": color}))
+        curves.append(Curve(name, times, own, {"color": color}))
         curves.append(
-            Curve(
-                f"{name}, no control", times, without_control, style.NO_CONTROL | {"color": color}
-            )
+            Curve(f"{name}, {baseline.name}", times, other, style.NO_CONTROL | {"color": color})
         )
     spans_decades = controlled[:, -1].max() > 100 * controlled[:, -1].min() > 0
     scale = {"yscale": "log"} if spans_decades else {}
@@ -104,14 +97,14 @@ def _qfim_diagonal_panel(result: Result) -> Panel:
 
 def window_panel(result: Result) -> Panel:
     """Return the panel of F(T)/T against the true value of the parameter, over the window."""
-    baseline, label, line_style = baseline_of(result)
+    baseline = result.baselines.best("window_mean")
     curves = [_window_curve(PULSE_LABEL, result.fixed_pulse_window, style.THIS_PULSE)]
     if (single := result.window.single_rollout) is not None:
         curves.append(_window_curve("the network's pulses", result.window, style.NETWORK))
         curves.append(
             _window_curve("its single rollout", single, style.NETWORK | style.SINGLE_ROLLOUT)
         )
-    curves.append(_window_curve(label, baseline.window, line_style))
+    curves.append(_window_curve(baseline.name, baseline.estimates.window, baseline_style(baseline)))
     mean = with_concise_error(result.window.mean, result.window.mean_error, 4)
     title = f"Window mean{'' if result.policy is None else ' (network)'} = {mean}"
     return Panel(
@@ -137,18 +130,21 @@ def learning_panel(result: Result) -> Panel:
     x = history["evaluations" if result.tuning else "step"]
     markers = {"marker": "o"} if len(x) < _MAX_MARKED_POINTS else {}
     ends = x[[0, -1]]
+    baseline = result.baselines.with_best_score
+    level = np.full(2, baseline.estimates.score / total_time)
+    baseline_curve = Curve(baseline.name, ends, level, baseline_style(baseline))
     if result.tuning:
         before = np.full(2, result.tuning["objective_of_guess"] / total_time)
         curves = [
             Curve(PULSE_LABEL, x, history["score"] / total_time, style.THIS_PULSE),
             Curve("the model's pulse", ends, before, style.REFERENCE | {"linestyle": ":"}),
+            baseline_curve,
         ]
         return Panel("Tuning", "shots", "CFI/T on the device", curves, y_limits_from_zero(curves))
-    baseline, label, line_style = baseline_of(result)
     curves = [
         Curve("while searching", x, history["score"] / total_time, style.SEARCHING | markers),
         Curve(PULSE_LABEL, x, history["best_score"] / total_time, style.THIS_PULSE | markers),
-        Curve(label, ends, np.full(2, baseline.score / total_time), line_style),
+        baseline_curve,
     ]
     is_qfi = name_of(problem.objective) == "qfi" and not problem.objective.penalised
     return Panel("Best so far", "step", "F(T)/T" if is_qfi else "score/T", curves)

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from qctrl.core.arrays import Array
+from qctrl.core.registry import name_of
 from qctrl.model.noise.lindblad import Dephasing
 from qctrl.model.systems import Qubit
 from qctrl.problem.problem import Problem
-from qctrl.problem.window import WindowScan, scan_pulse
+from qctrl.problem.window import WindowScan
 from qctrl.report.plots.charts import Chart, Curve, Panel
-from qctrl.report.plots.panels import pulse_panel, time_label
+from qctrl.report.plots.panels import baseline_style, pulse_panel, time_label
 from qctrl.report.plots.style import (
     BOUND,
     METHODS,
@@ -142,8 +143,15 @@ def _learning_panel(setting: StudySetting, styles: list[Any], square_grape: floa
             band = (scores.min(axis=0), scores.max(axis=0)) if len(scores) > 1 else None
             curves.append(Curve(label, x, np.median(scores, axis=0), style, band))
     span = np.array([1, max([10, *(curve.x[-1] for curve in curves)])])
-    no_control = setting.problem.simulator.score(setting.problem.no_control()[None])[0] / total_time
-    curves.append(Curve("no control", span, np.full(2, no_control), NO_CONTROL))
+    # Each objective has a score of its own, and so a baseline of its own.
+    results = {
+        name_of(method.best.result.problem.objective): method.best.result for method, *_ in styles
+    }
+    for objective, result in results.items():
+        baseline = result.baselines.with_best_score
+        label = baseline.name + f" (objective={objective})" * (len(results) > 1)
+        level = np.full(2, baseline.estimates.score / total_time)
+        curves.append(Curve(label, span, level, baseline_style(baseline)))
     if square_grape is not None:
         style = REFERENCE | {"linestyle": ":"}
         curves.append(Curve("grape with square pulses", span, np.full(2, square_grape), style))
@@ -161,7 +169,9 @@ def _information_panel(setting: StudySetting, styles: list[Any]) -> Panel:
         for method, label, style in styles
     ]
     result = styles[0][0].best.result
-    curves.append(Curve("no control", times, result.no_control_trajectory / times, NO_CONTROL))
+    for baseline in result.baselines.contenders("qfi"):
+        qfi = baseline.estimates.qfim_trajectory[:, 0, 0]
+        curves.append(Curve(baseline.name, times, qfi / times, baseline_style(baseline)))
     if result.bound_trajectory is not None:
         curves.append(Curve(BOUND, times, result.bound_trajectory / times, REFERENCE))
     if (analytic := transverse_optimum(setting.problem, times)) is not None:
@@ -180,15 +190,16 @@ def _generalization_panels(setting: StudySetting, styles: list[Any]) -> list[Pan
         if method.has_policy
         and not np.allclose(method.single_rollout.qfi_per_time, method.window.qfi_per_time, 1e-9, 0)
     ]
-    no_control = scan_pulse(problem, problem.no_control())
-    scans.append(("no control", no_control, NO_CONTROL))
+    baseline = styles[0][0].best.result.baselines.best("window_mean")
+    scans.append((baseline.name, baseline.estimates.window, baseline_style(baseline)))
+    omega = baseline.estimates.window.omega
     if setting.shifted is not None:
         shift = "u_z − δω/2" if isinstance(problem.system, Qubit) else "shifted"
         style = {"color": METHODS["grape"], "linestyle": ":", "linewidth": 2}
         scans.append((f"GRAPE pulse, {shift} (told {name})", setting.shifted, style))
-    analytic = transverse_optimum(problem, np.full(len(no_control.omega), problem.time.total))
+    analytic = transverse_optimum(problem, np.full(len(omega), problem.time.total))
     if analytic is not None:
-        scans.append((_ANALYTIC, WindowScan(no_control.omega, analytic), _DASHED))
+        scans.append((_ANALYTIC, WindowScan(omega, analytic), _DASHED))
     pointwise = [Curve(label, scan.omega, scan.qfi_per_time, style) for label, scan, style in scans]
     means = []
     for label, scan, style in scans:

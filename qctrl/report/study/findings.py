@@ -8,21 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from qctrl.problem.baselines import Quantity
 from qctrl.report.numbers import with_error
 from qctrl.report.study.runs import StudyMethod, StudySetting
-from qctrl.report.terminal.closing import gain_over_baseline
-from qctrl.store.formats.run_folder import qfi_baseline
+from qctrl.report.terminal.closing import baseline_phrase
 
 Summary = Mapping[str, Any]
 
 
 def describe_finding(setting: StudySetting) -> str:
     """Return a sentence that names the best method of a setting and what it reaches."""
-    return (
-        _single_parameter_finding(setting)
-        if setting.has_window
-        else _multiparameter_finding(setting)
-    )
+    describe = _single_parameter_finding if setting.has_window else _multiparameter_finding
+    reason = setting.methods[0].runs[0].gains.get("gain_left_out")
+    return describe(setting) + (f" No gain is given: {reason}." if reason else "")
 
 
 def stored_objective_value(summary: Summary, key: str = "value") -> float:
@@ -39,43 +37,38 @@ def _median(method: StudyMethod, quantity: Callable[[Summary], float]) -> float:
     return float(np.median([quantity(run.summary) for run in method.runs]))
 
 
+def _comparison(method: StudyMethod, quantity: Quantity, total_time: float) -> str:
+    """Return a sentence on the method's gain in an information, or "" if it has no gain."""
+    if (stored := method.gain(quantity)) is None:
+        return ""
+    factor = with_error(stored.gain, stored.error, 3)
+    baseline = with_error(stored.baseline_value / total_time, stored.baseline_error / total_time, 4)
+    return f" That is {factor} times the {baseline} {baseline_phrase(stored.baseline)}."
+
+
 def _single_parameter_finding(setting: StudySetting) -> str:
     """Return a sentence on the highest F(T)/T, led by the highest CFI/T if the readout matters."""
-    best = max(setting.methods, key=lambda method: method.median("qfi_per_time"))
-    value = best.median("qfi_per_time")
-    summary = best.runs[0].summary
     total_time = setting.problem.time.total
-    baseline = _median(best, qfi_baseline) / total_time
-    baseline_phrase = "with no control"
-    if summary.get("qfi_sequence", 0) > summary["qfi_no_control"]:
-        baseline_phrase = f"of {summary['sequence']}"
-    # A run samples its pulse and its baseline with the same noise, so gains are taken run by run.
-    factor = _median(
-        best, lambda stored: gain_over_baseline(stored["qfi"], qfi_baseline(stored)) or 0.0
-    )
-    # The median of several runs is at least as precise as a typical one of them.
+    best = max(setting.methods, key=lambda method: method.median("qfi_per_time"))
     error = _median(best, lambda stored: stored.get("qfi_per_time_error", 0.0))
-    gain_error = _median(best, lambda stored: stored.get("gain_error") or 0.0)
-    baseline_key = "qfi_no_control" if baseline_phrase == "with no control" else "qfi_sequence"
-    baseline_error = summary.get(f"{baseline_key}_error", 0.0) / total_time
-    comparison = (
-        f"which is {with_error(factor, gain_error, 3)} times the "
-        f"{with_error(baseline, baseline_error, 4)} {baseline_phrase}"
-        if factor
-        else "where no control gives nothing"
-    )
-    sentence = f"{best.label} reaches F(T)/T = {with_error(value, error, 4)}, {comparison}."
-    cfi_per_time = {
-        method.label: float(np.median([run.result.readable_information for run in method.runs]))
-        / total_time
+    value = with_error(best.median("qfi_per_time"), error, 4)
+    sentence = f"{best.label} reaches F(T)/T = {value}.{_comparison(best, 'qfi', total_time)}"
+    read_out = [
+        method
         for method in setting.methods
         if method.runs[0].result.problem.fixed_measurement or not setting.problem.readout.is_perfect
-    }
-    if not cfi_per_time:
+    ]
+    if not read_out:
         return sentence
-    label = max(cfi_per_time, key=cfi_per_time.__getitem__)
+
+    def cfi(method: StudyMethod) -> float:
+        return float(np.median([run.result.readable_information for run in method.runs]))
+
+    best = max(read_out, key=cfi)
+    is_fixed = best.runs[0].result.problem.fixed_measurement is not None
+    comparison = _comparison(best, "objective" if is_fixed else "readout", total_time)
     return (
-        f"As it is read out, {label} gives CFI/T = {cfi_per_time[label]:.4g}. "
+        f"As it is read out, {best.label} gives CFI/T = {cfi(best) / total_time:.4g}.{comparison} "
         f"With a perfect measurement, {sentence}"
     )
 

@@ -18,6 +18,7 @@ from qctrl.core.activity import counted
 from qctrl.core.arrays import Array
 from qctrl.core.errors import brief
 from qctrl.model.pulses import Square
+from qctrl.problem.baselines import Quantity
 from qctrl.report.numbers import with_concise_error
 from qctrl.report.plots.charts import Chart
 from qctrl.report.study.claims import Claim, check_claims, is_paper_setting
@@ -39,6 +40,7 @@ _COLUMNS = (
     "seeds",
     "F(T)/T",
     "no control",
+    "gain",
     "each seed",
     "window mean",
     "each seed's mean",
@@ -102,7 +104,8 @@ def write_report(
     write_atomically(
         folder / "results.csv",
         csv_text(
-            [*row[:4], *row[5:8], *row[10:], row[4], *row[8:10]] for row in (_COLUMNS, *results)
+            [*row[:4], *row[6:9], *row[11:], row[4], *row[9:11], row[5]]
+            for row in (_COLUMNS, *results)
         ),
     )
     write_atomically(folder / "claims.csv", csv_text([Claim._fields, *claims]))
@@ -155,6 +158,7 @@ def _result_row(setting: StudySetting, method: StudyMethod) -> list[str]:
         results = [
             median,
             no_control,
+            _gain(method, "qfi"),
             per_seed,
             *_median_and_values([run.summary["window"] for run in runs], "mean"),
         ]
@@ -166,7 +170,8 @@ def _result_row(setting: StudySetting, method: StudyMethod) -> list[str]:
             if runs[0].result.has_own_measurement
             else f"{stored_objective_value(first, 'no_control'):#.5g}"
         )
-        results = [f"{first['objective']['name']}: {median}", no_control, per_seed, "", ""]
+        value = f"{first['objective']['name']}: {median}"
+        results = [value, no_control, _gain(method, "objective"), per_seed, "", ""]
     rollouts = ("", "")
     if setting.has_window and method.has_policy:
         scans = [run.single_rollout for run in runs]
@@ -176,6 +181,13 @@ def _result_row(setting: StudySetting, method: StudyMethod) -> list[str]:
     seeds = " ".join(str(run.result.seed) for run in runs)
     seconds = f"{method.median('seconds'):.1f}"
     return [setting.name, method.label, seeds, *results, *rollouts, seconds, _changes(method)]
+
+
+def _gain(method: StudyMethod, quantity: Quantity) -> str:
+    """Return the method's median gain in a `quantity` and its baseline, or "" if it has none."""
+    if (stored := method.gain(quantity)) is None:
+        return ""
+    return f"{with_concise_error(stored.gain, stored.error, 3)}× over {stored.baseline}"
 
 
 def _changes(method: StudyMethod) -> str:

@@ -15,12 +15,14 @@ import numpy as np
 from qctrl.core.activity import counted
 from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import REGISTRIES
+from qctrl.problem.baselines import Quantity
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.problem.shift import scan_shifted
 from qctrl.problem.window import WindowScan, scan_single_rollout
 from qctrl.store.formats.config_file import by_dotted_key, load_config
 from qctrl.store.formats.run_folder import CONFIG_FILE, load_result, read_summary
+from qctrl.store.formats.stored_gains import StoredGain, stored_gain, summarize_gains
 from qctrl.store.labels import as_params, changed_settings, problem_label_parts
 
 # These groups define a setting. The objective belongs to the method, so that robust and plain
@@ -42,6 +44,14 @@ class StudyRun:
         """The stored window scan, which spares a policy from generating its pulses again."""
         stored = self.summary["window"]
         return WindowScan(np.array(stored["omega"]), np.array(stored["qfi_per_time"]))
+
+    @cached_property
+    def gains(self) -> Mapping[str, Any]:
+        """The gains and their baselines, as `result.json` has them.
+
+        Earlier versions did not choose a baseline for each quantity, so their gains are redone.
+        """
+        return self.summary if "baselines" in self.summary else summarize_gains(self.result)
 
     @cached_property
     def single_rollout(self) -> WindowScan:
@@ -104,6 +114,21 @@ class StudyMethod:
     def best(self) -> StudyRun:
         """The run with the highest score."""
         return max(self.runs, key=lambda run: run.summary["score"])
+
+    def gain(self, quantity: Quantity) -> StoredGain | None:
+        """Return the median gain in a `quantity`, or None unless each run has one.
+
+        A run samples its pulse and its baseline with the same noise, so gains are taken run by run.
+        The median of several runs is at least as precise as a typical one of them.
+        """
+        gains = [gain for run in self.runs if (gain := stored_gain(run.gains, quantity))]
+        if len(gains) < len(self.runs):
+            return None
+        numbers = (field for field in StoredGain._fields if field != "baseline")
+        medians: dict[str, Any] = {
+            field: float(np.median([getattr(gain, field) for gain in gains])) for field in numbers
+        }
+        return gains[0]._replace(**medians)
 
     def median(self, key: str) -> float:
         """Return the median over the runs of an entry of `result.json`."""

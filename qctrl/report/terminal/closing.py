@@ -1,14 +1,16 @@
 """The table that ends a run.
 
-Every Fisher information in it is divided by T, and each row says which pulse it belongs to.
+Every Fisher information in it is divided by T, and each row says which pulse it belongs to. Each
+gain is against the best baseline for the quantity of its row, and names that baseline.
 """
 
 from __future__ import annotations
 
 from qctrl.core.registry import name_of
 from qctrl.lab.tuning.information import describe_gain
-from qctrl.problem import estimates
+from qctrl.problem.baselines import NO_CONTROL, Comparison
 from qctrl.problem.early_stop import best_early_stop
+from qctrl.problem.estimates import is_above_zero
 from qctrl.problem.monte_carlo import MonteCarloEstimate
 from qctrl.problem.objectives.base import Objective
 from qctrl.problem.policy import TRIALS
@@ -32,9 +34,16 @@ def closing_rows(result: Result) -> list[dict[str, str]]:
     return [rows for rows in sections if rows]
 
 
-def gain_over_baseline(value: float, baseline: float) -> float | None:
-    """Return value/baseline, or None if the baseline is no more than a rounding error."""
-    return value / baseline if baseline > 1e-12 * value else None
+def closing_notes(result: Result) -> list[str]:
+    """Return the sentences that stand below a result's table."""
+    reason = result.baselines.gain_left_out
+    notes = (reason and f"No gain is given: {reason}.", _attainability_note(result))
+    return [note for note in notes if note]
+
+
+def baseline_phrase(name: str) -> str:
+    """Return the words that name a baseline after a quantity, such as "with no control"."""
+    return f"with {name}" if name == NO_CONTROL else f"of {name}"
 
 
 def _format_ratio(estimate: MonteCarloEstimate, divisor: float) -> str:
@@ -59,12 +68,16 @@ def _objective_rows(result: Result) -> dict[str, str]:
             # The measurement was optimised for this pulse, so it gives no fair baseline.
             rows[f"{symbol} of this pulse and measurement"] = _format_ratio(value, divisor)
         else:
-            baseline = result.baseline.estimates.objective_value
-            factor = estimates.gain(value, baseline) if is_information else None
-            rows[f"{symbol} of this pulse"] = _format_ratio(value, divisor) + _gain_suffix(factor)
-            rows[f"{symbol} with no control"] = _format_ratio(baseline, divisor)
+            # The gain is in the information. A plugin's own value may be any function of that.
+            has_gain = is_information or name in _VARIANCES
+            rows[f"{symbol} of this pulse"] = _format_ratio(value, divisor) + (
+                _gain_suffix(result.compare("objective")) if has_gain else ""
+            )
+            for baseline, estimates in result.baselines.contenders("objective"):
+                label = f"{symbol} {baseline_phrase(baseline)}"
+                rows[label] = _format_ratio(estimates.objective_value, divisor)
             if is_cfi:
-                rows |= _early_stop_rows(result, [result.baseline], is_cfi=True)
+                rows |= _early_stop_rows(result, is_cfi=True)
     if objective.penalised:
         error = float(result.estimates.objective_information.error)
         rows["score/T of this pulse, after penalties"] = with_error(
@@ -73,7 +86,7 @@ def _objective_rows(result: Result) -> dict[str, str]:
     return rows
 
 
-def attainability_note(result: Result) -> str | None:
+def _attainability_note(result: Result) -> str | None:
     """Return a sentence on which multiparameter bound a lab can reach, if there are bounds."""
     quantum, holevo, nagaoka, _ = result.joint_bounds
     if quantum is None:
@@ -101,6 +114,8 @@ def _joint_bound_rows(result: Result) -> dict[str, str]:
     }
     if name_of(result.problem.objective) == "qfim":
         del rows[labels[0]]
+    elif values[0] is not None:
+        rows[labels[0]] += _gain_suffix(result.compare("qfi"))
     return rows
 
 
@@ -109,10 +124,15 @@ def _tuning_rows(result: Result) -> dict[str, str]:
     if not (tuning_results := result.tuning):
         return {}
     before = tuning_results["objective_of_guess"]
-    true_gain = gain_over_baseline(result.objective_value, before)
+    error = tuning_results.get("objective_of_guess_error", 0.0)
+    after = result.objective_value
+    true_gain = after / before if is_above_zero(before, error, after) else None
+    total_time = result.problem.time.total
     measured = describe_gain(tuning_results["measured_gain"], tuning_results["measured_gain_error"])
     return {
-        "CFI/T of the model's pulse on the device": f"{before / result.problem.time.total:.7g}",
+        "CFI/T of the model's pulse on the device": with_error(
+            before / total_time, error / total_time
+        ),
         "gain over that, as the tuner measured it": measured
         + (f" (truly {true_gain:.3g})" if true_gain else ""),
         "shots": f"{tuning_results['shots']:,}",
@@ -122,18 +142,13 @@ def _tuning_rows(result: Result) -> dict[str, str]:
 def _qfi_rows(result: Result) -> dict[str, str]:
     """Return the rows for F(T)/T of the pulse, its baselines and bound, and the readout axis."""
     total_time = result.problem.time.total
-    baselines = [result.baseline]
-    if result.sequence is not None and result.sequence.pulse.any():
-        baselines.insert(0, result.sequence)
-    strongest = max(baselines, key=lambda baseline: baseline.qfi)
-    factor = estimates.gain(result.estimates.qfi, strongest.estimates.qfi)
-    text = _format_ratio(result.estimates.qfi, total_time) + _gain_suffix(factor)
+    text = _format_ratio(result.estimates.qfi, total_time) + _gain_suffix(result.compare("qfi"))
     rows = {"F(T)/T of this pulse": text}
     rows |= {
-        f"F(T)/T {_baseline_phrase(baseline)}": _format_ratio(baseline.estimates.qfi, total_time)
-        for baseline in baselines
+        f"F(T)/T {baseline_phrase(name)}": _format_ratio(estimates.qfi, total_time)
+        for name, estimates in result.baselines.contenders("qfi")
     }
-    rows |= _early_stop_rows(result, baselines, is_cfi=False)
+    rows |= _early_stop_rows(result, is_cfi=False)
     if result.qfi_bound is not None:
         rows["F(T)/T bound for any control"] = f"{result.qfi_bound / total_time:.5g}"
     elif result.bound_left_out is not None:
@@ -146,53 +161,60 @@ def _qfi_rows(result: Result) -> dict[str, str]:
     return rows
 
 
-def _baseline_phrase(baseline: Result) -> str:
-    """Return the words that name a baseline in a label: its sequence, or "with no control"."""
-    is_sequence = baseline.pulse[:, : baseline.problem.control_count].any()
-    return f"of {baseline.stop_reason}" if is_sequence else "with no control"
-
-
-def _early_stop_rows(result: Result, baselines: list[Result], is_cfi: bool) -> dict[str, str]:
+def _early_stop_rows(result: Result, is_cfi: bool) -> dict[str, str]:
     """Return a row for a baseline that does better when it stops before T, if there is one."""
-    if (stop := best_early_stop(result, baselines, is_cfi)) is None:
+    if (stop := best_early_stop(result, is_cfi)) is None:
         return {}
     symbol = "CFI" if is_cfi else "F(t)"
-    label = f"{symbol}/t {_baseline_phrase(stop.baseline)}, stopped at t = {stop.time:g}"
-    return {
-        label: _format_ratio(stop.information, stop.time)
-        + _gain_suffix(stop.gain, "gain over that")
-    }
+    label = f"{symbol}/t {baseline_phrase(stop.baseline.name)}, stopped at t = {stop.time:g}"
+    text = _format_ratio(stop.information, stop.time)
+    if stop.gain is not None and stop.gain.value:
+        text += f" (gain over that {_format_gain(float(stop.gain.value), float(stop.gain.error))})"
+    return {label: text}
 
 
-def _gain_suffix(factor: MonteCarloEstimate | None, name: str = "gain") -> str:
-    """Return text such as " (gain 2.5×)", or "" if there is no factor."""
-    if factor is None or not factor.value:
+def _gain_suffix(comparison: Comparison) -> str:
+    """Return text such as " (gain 2.5× over no control)", or "" if there is no gain."""
+    if not comparison.gain:
         return ""
-    if factor.error:
-        return f" ({name} {with_error(float(factor.value), float(factor.error))}×)"
-    return f" ({name} {float(factor.value):{'.3g' if factor.value < 100 else ',.0f'}}×)"
+    factor = _format_gain(comparison.gain, comparison.gain_error or 0.0)
+    return f" (gain {factor} over {comparison.baseline})"
+
+
+def _format_gain(factor: float, error: float) -> str:
+    """Return text such as "2.5×" or "2.51 ± 0.02×"."""
+    if error:
+        return f"{with_error(factor, error)}×"
+    return f"{factor:{'.3g' if factor < 100 else ',.0f'}}×"
 
 
 def _sensitivity_rows(result: Result) -> dict[str, str]:
-    """Return the rows for the sensitivity, and for the CFI through an imperfect readout."""
+    """Return the rows for the CFI through an imperfect readout, and for the sensitivity."""
     problem = result.problem
+    quantities = result.baselines.quantities
     rows = {}
-    if problem.fixed_measurement is None and not problem.readout.is_perfect:
-        rows["CFI/T through the readout"] = _format_ratio(
-            result.estimates.readable_information, problem.time.total
-        )
+    if "readout" in quantities:
+        text = _format_ratio(result.estimates.readable_information, problem.time.total)
+        rows["CFI/T through the readout"] = text + _gain_suffix(result.compare("readout"))
     scale, unit = problem.units.sensitivity(1.0) or (1.0, "")
-    amount = with_error(scale * result.sensitivity, scale * result.sensitivity_error, 4)
-    return rows | {"sensitivity of this pulse": f"{amount} {unit}".strip()}
+
+    def in_units(value: float, error: float) -> str:
+        return f"{with_error(scale * value, scale * error, 4)} {unit}".strip()
+
+    rows["sensitivity of this pulse"] = in_units(result.sensitivity, result.sensitivity_error)
+    if "sensitivity" in quantities and (best := result.compare("sensitivity")).gain:
+        label = f"sensitivity {baseline_phrase(best.baseline)}"
+        rows[label] = in_units(best.baseline_value, best.baseline_error)
+    return rows
 
 
 def _window_rows(result: Result) -> dict[str, str]:
     """Return the rows for the window mean of F(T)/T, for the pulse and for any network."""
     scan = result.fixed_pulse_window
     span = f"over {scan.omega[0]:.5g} to {scan.omega[-1]:.5g}"
-    rows = {
-        "window mean of F(T)/T, this pulse": f"{with_error(scan.mean, scan.mean_error, 5)} {span}"
-    }
+    mean = with_error(scan.mean, scan.mean_error, 5)
+    suffix = _gain_suffix(result.compare("window_mean"))
+    rows = {"window mean of F(T)/T, this pulse": f"{mean} {span}{suffix}"}
     if (single := result.window.single_rollout) is None:
         return rows
     mean = with_error(single.mean, single.mean_error, 5)

@@ -20,7 +20,7 @@ from qctrl.core.activity import activity
 from qctrl.core.errors import StorageError, brief, cause_of
 from qctrl.problem.result import Result
 from qctrl.report.terminal import waiting
-from qctrl.report.terminal.closing import attainability_note, closing_rows
+from qctrl.report.terminal.closing import closing_notes, closing_rows
 from qctrl.store.mlflow.comparison_view import save_view
 from qctrl.store.mlflow.lookup import run_id_of
 from qctrl.store.mlflow.store import DEFAULT_STORE, UI_PORT, Store, redact
@@ -148,8 +148,8 @@ def print_result_table(
         table.add_section()
     say(name)
     output().print(table)
-    if (advice := attainability_note(result)) is not None:
-        say(advice)
+    for note in closing_notes(result):
+        say(note)
     if result.blind_spot is not None:
         warn(result.blind_spot)
     print_next_steps(folder, store, resumable)

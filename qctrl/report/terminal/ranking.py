@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 from rich.table import Column, Table
 
+from qctrl.problem.baselines import Quantity
 from qctrl.report.numbers import with_error
 from qctrl.report.terminal import console
-from qctrl.report.terminal.closing import gain_over_baseline
 from qctrl.store.formats.policy_file import POLICY_FILE
-from qctrl.store.formats.run_folder import RESULT_FILE, qfi_baseline, read_summary
+from qctrl.store.formats.run_folder import RESULT_FILE, read_summary
+from qctrl.store.formats.stored_gains import StoredGain, stored_gain
 from qctrl.store.labels import as_params, problem_key
 
 
@@ -61,6 +62,8 @@ def print_sweep_table(outcomes: Sequence[Mapping[str, Any]]) -> None:
             f"The jobs solve {len(problems)} different problems"
             + (", and are ranked within each." if has_ranks else ", so they have no rank.")
         )
+    for note in _gain_notes(jobs):
+        console.say(note)
     if any(row["window\nmean"].endswith("*") for row in all_rows):
         console.say("* with the best of the network's trials at each value, not one fixed pulse")
 
@@ -85,9 +88,6 @@ def _by_problem(jobs: Sequence[_RankedJob]) -> list[list[_RankedJob]]:
 def _row(job: _RankedJob, rank: int | None) -> dict[str, str]:
     """Return a job's row of the table, as text by column header."""
     outcome, summary = job
-    factor = gain_over_baseline(summary["qfi"], qfi_baseline(summary)) if "qfi" in summary else None
-    if "gain_error" not in summary and "qfi_no_control_error" in summary:
-        factor = None  # The baseline cannot be told from zero.
     window = summary.get("window", {})
     total_time = summary["problem"]["time"]["total"] if summary else 1
     is_network = "window" in summary and Path(outcome["folder"], POLICY_FILE).exists()
@@ -102,7 +102,8 @@ def _row(job: _RankedJob, rank: int | None) -> dict[str, str]:
         "F(T)/T": _format_estimate(
             summary.get("qfi_per_time"), summary.get("qfi_per_time_error"), 6
         ),
-        "gain\nin F": _format_estimate(factor, summary.get("gain_error"), 3),
+        "gain in\nobjective": _format_gain(_shown_gain(summary, "objective")),
+        "gain\nin F": _format_gain(_shown_gain(summary, "qfi")),
         "window\nmean": _format_estimate(window.get("mean"), window.get("mean_error"), 5)
         + "*" * is_network,
         "single\nrollout": _format_estimate(
@@ -111,6 +112,35 @@ def _row(job: _RankedJob, rank: int | None) -> dict[str, str]:
         "seconds": _format_number(summary.get("seconds"), ".1f"),
         "status": "skipped" if outcome["skipped"] else status,
     }
+
+
+def _shown_gain(summary: Mapping[str, Any], quantity: Quantity) -> StoredGain | None:
+    """Return a job's gain in a `quantity`. That of an objective which is F itself is not shown."""
+    is_quantum = summary.get("objective", {}).get("name") in ("qfi", "qfim")
+    return None if quantity == "objective" and is_quantum else stored_gain(summary, quantity)
+
+
+def _gain_notes(jobs: Sequence[_RankedJob]) -> list[str]:
+    """Return sentences that name the baseline of each gain, or say why a job has no gain."""
+    subjects: dict[Quantity, str] = {"objective": "the objective", "qfi": "F"}
+    numbers = defaultdict(list)
+    for outcome, summary in jobs:
+        for quantity, subject in subjects.items():
+            if (stored := _shown_gain(summary, quantity)) is not None:
+                words = f"The gain in {subject} is over {stored.baseline}", ""
+                numbers[words].append(str(outcome["number"]))
+        if "gain_left_out" in summary:
+            words = "No gain is given", f": {summary['gain_left_out']}"
+            numbers[words].append(str(outcome["number"]))
+    notes = []
+    for (start, end), group in sorted(numbers.items()):
+        which = f" for job{'s' * (len(group) > 1)} {', '.join(group)}"
+        notes.append(f"{start}{which * (len(group) < len(jobs))}{end}.")
+    return notes
+
+
+def _format_gain(stored: StoredGain | None) -> str:
+    return "" if stored is None else with_error(stored.gain, stored.error, 3)
 
 
 def _format_estimate(value: float | None, error: float | None, digits: int) -> str:

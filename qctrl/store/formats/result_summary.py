@@ -16,6 +16,7 @@ from qctrl.parsing.packing import packed
 from qctrl.problem.result import Result
 from qctrl.quantum.matrices import MAX_LEVELS_WITH_JUMPS
 from qctrl.quantum.measurement import Measurement
+from qctrl.store.formats.stored_gains import finite_or_none, summarize_gains
 
 
 def summarize_result(result: Result) -> dict[str, Any]:
@@ -25,14 +26,16 @@ def summarize_result(result: Result) -> dict[str, Any]:
     is_sampled = bool(problem.dynamics.sources)
     summary = _summarize_qfi(result) if has_one_unknown else _summarize_qfim(result, is_sampled)
     in_units = problem.units.sensitivity(result.sensitivity)
+    sequence = result.baselines.sequence("qfi" if has_one_unknown else None)
     summary |= {
         "qfi_error": result.qfi_error,
-        "sensitivity": _finite_or_none(result.sensitivity),
+        "sensitivity": finite_or_none(result.sensitivity),
         **_omit_none(
-            sensitivity_in_units=in_units and _finite_or_none(in_units[0]),
+            sensitivity_in_units=in_units and finite_or_none(in_units[0]),
             sensitivity_unit=in_units and in_units[1],
-            sequence=result.sequence and result.sequence.stop_reason,
+            sequence=sequence and sequence.name,
         ),
+        **summarize_gains(result),
         "objective": _summarize_objective(result),
         "score": result.score,
         "unknowns": problem.unknown_values,
@@ -46,7 +49,7 @@ def summarize_result(result: Result) -> dict[str, Any]:
     if is_sampled:
         _add_standard_errors(summary, result)
     return summary | _omit_none(
-        tuning={name: _finite_or_none(value) for name, value in result.tuning.items()} or None,
+        tuning={name: finite_or_none(value) for name, value in result.tuning.items()} or None,
         problem=problem.spec(),
         given_problem=result.given and result.given.spec(),
     )
@@ -54,6 +57,7 @@ def summarize_result(result: Result) -> dict[str, Any]:
 
 def _summarize_qfi(result: Result) -> dict[str, Any]:
     """Return the QFI of a single unknown, its baselines and bound, and the measurement."""
+    sequence = result.baselines.sequence("qfi")
     return {
         "qfi": result.qfi,
         "qfi_per_time": result.qfi_per_time,
@@ -61,8 +65,7 @@ def _summarize_qfi(result: Result) -> dict[str, Any]:
         **_omit_none(
             qfi_bound=result.qfi_bound,
             qfi_bound_left_out=result.bound_left_out,
-            qfi_sequence=result.sequence and result.sequence.qfi,
-            gain=result.gain,
+            qfi_sequence=sequence and float(sequence.estimates.qfi.value),
         ),
         "measurement": _summarize_measurement(result.measurement),
     }
@@ -85,8 +88,8 @@ def _summarize_objective(result: Result) -> dict[str, Any]:
     """Return the objective's name, and its value with and without control."""
     return {
         "name": name_of(result.problem.objective),
-        "value": _finite_or_none(result.objective_value),
-        "no_control": _finite_or_none(result.objective_no_control),
+        "value": finite_or_none(result.objective_value),
+        "no_control": finite_or_none(result.objective_no_control),
         "information": float(result.estimates.objective_information.value),
         **_omit_none(blind_spot=result.blind_spot),
     }
@@ -131,8 +134,8 @@ def _add_standard_errors(summary: dict[str, Any], result: Result) -> None:
     if "window" in summary:
         errors["qfi_per_time"] = result.qfi_error / problem.time.total
         errors["qfi_no_control"] = result.baseline.qfi_error
-        errors["qfi_sequence"] = result.sequence.qfi_error if result.sequence else 0.0
-        errors["gain"] = result.gain_error or 0.0
+        if (sequence := result.baselines.sequence("qfi")) is not None:
+            errors["qfi_sequence"] = float(sequence.estimates.qfi.error)
         single_rollout = result.window.single_rollout
         summary["window"] |= _omit_none(
             mean_error=result.window.mean_error,
@@ -145,12 +148,12 @@ def _add_standard_errors(summary: dict[str, Any], result: Result) -> None:
         errors["holevo_bound"] = holevo_error
         errors["nagaoka_hayashi_bound"] = nagaoka_hayashi_error
     summary |= {
-        f"{key}_error": _finite_or_none(error) for key, error in errors.items() if key in summary
+        f"{key}_error": finite_or_none(error) for key, error in errors.items() if key in summary
     }
     summary["objective"] |= {
-        "value_error": _finite_or_none(result.objective_error),
-        "no_control_error": _finite_or_none(result.baseline.objective_error),
-        "information_error": _finite_or_none(errors["score"]),
+        "value_error": finite_or_none(result.objective_error),
+        "no_control_error": finite_or_none(result.baseline.objective_error),
+        "information_error": finite_or_none(errors["score"]),
     }
 
 
@@ -174,8 +177,3 @@ def _omit_none(**values: Any) -> dict[str, Any]:
         for name, value in values.items()
         if value is not None
     }
-
-
-def _finite_or_none(value: float) -> float | None:
-    """Return the value if it is finite, and otherwise None, because JSON has no infinity."""
-    return value if np.isfinite(value) else None

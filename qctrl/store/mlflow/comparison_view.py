@@ -114,6 +114,9 @@ def _view_state(runs: Sequence[Any]) -> dict[str, Any]:
     candidates = ["qfi_per_time", "gain", FIXED_PULSE_MEAN, SINGLE_ROLLOUT_MEAN, NETWORK_MEAN]
     if any("objective" in run.data.metrics and "qfi" not in run.data.metrics for run in runs):
         candidates.append("objective")
+    with_gains = (run.data.metrics for run in runs if "objective_gain" in run.data.metrics)
+    if any(values["objective_gain"] != values.get("gain") for values in with_gains):
+        candidates.insert(1, "objective_gain")
     metrics = [name for name in dict.fromkeys([ranked_by, *candidates]) if name in logged]
     settings = _differing_keys([run.data.params for run in runs])[:_MAX_SETTINGS]
 
