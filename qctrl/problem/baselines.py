@@ -17,6 +17,7 @@ from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
 from qctrl.core.settings import Settings
 from qctrl.model.grids import Window
+from qctrl.model.readout import Readout
 from qctrl.problem.estimates import PulseEstimates, gain, is_above_zero
 from qctrl.problem.monte_carlo import MonteCarloEstimate
 from qctrl.problem.objectives.base import Objective
@@ -99,9 +100,7 @@ class Baselines:
     @cached_property
     def gain_left_out(self) -> str | None:
         """The reason why no gain would be fair, or None."""
-        if not signal_oscillates(self.problem):
-            return None
-        if any(found.pulse_count for found in baseline_sequences(self._ranking_problem("qfi"))):
+        if not signal_oscillates(self.problem) or self.sequence("qfi") is not None:
             return None
         return (
             "the signal oscillates, and no standard sequence could be built from these controls "
@@ -267,8 +266,12 @@ def _with_objective(problem: Problem, objective: Objective, window: Window) -> P
     for variant in (problem, *variants):
         if _is_same(variant.objective, objective) and _is_same(variant.window, window):
             return variant
-    variant = problem.model_copy(update={"objective": objective, "window": window})
-    # The dynamics are costly to build, and depend on neither.
+    changes: dict[str, Settings] = {"objective": objective, "window": window}
+    if objective.fixed_measurement is None:
+        # The readout may be for the outcomes of a POVM that is no longer there.
+        changes["readout"] = Readout()
+    variant = problem.model_copy(update=changes)
+    # The dynamics are costly to build, and depend on none of these.
     vars(variant)["dynamics"] = problem.dynamics
     variants.append(variant)
     return variant

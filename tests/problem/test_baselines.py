@@ -10,7 +10,7 @@ import pytest
 import qctrl
 from qctrl.problem.early_stop import best_early_stop
 from qctrl.problem.oscillation import signal_oscillates
-from qctrl.problem.sequences import candidate_sequences
+from qctrl.problem.sequences import baseline_sequences
 from qctrl.problem.simulator import Simulator
 from qctrl.report.terminal.closing import closing_rows
 from qctrl.store.formats.stored_gains import stored_gain
@@ -84,9 +84,12 @@ def test_four_pi_pulses_gain_nothing_in_any_quantity(changes, tmp_path):
     assert saved["gain"] == pytest.approx(saved["qfi"] / saved["qfi_sequence"])
 
 
-@pytest.mark.parametrize("povm", ["X", "Z"])
-def test_the_gain_in_f_does_not_depend_on_the_measurement(povm):
-    problem = ac_problem(objective={"name": "cfi", "povm": povm})
+@pytest.mark.parametrize(
+    ("povm", "readout"),
+    [("X", {}), ("Z", {}), (["(I+Y)/4", "(I-Y)/4", "I/2"], {"photons": [1, 2, 3]})],
+)
+def test_the_gain_in_f_does_not_depend_on_the_measurement(povm, readout):
+    problem = ac_problem(objective={"name": "cfi", "povm": povm}, readout=readout)
     result = qctrl.evaluate(problem, four_pi_pulses(problem))
     assert result.gain == pytest.approx(1, abs=0.02)
     assert result.gain == qctrl.evaluate(ac_problem(), result.pulse).gain
@@ -102,7 +105,8 @@ def test_no_standard_sequence_has_a_gain_in_any_quantity(seed):
         readout={"errors": random.uniform(0, 0.3, 2).tolist()},
         window={"half_width": 4, "points": 5},
     )
-    for sequence in candidate_sequences(problem, "best", None)[:12]:
+    rivals = [problem.at(value) for value in problem.unknown_values["w"] + np.arange(-3, 4)]
+    for sequence in (baseline_sequences(rival)[0] for rival in rivals):
         result = qctrl.evaluate(problem, sequence.pulse)
         for quantity in result.baselines.quantities:
             assert result.compare(quantity).gain < 1.01, (sequence.title, quantity)
@@ -213,6 +217,7 @@ def test_a_result_of_an_earlier_version_keeps_its_gain():
     assert stored_gain(saved, "objective") is None
 
 
+@pytest.mark.slow
 def test_a_sweep_and_its_report_name_the_baseline_or_say_why_there_is_none(qctrl_cli):
     printed = qctrl_cli(
         "-m task=evaluate system=nv_ac time=fine time.total=2.1 noise.theta=0 window.points=3",
