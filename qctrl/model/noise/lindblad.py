@@ -1,18 +1,22 @@
-"""Markovian noise on qubits: dephasing and spontaneous emission, as Lindblad jumps."""
+"""Markovian noise on qubits, as Lindblad jumps: dephasing, emission, and T₁ with T₂."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
+
+from pydantic import model_validator
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import register, spec_of
-from qctrl.core.settings import Count, NonNegative, Real
+from qctrl.core.settings import Count, NonNegative, Positive, Real
 from qctrl.model.noise.base import Jump, Noise
 from qctrl.quantum.matrices import as_sparse, identity, kron
 from qctrl.quantum.standard import PAULI
+
+_SIGMA_PLUS = (PAULI["X"] + 1j * PAULI["Y"]) / 2
 
 
 class _QubitNoise(Noise):
@@ -84,8 +88,47 @@ class Emission(_QubitNoise):
     gamma_minus: NonNegative = 0.0
 
     def operators(self, levels: int) -> Sequence[Jump]:
-        sigma_plus = (PAULI["X"] + 1j * PAULI["Y"]) / 2
         return [
-            *self._on_each_qubit(levels, sigma_plus, rate=self.gamma_plus, name="gamma_plus"),
-            *self._on_each_qubit(levels, sigma_plus.T, rate=self.gamma_minus, name="gamma_minus"),
+            *self._on_each_qubit(levels, _SIGMA_PLUS, rate=self.gamma_plus, name="gamma_plus"),
+            *self._on_each_qubit(levels, _SIGMA_PLUS.T, rate=self.gamma_minus, name="gamma_minus"),
+        ]
+
+
+@register("relaxation")
+class Relaxation(_QubitNoise):
+    """The textbook qubit: it decays to |0⟩ in the time T₁, and its coherence is exp(−t/T₂).
+
+    The jumps have the rates `gamma_1` = 1/T₁ and, for pure dephasing, `gamma_phi` = 1/T₂ − 1/2T₁.
+
+    Args:
+        t1: T₁. Default: no decay.
+        t2: T₂, which is at most 2T₁. Default: 2T₁, for no pure dephasing.
+        qubits: which qubits relax, counted from 0. Default: all.
+
+    Examples:
+        >>> [jump.rate for jump in Relaxation(t1=2, t2=1).operators(levels=2)]
+        [0.5, 0.75]
+    """
+
+    t1: Positive | None = None
+    t2: Positive | None = None
+
+    @model_validator(mode="after")
+    def _check_times(self) -> Self:
+        if self.t1 is None and self.t2 is None:
+            raise InputError("noise=relaxation needs noise.t1, noise.t2 or both")
+        if self.t1 is not None and self.t2 is not None and self.t2 > 2 * self.t1 * (1 + 1e-12):
+            raise InputError(
+                f"noise.t2={self.t2:g} must be at most twice noise.t1={self.t1:g}, because the "
+                "decay alone ends the coherence in 2T₁"
+            )
+        return self
+
+    def operators(self, levels: int) -> Sequence[Jump]:
+        decay = 0.0 if self.t1 is None else 1 / self.t1
+        dephasing = 0.0 if self.t2 is None else max(1 / self.t2 - decay / 2, 0.0)
+        sigma_z = PAULI["Z"] / math.sqrt(2)
+        return [
+            *self._on_each_qubit(levels, _SIGMA_PLUS, rate=decay, name="gamma_1"),
+            *self._on_each_qubit(levels, sigma_z, rate=dephasing, name="gamma_phi"),
         ]
