@@ -33,7 +33,8 @@ from qctrl.model.noise.classical import (
     Spectrum,
     Static,
 )
-from qctrl.model.noise.lindblad import Dephasing, Emission
+from qctrl.model.noise.lindblad import Dephasing, Emission, Relaxation
+from qctrl.model.noise.non_gaussian import Discrete, Lorentzian, Telegraph
 from qctrl.model.pulses import Blackman, Gaussian, PulseShape, Square
 from qctrl.model.readout import Readout
 from qctrl.model.systems import CustomSystem, Qubit, System
@@ -57,11 +58,13 @@ __all__ = [
     "CustomNoise",
     "CustomSystem",
     "Dephasing",
+    "Discrete",
     "Emission",
     "Estimator",
     "Gaussian",
     "InputError",
     "Jump",
+    "Lorentzian",
     "Network",
     "Noise",
     "Objective",
@@ -72,12 +75,14 @@ __all__ = [
     "PulseShape",
     "Qubit",
     "Readout",
+    "Relaxation",
     "Result",
     "SpectralLine",
     "Spectrum",
     "Square",
     "Static",
     "System",
+    "Telegraph",
     "Time",
     "TrainingError",
     "Tuner",

@@ -20,6 +20,8 @@ GROUP = 4
 _PIECE_COST = 1e6
 # A piece of up to this many bytes fits the cache.
 _PIECE_BYTES = 2**23
+_ITEMS_SHARING_BUFFERS = 32
+_MIN_PIECES = 4
 
 
 def rows_per_piece(rows: int, row_cost: float, row_bytes: int) -> int:
@@ -34,12 +36,15 @@ def rows_per_piece(rows: int, row_cost: float, row_bytes: int) -> int:
     return max(1, min(_rows_in_whole_groups(rows, pieces), MAX_TAPE_BYTES // row_bytes))
 
 
-def realization_pieces(items: int, item_cost: float) -> list[slice]:
+def realization_pieces(items: int, item_cost: float, share_buffers: bool) -> list[slice]:
     """Return the pieces for noise realisations that each take `item_cost` nanoseconds.
 
-    All the realisations are in memory together, so only the cost decides.
+    All the realisations are in memory together, so only the cost decides. If the realisations of a
+    piece `share_buffers`, the pieces are kept large enough to pay for filling those.
     """
     pieces = max(1, int(items * item_cost / _PIECE_COST))
+    if share_buffers:
+        pieces = min(pieces, max(_MIN_PIECES, items // _ITEMS_SHARING_BUFFERS))
     return _slices(items, _rows_in_whole_groups(items, pieces))
 
 

@@ -8,44 +8,26 @@ realisation of one row, and the items of a row follow one another.
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Sequence
-from functools import partial
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
+from typing import Any, Self
 
 import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.engine.batching import GROUP, map_pieces, realization_pieces
 from qctrl.engine.engine import EVERY_STEP, MAX_STATE_BYTES, Engine
-from qctrl.engine.filtering import GAUSS_POINTS, MIXING
 from qctrl.engine.model import NoisyCoefficients, Segments
 from qctrl.engine.propagators.base import FigureOfMerit, Propagator
-from qctrl.engine.propagators.checkpointing import checkpointed_if_long
+from qctrl.engine.propagators.checkpointing import CheckpointedPropagator, checkpointed_if_long
+from qctrl.engine.signal_sampling import NoiseFreeCoefficients, SignalSampler
 from qctrl.engine.threads import run_in_threads
 from qctrl.model.dynamics import Dynamics
 from qctrl.model.grids import Time
-from qctrl.model.noise.ensemble import NOISELESS_REALIZATION, Ensemble, NoiseRealizations
+from qctrl.model.noise.ensemble import Ensemble
+from qctrl.model.noise.realizations import NOISELESS_REALIZATION, NoiseRealizations
 from qctrl.model.pulses import PulseShape
 from qctrl.quantum.states import cotangent_of_realizations, mean_of_realizations
-
-
-class NoiseFreeCoefficients(NamedTuple):
-    """The coefficients of some rows of a batch, before any noise is added."""
-
-    durations: Array
-    """The duration of each segment."""
-    offsets: Array
-    """The offsets of the parameters, as (rows, parameters)."""
-    controls: Array
-    """The controls, as (rows, segments, controls)."""
-    signals: Array
-    """The coefficients of the signals, as (rows, segments, signals' terms)."""
-    slopes: Array
-    """The derivatives by the parameters, as (rows, parameters, segments, varying terms)."""
-    noise_steps: Array
-    """The noise time step in which each segment lies."""
-    tilts: Array
-    """The position of each segment in its noise time step, from about −1 to 1."""
 
 
 class DrivenEngine(Engine):
@@ -60,34 +42,32 @@ class DrivenEngine(Engine):
         ensemble: Ensemble | None = None,
     ) -> None:
         super().__init__(dynamics, shape, time, tolerance, ensemble)
-        self._signals = dynamics.signals
-        self._time = time
-        self._realizations = NOISELESS_REALIZATION
-        self._is_sampled = ensemble is not None
-        self._noise_steps_per_step = (
-            1 if ensemble is None else ensemble.resolution.noise_steps_per_step
-        )
-        self._signal_cache: dict[bytes, tuple[Array, ...]] = {}
+        noise_steps = 1 if ensemble is None else ensemble.resolution.noise_steps_per_step
+        self._signals = SignalSampler(dynamics, time, self._shaper.keeps_steps, noise_steps)
+        self._has_noise = ensemble is not None
+        self._count = 1
+        self._draw = cache(lambda: NOISELESS_REALIZATION)
 
-    def with_realizations(self, realizations: NoiseRealizations) -> Self:
+    def with_realizations(self, count: int, draw: Callable[[], NoiseRealizations]) -> Self:
         engine = copy.copy(self)
-        engine._realizations = realizations
+        engine._count = count
+        engine._draw = cache(draw)
         engine._propagators = self._propagators  # All copies share them, so they are built once.
         return engine
 
     @property
     def realizations(self) -> int:
-        return len(self._realizations.added)
+        return self._count
 
     @property
     def drawn(self) -> NoiseRealizations:
-        return self._realizations
+        return self._draw()
 
     def mean(self, states: Array) -> Array:
-        if not self._is_sampled:
+        if not self._has_noise:
             return states
         by_row = states.reshape(-1, self.realizations, *states.shape[1:])
-        return mean_of_realizations(np.moveaxis(by_row, 1, -3))
+        return mean_of_realizations(np.moveaxis(by_row, 1, -3), self.drawn.weights)
 
     def evolve(self, pulses: Array, offsets: Array, start: Array, steps: Array | slice) -> Array:
         ends = self._shaper.ends(pulses, offsets)
@@ -95,7 +75,7 @@ class DrivenEngine(Engine):
 
         def evolve_piece(piece: Array, offsets: Array, start: Array) -> Sequence[Array]:
             durations, controls, _ = self._shaper.cut(piece, ends)
-            coefficients = self._coefficients(durations, offsets, controls, ends)
+            coefficients = self._signals.coefficients(durations, offsets, controls, ends)
             return [self.mean(self._evolve_items(coefficients, start, save_after, pulses, ends))]
 
         state_bytes = len(save_after) * start[0].nbytes * self.realizations
@@ -116,7 +96,9 @@ class DrivenEngine(Engine):
         count = ends[-1] // len(ends)  # With a filter, all steps have equally many segments.
         step_end = np.array([count])
         controls = np.ascontiguousarray(controls[:, -count:])
-        coefficients = self._coefficients(durations[-count:], offsets, controls, step_end, step)
+        coefficients = self._signals.coefficients(
+            durations[-count:], offsets, controls, step_end, step
+        )
         return self._evolve_items(coefficients, states, step_end, recent, ends)[:, 0]
 
     def gradient(
@@ -128,13 +110,11 @@ class DrivenEngine(Engine):
         points: int,
     ) -> tuple[Array, Array, Array]:
         ends = self._shaper.ends(pulses, offsets)
-        propagator = self._choose_propagator(pulses, ends)
+        propagator = self._propagator_for_gradient(pulses, ends, points)
         cost = self._cost(propagator, pulses, ends)
+        differentiate = partial(self._differentiate_mean, propagator, cost, ends)
         segment_bytes = self._coefficient_bytes + self._state_bytes * self.realizations
         pulse_bytes = points * ends.item(-1) * segment_bytes
-        item_tape_bytes = ends.item(-1) * self._state_bytes * propagator.tape_pairs
-        propagator = checkpointed_if_long(propagator, max(pulse_bytes, item_tape_bytes))
-        differentiate = partial(self._differentiate_mean, propagator, cost, ends)
         piece_rows = MAX_STATE_BYTES // pulse_bytes
         return self._gradient_in_pieces(
             differentiate,
@@ -152,6 +132,41 @@ class DrivenEngine(Engine):
         segments, nanoseconds = super().cost(pulses, offsets)
         return segments, nanoseconds * self.realizations
 
+    def noise_gradients(self, pulse: Array, offsets: Array) -> NoiseRealizations:
+        """Return how each realisation changes the size of the mean state and of its derivatives.
+
+        These are derivatives by the entries of each realisation. `pulse` is (1, steps, columns).
+        """
+        ends = self._shaper.ends(pulse, offsets)
+        durations, controls, _ = self._shaper.cut(pulse, ends)
+        coefficients = self._signals.coefficients(durations, offsets, controls, ends)
+        # The wrapper takes the coefficients of each item, and so returns the gradient of each.
+        propagator = CheckpointedPropagator(self._choose_propagator(pulse, ends))
+        first_segments = np.flatnonzero(np.diff(coefficients.noise_steps, prepend=-1))
+        basis = np.stack([np.ones(len(durations)), coefficients.tilts], axis=1)[..., None]
+
+        def log_of_sizes(states: Array) -> tuple[Array, Array]:
+            squares = np.sum(states**2, axis=-1, keepdims=True) + 1e-300
+            return np.log(squares).sum(axis=(1, 2, 3)) / 2, states / squares
+
+        def by_noise_step(gradient: Array, piece: slice) -> Array:
+            gradient[..., : controls.shape[2]] *= controls
+            return np.add.reduceat(gradient[:, :, None] * basis, first_segments, axis=1)
+
+        cost = self._cost(propagator, pulse, ends)
+        _, parts, _ = self._differentiate_items(
+            propagator, cost, coefficients, self.start, log_of_sizes, 1, by_noise_step
+        )
+        gains, added = np.split(np.concatenate(list(parts.values())), [controls.shape[2]], axis=3)
+        return NoiseRealizations(added, gains)
+
+    def _propagator_for_gradient(self, pulses: Array, ends: Array, points: int) -> Propagator:
+        """Return the propagator for these pulses, with checkpointing if its tapes are too long."""
+        propagator = self._choose_propagator(pulses, ends)
+        tape_bytes = ends.item(-1) * self._state_bytes
+        all_bytes = tape_bytes * points * self.realizations * propagator.keeps_tape
+        return checkpointed_if_long(propagator, max(all_bytes, tape_bytes * propagator.tape_pairs))
+
     def _differentiate_mean(
         self,
         propagator: Propagator,
@@ -165,44 +180,82 @@ class DrivenEngine(Engine):
         """Do what `Propagator.differentiate` does, for the mean state of the noise realisations.
 
         `segments` holds only the controls. The gradient by them has a row for each of their rows,
-        and the initial cotangents have one for each item. The figure of merit depends on the mean,
-        so all the items go forward before any goes backward.
+        and the initial cotangents have one for each item.
         """
+        from qctrl.engine.kernels.realizations import sum_over_realizations
+
         offsets = segments.steady
         if np.all(offsets == offsets[0]):
             offsets = offsets[:1].copy()
-        coefficients = self._coefficients(segments.durations, offsets, segments.varying, ends)
+        coefficients = self._signals.coefficients(
+            segments.durations, offsets, segments.varying, ends
+        )
+
+        def by_row(gradient: Array, piece: slice) -> Array:
+            """Return the gradient by the controls of the rows that these items belong to."""
+            if self._adds_noise_itself(propagator):
+                return gradient
+            return sum_over_realizations(
+                gradient,
+                coefficients.controls.shape[2],
+                self.drawn.gains,
+                coefficients.noise_steps,
+                coefficients.tilts,
+                piece.start,
+            )
+
+        values, parts, start_cotangents = self._differentiate_items(
+            propagator, item_cost, coefficients, start, figure_of_merit, points, by_row
+        )
+        gradient = np.zeros(coefficients.controls.shape)
+        for first_item, part in parts.items():
+            first_row = first_item // self.realizations
+            gradient[first_row : first_row + len(part)] += part
+        return values, gradient, start_cotangents
+
+    def _differentiate_items(
+        self,
+        propagator: Propagator,
+        item_cost: float,
+        coefficients: NoiseFreeCoefficients,
+        start: Array,
+        figure_of_merit: FigureOfMerit,
+        points: int,
+        reduce: Callable[[Array, slice], Array],
+    ) -> tuple[Array, dict[int, Array], Array]:
+        """Return the figure of merit, each piece's gradient, and each item's initial cotangent.
+
+        A piece's gradient goes through `reduce`, and is listed under its first item. The pieces are
+        in order, so that their sum does not depend on the threads. The figure of merit depends on
+        the mean, so all the items go forward before any goes backward.
+        """
         items = len(coefficients.controls) * self.realizations
         states = np.empty((items, *start.shape[1:]), start.dtype)
-        pieces = realization_pieces(items, item_cost)
-        tapes: dict[int, tuple[Segments, Any]] = {}
+        pieces = realization_pieces(items, item_cost, self._adds_noise_itself(propagator))
+        item_bytes = 8 * len(coefficients.durations) * len(self.model.varying)
+        keeps_segments = items * item_bytes <= MAX_STATE_BYTES
+        select = partial(self._select_items, self.drawn, propagator, coefficients, start)
+        tapes: dict[int, tuple[Segments | None, Any]] = {}
 
         def forward(piece: slice) -> None:
-            piece_segments, piece_start = self._select_items(propagator, coefficients, start, piece)
-            states[piece], tape = propagator.forward(piece_segments, piece_start)
-            tapes[piece.start] = piece_segments, tape
+            segments, piece_start = select(piece)
+            states[piece], tape = propagator.forward(segments, piece_start)
+            tapes[piece.start] = segments if keeps_segments else None, tape
 
         run_in_threads(forward, pieces, serial=propagator.uses_blas)
         values, cotangents = self._figure_of_mean(states, figure_of_merit, points)
         start_cotangents = states  # The states are no longer needed, so their memory is reused.
-        piece_gradients: dict[int, Array] = {}
+        parts = {piece.start: np.empty(0) for piece in pieces}
 
         def backward(piece: slice) -> None:
+            segments, tape = tapes.pop(piece.start)
             gradient, start_cotangents[piece] = propagator.backward(
-                *tapes.pop(piece.start), cotangents[piece]
+                segments or select(piece)[0], tape, cotangents[piece]
             )
-            piece_gradients[piece.start] = self._sum_items(
-                propagator, coefficients, gradient, piece
-            )
+            parts[piece.start] = reduce(gradient, piece)
 
         run_in_threads(backward, pieces, serial=propagator.uses_blas)
-        # The pieces are added in order, so that the sum does not depend on the threads.
-        gradient = np.zeros(coefficients.controls.shape)
-        for piece in pieces:
-            part = piece_gradients[piece.start]
-            first_row = piece.start // self.realizations
-            gradient[first_row : first_row + len(part)] += part
-        return values, gradient, start_cotangents
+        return values, parts, start_cotangents
 
     def _figure_of_mean(
         self, states: Array, figure_of_merit: FigureOfMerit, points: int
@@ -210,31 +263,12 @@ class DrivenEngine(Engine):
         """Return the figure of merit of the rows' mean states, and the cotangent of each item."""
         mean = self.mean(states)
         values, cotangents = figure_of_merit(mean.reshape(-1, points, *mean.shape[1:]))
-        if self._is_sampled:
+        if self._has_noise:
             by_row = states.reshape(len(mean), self.realizations, *states.shape[1:])
-            cotangents = cotangent_of_realizations(by_row, cotangents.reshape(mean.shape))
+            cotangents = cotangent_of_realizations(
+                by_row, self.drawn.weights, cotangents.reshape(mean.shape)
+            )
         return values, cotangents.reshape(states.shape)
-
-    def _sum_items(
-        self,
-        propagator: Propagator,
-        coefficients: NoiseFreeCoefficients,
-        gradient: Array,
-        piece: slice,
-    ) -> Array:
-        """Return the gradient by the controls of the rows that the items in `piece` belong to."""
-        from qctrl.engine.kernels.realizations import sum_over_realizations
-
-        if self._adds_noise_itself(propagator):
-            return gradient
-        return sum_over_realizations(
-            gradient,
-            coefficients.controls.shape[2],
-            self._realizations.gains,
-            coefficients.noise_steps,
-            coefficients.tilts,
-            piece.start,
-        )
 
     def _evolve_items(
         self,
@@ -252,59 +286,19 @@ class DrivenEngine(Engine):
         items = len(coefficients.controls) * self.realizations
         states = np.empty((items, len(save_after), *start.shape[1:]), start.dtype)
         cost = self._cost(propagator, pulses, ends) * save_after.item(-1) / ends.item(-1)
+        select = partial(self._select_items, self.drawn, propagator, coefficients, start)
 
         def evolve(piece: slice) -> None:
-            segments, piece_start = self._select_items(propagator, coefficients, start, piece)
+            segments, piece_start = select(piece)
             states[piece] = propagator.evolve(segments, piece_start, save_after)
 
-        run_in_threads(evolve, realization_pieces(items, cost / 3), serial=propagator.uses_blas)
+        pieces = realization_pieces(items, cost / 3, self._adds_noise_itself(propagator))
+        run_in_threads(evolve, pieces, serial=propagator.uses_blas)
         return states
-
-    def _coefficients(
-        self, durations: Array, offsets: Array, controls: Array, ends: Array, first_step: int = 0
-    ) -> NoiseFreeCoefficients:
-        """Return `controls` together with the signals in their segments, from `first_step` on."""
-        if len(offsets) > 1:
-            sampled = self._sample_signals(ends, first_step, offsets)
-            return NoiseFreeCoefficients(durations, offsets, controls, *sampled)
-        # A search asks for the same signals again and again.
-        key = np.append(ends, first_step).tobytes() + offsets.tobytes()
-        if (cached := self._signal_cache.get(key)) is None:
-            if len(self._signal_cache) * len(ends) > 4 * self._time.steps:
-                self._signal_cache.clear()
-            cached = self._signal_cache[key] = self._sample_signals(ends, first_step, offsets)
-        return NoiseFreeCoefficients(durations, offsets, controls, *cached)
-
-    def _sample_signals(self, ends: Array, first_step: int, offsets: Array) -> tuple[Array, ...]:
-        """Return the `signals`, `slopes`, `noise_steps` and `tilts` of `NoiseFreeCoefficients`."""
-        counts = np.diff(ends, prepend=0)
-        steps = first_step + np.arange(len(ends)).repeat(counts)
-        index_in_step = np.arange(ends[-1]) - (ends - counts).repeat(counts)
-        keeps_steps = self._shaper.keeps_steps
-        # A whole step is sampled at its middle, and a substep at its two Gauss points.
-        time_in_step: Array | float = 0.5
-        if not keeps_steps:
-            substeps = index_in_step // 2 + GAUSS_POINTS[index_in_step % 2]
-            time_in_step = substeps * 2 / counts.repeat(counts)
-
-        def mixed(samples: Array) -> Array:
-            """Return the segments' values from samples (..., segments, columns)."""
-            if keeps_steps:
-                return samples
-            pairs = samples.reshape(*samples.shape[:-2], ends[-1] // 2, 2, samples.shape[-1])
-            return (MIXING @ pairs).reshape(samples.shape)
-
-        times = (steps + time_in_step) * self._time.dt
-        signals, signal_slopes = map(mixed, self._signals.at(times, offsets))
-        controls = len(self.model.varying) - signal_slopes.shape[3]
-        control_slopes = np.zeros((*signal_slopes.shape[:3], controls))
-        slopes = np.concatenate([control_slopes, signal_slopes], axis=3)
-        noise_steps, fractions = np.divmod((steps + time_in_step) * self._noise_steps_per_step, 1)
-        tilts = mixed(2 * fractions[:, None] - 1).ravel()
-        return signals, slopes, noise_steps.astype(np.intp), tilts
 
     def _select_items(
         self,
+        realizations: NoiseRealizations,
         propagator: Propagator,
         coefficients: NoiseFreeCoefficients,
         start: Array,
@@ -316,7 +310,9 @@ class DrivenEngine(Engine):
         noisy = NoisyCoefficients(
             coefficients.controls,
             coefficients.signals,
-            *self._realizations,
+            realizations.added,
+            realizations.gains,
+            coefficients.scales,
             coefficients.noise_steps,
             coefficients.tilts,
             piece.start,
@@ -331,6 +327,14 @@ class DrivenEngine(Engine):
 
         slopes = coefficients.slopes
         slopes = select(slopes) if self.model.sloped else slopes[:1, :, :0].copy()
+        if self._signals.scaled_terms and not isinstance(varying, NoisyCoefficients):
+            # The derivative by the strength of a noise is proportional to that noise.
+            slopes = np.broadcast_to(slopes, (len(varying), *slopes.shape[1:])).copy()
+            scales = select(coefficients.scales)
+            for index, term in self._signals.scaled_terms.items():
+                column = coefficients.controls.shape[2] + term
+                ratios = scales[:, 1, term, None] / scales[:, 0, term, None]
+                slopes[:, index, :, column] = ratios * varying[..., column]
         slopes = slopes if slopes.shape[1] > 1 else slopes[:, 0]
         offsets = select(coefficients.offsets)
         segments = Segments(coefficients.durations, offsets, self._steady_slopes, varying, slopes)

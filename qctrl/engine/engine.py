@@ -23,7 +23,8 @@ from qctrl.engine.propagators.multiparameter import MultiparameterPropagator
 from qctrl.engine.shaping import shaper_for
 from qctrl.model.dynamics import Dynamics
 from qctrl.model.grids import Time
-from qctrl.model.noise.ensemble import NOISELESS_REALIZATION, Ensemble, NoiseRealizations
+from qctrl.model.noise.ensemble import Ensemble
+from qctrl.model.noise.realizations import NOISELESS_REALIZATION, NoiseRealizations
 from qctrl.model.pulses import PulseShape
 from qctrl.quantum.states import coordinates_of
 
@@ -53,10 +54,11 @@ class Engine:
         controls = len(dynamics.control_terms)
         # A qubit is quickest as a Bloch vector, even if it is pure.
         pure = dynamics.is_pure and dynamics.levels > 2
-        steady = tuple(unknown.term for unknown in dynamics.unknowns)
+        steady = tuple(unknown.steady_term for unknown in dynamics.unknowns)
         signals = dynamics.signals
         varying = (*dynamics.control_terms.values(), *signals.terms)
-        sloped = tuple(controls + m for m in signals.sloped)
+        scaled = [each.source.places[0] for each in dynamics.unknowns if each.source is not None]
+        sloped = tuple(controls + m for m in sorted(signals.sloped + scaled))
         self.model = Model(dynamics.drift, steady, varying, sloped, pure)
         self._shaper = shaper_for(dynamics, shape, time, tolerance, ensemble)
         self._drift_angle = time.dt * float(dynamics.rates[0])
@@ -86,8 +88,11 @@ class Engine:
         """The noise realisations over which the engine averages."""
         return NOISELESS_REALIZATION
 
-    def with_realizations(self, realizations: NoiseRealizations) -> Self:
-        """Return an engine that averages over these noise realisations."""
+    def with_realizations(self, count: int, draw: Callable[[], NoiseRealizations]) -> Self:
+        """Return an engine that averages over the `count` noise realisations which `draw` returns.
+
+        They are drawn when they are first needed.
+        """
         return self
 
     def mean(self, states: Array) -> Array:

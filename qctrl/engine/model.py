@@ -42,6 +42,7 @@ class NoisyCoefficients(NamedTuple):
     signals: Array
     added: Array
     gains: Array
+    scales: Array
     noise_steps: Array
     tilts: Array
     first: int

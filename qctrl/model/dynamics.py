@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -12,9 +11,14 @@ from qctrl.core.arrays import Array, Sparse
 from qctrl.core.errors import InputError, brief
 from qctrl.model.grids import Time
 from qctrl.model.noise.base import DEFAULT_OPERATOR, ClassicalNoise, Noise
-from qctrl.model.noise.ensemble import Ensemble, NoiseGrids, Resolution, Source
+from qctrl.model.noise.ensemble import Ensemble, Resolution
+from qctrl.model.noise.modes import MEAN_SQUARES, covariances
+from qctrl.model.noise.parameters import find_parameter
+from qctrl.model.noise.realizations import Source
+from qctrl.model.noise.resolution import NoiseGrids
 from qctrl.model.signals.signals import Signals
 from qctrl.model.systems import System, generator_key
+from qctrl.model.unknowns import Unknown, checked_exponent, rate_unknown, select_unknowns
 from qctrl.parsing.coefficients import Coefficient
 from qctrl.parsing.operators import read_operator, read_state, require_levels
 from qctrl.quantum import bloch
@@ -22,27 +26,6 @@ from qctrl.quantum.matrices import MAX_LEVELS, MAX_LEVELS_WITH_JUMPS, as_sparse,
 from qctrl.quantum.oscillators import Oscillator, oscillators
 from qctrl.quantum.states import EIGENVALUE_FLOOR
 from qctrl.quantum.terms import Term
-
-MAX_UNKNOWNS = 16
-
-
-@dataclass(frozen=True)
-class Unknown:
-    """A parameter to estimate, which is the coefficient of `term` in the master equation."""
-
-    name: str
-    value: float
-    term: Term
-
-    @property
-    def is_rate(self) -> bool:
-        """Whether it is the rate of some jumps, and not a coefficient in the Hamiltonian."""
-        return bool(self.term.jumps)
-
-    @property
-    def hamiltonian(self) -> Array | None:
-        """Its generator as a dense matrix (d, d), or None for a rate."""
-        return None if self.is_rate else self.term.hamiltonian.toarray()
 
 
 class Dynamics:
@@ -88,7 +71,6 @@ class Dynamics:
                 generator = as_sparse(self.signals.add_varying_terms(key, sums[key]))
             known[name] = Unknown(name, parameter.value, Term(generator))
             hamiltonian = hamiltonian + parameter.value * generator
-        self.sources = [self._noise_source(part) for part in noise.fluctuations()]
 
         jumps = [
             (
@@ -116,17 +98,43 @@ class Dynamics:
                 first = known.setdefault(jump.name, rate)
                 if jump.name in names and (not first.is_rate or first.value != jump.rate):
                     raise InputError(f"unknowns={brief(names)}: {jump.name} names two quantities")
-        self.unknowns = _select_unknowns(names, known)
+        self.sources, of_noise = self._sources_and_unknowns(noise, names)
+        self.unknowns = select_unknowns(names, known | of_noise)
 
-    def _noise_source(self, noise: ClassicalNoise) -> Source:
+    def _sources_and_unknowns(
+        self, noise: Noise, names: list[str]
+    ) -> tuple[list[Source], dict[str, Unknown]]:
+        """Return the sources of classical noise, and the unknowns named as `<model>.<key>`."""
+        subject = f"unknowns={brief(names)}"
+        unknowns = {}
+        strengths = {}
+        for name in (name for name in names if "." in name):
+            parameter = find_parameter(noise, self.levels, name, subject)
+            if not isinstance(parameter.model, ClassicalNoise):
+                unknowns[name] = rate_unknown(name, parameter, self.levels, subject)
+                continue
+            exponent = checked_exponent(name, parameter, self._time.total, subject)
+            strengths[name] = parameter, exponent
+        sources = []
+        for place, model in enumerate(noise.parts()):
+            own = [name for name, (parameter, _) in strengths.items() if parameter.place == place]
+            for part in model.fluctuations():
+                # The engine scales all the noise on a term, so an unknown noise gets its own term.
+                sources.append(self._noise_source(part, may_share_term=not own))
+            for name in own:
+                parameter, exponent = strengths[name]
+                term = self.signals.terms[sources[-1].places[0]]
+                unknowns[name] = Unknown(name, parameter.value, term, sources[-1], exponent)
+        return sources, unknowns
+
+    def _noise_source(self, noise: ClassicalNoise, may_share_term: bool) -> Source:
         """Return `noise` together with the controls, or the term of `signals`, that it acts on."""
         names = list(self.control_terms)
         if noise.controls is None:
             given = DEFAULT_OPERATOR if noise.operator is None else noise.operator
-            index = self.signals.add_term(
-                require_levels(f"noise.operator={brief(given)}", read_operator(given), self.levels)
-            )
-            return Source(noise, False, [index])
+            key = f"noise.operator={brief(given)}"
+            operator = require_levels(key, read_operator(given), self.levels)
+            return Source(noise, False, [self.signals.add_term(operator, may_share_term)])
         if not set(noise.controls) <= set(names):
             raise InputError(
                 f"noise.controls={brief(noise.controls)} must be among the controls "
@@ -146,6 +154,11 @@ class Dynamics:
         if not self.sources:
             return None
         return self.noise_grids.ensemble(self.resolution_for(self._limits))
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether there is classical noise whose average has a sampling error."""
+        return self.ensemble is not None and not self.ensemble.is_exact
 
     def resolution_for(self, amplitudes: Array, detuning: float = 0.0) -> Resolution:
         """Return the resolution of the classical noise for controls of up to these `amplitudes`.
@@ -204,6 +217,12 @@ class Dynamics:
             for index, (unknown, slope) in enumerate(zip(self.unknowns, slopes, strict=True), 1):
                 if unknown.name in self.signals.names:
                     rates[index] = self.signals.spreads(slope, unknown.term).mean()
+        for index, unknown in enumerate(self.unknowns, 1):
+            if unknown.source is not None:
+                # ∂β/∂θ = pβ/θ, and β counts with its root mean square.
+                blocks, missed = covariances(unknown.source.noise, self._time.dt, 1)
+                variance = blocks[0].diagonal() @ MEAN_SQUARES + missed
+                rates[index] *= abs(unknown.exponent) * np.sqrt(variance) / unknown.value
         return rates
 
     @cached_property
@@ -263,23 +282,5 @@ class Dynamics:
 
     @property
     def generators(self) -> Array:
-        """The matrix [M
-
-        c] of each of the `terms`, which acts as ṙ = M r + c.
-        """
+        """The matrix [M | c] of each of the `terms`, which acts as ṙ = M r + c."""
         return np.array([term.table for term in self.terms])
-
-
-def _select_unknowns(names: list[str], known: dict[str, Unknown]) -> tuple[Unknown, ...]:
-    """Return the unknowns with these `names`. Raises InputError if they cannot be estimated."""
-    if not names or len(set(names)) < len(names) or not set(names) <= set(known):
-        raise InputError(
-            f"unknowns={brief(names)} must name, each once, at least one of the system's "
-            f"parameters and the named noise rates: {', '.join(known) or 'there are none'}"
-        )
-    if len(names) > MAX_UNKNOWNS:
-        raise InputError(f"unknowns has {len(names)} parameters; the limit is {MAX_UNKNOWNS}")
-    for name in names:
-        if known[name].is_rate and known[name].value == 0:
-            raise InputError(f"unknowns={brief(names)}: the rate {name}=0 must be greater than 0")
-    return tuple(known[name] for name in names)

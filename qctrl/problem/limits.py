@@ -51,9 +51,9 @@ def check_limits(problem: ProblemLike) -> None:
     )
     if (half_width := problem.window.half_width) is not None:
         unknown = problem.require_one_unknown(f"window.half_width={brief(half_width)}")
-        if unknown.is_rate and half_width >= unknown.value:
+        if unknown.is_noise and half_width >= unknown.value:
             raise InputError(
-                f"window.half_width={brief(half_width)} must be less than the rate "
+                f"window.half_width={brief(half_width)} must be less than "
                 f"{unknown.name}={brief(unknown.value)}"
             )
         angle = half_width * dynamics.rates[1] * total

@@ -13,14 +13,16 @@ from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import REGISTRIES, spec_of
 from qctrl.core.settings import Settings, as_list
-from qctrl.model.dynamics import Dynamics, Unknown
+from qctrl.model.dynamics import Dynamics
 from qctrl.model.grids import Time, Window
 from qctrl.model.noise.base import AnyNoise
 from qctrl.model.noise.ensemble import Resolution
 from qctrl.model.noise.lindblad import Dephasing
+from qctrl.model.noise.parameters import with_parameters
 from qctrl.model.pulses import PulseShape, Square
 from qctrl.model.readout import Readout
 from qctrl.model.systems import CustomSystem, Qubit, System
+from qctrl.model.unknowns import Unknown
 from qctrl.parsing.operators import require_levels
 from qctrl.problem.display import renderers
 from qctrl.problem.limits import check_limits, check_pulse, max_angle
@@ -53,7 +55,8 @@ class Problem(Settings):
         time: a `Time`, with ΔT and T.
         objective: "qfi", "robust", "cfi" or "qfim".
         window: the `half_width` and `points` of the parameter's range in which a pulse is tested.
-        unknowns: the parameters and named noise rates to estimate. Default: those of the system.
+        unknowns: what to estimate: the system's parameters (the default), named noise rates, or a
+            noise's strength such as "spectral_line.sigma".
         readout: a `Readout`, if the detector is not perfect.
         sampling: the `error` and `members` with which classical noise is sampled.
         units: names of the units of `time`, `control` and `parameter`, and `parameter_scale`.
@@ -285,7 +288,7 @@ class Problem(Settings):
         """The points of the window, as offsets from the value of the one unknown."""
         unknown = self.require_one_unknown("a window")
         half_width = self.window.half_width
-        if half_width is None and unknown.is_rate:
+        if half_width is None and unknown.is_noise:
             half_width = unknown.value / 2
         elif half_width is None:
             half_width = np.pi / (self.time.total * self.dynamics.rates[1])
@@ -294,6 +297,9 @@ class Problem(Settings):
     def at(self, value: float) -> Problem:
         """Return this problem with its one unknown at another value."""
         unknown = self.require_one_unknown("moving the parameter")
+        if "." in unknown.name:
+            moved = with_parameters(self.noise, self.dynamics.levels, {unknown.name: value})
+            return self.replace(noise=moved)
         if unknown.is_rate:
             return self.replace(
                 noise=self.noise.with_rate(unknown.name, value, self.dynamics.levels)

@@ -10,12 +10,13 @@ from __future__ import annotations
 from typing import Protocol
 
 from qctrl.core.arrays import Array
-from qctrl.model.dynamics import Dynamics, Unknown
+from qctrl.model.dynamics import Dynamics
 from qctrl.model.grids import Time, Window
 from qctrl.model.noise.base import Noise
 from qctrl.model.pulses import PulseShape
 from qctrl.model.readout import Readout
 from qctrl.model.systems import System
+from qctrl.model.unknowns import Unknown
 from qctrl.problem.options import Sampling
 from qctrl.quantum.measurement import Measurement
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.model.noise.classical import Static
-from qctrl.model.noise.ensemble import NoiseRealizations
 from qctrl.problem.monte_carlo import MonteCarloEstimate
 from qctrl.problem.problem import Problem
 from qctrl.problem.sampling import PLOT_BUDGET, Simulation, sample_scan
@@ -91,15 +90,15 @@ class _DetunedSimulation(Simulation):
 
     def final_states(self, simulator: Simulator) -> Array:
         (place,) = simulator.problem.dynamics.sources[-1].places
-        added, gains = simulator.engine.drawn
+        realizations = simulator.engine.drawn
         states = []
         for detuning, pulses in zip(
             self.detunings, np.split(self.pulses, len(self.detunings)), strict=True
         ):
-            moved = added.copy()
+            moved = realizations.added.copy()
             moved[:, :, 0, place] += detuning
             states.append(
-                simulator.with_realizations(NoiseRealizations(moved, gains)).final(pulses)
+                simulator.with_realizations(realizations._replace(added=moved)).final(pulses)
             )
         return np.concatenate(states)
 

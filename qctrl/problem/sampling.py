@@ -14,6 +14,7 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
+from qctrl.engine.threads import run_in_threads
 from qctrl.metrology import fisher
 from qctrl.model.noise.ensemble import Resolution
 from qctrl.problem.monte_carlo import MonteCarloEstimate
@@ -38,6 +39,9 @@ _MAX_BATCH = 4096
 _MAX_NUMBERS_IN_A_BATCH = 2**23
 # The realisations grow by at most this factor before the error is looked at again.
 _MAX_GROWTH = 16
+# Samples are aligned with the pulse if at least this many times as many would be needed otherwise.
+_GROWTH_WORTH_ALIGNING = 8
+_COST_WORTH_A_THREAD = 1e6
 # The work that sampling may take, in nanoseconds of `Engine.cost`: about twenty seconds of one
 # core for a result, two for a window, and less for a curve that is only plotted.
 _RESULT_BUDGET = 6e10
@@ -87,7 +91,8 @@ class Sample:
     """Its value has the shape (rows, 1 + unknowns, size)."""
     seed: int = 0
     stream: int = REPORT_STREAM
-    resolution: Resolution | None = None
+    simulator: Simulator | None = None
+    """The simulator that drew the realisations, or None if nothing was sampled."""
     batches: tuple[int, ...] = ()
     cost: float = 0.0
 
@@ -96,9 +101,9 @@ class Sample:
 
         Before the last step, they are from as many of the realisations as a window could afford.
         """
-        if self.resolution is None:
+        simulator = self.simulator
+        if simulator is None:
             return self.problem.simulator.along(pulse[None], function)[0]
-        simulator = _simulator_at(self.problem, self.resolution)
         total = np.zeros(1)
         affordable = sum(self.batches) * _WINDOW_BUDGET / self.cost
         batches = self.batches[: max(1, int(np.sum(np.cumsum(self.batches) <= affordable)))]
@@ -165,7 +170,7 @@ def _sample(
     budget: float,
 ) -> Sample:
     """Add realisations, and refine the noise's resolution, until neither is needed or possible."""
-    if problem.dynamics.ensemble is None:
+    if not problem.dynamics.is_sampled:
         return Sample(problem, MonteCarloEstimate(simulation.final_states(problem.simulator)[None]))
     sampler = _Sampler(problem, simulation, seed, stream, _first_resolution(problem, simulation))
     largest = information(problem, None)
@@ -184,7 +189,7 @@ def _sample(
         if can_refine and finer != sampler.resolution:
             can_refine = _is_possible(problem, finer)
             if can_refine:
-                sampler = _Sampler(problem, simulation, seed, stream, finer)
+                sampler = _Sampler(problem, simulation, seed, stream, finer, sampler.is_aligned)
                 continue
         # More realisations lower only the sampling error, which must leave room for the others.
         other_variance = estimate.error**2 - estimate.sampling_error**2
@@ -192,7 +197,10 @@ def _sample(
         needed = np.max(estimate.sampling_error**2 / allowed_variance)
         if needed <= 1 or affordable < 1.25:
             batches = tuple(sampler.batches)
-            return Sample(problem, states, seed, stream, sampler.resolution, batches, sampler.cost)
+            return Sample(problem, states, seed, stream, sampler.simulator, batches, sampler.cost)
+        if min(needed, affordable) > _GROWTH_WORTH_ALIGNING and sampler.can_be_aligned:
+            sampler = _Sampler(problem, simulation, seed, stream, sampler.resolution, aligned=True)
+            continue
         sampler.grow(min(1.2 * needed, affordable, _MAX_GROWTH))
 
 
@@ -206,31 +214,43 @@ class _Sampler:
         seed: int,
         stream: int,
         resolution: Resolution,
+        aligned: bool = False,
     ) -> None:
+        """Simulate the first batch. `Simulator.aligned_with` explains `aligned`."""
         self.resolution = resolution
+        self.is_aligned = aligned
         self.batches: list[int] = []
         self._simulation = simulation
         self._seed = seed
         self._stream = stream
-        self._simulator = _simulator_at(problem, resolution)
+        self.simulator = _simulator_at(problem, resolution)
+        if aligned:
+            pulses = simulation.pulses
+            offsets = np.broadcast_to(
+                simulation.offsets, (len(pulses), len(problem.unknown_values))
+            )
+            rows = [0] if len(pulses) == 1 else len(pulses) * np.array([1, 3, 4, 7]) // 8
+            self.simulator = self.simulator.aligned_with(pulses[rows], offsets[rows], seed)
         self._ensemble = problem.dynamics.noise_grids.ensemble(resolution)
+        is_small = problem.dynamics.levels <= FEW_LEVELS
+        self.can_be_aligned = not aligned and is_small and self._ensemble.can_be_aligned
         self._sums = self._coarse_sums = np.zeros(1)
         self._add_batch(_FIRST_BATCH if self._ensemble.rate else 2)
 
     @property
     def cost(self) -> float:
         """The work of all the batches so far."""
-        engine = self._simulator.engine
+        engine = self.simulator.engine
         pulses = self._simulation.pulses
         per_pulse = engine.cost(pulses, self._simulation.offsets)[1] / engine.realizations
         # `Engine.cost` is that of a gradient, which takes about three times as long as a state.
         per_realization = len(pulses) * per_pulse + 3 * self._ensemble.cost
-        return per_realization * sum(self.batches) * len(self._sums)
+        return per_realization * sum(map(self._ensemble.count, self.batches)) * len(self._sums)
 
     def states(self) -> MonteCarloEstimate:
         """Return the mean of the final states."""
         realizations = sum(self.batches)
-        is_exact = self._ensemble.is_static and self._simulator.engine.is_exact
+        is_exact = self._ensemble.is_static and self.simulator.engine.is_exact
         return MonteCarloEstimate.of_replicates(
             self._sums / realizations,
             self._coarse_sums / realizations,
@@ -247,15 +267,22 @@ class _Sampler:
             self._add_batch(size)
 
     def _add_batch(self, size: int) -> None:
-        fine = []
-        coarse: list[Array] = []
-        for drawn in _replicates(
-            self._simulator, self._seed, self._stream, len(self.batches), size
-        ):
-            fine.append(self._simulation.final_states(drawn))
-            if not self._ensemble.is_static and len(coarse) < _COARSE_REPLICATES:
+        replicates = _replicates(self.simulator, self._seed, self._stream, len(self.batches), size)
+        pending = dict(enumerate(replicates))
+        fine = [np.empty(0)] * len(pending)
+        coarse = [np.empty(0)] * (0 if self._ensemble.is_static else _COARSE_REPLICATES)
+
+        def simulate(piece: slice) -> None:
+            drawn = pending.pop(piece.start)  # Its realisations are freed when this call ends.
+            fine[piece.start] = self._simulation.final_states(drawn)
+            if piece.start < len(coarse):
                 coarsened = drawn.with_realizations(drawn.engine.drawn.coarsened())
-                coarse.append(self._simulation.final_states(coarsened))
+                coarse[piece.start] = self._simulation.final_states(coarsened)
+
+        # For a qubit, drawing long paths takes as long as solving them, so both go into threads.
+        is_qubit = self.simulator.problem.dynamics.levels == 2
+        is_threaded = is_qubit and size * self._ensemble.cost > _COST_WORTH_A_THREAD
+        run_in_threads(simulate, [slice(n, n + 1) for n in pending], serial=not is_threaded)
         self._sums = self._sums + size * np.array(fine)
         self._coarse_sums = self._coarse_sums + size * np.reshape(coarse, (-1, *fine[0].shape))
         self.batches.append(size)

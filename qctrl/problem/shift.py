@@ -17,7 +17,7 @@ def scan_shifted(problem: Problem, pulse: Array) -> WindowScan | None:
     is_plain = (
         problem.pulse.constant and problem.pulse.line is None and not problem.dynamics.sources
     )
-    if unknown.is_rate or unknown.name in problem.dynamics.signals.names or not is_plain:
+    if unknown.is_noise or unknown.name in problem.dynamics.signals.names or not is_plain:
         return None
     shift, residual = problem.dynamics.amplitudes_for(unknown.term)
     if residual > 1e-9:

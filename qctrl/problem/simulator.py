@@ -6,16 +6,18 @@ the parameters. States are (batch, 1 + unknowns, size): each state, and then its
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.engine.driven import engine_for
+from qctrl.engine.driven import DrivenEngine, engine_for
 from qctrl.engine.engine import LAST_STEP
 from qctrl.engine.propagators.base import FigureOfMerit
-from qctrl.model.noise.ensemble import NoiseRealizations, Resolution
+from qctrl.model.noise.ensemble import Resolution
+from qctrl.model.noise.realizations import NoiseRealizations
 from qctrl.problem.objectives.base import Objective
 from qctrl.problem.protocols import ProblemLike
 from qctrl.quantum.states import are_kets, coordinates_of, cotangent_of_kets
@@ -26,6 +28,9 @@ EXACT_TOLERANCE = 1e-7
 ROUGH_TOLERANCE = 1e-3
 # With classical noise, the tolerance need be no smaller than this share of the sampling error.
 _SHARE_OF_SAMPLING_ERROR = 0.02
+# Beyond this many steps, the share grows as the errors of the steps add up, so that a step costs
+# the same in a pulse of any length. It stays below 1. Results set a tolerance of their own.
+_STEPS_OF_THAT_SHARE = 200
 # The random streams of noise realisations. Results use the first two, which no search draws from.
 (
     REPORT_STREAM,
@@ -35,7 +40,10 @@ _SHARE_OF_SAMPLING_ERROR = 0.02
     SEQUENCES_STREAM,
     LEARNING_STREAM,
     VALIDATION_STREAM,
-) = range(7)
+    PILOT_STREAM,
+) = range(8)
+# So many realisations show which combinations of the noise's modes a pulse feels.
+_PILOT_REALIZATIONS = 64
 # This part of the seed keeps those streams apart from the random numbers of algorithms.
 _NOISE_SEED_KEY = 2**31
 
@@ -73,8 +81,9 @@ class Simulator:
         ensemble = problem.dynamics.ensemble
         if resolution is not None:
             ensemble = problem.dynamics.noise_grids.ensemble(resolution)
-        elif ensemble is not None:
-            tolerance = max(tolerance, _SHARE_OF_SAMPLING_ERROR * problem.sampling.error)
+        elif problem.dynamics.is_sampled:
+            length = math.sqrt(max(1, problem.time.steps / _STEPS_OF_THAT_SHARE))
+            tolerance = max(tolerance, _SHARE_OF_SAMPLING_ERROR * length * problem.sampling.error)
         self._ensemble = ensemble
         self._tolerance = tolerance
         self.engine = engine_for(problem.dynamics, problem.pulse, problem.time, tolerance, ensemble)
@@ -101,10 +110,34 @@ class Simulator:
 
         `seed` and `stream` select the random numbers. `Ensemble.draw` explains `matched`.
         """
-        if self._ensemble is None:
+        ensemble = self._ensemble
+        if ensemble is None:
             return self
-        random = np.random.default_rng([seed, _NOISE_SEED_KEY, *stream])
-        return self.with_realizations(self._ensemble.draw(realizations, random, matched))
+
+        def draw() -> NoiseRealizations:
+            random = np.random.default_rng([seed, _NOISE_SEED_KEY, *stream])
+            return ensemble.draw(realizations, random, matched)
+
+        count = ensemble.count(realizations)
+        return self._copy_with(engine=self.engine.with_realizations(count, draw))
+
+    def aligned_with(self, pulses: Array, offsets: Array, seed: int) -> Simulator:
+        """Return a copy whose `drawn` spreads its samples evenly where these pulses feel the noise.
+
+        `Ensemble.aligned_with` explains why. The pulses are taken as typical, and the samples are
+        right for any other pulse too.
+        """
+        pilot = self.drawn(_PILOT_REALIZATIONS // len(pulses), seed, PILOT_STREAM).engine
+        assert self._ensemble is not None and isinstance(pilot, DrivenEngine)
+        added, gains, _ = zip(
+            *(
+                pilot.noise_gradients(pulse[None], row[None])
+                for pulse, row in zip(pulses, offsets, strict=True)
+            ),
+            strict=True,
+        )
+        gradients = NoiseRealizations(np.concatenate(added), np.concatenate(gains))
+        return self._copy_with(_ensemble=self._ensemble.aligned_with(gradients))
 
     def resolved_for(self, pulses: Array) -> Simulator:
         """Return this simulator or, if `pulses` need a finer noise time step, one that has it."""
@@ -115,7 +148,9 @@ class Simulator:
 
     def with_realizations(self, realizations: NoiseRealizations) -> Simulator:
         """Return a copy that averages over these noise realisations."""
-        return self._copy_with(engine=self.engine.with_realizations(realizations))
+        return self._copy_with(
+            engine=self.engine.with_realizations(len(realizations.added), lambda: realizations)
+        )
 
     def with_figure_of_merit(self, figure: FigureOfMerit) -> Simulator:
         """Return a copy whose `gradient` is that of this function of the engine's states."""

@@ -57,21 +57,32 @@ def cotangent_of_kets(kets: Array, cotangent: Array) -> Array:
     return of_kets
 
 
-def mean_of_realizations(states: Array) -> Array:
+def mean_of_realizations(states: Array, weights: Array | None) -> Array:
     """Return the Bloch coordinates of the mean state over the noise realisations.
 
-    `states` is (..., realisations, 1 + parameters, size).
+    `states` is (..., realisations, 1 + parameters, size). `weights` (realisations,) add up to 1,
+    and None stands for equal ones.
     """
     if not are_kets(states):
-        return states.mean(axis=-3)
-    operators = np.moveaxis(states, -3, -1) @ states[..., None, :, 0, :].conj() / states.shape[-3]
+        return (
+            states.mean(axis=-3)
+            if weights is None
+            else np.einsum("r,...rpi->...pi", weights, states)
+        )
+    bras = states[..., None, :, 0, :].conj() * _weights(states, weights)[:, None]
+    operators = np.moveaxis(states, -3, -1) @ bras
     operators[..., 1:, :, :] *= 2  # The coordinates see only the Hermitian part.
     return bloch.coordinates(operators)
 
 
-def cotangent_of_realizations(states: Array, cotangent: Array) -> Array:
-    """Backpropagate a `cotangent` from `mean_of_realizations(states)` to the `states`."""
-    share = cotangent[..., None, :, :] / states.shape[-3]
+def cotangent_of_realizations(states: Array, weights: Array | None, cotangent: Array) -> Array:
+    """Backpropagate a `cotangent` from `mean_of_realizations(states, weights)` to the `states`."""
+    shares = _weights(states, weights)[:, None, None]
     if are_kets(states):
-        return cotangent_of_kets(states, share)
-    return share.repeat(states.shape[-3], -3)
+        return shares * cotangent_of_kets(states, cotangent[..., None, :, :])
+    return shares * cotangent[..., None, :, :]
+
+
+def _weights(states: Array, weights: Array | None) -> Array:
+    """Return the `weights` of the realisations in `states`, which are equal if they are None."""
+    return np.full(states.shape[-3], 1 / states.shape[-3]) if weights is None else weights

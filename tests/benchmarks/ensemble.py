@@ -61,9 +61,9 @@ def peers(problem, pulse):
     engine = problem.simulator.engine
     ends = engine._shaper.ends(pulse[None], problem.simulator.no_offset)
     durations, controls, _ = engine._shaper.cut(pulse[None], ends)
-    path = engine._coefficients(durations, problem.simulator.no_offset, controls, ends)
+    path = engine._signals.coefficients(durations, problem.simulator.no_offset, controls, ends)
     steps, times = np.arange(len(ends)).repeat(np.diff(ends, prepend=0)), path.durations[:, None]
-    added, gains = engine.drawn
+    added, gains, _ = engine.drawn
     # The terms are X/2, Y/2, the signal's Z and the noise's Z/2.
     noise = added[:, path.noise_steps, :, 1]
     detunings = times * (noise[..., 0] + path.tilts * noise[..., 1]).T

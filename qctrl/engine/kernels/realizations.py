@@ -26,6 +26,7 @@ def expand_coefficients(
     signals: Array,
     added: Array,
     gains: Array,
+    scales: Array,
     noise_steps: Array,
     tilts: Array,
     first: int,
@@ -34,7 +35,7 @@ def expand_coefficients(
     """Return the varying coefficients of the items from `first` up to, but without, `last`.
 
     The shape is (items, segments, controls + signals' terms). A control u becomes (1 + β) u, and a
-    signal c becomes c + β.
+    signal c becomes c + β, after β is multiplied by its entry of `scales`.
     """
     segments, count = controls.shape[1:]
     varying = np.empty((last - first, segments, count + signals.shape[2]))
@@ -42,15 +43,17 @@ def expand_coefficients(
         row = np.uintp((first + item) // len(added))
         realization = np.uintp((first + item) % len(added))
         signal_row = np.uintp(row if len(signals) > 1 else 0)
+        scale_row = np.uintp(row if len(scales) > 1 else 0)
         for k in range(count):
             for at in range(segments):
                 gain = 1 + _beta(gains, realization, noise_steps[at], tilts[at], k)
                 varying[item, at, k] = gain * controls[row, at, k]
         for m in range(signals.shape[2]):
             column = np.uintp(count + m)
+            scale = scales[scale_row, 0, m] if scales.shape[2] else 1.0
             for at in range(segments):
                 beta = _beta(added, realization, noise_steps[at], tilts[at], m)
-                varying[item, at, column] = signals[signal_row, at, m] + beta
+                varying[item, at, column] = signals[signal_row, at, m] + scale * beta
     return varying
 
 

@@ -140,11 +140,13 @@ def _fill_noisy_omegas(
 ) -> None:
     """Store each segment's Ω for the four noise realisations from `item` on.
 
-    `gains` gets the factor 1 + β of each control in each segment.
+    `gains` gets the factor 1 + β of each control in each segment. If the unknown is the strength of
+    a noise, the slopes of Ω are stored too.
     """
     row, realization = divmod(item, len(noisy.added))
     controls = noisy.controls[row]
     signals = noisy.signals[min(row, len(noisy.signals) - 1)]
+    scales = noisy.scales[min(row, len(noisy.scales) - 1)]
     segments, count = controls.shape
     zero = broadcast(0.0)
     for k in range(count):
@@ -164,8 +166,9 @@ def _fill_noisy_omegas(
             tilts = (zero, zero, zero)
             for m in range(noisy.added.shape[3]):
                 mean, tilt = _noise(noisy.added, realization, noise_step, m)
-                means = add(means, mean, _axis(axes, count + m))
-                tilts = add(tilts, tilt, _axis(axes, count + m))
+                scale = scales[0, m] if scales.shape[1] else 1.0
+                means = add(means, scale * mean, _axis(axes, count + m))
+                tilts = add(tilts, scale * tilt, _axis(axes, count + m))
         omega = add(means, noisy.tilts[at], tilts)
         for k in range(count):
             control = load(zero, gains, at * count + k) * controls[at, k]
@@ -175,6 +178,22 @@ def _fill_noisy_omegas(
                 omega = add(omega, signals[at, m], _axis(axes, count + m))
         for i in range(3):
             store(omega[i], omegas, 6 * at + i)
+    for m in range(scales.shape[1]):
+        if scales[1, m] != 0:
+            _fill_noise_slopes(_axis(axes, count + m), scales[1, m], noisy, realization, m, omegas)
+
+
+@inlined
+def _fill_noise_slopes(
+    axis: Vector, slope: float, noisy: NoisyCoefficients, realization: int, term: int, omegas: Array
+) -> None:
+    """Store the slope of each Ω, where the unknown is the strength of the noise on this `term`."""
+    for at in range(len(noisy.tilts)):
+        noise_step = min(noisy.noise_steps[at], noisy.added.shape[1] - 1)
+        mean, tilt = _noise(noisy.added, realization, noise_step, term)
+        beta = slope * (mean + noisy.tilts[at] * tilt)
+        for i in range(3):
+            store(beta * axis[i], omegas, 6 * at + 3 + i)
 
 
 @kernel

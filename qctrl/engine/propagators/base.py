@@ -22,6 +22,8 @@ class Propagator(ABC):
 
     tape_pairs = 1
     """The number of pairs that a gradient keeps for each segment."""
+    keeps_tape = True
+    """Whether it keeps those from `forward` until `backward`, and not only within `backward`."""
     uses_blas = False
     """Whether it calls BLAS, which has threads of its own."""
     takes_noisy_coefficients = False
@@ -78,4 +80,5 @@ class PropagatorWrapper(Propagator):
         super().__init__(propagator.model)
         self._inner = propagator
         self.tape_pairs = propagator.tape_pairs
+        self.keeps_tape = propagator.keeps_tape
         self.uses_blas = propagator.uses_blas

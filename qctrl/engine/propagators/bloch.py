@@ -23,6 +23,7 @@ class BlochPropagator(Propagator):
 
     # The kernels keep a tape of their own, of six pairs for each of four rows.
     tape_pairs = 24
+    keeps_tape = False
 
     def cost(self, angle: float) -> float:
         return 40 + 15 * math.log2(1 + angle)

@@ -20,6 +20,7 @@ class MultiparameterPropagator(PropagatorWrapper):
     def __init__(self, propagator: Propagator, parameters: int) -> None:
         super().__init__(propagator)
         self._count = parameters
+        self.keeps_tape = True  # The repeated segments are part of it.
 
     def cost(self, angle: float) -> float:
         return self._count * self._inner.cost(angle)

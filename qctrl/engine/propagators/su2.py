@@ -16,6 +16,7 @@ from qctrl.engine.propagators.bloch import OMEGA_COLUMNS, OMEGA_ROWS
 class SU2Propagator(Propagator):
     """Multiplies rotations. It is the quickest while each is by a few radians at most."""
 
+    keeps_tape = False
     takes_noisy_coefficients = True
 
     def cost(self, angle: float) -> float:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Annotated, Self
+from typing import Annotated, ClassVar, Self
 
 import numpy as np
 from pydantic import BeforeValidator, PlainSerializer, PlainValidator, model_validator
@@ -50,6 +50,10 @@ class Noise(Settings):
     """
 
     group = "noise"
+    omit_if_default: ClassVar[tuple[str, ...]] = ("label",)
+
+    label: Name | None = None
+    """Takes the place of the model's name in the names of its parameters, as in `bath.sigma`."""
 
     @abstractmethod
     def operators(self, levels: int) -> Sequence[Jump]:
@@ -58,6 +62,10 @@ class Noise(Settings):
     def fluctuations(self) -> Sequence[ClassicalNoise]:
         """Return the classical noise models that this noise contains."""
         return ()
+
+    def parts(self) -> Sequence[Noise]:
+        """Return the single models of which this noise is the sum."""
+        return (self,)
 
     def with_rate(self, name: str, rate: float, levels: int) -> Noise:
         """Return this noise with the jumps named `name` at another rate."""
@@ -159,8 +167,19 @@ class CombinedNoise(Noise):
     models: tuple[AnyNoise, ...] = ()
     """A list of noise models, each with its `name` and keys."""
 
+    @model_validator(mode="after")
+    def _check_labels(self) -> Self:
+        labels = [part.label for part in self.parts() if part.label is not None]
+        for label in labels:
+            if labels.count(label) > 1:
+                raise InputError(f"noise.label={label} must be given to only one model")
+        return self
+
     def operators(self, levels: int) -> Sequence[Jump]:
         return [jump for model in self.models for jump in model.operators(levels)]
 
     def fluctuations(self) -> Sequence[ClassicalNoise]:
         return [noise for model in self.models for noise in model.fluctuations()]
+
+    def parts(self) -> Sequence[Noise]:
+        return [part for model in self.models for part in model.parts()]

@@ -1,10 +1,13 @@
-"""Realisations of all the classical noise of a problem.
+"""The joint distribution of all the classical noise of a problem, and samples of it.
 
 The Fisher information of the problem is that of the state averaged over the realisations.
 """
 
 from __future__ import annotations
 
+import copy
+import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,34 +15,21 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
-from qctrl.model.grids import Time
-from qctrl.model.noise.base import ClassicalNoise
-from qctrl.model.noise.modes import covariances, is_static, modes
-from qctrl.model.noise.quasi_random import normal_samples
+from qctrl.model.noise.gaussian_paths import GaussianPaths
+from qctrl.model.noise.modes import is_static
+from qctrl.model.noise.non_gaussian import MAX_DISCRETE_VALUES, Discrete, Lorentzian, Telegraph
+from qctrl.model.noise.paths import (
+    LorentzianPaths,
+    PathSampler,
+    StaticGaussianPaths,
+    TelegraphPaths,
+    constant_paths,
+)
+from qctrl.model.noise.quasi_random import SOBOL_DIMENSIONS, graded_normals, normal_samples
+from qctrl.model.noise.realizations import NoiseRealizations, Source
 
-# A noise time step is short enough if the sensor turns by less than this angle in it.
-_MAX_ANGLE = 1.0
-# It is also short enough if the noise that it leaves out adds less than this to a phase's variance.
-_MAX_MISSED_VARIANCE = 2e-3
-# The noise's own rotations do not commute with the rest, so their order within a step matters.
-# The variance of the phase that is misplaced within one step must stay below this. White noise
-# then changes F by about half a percent.
-_MAX_VARIANCE_IN_A_STEP = 0.15
-# That rule gives way at this many steps, since a search would take too long with more.
-_MAX_NOISE_STEPS_FOR_STRONG_NOISE = 512
-# Two halvings of the grid must be possible, to see what they change.
-_MIN_NOISE_STEPS = 4
-_MAX_NOISE_STEPS = 200_000
 DEFAULT_TOLERANCE = 1e-4
-
-
-class Source(NamedTuple):
-    """A classical noise model, and what it acts on."""
-
-    noise: ClassicalNoise
-    on_controls: bool
-    places: list[int]
-    """The indices of the controls that it multiplies, or else the index of its signal term."""
+_MAX_FLIPS = 1e5
 
 
 class Resolution(NamedTuple):
@@ -51,181 +41,216 @@ class Resolution(NamedTuple):
     """For each source, how fast β = 1 can turn the state."""
     tolerance: float = DEFAULT_TOLERANCE
     """The variance of a phase that the modes which are left out may add."""
+    speed: float = 0.0
+    """How fast the sensor turns, which says how far the tail of a Lorentzian is followed."""
 
     def halved(self) -> Resolution:
         """Return this resolution with half the noise time step."""
         return self._replace(noise_steps_per_step=2 * self.noise_steps_per_step)
 
 
-class NoiseRealizations(NamedTuple):
-    """Sampled paths of the noise, as β = m₀ + m₁x in each noise time step (see `modes.py`).
+class Ensemble:
+    """The distribution of the noise realisations at one resolution.
 
-    The axis of length 2 holds m₀ and m₁. Static noise has one time step. An array on which no noise
-    acts has a last axis of length 0.
+    A `Discrete` noise is not sampled. Each combination of the discrete values gets its own share of
+    the realisations, whose weights add up to its probability.
+
+    Args:
+        sources: the noise models.
+        blocks: the covariances of each source, as `covariances` returns them.
+        widths: the numbers of signal terms and of controls.
+        noise_step: the length of a noise time step.
+        resolution: the resolution that has this step.
     """
 
-    added: Array
-    """What is added to each signal term, (realisations, noise time steps, 2, terms)."""
-    gains: Array
-    """The relative error of each control, (realisations, noise time steps, 2, controls)."""
-
-    def __len__(self) -> int:
-        return len(self.added)
-
-    def coarsened(self) -> NoiseRealizations:
-        """Return the same realisations, as noise time steps of twice the length would hold them."""
-        return NoiseRealizations(_linear_over_pairs(self.added), _linear_over_pairs(self.gains))
-
-
-# A single realisation with no noise, for problems that have no classical noise.
-NOISELESS_REALIZATION = NoiseRealizations(np.zeros((1, 1, 2, 0)), np.zeros((1, 1, 2, 0)))
-
-
-class NoiseGrids:
-    """Chooses the noise time step for a pulse, and builds the ensemble of each resolution once."""
-
-    def __init__(self, sources: Sequence[Source], widths: tuple[int, int], time: Time) -> None:
-        """Start with no ensembles. `widths` are the numbers of signal terms and of controls."""
-        self.sources = sources
-        self.widths = widths
-        self.time = time
-        self._covariances: dict[int, list[tuple[Array, float]]] = {}
-        self._ensembles: dict[Resolution, Ensemble] = {}
-
-    def resolution_for(self, speed: float, rates: tuple[float, ...]) -> Resolution:
-        """Return the coarsest resolution that suits a sensor which turns at up to `speed`."""
-        resolution = Resolution(1, rates)
-        while not self._resolves(resolution, speed):
-            resolution = resolution.halved()
-        return resolution
-
-    def ensemble(self, resolution: Resolution) -> Ensemble:
-        """Return the ensemble of this resolution. Raises InputError if it would be too large."""
-        if resolution not in self._ensembles:
-            self._ensembles[resolution] = Ensemble(self, resolution)
-        return self._ensembles[resolution]
-
-    def covariances(self, noise_steps_per_step: int) -> list[tuple[Array, float]]:
-        """Return the covariances of each source on this grid, and the variance that they miss."""
-        if noise_steps_per_step not in self._covariances:
-            count = self.time.steps * noise_steps_per_step
-            if count > _MAX_NOISE_STEPS:
-                raise InputError(
-                    f"noise is too fast to follow over time.total={self.time.total:g}: it needs "
-                    f"more than {_MAX_NOISE_STEPS:,} time steps; move to a rotating frame, or make "
-                    "it a jump"
-                )
-            self._covariances[noise_steps_per_step] = [
-                covariances(source.noise, self.time.dt / noise_steps_per_step, count)
-                for source in self.sources
-            ]
-        return self._covariances[noise_steps_per_step]
-
-    def _resolves(self, resolution: Resolution, speed: float) -> bool:
-        """Return whether the noise time step is short beside every rotation of the sensor."""
-        source_covariances = self.covariances(resolution.noise_steps_per_step)
-        if all(is_static(blocks) for blocks, _ in source_covariances):
-            return True
-        noise_step = self.time.dt / resolution.noise_steps_per_step
-        count = self.time.steps * resolution.noise_steps_per_step
-        weights = np.square(resolution.rates)
-        kept = weights * [blocks[0, 0, 0] + blocks[0, 1, 1] / 3 for blocks, _ in source_covariances]
-        missed = weights * [variance for _, variance in source_covariances]
-        # Noise that is far faster than the grid averages out, and only its kept part matters.
-        misplaced = np.minimum(kept, missed).sum() * noise_step**2
-        if count < _MIN_NOISE_STEPS:
-            return False
-        if misplaced > _MAX_VARIANCE_IN_A_STEP and 2 * count <= _MAX_NOISE_STEPS_FOR_STRONG_NOISE:
-            return False
-        # Strong slow noise turns the sensor too, which then feels fast noise of that frequency.
-        angle = noise_step * np.hypot(speed, np.sqrt(kept.sum()))
-        missed_variance = missed.sum() * noise_step * self.time.total
-        return bool(angle <= _MAX_ANGLE or missed_variance <= _MAX_MISSED_VARIANCE)
-
-
-class Ensemble:
-    """The distribution of the noise realisations at one resolution."""
-
-    def __init__(self, grids: NoiseGrids, resolution: Resolution) -> None:
+    def __init__(
+        self,
+        sources: Sequence[Source],
+        blocks: Sequence[Array],
+        widths: tuple[int, int],
+        noise_step: float,
+        resolution: Resolution,
+    ) -> None:
         self.resolution = resolution
-        self._sources = grids.sources
-        self._widths = grids.widths
-        source_covariances = grids.covariances(resolution.noise_steps_per_step)
-        self._modes = [
-            np.sqrt(blocks[:1, :1, :1]) * [1, 0]
-            if is_static(blocks)
-            else modes(source.noise, blocks, rate * grids.time.total, resolution.tolerance)
-            for source, rate, (blocks, _) in zip(
-                grids.sources, resolution.rates, source_covariances, strict=True
-            )
+        self._widths = widths
+        self._samplers = [
+            (source, _sampler_for(source, covariances, noise_step, rate, resolution))
+            for source, covariances, rate in zip(sources, blocks, resolution.rates, strict=True)
+            if not isinstance(source.noise, Discrete)
         ]
-        pairs = list(zip(resolution.rates, self._modes, strict=True))
-        strengths = [rate**2 * np.mean(shapes[..., 0] ** 2, axis=1) for rate, shapes in pairs]
-        # Each mode's rank by strength: the strongest get the most evenly spread samples.
-        self._ranks = np.argsort(np.argsort(-np.concatenate(strengths), kind="stable"))
-        self.rate = float(np.sqrt(sum(map(np.sum, strengths))))
+        self._discrete, self._probabilities = _discrete_combinations(sources)
+        variances = np.square(resolution.rates) @ [each[0].diagonal() for each in blocks]
+        self.is_static = all(sampler.steps == 1 for _, sampler in self._samplers)
+        self.rate = math.sqrt(variances[0])
         """How fast the noise typically turns the state."""
-        tilt_variance = sum(rate**2 * np.sum(shapes[:, 0, 1] ** 2) for rate, shapes in pairs)
-        self.tilt = float(np.sqrt(tilt_variance))
+        self.tilt = 0.0 if self.is_static else math.sqrt(max(variances[1], 0))
         """The typical change of that rate from the middle of a noise time step to its end."""
-        self.is_static = all(
-            shapes.shape[1] == 1 and not shapes[..., 1].any() for shapes in self._modes
-        )
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether all the noise is discrete, so that `draw` always returns the whole of it."""
+        return not self._samplers
 
     @property
     def size(self) -> int:
         """How many numbers it takes to hold one realisation."""
-        noise_steps = max(shapes.shape[1] for shapes in self._modes)
-        return 2 * sum(self._widths) * noise_steps + len(self._ranks)
+        noise_steps = max([1, *(sampler.steps for _, sampler in self._samplers)])
+        dimensions = sum(sampler.dimensions for _, sampler in self._samplers)
+        return 2 * sum(self._widths) * noise_steps + dimensions // 2
 
     @property
     def cost(self) -> float:
         """Roughly the nanoseconds that it takes to draw one realisation."""
-        return 0.02 * sum(shapes.size for shapes in self._modes) + 5 * self.size
+        return sum(sampler.cost for _, sampler in self._samplers) / 2 + self.size
+
+    def count(self, wanted: int) -> int:
+        """Return how many realisations `draw` gives if it is asked for the even number `wanted`."""
+        combinations = len(self._probabilities)
+        return combinations if self.is_exact else max(wanted, 2 * combinations)
 
     def draw(
-        self, count: int, random: np.random.Generator, matched: bool = False
+        self, wanted: int, random: np.random.Generator, matched: bool = False
     ) -> NoiseRealizations:
-        """Return an even `count` of realisations, in antithetic pairs.
+        """Return `count(wanted)` realisations, whose sampled noise is in pairs of opposite sign.
 
         If they are `matched`, the strongest modes have exactly the right covariance. That leaves
         a search less to learn from its samples, but is slightly biased, so it is not for results.
         """
-        weights = normal_samples(count // 2, len(self._ranks), random)
-        if matched:
-            leading = weights[:, : max(1, len(weights) * 3 // 4)]
-            left, _, right = np.linalg.svd(leading, full_matrices=False)
-            leading[:] = np.sqrt(len(weights)) * left @ right
-        weights = weights[:, self._ranks]
-        mode_counts = [len(shapes) for shapes in self._modes]
-        source_weights = np.split(weights, np.cumsum(mode_counts)[:-1], axis=1)
-        parts = []
-        for on_controls, width in enumerate(self._widths):
-            indices = [
-                i for i, source in enumerate(self._sources) if source.on_controls == on_controls
-            ]
-            noise_steps = max([1, *(self._modes[i].shape[1] for i in indices)])
-            total = np.zeros((len(weights), noise_steps, 2, width * bool(indices)))
-            for i in indices:
-                drawn = np.tensordot(source_weights[i], self._modes[i], 1)
-                for term in self._sources[i].places:
-                    total[..., term] += drawn
-            parts.append(np.concatenate([total, -total]))
-        return NoiseRealizations(*parts)
+        count = self.count(wanted)
+        copies = 1 if self.is_exact else 2
+        sizes = _shares(count // copies, self._probabilities)
+        weights = (self._probabilities / sizes).repeat(sizes)
+        added, gains = parts = [self._zeros(count, on_controls) for on_controls in (False, True)]
+        if self._samplers:
+            leading = self._leading_coordinates(count // 2, random, matched)
+            rare = np.array([sampler.rare_probability for _, sampler in self._samplers])
+            if not matched and rare.min() < 1:
+                weights *= _oversample_rare_paths(leading[rare.argmin()], sizes, rare.min(), random)
+            for (source, sampler), coordinates in zip(self._samplers, leading, strict=True):
+                _add(
+                    parts[source.on_controls][: count // 2],
+                    source,
+                    sampler.draw(coordinates, random),
+                )
+            for part in parts:
+                np.negative(part[: count // 2], out=part[count // 2 :])
+        for source, values in self._discrete:
+            paths = constant_paths(np.tile(values.repeat(sizes), copies))
+            _add(parts[source.on_controls], source, paths)
+        is_uniform = np.ptp(weights) <= 1e-15 * weights.max()
+        return NoiseRealizations(
+            added, gains, None if is_uniform else np.tile(weights, copies) / copies
+        )
+
+    @property
+    def can_be_aligned(self) -> bool:
+        """Whether `aligned_with` has any effect."""
+        return any(isinstance(sampler, GaussianPaths) for _, sampler in self._samplers)
+
+    def aligned_with(self, gradients: NoiseRealizations) -> Ensemble:
+        """Return the same distribution, with samples that are spread evenly where it matters.
+
+        `gradients` holds the derivatives of a result by some realisations. Under a long sequence,
+        a result depends mostly on a few combinations of the noise's many modes: those that pass the
+        filter of the sequence. Evenly spread samples of them give a far smaller error.
+        """
+        parts = gradients.added, gradients.gains
+        aligned = copy.copy(self)
+        aligned._samplers = [
+            (source, sampler.aligned_with(parts[source.on_controls][..., source.places].sum(3)))
+            for source, sampler in self._samplers
+        ]
+        return aligned
+
+    def _zeros(self, count: int, on_controls: bool) -> Array:
+        """Return `gains` or `added` for `count` realisations, before any noise is added."""
+        steps = [each.steps for source, each in self._samplers if source.on_controls == on_controls]
+        steps += [1 for source, _ in self._discrete if source.on_controls == on_controls]
+        return np.zeros((count, max([1, *steps]), 2, self._widths[on_controls] * bool(steps)))
+
+    def _leading_coordinates(
+        self, count: int, random: np.random.Generator, matched: bool
+    ) -> list[Array]:
+        """Return the standard normal values (count, coordinates) that each sampler is given.
+
+        The strongest coordinates of all the samplers get the most evenly spread values.
+        """
+        strengths = np.concatenate([sampler.strengths for _, sampler in self._samplers])
+        owners = np.arange(len(self._samplers)).repeat(
+            [len(sampler.strengths) for _, sampler in self._samplers]
+        )
+        matched_count = max(1, count * 3 // 4) if matched else 0
+        given = max(SOBOL_DIMENSIONS, matched_count, int(np.isinf(strengths).sum()))
+        owners = owners[np.argsort(-strengths, kind="stable")[:given]]
+        normals = normal_samples(count, len(owners), random)
+        if matched and len(owners):
+            left, _, right = np.linalg.svd(normals[:, :matched_count], full_matrices=False)
+            normals[:, :matched_count] = math.sqrt(count) * left @ right
+        return [normals[:, owners == index] for index in range(len(self._samplers))]
 
 
-def _linear_over_pairs(noise: Array) -> Array:
-    """Return `noise` projected onto one linear function in each pair of noise time steps.
+def _sampler_for(
+    source: Source, blocks: Array, noise_step: float, rate: float, resolution: Resolution
+) -> PathSampler:
+    """Return the sampler of a source that has the covariances `blocks`, and this `rate`."""
+    noise = source.noise
+    if not blocks[0, 0, 0] or not rate:
+        return StaticGaussianPaths(0.0)
+    if isinstance(noise, Lorentzian):
+        return LorentzianPaths(noise.width, resolution.speed / rate)
+    if isinstance(noise, Telegraph):
+        flips = noise.rate * noise_step * len(blocks)
+        if flips > _MAX_FLIPS:
+            raise InputError(
+                f"noise.rate={noise.rate:g} gives {flips:.3g} flips in time.total; the limit is "
+                f"{_MAX_FLIPS:g}. Noise so fast is white: on Z/2, it is noise=dephasing with "
+                "theta=0 and gamma = amplitude²/(2 × rate)"
+            )
+        return TelegraphPaths(noise.amplitude, max(flips, 1e-100) / len(blocks), len(blocks))
+    if is_static(blocks):
+        return StaticGaussianPaths(math.sqrt(blocks[0, 0, 0]))
+    return GaussianPaths(noise, blocks, noise_step, rate, resolution.tolerance)
 
-    Both arrays are (realisations, noise time steps, 2, terms).
+
+def _discrete_combinations(sources: Sequence[Source]) -> tuple[list[tuple[Source, Array]], Array]:
+    """Return each discrete source with its value in each combination, and their probabilities."""
+    discrete = [(source, source.noise) for source in sources if isinstance(source.noise, Discrete)]
+    choices = [np.flatnonzero(noise.probabilities) for _, noise in discrete]
+    if (count := math.prod(map(len, choices))) > MAX_DISCRETE_VALUES:
+        raise InputError(
+            f"noise has {count:,} combinations of discrete values; the limit is "
+            f"{MAX_DISCRETE_VALUES:,}. Many small couplings add up to noise=static"
+        )
+    indices = np.array(list(itertools.product(*choices)), np.intp).T
+    values = []
+    probabilities = np.ones(count)
+    for (source, noise), chosen in zip(discrete, indices, strict=True):
+        values.append((source, np.array(noise.values)[chosen]))
+        probabilities *= noise.probabilities[chosen]
+    return values, probabilities
+
+
+def _shares(count: int, probabilities: Array) -> Array:
+    """Return positive integers that add up to `count`, about in proportion to `probabilities`."""
+    spare = count - len(probabilities)
+    return 1 + np.diff(np.rint(spare * np.cumsum(probabilities)), prepend=0).astype(np.intp)
+
+
+def _oversample_rare_paths(
+    leading: Array, sizes: Array, rare_probability: float, random: np.random.Generator
+) -> Array:
+    """Grade the first of the `leading` coordinates in place, and return the factors of the weights.
+
+    Each block of `sizes` rows is graded by itself, so that its weights keep their sum.
     """
-    paired = noise.shape[1] // 2 * 2
-    left = noise[:, 0:paired:2]
-    right = noise[:, 1:paired:2]
-    mean = (left[:, :, 0] + right[:, :, 0]) / 2
-    # The line's change from the middle of the pair to the middle of one of its steps.
-    tilt = 3 * (right[:, :, 0] - left[:, :, 0]) / 8 + (left[:, :, 1] + right[:, :, 1]) / 8
-    projected = noise.copy()
-    projected[:, 0:paired:2] = np.stack([mean - tilt, tilt], axis=2)
-    projected[:, 1:paired:2] = np.stack([mean + tilt, tilt], axis=2)
-    return projected
+    factors = []
+    for block in np.split(leading, np.cumsum(sizes)[:-1]):
+        block[:, 0], probabilities = graded_normals(block[:, 0], rare_probability, random)
+        factors.append(len(block) * probabilities)
+    return np.concatenate(factors)
+
+
+def _add(part: Array, source: Source, paths: Array) -> None:
+    """Add the `paths` of a source to each of its places in `part`, which is `added` or `gains`."""
+    for place in source.places:
+        part[..., place] += paths

@@ -20,6 +20,12 @@ _MAX_ENTRIES = 4e7
 # A noise time step averages away all that is this many times faster than itself.
 _TOP_FREQUENCY = 100.0
 _MAX_PANELS = 256
+# The mean squares of the functions 1 and x, which m₀ and m₁ multiply.
+MEAN_SQUARES = np.array([1, 1 / 3])
+
+
+class TooManyModes(Exception):
+    """A noise needs more modes than the caller would take."""
 
 
 def covariances(noise: ClassicalNoise, noise_step: float, count: int) -> tuple[Array, float]:
@@ -42,29 +48,46 @@ def is_static(blocks: Array) -> bool:
     return bool(np.abs(blocks - blocks[0, 0, 0] * np.diag([1, 0])).max() <= 1e-13 * blocks[0, 0, 0])
 
 
-def modes(noise: ClassicalNoise, blocks: Array, reach: float, tolerance: float) -> Array:
+def allowed_phase_variance(variance: float, reach: float, tolerance: float) -> float:
+    """Return the variance of a phase that may be left out of a noise. `modes` has the arguments.
+
+    Weak noise sets the purity of the state, so it is resolved relative to its own strength.
+    """
+    return tolerance * min(1.0, variance * reach**2)
+
+
+def modes(
+    noise: ClassicalNoise,
+    blocks: Array,
+    variance: float,
+    reach: float,
+    tolerance: float,
+    max_modes: int | None = None,
+) -> Array:
     """Return the modes (modes, noise time steps, 2) of the covariances `blocks`, strongest first.
 
-    `reach` is the phase that β = 1 gives over the pulse. Modes are left out while they would add
-    less than `tolerance` to the variance of a phase.
+    `blocks` may be only a part of a noise, whose whole m₀ has this `variance`. `reach` is the phase
+    that β = 1 gives over the pulse. Modes are left out while they would add less than `tolerance`
+    to the variance of a phase. Raises TooManyModes if that takes more than `max_modes`.
 
     A Cholesky factor, pivoted and cut short, takes only as many columns as there are modes.
     """
     count = len(blocks)
-    weights = np.tile([1, 3**-0.5], len(blocks))
+    weights = np.tile(np.sqrt(MEAN_SQUARES), count)
     by_lag = np.concatenate([blocks[:0:-1].swapaxes(1, 2), blocks])
     residual = np.tile(blocks[0].diagonal(), count) * weights**2
     max_rank = int(min(2 * count, MAX_MODES, _MAX_ENTRIES / count / 2))
-    factor = np.empty((max_rank, 2 * count))
+    factor = np.empty((min(max_rank, max_modes or max_rank), 2 * count))
     rank = 0
-    floor = 1e-13 * residual.max()
-    # Weak noise sets the purity of the state, so it is resolved relative to its own strength.
-    finest = tolerance * min(1.0, blocks[0, 0, 0] * reach**2)
+    floor = 1e-13 * max(variance, residual.max())
+    finest = allowed_phase_variance(variance, reach, tolerance)
     while residual.max() > floor:
         # The residual has a correlation time of about the pulse over the rank.
         missed = residual.sum() / count * reach**2 / max(rank, 1)
         if rank and missed <= (finest if rank < max_rank else tolerance):
             break
+        if max_modes is not None and rank == len(factor):
+            raise TooManyModes
         if rank == max_rank:
             raise InputError(
                 f"noise={name_of(noise)} changes too fast to be sampled: it needs more than "
@@ -78,7 +101,7 @@ def modes(noise: ClassicalNoise, blocks: Array, reach: float, tolerance: float) 
         factor[rank] = column / np.sqrt(residual[pivot])
         residual = residual - factor[rank] ** 2
         rank = rank + 1
-        if residual.min() < -1e-3 * blocks[0, 0, 0]:
+        if residual.min() < -1e-3 * variance:
             raise InputError(
                 f"noise={name_of(noise)} has a correlation that no noise can have: its spectrum "
                 "would be negative somewhere"

@@ -40,13 +40,19 @@ class Signals:
         self._unknowns = unknowns
         self._time = time
         self.terms: list[Term] = []
+        self._shared: list[int] = []
         self._parts: list[tuple[int, Coefficient]] = []
 
-    def add_term(self, hamiltonian: Sparse) -> int:
-        """Return the index of `hamiltonian` in `terms`, after adding it if it is new."""
-        for index, term in enumerate(self.terms):
-            if same_matrix(term.hamiltonian, hamiltonian):
+    def add_term(self, hamiltonian: Sparse, may_share: bool = True) -> int:
+        """Return the index of `hamiltonian` in `terms`, after adding it if it is new.
+
+        Unless it `may_share`, it always gets a new term, which no later call returns.
+        """
+        for index in self._shared if may_share else ():
+            if same_matrix(self.terms[index].hamiltonian, hamiltonian):
                 return index
+        if may_share:
+            self._shared.append(len(self.terms))
         self.terms.append(Term(hamiltonian))
         return len(self.terms) - 1
 

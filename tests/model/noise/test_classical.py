@@ -211,7 +211,7 @@ def test_a_window_is_sampled_until_it_is_precise():
 
 def test_an_error_above_the_one_asked_for_gets_a_warning():
     with pytest.warns(UserWarning, match=r"short of sampling\.error=0\.002") as caught:
-        result = ramsey(qctrl.Static(sigma=1.5))
+        result = ramsey(qctrl.Static(sigma=1.8))
     assert result.qfi_error > 0.002 * result.qfi
     assert len(caught) == 1
 
