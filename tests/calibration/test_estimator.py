@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 import qctrl
+from qctrl.lab.counts import histogram_of_photons
 from qctrl.lab.estimation.adapted_time_rule import AdaptedTimeRule
+from qctrl.lab.estimation.sampled_states import SamplingPlan
 from qctrl.lab.estimation.simulation import simulate
 from qctrl.lab.estimation.whole_pulse_rule import WholePulseRule
 from tests.lab.estimation.simulated_lab import Lab, confusion, run_trial
@@ -58,6 +60,84 @@ def test_the_interval_and_the_std(case):
     alarms = sum(trial.warned for trial in trials)
     print(f"false alarms, {case}: {alarms} of {len(trials)}")
     assert alarms <= len(trials) // 200
+
+
+# At this `sampling.error`, a table has the fewest realisations.
+BATH = RAMSEY.replace(noise=qctrl.OrnsteinUhlenbeck(sigma=0.4, tau=1), sampling={"error": 0.5})
+TILTED_STATIC = BATH.replace(noise=qctrl.Static(sigma=0.25, operator="(X + Z)/2"))
+FIXED = BATH.replace(
+    objective={"name": "cfi", "povm": "Y"},
+    window={"half_width": 0.08},
+    readout={"errors": [0.05, 0.15]},
+)
+WITH_ERRORS = Lab(errors=confusion(0.05, 0.15))
+
+# The last entry says that the table's error far exceeds the shot noise.
+SAMPLED = {
+    "bath": (BATH, Lab(), 300, False, False),
+    "fixed measurement, shots worth the table": (FIXED, WITH_ERRORS, 2 * 10**4, False, False),
+    "fixed measurement, many shots": (FIXED, WITH_ERRORS, 10**8, False, True),
+    "static, many shots": (TILTED_STATIC, Lab(), 10**8, False, True),
+    "static, adapted time": (TILTED_STATIC, Lab(), 10**6, True, True),
+    "static, photon totals": (
+        TILTED_STATIC.replace(readout={"photons": PHOTONS}),
+        Lab(photons=PHOTONS, totals=True),
+        10**10,
+        False,
+        True,
+    ),
+}
+
+
+def trial_with_a_new_table(problem, lab, shots, adapt_time, seed):
+    """Return whether the interval holds, the error in stds, and the share of the shots that count.
+
+    Each trial has a table of its own, since one table has the same error in every experiment.
+    """
+    random = np.random.default_rng(seed)
+    offset = problem.window_offsets[-1] * random.uniform(-0.8, 0.8)
+    truth = problem.unknown_values["omega"] + offset
+    rule_class = AdaptedTimeRule if adapt_time else WholePulseRule
+    rule = rule_class(problem, problem.no_control(), SamplingPlan(seed))
+    posterior = rule.prior()
+    while sum(posterior.shots) < shots:
+        proposal = rule.propose(posterior, trusts_readout=True)
+        counts = lab.counts(problem.noise, truth, proposal, random)
+        if problem.readout.photons:
+            counts = histogram_of_photons(counts, proposal.shots, problem.readout)
+        posterior.add(proposal, counts)
+    inference = posterior.inference()
+    assert inference.explained and inference.readout_change is None
+    return (
+        inference.interval[0] <= offset <= inference.interval[1],
+        abs(inference.density.mean - offset) / inference.density.std,
+        posterior.effective_shots / sum(posterior.shots),
+    )
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(case, marks=() if case == "static, many shots" else pytest.mark.slow)
+        for case in SAMPLED
+    ],
+)
+def test_the_interval_and_the_std_under_classical_noise(case):
+    *setting, is_limited = SAMPLED[case]
+    trials = [trial_with_a_new_table(*setting, seed) for seed in seeds(20, 200)]
+    holds, deviations, shares = np.transpose(trials)
+    assert (np.median(shares) < 0.1) == is_limited
+    assert_calibrated(f"interval, {case}", holds)
+    assert_calibrated(f"std, {case}", deviations < 2)
+
+
+@pytest.mark.slow
+def test_the_std_is_a_little_too_large_if_only_the_contrast_of_the_table_has_an_error():
+    """Noise along z leaves the phase exact, and the bound on the correlations is then not tight."""
+    trials = [trial_with_a_new_table(BATH, Lab(), 10**8, False, seed) for seed in seeds(20, 200)]
+    holds, deviations, _ = np.transpose(trials)
+    assert holds.mean() >= 0.9
+    assert 0.5 < np.sqrt(np.mean(deviations**2)) < 1.1
 
 
 def one_shot_mse(time, half_width, contrast, truth_range):

@@ -17,6 +17,7 @@ from qctrl.lab.estimation.grid import GridDensity
 from qctrl.lab.estimation.posterior import Posterior
 from qctrl.lab.estimation.proposal import Proposal
 from qctrl.lab.estimation.rule import ProposalRule, current_density, next_turn, sensing_observables
+from qctrl.lab.estimation.sampled_states import DEFAULT_PLAN, SamplingPlan, fewest_nodes
 from qctrl.lab.estimation.state_table import StateTable, cells_needed
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
@@ -66,7 +67,9 @@ def sensing_steps(problem: Problem, pulses: int = 1) -> Array:
     cells = cells_needed(problem, steps, _NODE_ANGLE)
     size = 16 * problem.dynamics.levels**2 * pulses * cells.sum()
     cost = problem.simulator.engine.cost(problem.no_control()[None], np.array([[half_width]]))[1]
-    if size > _MAX_BYTES or cost / 3 * pulses * cells[-1] > _MAX_NANOSECONDS:
+    # Under classical noise, the cost is that of all the realisations at one value.
+    values = fewest_nodes(problem, len(steps)) if problem.dynamics.sources else cells[-1]
+    if size > _MAX_BYTES or cost / 3 * pulses * values > _MAX_NANOSECONDS:
         raise InputError(
             f"window.half_width={half_width:g} spans {half_width * rate * time.total / np.pi:.3g} "
             f"fringes, too many for adapt_time with {problem.dynamics.levels} levels and "
@@ -78,11 +81,13 @@ def sensing_steps(problem: Problem, pulses: int = 1) -> Array:
 class AdaptedTimeRule(ProposalRule):
     """Proposes a sensing time for each round, as well as a pulse and a measurement."""
 
-    def __init__(self, problem: Problem, source: Policy | Array) -> None:
+    def __init__(
+        self, problem: Problem, source: Policy | Array, plan: SamplingPlan = DEFAULT_PLAN
+    ) -> None:
         anchors = _ANCHORS if isinstance(source, Policy) else 1
-        table = StateTable(problem, sensing_steps(problem, anchors), _NODE_ANGLE)
+        table = StateTable(problem, sensing_steps(problem, anchors), _NODE_ANGLE, plan)
         super().__init__(problem, source, table, anchors)
-        self._first_rows = table.first_rows(self.pulses)
+        self._first_rows = self.table.first_rows(self.pulses)
         self._durations = table.times + problem.time.overhead
 
     def propose(

@@ -19,9 +19,12 @@ from qctrl.lab.estimation.rule import check_estimable
 from qctrl.lab.estimation.whole_pulse_rule import WholePulseRule
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
+from qctrl.problem.sampling import SamplingWarning
 
 # An interval wider than this many standard deviations is that of the readout, not of the shots.
 _WIDE = 40
+# The table's error exceeds the shot noise once the shots count for less than this share.
+SAMPLING_LIMITED = 0.5
 
 
 class UnexplainedCountsWarning(UserWarning):
@@ -56,6 +59,9 @@ class Estimator:
     """Bayesian estimation of one parameter, from a prior that is uniform over the window.
 
     The posterior is Π_rounds Π_m p_m(θ)^(counts_m). Each round is chosen to narrow it the most.
+
+    Under classical noise, each shot is taken to see a new realisation. The probabilities p_m are
+    then sampled, and the posterior includes their error.
 
     Args:
         problem: the sensor, with its `window` and any `readout`.
@@ -94,6 +100,7 @@ class Estimator:
         self.pending: Proposal | None = None
         """The proposal that is waiting for its counts."""
         self._has_reported_change = False
+        self._has_reported_sampling = False
 
     def propose(self, shots: int | None = None) -> Proposal:
         """Return the next experiment. By default its size grows with the shots taken so far."""
@@ -140,6 +147,7 @@ class Estimator:
             )
             return Estimate(value, np.inf, (-np.inf, np.inf), shots, False, time)
         self._warn_of_the_readout(inference)
+        self._warn_of_sampling(shots)
         low, high = (center + inference.interval).tolist()
         return Estimate(value, inference.density.std, (low, high), shots, True, time)
 
@@ -167,6 +175,20 @@ class Estimator:
                 "these pulses and measurements can hardly tell the parameter from a readout error: "
                 "the interval allows for one, but value and std hold only if there is none",
                 ReadoutWarning,
+                stacklevel=3,
+            )
+
+    def _warn_of_sampling(self, shots: int) -> None:
+        """Warn, once, when the sampling of the classical noise starts to limit the precision."""
+        effective = self._posterior.effective_shots
+        if effective < SAMPLING_LIMITED * shots and not self._has_reported_sampling:
+            self._has_reported_sampling = True
+            warnings.warn(
+                f"the sampling of the classical noise now limits the precision: {shots:,} shots "
+                f"count as {effective:,.0f}. The interval allows for that, and more shots will "
+                f"hardly narrow it; lower sampling.error={self.problem.sampling.error:g} to sample "
+                "for longer",
+                SamplingWarning,
                 stacklevel=3,
             )
 

@@ -79,6 +79,11 @@ class GridDensity:
         deviations = (edges[:, 1:] + edges[:, :-1]) / 2 - self.mean
         return float(np.sqrt(np.average(deviations**2, weights=masses)))
 
+    def count_peaks(self, depth: float) -> int:
+        """Return the number of separate runs of points that are within `depth` of the peak."""
+        is_high = self.logs > self.logs.max() - depth
+        return int(is_high[0] + np.sum(is_high[1:] & ~is_high[:-1]))
+
     def cumulative(self) -> tuple[Array, Array]:
         """Return rising values, and the probability below each."""
         edges, masses = self._quadrature

@@ -5,6 +5,12 @@ brightness are unknown, and are integrated out. The first gives the estimate unt
 speaks against it, so a good readout loses nothing. The interval holds under both, since an error
 that is too small to be seen can still move the estimate.
 
+Under classical noise the table of states has an error, which all rounds share. Let a_r be that
+error in units of the shot noise of round r, and let π_r be any shares that add up to 1. By the
+Cauchy–Schwarz inequality, the covariance of the rounds is at most diag(1 + a_r²/π_r) times that of
+their shots alone. So the counts of each round are divided by that factor. All the shots together
+then say no more than the table can, about the parameter or about the readout.
+
 Values of the parameter are offsets from the centre of the window, over which the prior is uniform.
 """
 
@@ -48,6 +54,11 @@ _PRUNED_EVERY = 8
 _PRUNED_ABOVE = 128
 # The most numbers that an array over values and rounds holds at once.
 _BATCH_SIZE = 2**18
+# The table's error is averaged over these quantiles of the posterior.
+_ERROR_QUANTILES = np.array([0.125, 0.375, 0.625, 0.875])
+# The rounds are weighted anew once a weight is off by this share, at most so many times a round.
+_WEIGHT_TOLERANCE = 0.03
+_MAX_REWEIGHTINGS = 3
 
 
 @dataclass(frozen=True)
@@ -90,6 +101,7 @@ class Posterior:
         self._rows: list[int] = []
         self._projections: list[Array] = []
         self._readings: list[Array] = []
+        self._weights = np.zeros(0)
         self._cells = max(_MIN_CELLS, self._cells_for(table.times[0]))
         self._coarse_grid = table.half_width * np.linspace(-1, 1, self._cells + 1)
         self.as_declared = GridDensity(self._coarse_grid, np.zeros(self._cells + 1))
@@ -107,10 +119,20 @@ class Posterior:
         self._rows.append(self._table.row_of(proposal.pulse, proposal.time))
         self._projections.append(self._table.projection(proposal.measurement))
         self._readings.append(self._readout.readings(counts))
+        self._weights = np.append(self._weights, 1.0)
+        if self._table.is_sampled:
+            self._weights[-1] = self._weights_for_table_error()[-1]
         points = self.as_declared.points
         logs = self.as_declared.logs + self._log_likelihood(points, slice(-1, None))
         self.as_declared = GridDensity(points, logs).refined(self._log_likelihood)
+        if self._table.is_sampled:
+            self._reweight()
         self._inference = None
+
+    @property
+    def effective_shots(self) -> float:
+        """The number of shots that would say as much if the table had no error."""
+        return float(self._weights @ self.shots)
 
     def inference(self) -> Inference:
         """Return the estimate and its interval, after a test of the declared readout."""
@@ -164,6 +186,33 @@ class Posterior:
         coarse = GridDensity(self._coarse_grid, log_marginal(self._coarse_grid))
         return coarse.refined(log_marginal), starts
 
+    def _reweight(self) -> None:
+        """Bring the weights of all rounds, and the posterior, up to date with each other."""
+        for _ in range(_MAX_REWEIGHTINGS):
+            weights = self._weights_for_table_error()
+            if np.abs(weights / self._weights - 1).max() < _WEIGHT_TOLERANCE:
+                break
+            self._weights = weights
+            points = self.as_declared.points
+            density = GridDensity(points, self._log_likelihood(points))
+            self.as_declared = density.refined(self._log_likelihood)
+
+    def _weights_for_table_error(self) -> Array:
+        """Return the weight 1/(1 + a_r²/π_r) of each round, for the posterior as it is."""
+        density = self.as_declared
+        offsets = density.points[np.searchsorted(np.cumsum(density.weights), _ERROR_QUANTILES)]
+        rows, row_of_round = np.unique(self._rows, return_inverse=True)
+        errors = self._table.errors(rows, offsets)[row_of_round]
+        errors = errors @ np.array(self._projections)[:, None]
+        variances = self._readout.squared_errors(
+            self._probabilities(offsets).swapaxes(0, 1), errors
+        )
+        ratios = np.sqrt(variances.mean(axis=1) * self.shots)
+        # Shares in proportion to a_r lose the least. The logarithm keeps one huge round from
+        # taking the shares of all the others, which may have asked other questions.
+        shares = np.log1p(ratios) + 1e-300
+        return 1 / (1 + ratios**2 * shares.sum() / shares)
+
     def _cells_for(self, time: float) -> int:
         """Return how many cells of the window resolve the fringes of a round of this `time`."""
         return math.ceil(2 * self._table.half_width * self._table.rate * time / _MAX_CELL_ANGLE)
@@ -200,7 +249,9 @@ class Posterior:
         return np.maximum(states @ np.array(self._projections[rounds]), 0).swapaxes(0, 1)
 
     def _counts(self, rounds: slice = slice(None)) -> Counts:
-        return Counts(np.array(self._readings[rounds]), np.array(self.shots[rounds]))
+        """Return the counts of the `rounds`, each multiplied by its weight."""
+        weights = self._weights[rounds]
+        return Counts(weights[:, None] * self._readings[rounds], weights * self.shots[rounds])
 
     def _batches(self, offsets: Array, rounds: int) -> list[Array]:
         """Split the offsets so that an array over a batch and the `rounds` stays small."""

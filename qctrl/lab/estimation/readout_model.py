@@ -118,6 +118,21 @@ class ReadoutModel:
         logs = np.log(np.maximum(rates, _PROBABILITY_FLOOR)) @ counts.readings.ravel()
         return logs - rates @ counts.shots if self._uses_totals else logs
 
+    def squared_errors(self, probabilities: Array, errors: Array) -> Array:
+        """Return the largest variance that `errors` give a reading, over that of a single shot.
+
+        `probabilities` is (…, outcomes), and their independent `errors` are (…, errors, outcomes).
+        The largest is taken over all linear combinations of the readings.
+        """
+        changes = errors @ self._declared_response.T
+        rates = probabilities @ self._declared_response.T
+        # A reading cannot be known to be rarer than its own error.
+        rates = np.maximum(rates, np.linalg.norm(changes, axis=-2) + _PROBABILITY_FLOOR)
+        scaled = changes / np.sqrt(rates)[..., None, :]
+        if errors.shape[-1] == 2:  # The errors of two outcomes all have the same direction.
+            return np.square(scaled).sum(axis=(-2, -1))
+        return np.linalg.norm(scaled, 2, axis=(-2, -1)) ** 2
+
     def fit(self, probabilities: Array, counts: Counts, start: Array) -> ReadoutFit:
         """Fit the readout at each value by Gauss–Newton, and integrate it out by Laplace's method.
 

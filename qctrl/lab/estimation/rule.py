@@ -8,6 +8,7 @@ costs little: a loss of contrast then does not look like a change of the paramet
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -16,11 +17,11 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
-from qctrl.core.registry import name_of
 from qctrl.lab.estimation.grid import GridDensity
 from qctrl.lab.estimation.posterior import Posterior
 from qctrl.lab.estimation.proposal import Proposal
 from qctrl.lab.estimation.readout_model import ReadoutModel
+from qctrl.lab.estimation.sampled_states import fewest_nodes
 from qctrl.lab.estimation.state_table import StateTable
 from qctrl.metrology import fisher
 from qctrl.model.readout import Readout
@@ -33,16 +34,17 @@ from qctrl.quantum.matrices import MAX_LEVELS_WITH_JUMPS
 # that one on the other side of the fringe must keep.
 _WORTH_BALANCING = 0.93
 _WORTH_MIRRORING = 0.8
+# Under classical noise each pulse of a policy must be sampled by itself, so it gives only a few.
+# The state turns by about this angle between the values that they are made for, up to a limit.
+_SAMPLED_PULSE_ANGLE = 0.8
+_MAX_SAMPLED_PULSES = 21
 
 
 def check_estimable(problem: Problem) -> None:
     """Raise InputError if the estimator cannot work with `problem`."""
     problem.require_one_unknown("estimation")
     if problem.dynamics.sources:
-        raise InputError(
-            f"noise={name_of(problem.noise)} is classical, and estimation cannot take that: its "
-            "sampled probabilities would bias the estimate. Describe the noise by jumps"
-        )
+        fewest_nodes(problem, 1)
     levels = problem.dynamics.levels
     if not problem.fixed_measurement and levels > MAX_LEVELS_WITH_JUMPS:
         raise InputError(
@@ -65,13 +67,21 @@ class ProposalRule(ABC):
         self, problem: Problem, source: Policy | Array, table: StateTable, anchors: int
     ) -> None:
         self.problem = problem
-        self.table = table
         self.fixed_measurement = problem.fixed_measurement
         self.anchors = table.half_width * np.linspace(-1, 1, anchors)
-        if isinstance(source, Policy):
-            self.pulses = source.best_pulses(problem, self.anchors[:, None], TRIALS, 0)
-        else:
+        if not isinstance(source, Policy):
             self.pulses = np.broadcast_to(source, (anchors, *source.shape))
+        elif table.is_sampled:
+            phase = table.half_width * table.rate * problem.time.total
+            count = min(2 * math.ceil(phase / _SAMPLED_PULSE_ANGLE) + 1, _MAX_SAMPLED_PULSES)
+            offsets = table.half_width * np.linspace(-1, 1, count)
+            nearest = np.abs(self.anchors[:, None] - offsets).argmin(axis=1)
+            self.pulses = source.best_pulses(problem, offsets[:, None], TRIALS, 0)[nearest]
+            # The pulses share twice the work of a single one.
+            table = table.resampled(table.plan._replace(effort=2 * table.plan.effort / count))
+        else:
+            self.pulses = source.best_pulses(problem, self.anchors[:, None], TRIALS, 0)
+        self.table = table
         self._readout_model = ReadoutModel(problem)
 
     def prior(self) -> Posterior:

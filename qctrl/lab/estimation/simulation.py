@@ -9,13 +9,21 @@ import numpy as np
 
 from qctrl.core.activity import counted
 from qctrl.core.arrays import Array
-from qctrl.lab.estimation.posterior import Inference
+from qctrl.lab.estimation.posterior import Posterior
 from qctrl.lab.estimation.rule import ProposalRule
+from qctrl.lab.estimation.sampled_states import SamplingPlan
+from qctrl.lab.estimation.state_table import StateTable
 
 # The Cramér–Rao bound is averaged over at most so many of the true values.
 _VALUES_FOR_BOUND = 4096
 # Sums of times may differ by this share through rounding.
 _ROUNDING = 1e-13
+# The sampling of the simulated lab's noise may add this share to the variance of the shots. For
+# that it may take between these multiples of the work of the estimator's table.
+_SHARE_OF_SHOT_NOISE = 0.05
+_LAB_EFFORT = (1 / 16, 4.0)
+# A second peak of the posterior counts if it comes this close to the first, in log-probability.
+_RIVAL_DEPTH = 3.0
 
 
 @dataclass(frozen=True)
@@ -36,6 +44,32 @@ class Performance:
     """The fraction of the final 95% intervals that hold the truth."""
     coverage_error: float
     """The standard error of `coverage`."""
+    effective_shots: float
+    """What the final `shots` count as, given the sampling error of any classical noise."""
+    ambiguous: float
+    """The fraction of the final posteriors that have more than one peak."""
+
+
+def simulated_lab(rule: ProposalRule, budget: float, seed: int) -> StateTable:
+    """Return the table of the states that the simulated lab measures.
+
+    Under classical noise it has realisations of its own, independent of the estimator's.
+    """
+    table = rule.table
+    if not table.is_sampled:
+        return table
+    problem = rule.problem
+    rows = np.unique(table.first_rows(rule.pulses)) + len(table.steps) - 1
+    errors = table.errors(rows, problem.window_offsets)
+    # This is roughly the variance of the table over that of one shot.
+    variance = np.square(errors).sum(axis=(2, 3)).mean()
+    if (fixed := problem.objective.fixed_measurement) is not None:
+        variance *= fixed.outcomes
+    most_shots = problem.readout.efficiency * budget / (table.times[0] + problem.time.overhead)
+    effort = np.clip(variance * most_shots / _SHARE_OF_SHOT_NOISE, *_LAB_EFFORT)
+    lab = table.resampled(SamplingPlan(table.plan.seed + 1 + seed, effort * table.plan.effort))
+    lab.first_rows(rule.pulses)
+    return lab
 
 
 def simulate(
@@ -45,12 +79,15 @@ def simulate(
     truth_range: float,
     seed: int,
     tick: Callable[[], None] = lambda: None,
+    lab: StateTable | None = None,
 ) -> Performance:
     """Simulate `trials` experiments that each take the time `budget`.
 
     The true values fill `truth_range` of the window, and are the same for every rule. The readout
-    is as declared, so it is tested only against the final counts.
+    is as declared, so it is tested only against the final counts. `lab` defaults to a new
+    `simulated_lab`.
     """
+    lab = lab or simulated_lab(rule, budget, seed)
     reach = truth_range * rule.table.half_width
     truths = reach * np.random.default_rng([seed, 0]).uniform(-1, 1, trials)
     random = np.random.default_rng([seed, 1])
@@ -58,13 +95,18 @@ def simulate(
     errors = np.empty((trials, len(times)))
     shots = np.zeros(len(times))
     covered = 0
+    ambiguous = 0
+    effective_shots = 0.0
     for trial, truth in enumerate(counted("simulating experiment", truths.tolist())):
-        history, inference = _run_experiment(rule, truth, budget, random)
+        history, posterior = _run_experiment(rule, lab, truth, budget, random)
+        inference = posterior.inference()
         spent, taken, estimates = history.T
         latest = np.searchsorted(spent, times * (1 + _ROUNDING), "right") - 1
         errors[trial] = (estimates[latest] - truth) ** 2
         shots += taken[latest]
         covered += bool(inference.interval[0] <= truth <= inference.interval[1])
+        ambiguous += inference.density.count_peaks(_RIVAL_DEPTH) > 1
+        effective_shots += posterior.effective_shots
         tick()
 
     shots /= trials
@@ -80,24 +122,25 @@ def simulate(
         cramer_rao=np.mean(1 / np.maximum(rates, 1e-300)) / times,
         coverage=covered / trials,
         coverage_error=float(np.sqrt(share * (1 - share) / (trials + 4))),
+        effective_shots=effective_shots / trials,
+        ambiguous=ambiguous / trials,
     )
 
 
 def _run_experiment(
-    rule: ProposalRule, truth: float, budget: float, random: np.random.Generator
-) -> tuple[Array, Inference]:
-    """Return the time spent, the shots and the estimate (1 + rounds, 3), and the inference."""
-    table = rule.table
+    rule: ProposalRule, lab: StateTable, truth: float, budget: float, random: np.random.Generator
+) -> tuple[Array, Posterior]:
+    """Return the time spent, the shots and the estimate (1 + rounds, 3), and the posterior."""
     overhead = rule.problem.time.overhead
     posterior = rule.prior()
     spent = 0.0
     shots = 0
     history = [[spent, shots, 0.0]]
-    while (time_left := budget * (1 + _ROUNDING) - spent) >= table.times[0] + overhead:
+    while (time_left := budget * (1 + _ROUNDING) - spent) >= lab.times[0] + overhead:
         proposal = rule.propose(posterior, trusts_readout=True, time_left=time_left)
-        row = table.row_of(proposal.pulse, proposal.time)
-        state = table.states(np.array([row]), np.array([truth]))[0, 0]
-        outcomes = np.maximum(state @ table.projection(proposal.measurement), 0)
+        row = lab.row_of(proposal.pulse, proposal.time)
+        state = lab.states(np.array([row]), np.array([truth]))[0, 0]
+        outcomes = np.maximum(state @ lab.projection(proposal.measurement), 0)
         probabilities = rule.problem.readout.read(outcomes)
         posterior.add(
             proposal, random.multinomial(proposal.shots, probabilities / probabilities.sum())
@@ -106,6 +149,5 @@ def _run_experiment(
         shots += proposal.shots
         density = posterior.as_declared
         history.append([spent, shots, float(density.weights @ density.points)])
-    inference = posterior.inference()
-    history[-1][2] = inference.density.mean
-    return np.array(history), inference
+    history[-1][2] = posterior.inference().density.mean
+    return np.array(history), posterior

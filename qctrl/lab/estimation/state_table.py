@@ -6,13 +6,17 @@ window, and a row of the table is one pulse at one time.
 
 A state is stored as a vector on which the probabilities of the outcomes depend linearly. That is 1
 followed by the Bloch coordinates. With a fixed measurement, it is the probabilities themselves.
+
+Under classical noise the states are Monte Carlo estimates, and the table also holds their errors.
 """
 
 from __future__ import annotations
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from qctrl.core.arrays import Array
+from qctrl.lab.estimation.sampled_states import SamplingPlan, sample_series
 from qctrl.problem.problem import Problem
 from qctrl.quantum import bloch
 from qctrl.quantum.measurement import Measurement
@@ -40,10 +44,15 @@ class StateTable:
         problem: the sensor.
         steps: the rising numbers of steps after which a pulse may be stopped.
         angle: the most that the state turns from one node to the next.
+        plan: how classical noise is sampled.
     """
 
-    def __init__(self, problem: Problem, steps: Array, angle: float) -> None:
+    def __init__(self, problem: Problem, steps: Array, angle: float, plan: SamplingPlan) -> None:
         self._problem = problem
+        self._angle = angle
+        self.plan = plan
+        self.is_sampled = bool(problem.dynamics.sources)
+        self._error_series: list[Array] = []
         self._fixed_measurement = problem.objective.fixed_measurement
         self.half_width = float(problem.window_offsets[-1])
         self.rate = float(problem.dynamics.rates[1])
@@ -55,12 +64,17 @@ class StateTable:
         self._nodes = np.zeros(0)
         self._first_nodes = np.zeros(0, int)
 
+    def resampled(self, plan: SamplingPlan) -> StateTable:
+        """Return an empty table like this one, which samples the noise by another `plan`."""
+        return StateTable(self._problem, self.steps, self._angle, plan)
+
     def first_rows(self, pulses: Array) -> Array:
         """Return the row of each pulse at the shortest time. New pulses are simulated first."""
         keys = [pulse.tobytes() for pulse in pulses]
         new = {key: index for index, key in enumerate(keys) if key not in self._first_rows}
         if new:
-            rows = [row for index in new.values() for row in self._simulate(pulses[index])]
+            tabulate = self._sample if self.is_sampled else self._simulate
+            rows = [row for index in new.values() for row in tabulate(pulses[index])]
             self._nodes = np.concatenate([self._nodes, *rows] if len(self._nodes) else rows)
             for key in new:
                 self._first_rows[key] = len(self._first_rows) * len(self.steps)
@@ -94,6 +108,25 @@ class StateTable:
         slopes += (1 - x) * (1 - 3 * x) * left[..., 1, :] + x * (3 * x - 2) * right[..., 1, :]
         return slopes * self._cells[rows % len(self.steps), None, None] / (2 * self.half_width)
 
+    def final_states(self, pulses: Array, offsets: Array) -> Array:
+        """Return the state and its slope (n, 2, size) after each whole pulse, at its own offset."""
+        if not self.is_sampled:
+            return self._as_vectors(self._problem.simulator.final(pulses, offsets[:, None]))
+        rows, row_of_pulse = np.unique(self.first_rows(pulses), return_inverse=True)
+        rows = rows + len(self.steps) - 1
+        pairs = np.stack([self.states(rows, offsets), self.slopes(rows, offsets)], axis=2)
+        return pairs[row_of_pulse, np.arange(len(offsets))]
+
+    def errors(self, rows: Array, offsets: Array) -> Array:
+        """Return independent errors of sampled states, (rows, offsets, errors, size).
+
+        Each has one standard deviation, so their outer products add up to the covariance.
+        """
+        series = [self._error_series[row] for row in rows]
+        angles = np.arccos(np.clip(offsets / self.half_width, -1, 1))
+        polynomials = np.cos(np.outer(angles, np.arange(max(map(len, series)))))
+        return np.array([np.tensordot(polynomials[:, : len(each)], each, 1) for each in series])
+
     def _surrounding_nodes(self, rows: Array, offsets: Array) -> tuple[Array, Array, Array]:
         """Return how far each offset is into its cell, and the nodes at the ends of that cell."""
         cells = self._cells[rows % len(self.steps), None]
@@ -122,12 +155,28 @@ class StateTable:
                 pulses[: len(batch_offsets)], batch_offsets, engine.start, self.steps - 1
             )
             for time, stride in enumerate(finest // self._cells):
-                nodes = self.as_vectors(states[-first % stride :: stride, time])
+                nodes = self._as_vectors(states[-first % stride :: stride, time])
                 nodes[:, 1] *= 2 * self.half_width / self._cells[time]
                 parts[time].append(nodes)
         return [np.concatenate(part) for part in parts]
 
-    def as_vectors(self, states: Array) -> Array:
+    def _sample(self, pulse: Array) -> list[Array]:
+        """Return what `_simulate` does, for the mean over classical noise. Keep the errors."""
+        series = sample_series(self._problem, pulse, self.steps, self.plan)
+        rows = []
+        for time, cells in enumerate(self._cells):
+            mean = series.mean[:, time]
+            points = np.linspace(-1, 1, cells + 1)
+            states = chebyshev.chebval(points, mean).T
+            slopes = chebyshev.chebval(points, chebyshev.chebder(mean, 1, 2 / cells)).T
+            rows.append(self._as_vectors(np.stack([states, slopes], axis=1)))
+            # An error has no trace, so it is converted as a slope is.
+            errors = series.errors[:, time]
+            pairs = errors.reshape(-1, 1, errors.shape[-1]).repeat(2, axis=1)
+            self._error_series.append(self._as_vectors(pairs)[:, 1].reshape(*errors.shape[:2], -1))
+        return rows
+
+    def _as_vectors(self, states: Array) -> Array:
         """Return the engine's states and slopes (n, 2, …) as the table's vectors (n, 2, size)."""
         if self._fixed_measurement is not None:
             return self._fixed_measurement.probabilities(states)

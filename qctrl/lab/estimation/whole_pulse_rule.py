@@ -26,6 +26,7 @@ from qctrl.lab.estimation.rule import (
     next_turn,
     sensing_observables,
 )
+from qctrl.lab.estimation.sampled_states import DEFAULT_PLAN, SamplingPlan
 from qctrl.lab.estimation.state_table import StateTable
 from qctrl.metrology import fisher
 from qctrl.problem.policy import Policy
@@ -59,13 +60,14 @@ def check_fringes(problem: Problem) -> float:
 class WholePulseRule(ProposalRule):
     """Proposes a pulse and a measurement for each round, whose shots all take the time T."""
 
-    def __init__(self, problem: Problem, source: Policy | Array) -> None:
+    def __init__(
+        self, problem: Problem, source: Policy | Array, plan: SamplingPlan = DEFAULT_PLAN
+    ) -> None:
         anchors = 2 * math.ceil(check_fringes(problem) / _ANCHOR_ANGLE) + 1
-        table = StateTable(problem, np.array([problem.time.steps]), _ANCHOR_ANGLE)
+        table = StateTable(problem, np.array([problem.time.steps]), _ANCHOR_ANGLE, plan)
         super().__init__(problem, source, table, anchors)
         self._shot_time = problem.time.total + problem.time.overhead
-        final = problem.simulator.final(self.pulses, self.anchors[:, None])
-        self._anchor_states = table.as_vectors(final)
+        self._anchor_states = self.table.final_states(self.pulses, self.anchors)
         self._designs: dict[tuple[int, int], tuple[list[Measurement], Array]] = {}
 
     def propose(

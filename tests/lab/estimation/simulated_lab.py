@@ -6,16 +6,35 @@ from functools import reduce
 
 import numpy as np
 from scipy.linalg import expm
+from scipy.spatial.transform import Rotation
 from scipy.stats import poisson
 
 import qctrl
 
 PAULIS = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+# Gauss–Hermite quadrature gives the mean over static noise to rounding error.
+NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(60)
 
 
 def confusion(first, second):
     """Return the chances of each reading (columns), if the outcomes are misread this often."""
     return np.array([[1 - first, first], [second, 1 - second]])
+
+
+def bloch_vector(noise, omega, time):
+    """Return the mean spin, under jumps or under Gaussian noise."""
+    precession = omega * np.array([[0, -1, 0], [1, 0, 0], [0, 0, 0]])
+    if isinstance(noise, qctrl.Dephasing):
+        axis = np.array([np.sin(noise.theta), 0, np.cos(noise.theta)])
+        return expm((precession + noise.gamma * (np.outer(axis, axis) - np.eye(3))) * time)[:, 0]
+    if isinstance(noise, qctrl.Static):
+        axis = {None: [0, 0, 1], "(X + Z)/2": [1, 0, 1]}[noise.operator]
+        fields = [0, 0, omega] + noise.sigma * np.outer(NODES, axis)
+        return WEIGHTS @ Rotation.from_rotvec(fields * time).apply([1, 0, 0]) / WEIGHTS.sum()
+    # Ornstein–Uhlenbeck noise along z adds a Gaussian phase.
+    ratio = time / noise.tau
+    variance = 2 * (noise.sigma * noise.tau) ** 2 * (ratio + np.expm1(-ratio))
+    return np.exp(-variance / 2) * expm(precession * time)[:, 0]
 
 
 @dataclass
@@ -37,11 +56,7 @@ class Lab:
     povm: np.ndarray | None = None
 
     def state(self, noise, omega, time):
-        axis = np.array([np.sin(noise.theta), 0, np.cos(noise.theta)])
-        precession = omega * np.array([[0, -1, 0], [1, 0, 0], [0, 0, 0]])
-        generator = precession + noise.gamma * (np.outer(axis, axis) - np.eye(3))
-        vector = expm(generator * time)[:, 0]
-        spin = (np.eye(2) + np.tensordot(vector, PAULIS, 1)) / 2
+        spin = (np.eye(2) + np.tensordot(bloch_vector(noise, omega, time), PAULIS, 1)) / 2
         rho = reduce(np.kron, [spin] * self.spins)
         return self.contrast * rho + (1 - self.contrast) * np.eye(len(rho)) / len(rho)
 
