@@ -2,7 +2,8 @@
 
 import dataclasses
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -18,12 +19,16 @@ from qctrl.app.stopping import deferred_signals
 from qctrl.core.activity import activity
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
+from qctrl.core.processes import free_cores
 from qctrl.core.registry import register
 from qctrl.core.settings import Count, Fraction, Positive, Text, as_list
 from qctrl.lab.estimation.adapted_time_rule import AdaptedTimeRule, sensing_steps
+from qctrl.lab.estimation.estimator import SAMPLING_LIMITED
+from qctrl.lab.estimation.gain import Baselines, Gain, baselines_of, gain_of
 from qctrl.lab.estimation.rule import check_estimable
-from qctrl.lab.estimation.simulation import Performance, simulate
+from qctrl.lab.estimation.simulation import Performance, simulate, simulated_lab
 from qctrl.lab.estimation.whole_pulse_rule import WholePulseRule, check_fringes
+from qctrl.lab.estimation.workers import run_in_processes
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
 from qctrl.report.terminal import console
@@ -33,19 +38,24 @@ from qctrl.store.formats.files import write_csv
 from qctrl.store.formats.pulse_file import load_pulse
 from qctrl.store.mlflow.lookup import find_folder
 
+# From this many trials on, it pays to start a process for each kind of pulse.
+_MIN_TRIALS_FOR_WORKERS = 200
+# A warning says so if more than this fraction of the trials end with several peaks.
+_MAX_AMBIGUOUS = 0.1
+
 
 @register("estimate")
 class EstimateTask(Task):
     """Simulate many adaptive experiments with each kind of pulse, and compare their errors."""
 
     run: Annotated[tuple[Text, ...] | None, BeforeValidator(as_list)] = None
-    """Runs whose policies or pulses to compare. Default: train `algo=conditioned` here."""
+    """Runs whose policies or pulses to compare. Default: design some here."""
     shots: Annotated[Count, Field(ge=1, le=10**12)] = 10_000
     """The number of shots in one trial."""
     trials: Annotated[Count, Field(ge=2, le=10**6)] = 1000
     """The number of simulated experiments, each with its own true value."""
     adapt_time: bool = False
-    """Choose each round's sensing time too. It compares no control with the pulses of `run`."""
+    """Choose each round's sensing time too. It compares the baselines with the pulses of `run`."""
     total_time: Positive | None = None
     """With `adapt_time`, the duration of one trial. Default: that of `shots` whole shots."""
     truth_range: Fraction = 0.9
@@ -77,30 +87,75 @@ class EstimateTask(Task):
                 job.stop_if_asked(stop)
 
             started = time.perf_counter()
-            performances = {}
-            sources: Iterable[tuple[str, Policy | Array]]
-            if self.adapt_time:
-                sources = ({"no control": problem.no_control()} | given).items()
-            else:
-                sources = _sources(job, given, check_stop)
-            for name, source in sources:
-                if job.sweep is None:
-                    console.say(f"simulating {self.trials:,} experiments: {name}")
-                rule = (AdaptedTimeRule if self.adapt_time else WholePulseRule)(problem, source)
-                performances[name] = simulate(
-                    rule, budget, self.trials, self.truth_range, job.options.seed, check_stop
-                )
+            baselines = baselines_of(problem)
+            sources = self._sources(job, baselines, given, check_stop)
+            performances = self._simulate(job, sources, budget, check_stop)
+            gain = gain_of(performances, baselines)
             # The score is the information that the best error implies for one whole shot.
             shots = budget / (problem.time.total + problem.time.overhead)
             score = max(1 / (shots * performance.mse[-1]) for performance in performances.values())
-            _save(job, performances, score, time.perf_counter() - started, run and run.id)
+            _save(job, performances, gain, score, time.perf_counter() - started, run and run.id)
             publish(job, run)
+        _warn_of_limits(problem, performances)
         if job.sweep is None:
-            from qctrl.report.plots.estimation import estimation_table
+            from qctrl.report.plots.estimation import describe_gain, estimation_table
 
             console.output().print(estimation_table(performances))
+            if baselines.gain_left_out is not None:
+                console.say(f"no gain is given: {baselines.gain_left_out}")
+            elif gain is not None:
+                console.say(describe_gain(gain))
             console.print_next_steps(job.folder, job.store, resumable=False)
         return float(score / job.problem.time.total)
+
+    def _sources(
+        self, job: Job, baselines: Baselines, given: Mapping[str, Policy | Array], check_stop: Any
+    ) -> Iterator[tuple[str, Any]]:
+        """Yield each pulse or policy to compare with its label, designing it when its turn comes.
+
+        Under classical noise a design takes long, so at most one is made.
+        """
+        problem = job.problem
+        options = {"seed": job.options.seed, "progress": check_stop}
+        measured = problem.fixed_measurement is not None
+        pointwise = problem if measured else problem.replace(objective="qfi")
+        designs_all = not self.adapt_time and not problem.dynamics.sources
+        yield from baselines.pulses.items()
+        if designs_all or not (self.adapt_time or given):
+            yield "grape", optimize(pointwise, **options).pulse
+        if designs_all:
+            robust = problem.replace(objective="robust", readout={})
+            yield "robust", optimize(robust, **options).pulse
+        yield from given.items()
+        if designs_all and not given:
+            yield "conditioned", optimize(pointwise, "conditioned", **options).policy
+
+    def _simulate(
+        self,
+        job: Job,
+        sources: Iterator[tuple[str, Any]],
+        budget: float,
+        check_stop: Callable[[], None],
+    ) -> dict[str, Performance]:
+        """Return the performance of each source. It does not depend on the number of cores."""
+        seed = job.options.seed
+        names = []
+
+        def simulations() -> Iterator[Callable[..., Performance]]:
+            for name, source in sources:
+                names.append(name)
+                if job.sweep is None:
+                    console.say(f"simulating {self.trials:,} experiments: {name}")
+                rule = (AdaptedTimeRule if self.adapt_time else WholePulseRule)(job.problem, source)
+                check_stop()
+                lab = simulated_lab(rule, budget, seed)
+                yield partial(simulate, rule, budget, self.trials, self.truth_range, seed, lab=lab)
+
+        if free_cores() > 1 and self.trials >= _MIN_TRIALS_FOR_WORKERS:
+            performances = run_in_processes(simulations(), min(free_cores(), 4), check_stop)
+        else:
+            performances = [simulation(tick=check_stop) for simulation in simulations()]
+        return dict(zip(names, performances, strict=True))
 
     def _budget(self, problem: Problem) -> float:
         """Return the duration of one trial, after checking that the trials can be run."""
@@ -132,24 +187,32 @@ def _given_source(job: Job, number: int, folder: Path) -> tuple[str, Policy | Ar
     return f"{algo} from run {number}", policy or load_pulse(folder, job.problem)
 
 
-def _sources(
-    job: Job, given: Mapping[str, Policy | Array], check_stop: Any
-) -> Iterator[tuple[str, Any]]:
-    """Yield each pulse or policy to compare with its label, designing it when its turn comes."""
-    problem = job.problem
-    options = {"seed": job.options.seed, "progress": check_stop}
-    measured = problem.fixed_measurement is not None
-    pointwise = problem if measured else problem.replace(objective="qfi")
-    yield "no control", problem.no_control()
-    yield "grape", optimize(pointwise, **options).pulse
-    yield "robust", optimize(problem.replace(objective="robust", readout={}), **options).pulse
-    yield from given.items()
-    if not given:
-        yield "conditioned", optimize(pointwise, "conditioned", **options).policy
+def _warn_of_limits(problem: Problem, performances: Mapping[str, Performance]) -> None:
+    """Warn where something other than the shot noise sets the error."""
+    for name, performance in performances.items():
+        shots = performance.shots[-1]
+        if performance.effective_shots < SAMPLING_LIMITED * shots:
+            console.warn(
+                f"{name}: the sampling of the classical noise limits the precision, and "
+                f"{shots:,.0f} shots count as {performance.effective_shots:,.0f}. All trials share "
+                "that error, so the stated errors leave it out; lower "
+                f"sampling.error={problem.sampling.error:g} to sample for longer"
+            )
+        if performance.ambiguous > _MAX_AMBIGUOUS:
+            console.warn(
+                f"{name}: in {performance.ambiguous:.0%} of the trials, separate values fit the "
+                "counts equally well, and that sets the error; narrow "
+                f"window.half_width={problem.window_offsets[-1]:.3g}"
+            )
 
 
 def _save(
-    job: Job, performances: Mapping[str, Performance], score: float, seconds: float, run_id: Any
+    job: Job,
+    performances: Mapping[str, Performance],
+    gain: Gain | None,
+    score: float,
+    seconds: float,
+    run_id: Any,
 ) -> None:
     """Write the error curves to the job's folder as a CSV file, a plot and `result.json`."""
     curves = {
@@ -176,6 +239,7 @@ def _save(
         save_plot(job.folder, estimation_chart(performances, job.name, job.problem.units))
     summary = {
         "estimation": curves,
+        "estimation_gain": gain and gain._asdict(),
         "score": float(score),
         "stop_reason": "finished",
         "seconds": seconds,

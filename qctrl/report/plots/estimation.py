@@ -9,6 +9,7 @@ import numpy as np
 from rich.table import Table
 
 from qctrl.core.arrays import Array
+from qctrl.lab.estimation.gain import Gain
 from qctrl.lab.estimation.simulation import Performance
 from qctrl.problem.options import Units
 from qctrl.report.plots.charts import Chart, Curve, Panel
@@ -61,3 +62,11 @@ def estimation_table(performances: Mapping[str, Performance]) -> Table:
             f"{performance.coverage:.1%} ± {performance.coverage_error:.1%}",
         )
     return table
+
+
+def describe_gain(gain: Gain) -> str:
+    """Return the line that states the gain, and names its pulse and its baseline."""
+    return (
+        f"gain in mean squared error: {gain.value:.3g} ± {gain.error:.1g}, for {gain.pulses} "
+        f"against {gain.baseline}"
+    )
