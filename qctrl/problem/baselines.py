@@ -124,7 +124,7 @@ class Baselines:
     def contenders(self, quantity: Quantity | None) -> list[Baseline]:
         """Return the best sequence for a `quantity`, if it has any pulses, and then no control."""
         sequence = self.sequence(quantity)
-        if sequence is None or not sequence.estimates.pulse[:, : self.problem.control_count].any():
+        if sequence is None or not sequence.estimates.has_pulses:
             return [self.no_control]
         return [sequence, self.no_control]
 

@@ -33,6 +33,11 @@ class PulseEstimates:
         self.duration = float(problem.time.edges[len(pulse)])
 
     @property
+    def has_pulses(self) -> bool:
+        """Whether any control is ever on."""
+        return bool(self.pulse[:, : self.problem.control_count].any())
+
+    @property
     def final_state(self) -> Array:
         """The mean state and its derivatives, as (1 + unknowns, size)."""
         return self._sample.states.value[0]

@@ -21,6 +21,8 @@ from qctrl.report.numbers import with_error
 _VARIANCES = {"cfi": "Tr W I⁻¹", "qfim": "Tr W F⁻¹"}
 # Bounds that differ by less than this fraction count as equal.
 _BOUND_TOLERANCE = 1e-4
+# A smaller gain is the rounding error of a pulse that has no information.
+_ROUNDING = 1e-12
 
 
 def closing_rows(result: Result) -> list[dict[str, str]]:
@@ -168,14 +170,14 @@ def _early_stop_rows(result: Result, is_cfi: bool) -> dict[str, str]:
     symbol = "CFI" if is_cfi else "F(t)"
     label = f"{symbol}/t {baseline_phrase(stop.baseline.name)}, stopped at t = {stop.time:g}"
     text = _format_ratio(stop.information, stop.time)
-    if stop.gain is not None and stop.gain.value:
+    if stop.gain is not None and stop.gain.value >= _ROUNDING:
         text += f" (gain over that {_format_gain(float(stop.gain.value), float(stop.gain.error))})"
     return {label: text}
 
 
 def _gain_suffix(comparison: Comparison) -> str:
     """Return text such as " (gain 2.5× over no control)", or "" if there is no gain."""
-    if not comparison.gain:
+    if comparison.gain is None or comparison.gain < _ROUNDING:
         return ""
     factor = _format_gain(comparison.gain, comparison.gain_error or 0.0)
     return f" (gain {factor} over {comparison.baseline})"
@@ -202,7 +204,7 @@ def _sensitivity_rows(result: Result) -> dict[str, str]:
         return f"{with_error(scale * value, scale * error, 4)} {unit}".strip()
 
     rows["sensitivity of this pulse"] = in_units(result.sensitivity, result.sensitivity_error)
-    if "sensitivity" in quantities and (best := result.compare("sensitivity")).gain:
+    if "sensitivity" in quantities and (best := result.compare("sensitivity")).gain is not None:
         label = f"sensitivity {baseline_phrase(best.baseline)}"
         rows[label] = in_units(best.baseline_value, best.baseline_error)
     return rows
