@@ -95,6 +95,81 @@ def test_the_gain_in_f_does_not_depend_on_the_measurement(povm, readout):
     assert result.gain == qctrl.evaluate(ac_problem(), result.pulse).gain
 
 
+SPIN_ONE_Z = np.diag([1, 0, -1])
+LOWER_TRANSITION = [np.pad([[0, part], [np.conj(part), 0]], (1, 0)) for part in (0.5, -0.5j)]
+
+
+def jumps(rate, *operators):
+    return {"name": "custom", "jumps": [{"operator": one, "rate": rate} for one in operators]}
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        *({"objective": {"name": "cfi", "povm": povm}} for povm in "XYZ"),
+        {"objective": "robust"},
+        {
+            "system": sensor("cos(2*pi*t)*(ZI + IZ)/2", ["XI/2", "IX/2"], [1, 0, 0, 1]),
+            "noise": jumps(0.05, "ZI", "IZ"),
+        },
+        {
+            "system": sensor(
+                {"operator": SPIN_ONE_Z, "coefficient": "cos(2*pi*t)"}, LOWER_TRANSITION, [0, 1, 1]
+            ),
+            "noise": jumps(0.2, SPIN_ONE_Z),
+        },
+    ],
+    ids=["X", "Y", "Z", "robust", "GHZ", "spin 1"],
+)
+def test_grape_gains_next_to_nothing_where_four_pi_pulses_are_nearly_ideal(changes):
+    result = qctrl.optimize(ac_problem(**changes), starts=2, rounds=1, iterations=40)
+    assert result.compare("objective").gain == pytest.approx(1.005, abs=0.01)
+    assert all(0.95 < gain < 1.02 for gain, _ in printed_gains(result).values())
+
+
+def test_a_probe_along_y_has_the_baseline_of_one_along_x():
+    noise = qctrl.Static(sigma=3) + qctrl.Static(sigma=0.15, controls=["c0", "c1"])
+    problem = ac_problem(system=sensor(probe=[1, 1j]), noise=noise, sampling={"error": 0.02})
+    along_the_probe = qctrl.evaluate(problem, four_pi_pulses(problem, columns=[1]))
+    assert along_the_probe.gain < 1.01
+    along_x = qctrl.Result(problem.replace(system=sensor()), problem.no_control()).sequence
+    assert along_the_probe.compare().baseline_value == pytest.approx(along_x.qfi, rel=0.05)
+
+
+def test_a_delayed_line_keeps_its_baseline(tmp_path):
+    (tmp_path / "delay.csv").write_text("t,h\n0.28,0\n0.30,1\n0.32,0\n")
+    pulse = qctrl.Square(max_amplitude=BOUND, response=str(tmp_path / "delay.csv"))
+    problem = ac_problem(noise="none", pulse=pulse, time={"dt": 0.05, "total": 4})
+    assert 4.87 <= qctrl.evaluate(problem).compare().baseline_value < (8 / np.pi) ** 2
+
+
+def test_an_echo_on_the_edge_of_a_step_is_the_baseline():
+    problem = ac_problem(
+        system=sensor("sin(pi*t/2)*Z/2"),
+        noise=qctrl.Static(sigma=10),
+        pulse=qctrl.Square(max_amplitude=31.42),
+        time={"dt": 0.1, "total": 4},
+    )
+    comparison = qctrl.evaluate(problem).compare()
+    assert comparison.baseline == "Hahn"
+    assert comparison.baseline_value == pytest.approx(3.43, rel=0.01)
+
+
+def test_a_baseline_that_stops_early_keeps_its_closing_pulse():
+    # F(t)/t = t exp(−t/3) peaks at t = 3, but a readout along z sees it only after a π/2 pulse.
+    problem = ac_problem(
+        system=sensor("Z/2", probe=[1, 0]),
+        noise=qctrl.Dephasing(gamma=1 / 6, theta=0),
+        time={"dt": 0.1, "total": 10},
+        objective={"name": "cfi", "povm": "Z"},
+    )
+    result = qctrl.optimize(problem, "sequence")
+    stop = best_early_stop(result, is_cfi=True)
+    assert (stop.baseline.name, stop.time) == ("Ramsey", pytest.approx(3, abs=0.15))
+    assert stop.information.value / stop.time == pytest.approx(3 / np.e, rel=0.06)
+    assert stop.gain.value == pytest.approx(10 * np.exp(-10 / 3) / (3 / np.e), rel=0.06)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_no_standard_sequence_has_a_gain_in_any_quantity(seed):
     random = np.random.default_rng(seed)
@@ -208,6 +283,29 @@ def test_without_a_sequence_an_oscillating_signal_has_no_gain(changes, tmp_path)
     saved = read_result(tmp_path)
     assert [key for key in saved if "gain" in key] == ["gain_left_out"]
     assert stored_gain(saved, "qfi") is None
+
+
+def test_the_command_line_prints_and_stores_the_fair_gain(qctrl_cli):
+    np.savetxt(
+        "pulse.csv", four_pi_pulses(ac_problem()), delimiter=",", header="u_x,u_y", comments=""
+    )
+    printed = qctrl_cli(
+        "task=evaluate task.pulse_file=pulse.csv system=nv_ac noise.theta=0 window.points=3",
+        "time=fine time.total=2.1 pulse.max_amplitude=10*pi objective=cfi objective.povm=Y",
+        "tracking.enabled=false hydra.run.dir=run",
+    ).out
+    assert re.search(r"CFI/T of this pulse .*\(gain (1|0\.99\d)× over CPMG", printed)
+    saved = read_result("run")
+    assert saved["objective_gain"] == pytest.approx(1, abs=0.01)
+    assert saved["baselines"]["objective"]["name"] == "CPMG, 4 pulses"
+
+
+@pytest.mark.slow
+def test_the_whole_shot_on_an_nv_ensemble_gains_less_than_twofold(summary):
+    saved = summary("experiment=nv_ensemble system.probe=[1,0] objective=cfi objective.povm=Z")
+    assert saved["objective_gain"] == pytest.approx(1.9, abs=0.1)
+    assert saved["baselines"]["objective"]["value"] > 6.3
+    assert 1 < saved["gain"] < saved["objective_gain"]
 
 
 def test_a_result_of_an_earlier_version_keeps_its_gain():
