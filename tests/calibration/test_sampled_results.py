@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 
 import qctrl
+from qctrl.problem.early_stop import best_early_stop
+from qctrl.report.terminal.time_scan import scan_times
+from qctrl.store.formats.result_summary import summarize_result
 from tests.combinations.draw import draw_case
 from tests.combinations.figures import TRAPEZOID, ExactFigures
 from tests.thorough import assert_calibrated, seeds
@@ -20,9 +23,34 @@ def evaluate(problem, pulse, seed):
         return qctrl.evaluate(problem, pulse, seed=seed)
 
 
-def deviations(case, problem, exact, free, seed):
+def gain_deviations(result, exact, exact_of):
+    """Yield the name of each gain, how far it is from its exact value, and its error."""
+    case = exact.case
+    figures = {"objective": lambda one, _: one.information}
+    if exact.is_single:
+        figures |= {
+            "qfi": lambda one, _: one.qfim[0, 0],
+            "sensitivity": lambda one, read: 1 / one.sensitivity(read.measurement.effects),
+            "window_mean": lambda one, _: TRAPEZOID @ one.window,
+        }
+        if "readout" in result.baselines.quantities:
+            figures["readout"] = lambda one, read: one.sensitivity(read.measurement.effects) ** -2
+    for quantity, figure in figures.items():
+        comparison = result.compare(quantity)
+        if comparison.gain is None or (quantity == "objective" and case.objective == "qfi"):
+            continue
+        estimates = result.baselines.best(quantity).estimates
+        baseline = qctrl.Result(result.problem, estimates.pulse).with_metadata(estimates=estimates)
+        other = exact_of(estimates.pulse)
+        if exact.is_single or not (exact.is_ill_conditioned or other.is_ill_conditioned):
+            miss = comparison.gain - figure(exact, result) / figure(other, baseline)
+            yield f"the gain in {quantity}", miss, comparison.gain_error
+
+
+def deviations(case, problem, exact, exact_of, seed):
     """Yield the name of each figure, how far it is from its exact value, and its error."""
     result = evaluate(problem, case.pulse * case.column_units, seed)
+    yield from gain_deviations(result, exact, exact_of)
     if not exact.is_single:
         if not exact.is_ill_conditioned:
             miss = result.objective_value - exact.objective_value
@@ -46,8 +74,14 @@ def deviations(case, problem, exact, free, seed):
         window.qfi_per_time[0] - exact.window[0],
         window.qfi_per_time_error[0],
     )
-    if result.sequence is None and result.gain is not None:
-        yield "the gain", result.gain - exact.qfim[0, 0] / free.qfim[0, 0], result.gain_error
+
+
+def exact_figures_by_pulse(case):
+    """Return a function that solves each pulse of the case only once."""
+    solved = {}
+    return lambda pulse: solved.setdefault(
+        pulse.tobytes(), ExactFigures(case, pulse / case.column_units)
+    )
 
 
 def test_every_figure_of_random_problems():
@@ -58,11 +92,11 @@ def test_every_figure_of_random_problems():
             continue  # Larger systems take much longer, and have the same statistics.
         problem = case.problem()
         exact = ExactFigures(case)
-        free = ExactFigures(case, problem.no_control() / case.column_units)
+        exact_of = exact_figures_by_pulse(case)
         for seed in seeds(quick=3, thorough=10):
-            for name, miss, error in deviations(case, problem, exact, free, seed):
+            for name, miss, error in deviations(case, problem, exact, exact_of, seed):
                 covered[name].append(abs(miss) <= 2 * error)
-    assert len(covered) == 9
+    assert len(covered) == 13
     for name, hits in covered.items():
         assert_calibrated(name, hits)
 
@@ -83,3 +117,48 @@ def test_free_decay(noise, coherence):
     misses = np.array([abs(one.qfi - 16 * coherence**2) / one.qfi_error for one in results])
     assert_calibrated(f"F in {noise!r}", misses <= 2)
     assert misses.max() < 5
+
+
+def free_decay_problem(total):
+    """Return a sensor with F(t) = t² exp(−t²/4), whose control cannot make a sequence."""
+    return qctrl.Problem(
+        system=qctrl.Qubit(controls=["z"]),
+        noise=qctrl.Static(sigma=0.5),
+        time={"dt": 1, "total": total, "overhead": 1},
+        window={"points": 2},
+        sampling={"error": 0.01},
+    )
+
+
+def free_decay_rate(time):
+    """Return F(t)/(t + overhead) for `free_decay_problem`. It is highest at t = 2."""
+    return time**2 * np.exp(-(time**2) / 4) / (time + 1)
+
+
+def test_the_early_stop():
+    problem = free_decay_problem(total=3)
+    covered = defaultdict(list)
+    for seed in seeds(quick=60, thorough=600):
+        stop = best_early_stop(evaluate(problem, None, seed), is_cfi=False)
+        assert stop.time == 2
+        for name, estimate, exact in (
+            ("F at the early stop", stop.information, 4 / np.e),
+            ("the gain over the early stop", stop.gain, free_decay_rate(3) / free_decay_rate(2)),
+        ):
+            covered[name].append(abs(estimate.value - exact) <= 2 * estimate.error)
+    for name, hits in covered.items():
+        assert_calibrated(name, hits)
+
+
+def test_the_time_scan():
+    problems = [free_decay_problem(total) for total in (1, 2)]
+    covered = defaultdict(list)
+    for seed in seeds(quick=60, thorough=600):
+        jobs = [("", summarize_result(evaluate(problem, None, seed))) for problem in problems]
+        (scan,) = scan_times(jobs, precision=None, shots=1)
+        assert scan["best_total"] == 2
+        exact = {"best_per_time": 2 / np.e, "best_sensitivity": free_decay_rate(2) ** -0.5}
+        for key, value in exact.items():
+            covered[key].append(abs(scan[key] - value) <= 2 * scan[f"{key}_error"])
+    for key, hits in covered.items():
+        assert_calibrated(f"{key} of a time scan", hits)
