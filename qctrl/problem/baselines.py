@@ -115,11 +115,15 @@ class Baselines:
         """Return the best standard sequence for a `quantity` or else the score, if there is one."""
         if quantity == "sensitivity":
             return self.sequence(self._behind_sensitivity)
-        found = baseline_sequences(self._ranking_problem(quantity))
-        if not found:
+        if (best := self._best_sequence(quantity)) is None:
             return None
-        best = self._best_through_readout(found) if quantity == "readout" else found[0]
-        return self._baseline(best.title, best.pulse)
+        # A fixed measurement may see next to nothing of the best sequence for F. To sample so
+        # small a figure precisely would take long, and nobody asks for it.
+        reports_objective = self.problem.dynamics.ensemble is None or any(
+            other is not None and np.array_equal(other.pulse, best.pulse)
+            for other in map(self._best_sequence, (None, "objective"))
+        )
+        return self._baseline(best.title, best.pulse, reports_objective)
 
     def contenders(self, quantity: Quantity | None) -> list[Baseline]:
         """Return the best sequence for a `quantity`, if it has any pulses, and then no control."""
@@ -157,11 +161,19 @@ class Baselines:
         factor = _gain_and_error(quantity, self._own, estimates) if has_gain else None
         return Comparison(*value, name, *baseline, *(factor or (None, None)))
 
-    def _baseline(self, name: str, pulse: Array) -> Baseline:
+    def _best_sequence(self, quantity: Quantity | None) -> PulseSequence | None:
+        found = baseline_sequences(self._ranking_problem(quantity))
+        if not found:
+            return None
+        return self._best_through_readout(found) if quantity == "readout" else found[0]
+
+    def _baseline(self, name: str, pulse: Array, reports_objective: bool = True) -> Baseline:
         """Return a baseline, which shares the estimates of any equal pulse."""
         key = pulse.tobytes()
         if key not in self._estimates:
-            self._estimates[key] = PulseEstimates(self.problem, pulse, self._own.seed)
+            self._estimates[key] = PulseEstimates(
+                self.problem, pulse, self._own.seed, reports_objective
+            )
         return Baseline(name, self._estimates[key])
 
     def _merit(self, quantity: Quantity, baseline: Baseline) -> float:

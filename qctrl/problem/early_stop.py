@@ -61,7 +61,7 @@ def _stopped_baselines(result: Result, is_cfi: bool, to_beat: float) -> Iterator
     """
     if (peak := _peak(result, is_cfi, to_beat)) is not None:
         (name, whole), steps = peak
-        stopped = PulseEstimates(whole.problem, whole.pulse[:steps], result.seed)
+        stopped = PulseEstimates(whole.problem, whole.pulse[:steps], result.seed, is_cfi)
         yield Baseline(name if stopped.has_pulses else NO_CONTROL, stopped)
     if is_cfi:
         peak = _peak(result, False, to_beat)
@@ -75,7 +75,9 @@ def _stopped_baselines(result: Result, is_cfi: bool, to_beat: float) -> Iterator
     except InputError:  # So few steps may be too few for the pulse's other settings.
         return
     baselines = Baselines(PulseEstimates(shorter, shorter.no_control(), result.seed), None)
-    yield from baselines.contenders("objective" if is_cfi else "qfi")[:-1]
+    sequence = baselines.sequence("objective" if is_cfi else "qfi")
+    if sequence is not None and sequence.estimates.has_pulses:
+        yield sequence
 
 
 def _peak(result: Result, is_cfi: bool, to_beat: float) -> tuple[Baseline, int] | None:

@@ -23,13 +23,17 @@ from qctrl.quantum.states import coordinates_of
 class PulseEstimates:
     """Computes each figure of merit on first use. Without classical noise, errors are 0.
 
-    The `pulse` may have fewer steps than the problem, for a shot that is stopped early.
+    The `pulse` may have fewer steps than the problem, for a shot that is stopped early. Noise is
+    sampled until F meets `sampling.error`, and so does the objective if `reports_objective`.
     """
 
-    def __init__(self, problem: Problem, pulse: Array, seed: int) -> None:
+    def __init__(
+        self, problem: Problem, pulse: Array, seed: int, reports_objective: bool = True
+    ) -> None:
         self.problem = problem
         self.pulse = pulse
         self.seed = seed
+        self._reports_objective = reports_objective
         self.duration = float(problem.time.edges[len(pulse)])
 
     @property
@@ -178,7 +182,7 @@ class PulseEstimates:
     def _figures_of_merit(self, states: Array) -> Array:
         """Return the figures of merit (variants, figures) that must meet `sampling.error`."""
         figures = [information(self.problem, states[:, 0])]
-        if self._objective_is_at_the_centre:
+        if self._reports_objective and self._objective_is_at_the_centre:
             figures.append(self._objective_information(states))
         return np.column_stack(figures)
 

@@ -237,6 +237,16 @@ def test_an_optimised_probe_and_measurement_are_not_lent_to_the_baseline():
     assert result.gain == pytest.approx(result.qfi / posed.baseline_value)
 
 
+def test_the_sequence_for_f_is_not_sampled_for_a_measurement_that_cannot_see_it():
+    problem = ac_problem(noise=qctrl.Static(sigma=1), sampling={"error": 0.01})
+    read_along_z = problem.replace(objective={"name": "cfi", "povm": "Z"})
+    first, second = (
+        qctrl.Result(one, one.no_control()).baselines.sequence("qfi").estimates.qfi
+        for one in (problem, read_along_z)
+    )
+    assert (first.value, first.error) == (second.value, second.error)
+
+
 def test_a_baseline_is_simulated_once_for_all_quantities(monkeypatch, tmp_path):
     problem = qctrl.Problem(time=COARSE, window={"points": 5})
     rows = []
