@@ -36,7 +36,9 @@ def filter_function_panel(result: Result) -> Panel:
     baseline_filter = robustness.filter_function(problem, baseline.estimates.pulse)
     curves = [
         Curve(PULSE_LABEL, *pulse_filter, THIS_PULSE | {"linewidth": 0.8}),
-        Curve(baseline.name, *baseline_filter, baseline_style(baseline) | {"linewidth": 0.7}),
+        Curve(
+            baseline.name, *baseline_filter, baseline_style(result, baseline) | {"linewidth": 0.7}
+        ),
     ]
     cutoffs = (
         curve.x[np.searchsorted(curve.y.cumsum(), _FILTER_FRACTION_SHOWN * curve.y.sum())]
@@ -94,7 +96,7 @@ def _robustness_panel(
         Curve(name, points, values, style, error_band(values, errors))
         for name, style, values, errors in zip(
             (PULSE_LABEL, baseline.name),
-            (THIS_PULSE, baseline_style(baseline)),
+            (THIS_PULSE, baseline_style(result, baseline)),
             per_time.value.T,
             per_time.error.T,
             strict=True,

@@ -22,9 +22,18 @@ PULSE_LABEL = "this pulse"
 _MAX_MARKED_POINTS = 20
 
 
-def baseline_style(baseline: Baseline) -> dict[str, Any]:
-    """Return the line style of no control, or that of a standard sequence."""
-    return style.NO_CONTROL if baseline.name == NO_CONTROL else style.SEQUENCE
+def baseline_style(result: Result, baseline: Baseline) -> dict[str, Any]:
+    """Return the line style of a baseline.
+
+    The panels share a legend. So sequences for the score and for the window get styles of their
+    own, unless they have the name of the sequence for F.
+    """
+    if baseline.name == NO_CONTROL:
+        return style.NO_CONTROL
+    if baseline.name == result.baselines.contenders("qfi")[0].name:
+        return style.SEQUENCE
+    is_for_score = baseline.name == result.baselines.contenders(None)[0].name
+    return style.SEQUENCE | {"linestyle": "-." if is_for_score else ":"}
 
 
 def pulse_panel(problem: Problem, pulse: Array, title: str = "Pulse") -> Panel:
@@ -61,7 +70,7 @@ def information_panel(result: Result) -> Panel:
     curves = [Curve(PULSE_LABEL, times, result.qfi_trajectory / times, style.THIS_PULSE | markers)]
     for baseline in reversed(result.baselines.contenders("qfi")):
         qfi = baseline.estimates.qfim_trajectory[:, 0, 0]
-        curves.append(Curve(baseline.name, times, qfi / times, baseline_style(baseline)))
+        curves.append(Curve(baseline.name, times, qfi / times, baseline_style(result, baseline)))
     if result.bound_trajectory is not None:
         curves.append(Curve(style.BOUND, times, result.bound_trajectory / times, style.REFERENCE))
     value = with_concise_error(result.qfi_per_time, result.qfi_error / times[-1], 4)
@@ -104,7 +113,9 @@ def window_panel(result: Result) -> Panel:
         curves.append(
             _window_curve("its single rollout", single, style.NETWORK | style.SINGLE_ROLLOUT)
         )
-    curves.append(_window_curve(baseline.name, baseline.estimates.window, baseline_style(baseline)))
+    curves.append(
+        _window_curve(baseline.name, baseline.estimates.window, baseline_style(result, baseline))
+    )
     mean = with_concise_error(result.window.mean, result.window.mean_error, 4)
     title = f"Window mean{'' if result.policy is None else ' (network)'} = {mean}"
     return Panel(
@@ -132,7 +143,7 @@ def learning_panel(result: Result) -> Panel:
     ends = x[[0, -1]]
     baseline = result.baselines.with_best_score
     level = np.full(2, baseline.estimates.score / total_time)
-    baseline_curve = Curve(baseline.name, ends, level, baseline_style(baseline))
+    baseline_curve = Curve(baseline.name, ends, level, baseline_style(result, baseline))
     if result.tuning:
         before = np.full(2, result.tuning["objective_of_guess"] / total_time)
         curves = [

@@ -151,7 +151,7 @@ def _learning_panel(setting: StudySetting, styles: list[Any], square_grape: floa
         baseline = result.baselines.with_best_score
         label = baseline.name + f" (objective={objective})" * (len(results) > 1)
         level = np.full(2, baseline.estimates.score / total_time)
-        curves.append(Curve(label, span, level, baseline_style(baseline)))
+        curves.append(Curve(label, span, level, baseline_style(result, baseline)))
     if square_grape is not None:
         style = REFERENCE | {"linestyle": ":"}
         curves.append(Curve("grape with square pulses", span, np.full(2, square_grape), style))
@@ -171,7 +171,7 @@ def _information_panel(setting: StudySetting, styles: list[Any]) -> Panel:
     result = styles[0][0].best.result
     for baseline in result.baselines.contenders("qfi"):
         qfi = baseline.estimates.qfim_trajectory[:, 0, 0]
-        curves.append(Curve(baseline.name, times, qfi / times, baseline_style(baseline)))
+        curves.append(Curve(baseline.name, times, qfi / times, baseline_style(result, baseline)))
     if result.bound_trajectory is not None:
         curves.append(Curve(BOUND, times, result.bound_trajectory / times, REFERENCE))
     if (analytic := transverse_optimum(setting.problem, times)) is not None:
@@ -190,8 +190,9 @@ def _generalization_panels(setting: StudySetting, styles: list[Any]) -> list[Pan
         if method.has_policy
         and not np.allclose(method.single_rollout.qfi_per_time, method.window.qfi_per_time, 1e-9, 0)
     ]
-    baseline = styles[0][0].best.result.baselines.best("window_mean")
-    scans.append((baseline.name, baseline.estimates.window, baseline_style(baseline)))
+    result = styles[0][0].best.result
+    baseline = result.baselines.best("window_mean")
+    scans.append((baseline.name, baseline.estimates.window, baseline_style(result, baseline)))
     omega = baseline.estimates.window.omega
     if setting.shifted is not None:
         shift = "u_z − δω/2" if isinstance(problem.system, Qubit) else "shifted"
