@@ -205,7 +205,7 @@ class Result:
         """
         dynamics = self.problem.dynamics
         unknown, *others = dynamics.unknowns
-        if others or unknown.is_rate or self.bound_left_out:
+        if others or unknown.is_noise or self.bound_left_out:
             return None
         # Classical noise, like a limit of the hardware, can only lower F, and is left out.
         if unknown.name in dynamics.signals.names:
@@ -217,7 +217,7 @@ class Result:
     def bound_left_out(self) -> str | None:
         """The reason why `qfi_bound` was not computed although a bound exists, or else None."""
         dynamics = self.problem.dynamics
-        exists = len(dynamics.unknowns) == 1 and not dynamics.unknowns[0].is_rate
+        exists = len(dynamics.unknowns) == 1 and not dynamics.unknowns[0].is_noise
         if exists and dynamics.drift.jumps and dynamics.levels > MAX_NOISY_LEVELS:
             return f"left out: too costly with jumps on more than {MAX_NOISY_LEVELS} levels"
         return None

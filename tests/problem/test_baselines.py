@@ -279,6 +279,22 @@ def test_a_signal_oscillates_if_it_reverses(system, oscillates):
 
 
 @pytest.mark.parametrize(
+    ("center", "oscillates"), [(2 * np.pi, True), (0, False)], ids=["line", "slow"]
+)
+def test_a_noise_whose_strength_is_unknown_is_the_signal(center, oscillates):
+    problem = qctrl.Problem(
+        system=qctrl.Qubit(controls=["z"]),
+        noise=qctrl.SpectralLine(sigma=0.3, center=center, width=0.1),
+        unknowns=["spectral_line.sigma"],
+        time={"dt": 0.1, "total": 2.1},
+        sampling={"error": 0.02},
+    )
+    result = qctrl.Result(problem, problem.no_control())
+    assert result.gain == (None if oscillates else 1)
+    assert result.qfi_bound is result.bound_left_out is None
+
+
+@pytest.mark.parametrize(
     "changes",
     [{"system": sensor(controls=["Z/2"])}, {"pulse": {"name": "square", "max_amplitude": 1}}],
     ids=["no control flips the signal", "no pi pulse fits"],
