@@ -71,5 +71,5 @@ class Segments(NamedTuple):
         return self._replace(
             durations=self.durations[chunk],
             varying=self.varying[:, chunk].copy(),
-            varying_slopes=self.varying_slopes[:, chunk].copy(),
+            varying_slopes=self.varying_slopes[..., chunk, :].copy(),
         )

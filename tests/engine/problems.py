@@ -30,3 +30,11 @@ def losses(j):
     return qctrl.CustomNoise(
         jumps=[*jumps, {"operator": f"Jz({j})", "rate": 0.02, "name": "drift"}]
     )
+
+
+def nv_ac_with_xy8(total):
+    """Return `nv_ac` at this T, and XY8 with a π pulse of two steps on each zero of the signal."""
+    problem = qctrl.load_problem("experiment=nv_ac", f"time.total={total}")
+    periods = np.zeros((2 * total, 10, 2))
+    periods[np.arange(2 * total), 4:6, np.resize([0, 1, 0, 1, 1, 0, 1, 0], 2 * total)] = 10 * np.pi
+    return problem, periods.reshape(-1, 2)
