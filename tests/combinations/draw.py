@@ -12,11 +12,12 @@ from scipy.interpolate import CubicSpline
 from scipy.stats import poisson, unitary_group
 
 import qctrl
-from tests.combinations.solver import GaussianNoise, Sensor, tones
+from tests.combinations.solver import ClassicalNoise, Sensor, ladder_of, tones
 
 X = np.array([[0, 1], [1, 0]], complex)
 Y = np.array([[0, -1j], [1j, 0]])
 Z = np.diag([1.0 + 0j, -1])
+QUBIT_JUMPS = ["dephasing", "emission", "relaxation"]
 
 
 @dataclass
@@ -78,6 +79,7 @@ class _Draw:
         self.dt = float(self.random.uniform(0.3, 1))
         self.total = self.dt * self.case.steps
         self.noises = []
+        self.noise_names = set()
 
     def choose(self, *options):
         chosen = options[self.random.integers(len(options))]
@@ -201,7 +203,7 @@ class _Draw:
     def jumps(self):
         """Each jump has the rate of a named parameter, which may become an unknown."""
         qubits = {2: 1, 4: 2, 8: 3}.get(self.levels, 0)
-        kinds = ["no jumps", "no jumps", "custom jump", *["dephasing", "emission"] * bool(qubits)]
+        kinds = ["no jumps", "no jumps", "custom jump", *QUBIT_JUMPS * bool(qubits)]
         kind = self.choose(*kinds)
         if kind == "no jumps":
             return
@@ -213,6 +215,7 @@ class _Draw:
                 for k in range(qubits)
             ]
 
+        fixed_rates = []
         if kind == "dephasing":
             axis = np.sin(theta) * (np.cos(phi) * X + np.sin(phi) * Y) + np.cos(theta) * Z
             name = "gamma"
@@ -222,24 +225,35 @@ class _Draw:
             name = "gamma_plus"
             jumps = on_each_qubit((X + 1j * Y) / 2)
             self.noises.append(qctrl.Emission(gamma_plus=rate / self.unit))
+        elif kind == "relaxation":
+            name = "relaxation.gamma_phi"
+            decay = float(self.random.uniform(0.02, 0.6)) / self.total
+            jumps = on_each_qubit(Z / np.sqrt(2)) + on_each_qubit((X + 1j * Y) / 2)
+            fixed_rates = [decay] * qubits
+            times = {"t1": self.unit / decay, "t2": self.unit / (rate + decay / 2)}
+            self.noises.append(qctrl.Relaxation(**times))
         else:
             name = "loss"
             jumps = [self.matrix(self.levels) / self.levels]
             jump = {"operator": jumps[0], "rate": rate / self.unit, "name": name}
             self.noises.append(qctrl.CustomNoise(jumps=[jump]))
-        self.rate_name = name
+        self.noise_names.add(name)
         self.case.sensor.parameters[name] = rate
         self.case.sensor.jumps = jumps
-        self.case.sensor.rates = lambda theta: [theta[name]] * len(jumps)
+        self.case.sensor.rates = lambda theta: (
+            [theta[name]] * (len(jumps) - len(fixed_rates)) + fixed_rates
+        )
 
     def classical_noise(self):
         kinds = ["static", "ornstein_uhlenbeck", "fast bath", "tone", "spectral_line", "spectrum"]
-        self.add_gaussian_noise(self.choose(*kinds))
+        self.add_classical_noise(self.choose(*kinds, "telegraph", "discrete"), "first")
         if self.choose("one classical noise", "two classical noises") == "two classical noises":
-            self.add_gaussian_noise(self.choose("static", "ornstein_uhlenbeck"))
+            self.add_classical_noise(
+                self.choose("static", "ornstein_uhlenbeck", "telegraph", "discrete"), "second"
+            )
         self.case.settings["sampling"] = {"error": 0.02}
 
-    def add_gaussian_noise(self, kind):
+    def add_classical_noise(self, kind, label):
         unit = self.unit
         sigma = float(self.random.uniform(0.1, 0.9)) / self.total
         if self.choose("noise on an operator", "noise on controls") == "noise on controls":
@@ -254,7 +268,22 @@ class _Draw:
             scale = 1 / unit
         center, width = (self.random.uniform([0, 0.1], [8, 1]) / self.total).tolist()
         decay = 0.0
-        if kind == "static":
+        keys = keys | {"label": label}
+        if kind == "telegraph":
+            decay = float(self.random.choice([0.02, 1, 10])) / self.total
+            flips = {"amplitude": sigma * scale, "rate": decay / 2 / unit}
+            self.noises.append(qctrl.Telegraph(**flips, **keys))
+            modes = lambda t: np.array([sigma])  # noqa: E731
+            target = target | {"ladder": X.real}
+        elif kind == "discrete":
+            values = self.random.uniform(-2, 2, 3)
+            weights = self.random.dirichlet(np.ones(3))
+            self.noises.append(
+                qctrl.Discrete(values=list(values * sigma * scale), weights=list(weights), **keys)
+            )
+            modes = lambda t: np.array([sigma])  # noqa: E731
+            target = target | {"ladder": ladder_of(values, weights)}
+        elif kind == "static":
             self.noises.append(qctrl.Static(sigma=sigma * scale, **keys))
             modes = lambda t: np.array([sigma])  # noqa: E731
         elif kind in ("ornstein_uhlenbeck", "fast bath"):
@@ -282,7 +311,12 @@ class _Draw:
             )
             table = [[center / unit, peak * scale**2 * unit], [(center + band) / unit, 0]]
             self.noises.append(qctrl.Spectrum(table=table, **keys))
-        self.case.sensor.noises.append(GaussianNoise(modes, decay, **target))
+        if "operator" in target and label == "first" and kind not in ("discrete", "spectrum"):
+            name = f"{label}.{'amplitude' if kind == 'telegraph' else 'sigma'}"
+            self.noise_names.add(name)
+            self.case.sensor.parameters[name] = sigma
+            target = target | {"scale": lambda theta: theta[name] / sigma}
+        self.case.sensor.noises.append(ClassicalNoise(modes, decay, **target))
 
     def objective(self):
         case = self.case
@@ -296,12 +330,12 @@ class _Draw:
         case.objective = kind.split()[0]
         case.settings["unknowns"] = case.unknowns
         keys = {"name": case.objective}
-        if getattr(self, "rate_name", None) in case.unknowns:
-            case.features.append("unknown rate")
+        if self.noise_names.intersection(case.unknowns):
+            case.features.append("unknown noise")
         if is_single:
             value = case.sensor.parameters[case.unknowns[0]]
-            is_rate = "unknown rate" in case.features
-            case.half_width = value / 2 if is_rate else float(self.random.uniform(0.1, 3))
+            is_noise = "unknown noise" in case.features
+            case.half_width = value / 2 if is_noise else float(self.random.uniform(0.1, 3))
             case.settings["window"] = {"half_width": case.half_width / self.unit, "points": 3}
         else:
             root = self.random.normal(size=(2, 2))

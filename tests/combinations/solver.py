@@ -1,8 +1,8 @@
 """A slow reference solver that shares no code and no method with the engine.
 
 It integrates the master equation with SciPy's DOP853, and takes every derivative by finite
-differences. Gaussian noise is not sampled. The state is expanded in Hermite polynomials of the
-noise's modes, which is Kubo's hierarchy, and the first term is the mean state.
+differences. Classical noise is not sampled. The state is expanded in the orthogonal polynomials of
+the noise's modes, which is Kubo's hierarchy, and the first term is the mean state.
 """
 
 import math
@@ -16,16 +16,24 @@ from scipy.interpolate import CubicSpline, PPoly
 # A term of the hierarchy is kept if it may add more than this to the mean state.
 SMALLEST_TERM = 1e-9
 PARAMETER_STEP = 1e-4
+# A standard normal ξ is a + a† between the Hermite polynomials.
+HERMITE = np.diag(np.sqrt(np.arange(1, 40)), 1) + np.diag(np.sqrt(np.arange(1, 40)), -1)
 
 
 @dataclass
-class GaussianNoise:
-    """β(t) = Σ_k modes(t)[k] ξ_k. Each ξ_k is standard normal, and forgets itself at `decay`."""
+class ClassicalNoise:
+    """β(t) = Σ_k modes(t)[k] ξ_k. Each ξ_k forgets itself at the rate `decay`.
+
+    It is standard normal, unless `ladder` gives the matrix of ξ between its orthogonal polynomials.
+    `scale` takes the parameters, and returns a factor on β.
+    """
 
     modes: Callable
     decay: float = 0.0
     operator: np.ndarray | None = None
     controls: list[int] = field(default_factory=list)
+    ladder: np.ndarray | None = None
+    scale: Callable = lambda parameters: 1.0
 
 
 @dataclass
@@ -39,7 +47,7 @@ class Sensor:
     controls: list[np.ndarray]
     jumps: list[np.ndarray] = field(default_factory=list)
     rates: Callable = lambda parameters: []
-    noises: list[GaussianNoise] = field(default_factory=list)
+    noises: list[ClassicalNoise] = field(default_factory=list)
     envelope: Callable = lambda fraction, widths: 1.0
     bandwidth: float | None = None
     response: np.ndarray | None = None
@@ -55,6 +63,12 @@ def tones(frequencies, variances, total):
     _, sizes, directions = np.linalg.svd(waves(np.linspace(0, total, 100)), full_matrices=False)
     kept = directions[sizes > 1e-4 * sizes[0]].T
     return lambda t: waves(t) @ kept
+
+
+def ladder_of(values, probabilities):
+    """Return the matrix of a discrete ξ between its orthonormal polynomials."""
+    polynomials = np.linalg.qr(np.sqrt(probabilities)[:, None] * np.vander(values, increasing=True))
+    return polynomials[0].T @ np.diag(values) @ polynomials[0]
 
 
 def final_states(sensor, unknowns, cases):
@@ -103,7 +117,7 @@ def _evolve(sensor, pulses, parameters):
     for jump, rate in zip(sensor.jumps, sensor.rates(parameters), strict=True):
         loss = jump.conj().T @ jump / 2
         matrix = np.kron(jump, jump.conj()) - np.kron(loss, one) - np.kron(one, loss.T)
-        dissipator += np.multiply.outer(rate, matrix)
+        dissipator += np.multiply.outer(rate * np.ones(rows), matrix)
     decays, ladders = _hierarchy(sensor, pulses)
     of_noises = [
         None if noise.operator is None else _commutator(noise.operator) for noise in sensor.noises
@@ -128,6 +142,7 @@ def _evolve(sensor, pulses, parameters):
             if coupling is None:
                 coupling = np.tensordot(felt[:, noise.controls], of_controls[noise.controls], 1)
             mixing = np.tensordot(noise.modes(t), ladder, 1)
+            coupling = np.reshape(noise.scale(parameters), (-1, 1, 1)) * coupling
             change += (mixing @ rho.view(float)).view(complex) @ coupling.swapaxes(-1, -2)
         return np.concatenate([line.ravel(), change.ravel()])
 
@@ -151,11 +166,12 @@ def _commutator(hamiltonian):
 
 
 def _hierarchy(sensor, pulses):
-    """Return the decay rate of each term, and for each noise the matrices a + a† of its modes."""
+    """Return the decay rate of each term, and for each noise the matrices of its ξ_k."""
     total = sensor.dt * pulses.shape[1]
     variances = []
     rates = []
     owners = []
+    own_ladders = []
     for index, noise in enumerate(sensor.noises):
         operator = noise.operator
         if operator is None:
@@ -164,24 +180,30 @@ def _hierarchy(sensor, pulses):
         spread = np.ptp(np.linalg.eigvalsh(operator))
         memory = total / (1 + noise.decay * total / 2)
         sizes = np.mean([noise.modes(t) ** 2 for t in np.linspace(0, total, 20)], axis=0)
-        variances += list(sizes * spread**2 * total * memory)
+        # A window may make an unknown strength half as large again.
+        headroom = 1 if noise.scale is ClassicalNoise.scale else 1.5**2
+        variances += list(headroom * sizes * spread**2 * total * memory)
+        own_ladders += [HERMITE if noise.ladder is None else noise.ladder] * len(sizes)
         rates += [noise.decay] * len(sizes)
         owners += [index] * len(sizes)
     terms = {(): 1.0}
-    for variance in variances:
+    for variance, ladder in zip(variances, own_ladders, strict=True):
         terms = {
             (*degrees, n): weight * variance**n / math.factorial(n)
             for degrees, weight in terms.items()
-            for n in range(40)
+            for n in range(len(ladder))
             if weight * variance**n / math.factorial(n) > SMALLEST_TERM
         }
     places = {degrees: place for place, degrees in enumerate(terms)}
     ladders = np.zeros((len(variances), len(terms), len(terms)))
     for degrees, place in places.items():
         for mode, n in enumerate(degrees):
+            ladders[mode, place, place] = own_ladders[mode][n, n]
             below = places.get((*degrees[:mode], n - 1, *degrees[mode + 1 :]))
             if below is not None:
-                ladders[mode, place, below] = ladders[mode, below, place] = math.sqrt(n)
+                ladders[mode, place, below] = ladders[mode, below, place] = own_ladders[mode][
+                    n, n - 1
+                ]
     decays = np.array([np.dot(degrees, rates) for degrees in terms])
     return decays, [ladders[np.equal(owners, index)] for index in range(len(sensor.noises))]
 
