@@ -24,6 +24,7 @@ BENCHMARKS = {
         "engine",
     ),
     "ensemble": "ensemble",
+    "long_pulses": "long_pulses",
     **dict.fromkeys(["time_to_learn", "workers"], "learning"),
     "evaluate": "startup",
 }

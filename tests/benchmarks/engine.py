@@ -1,7 +1,6 @@
 """F and its gradient, environment steps, and the scaling with N."""
 
 import os
-import tracemalloc
 from functools import partial
 
 import numpy as np
@@ -11,7 +10,7 @@ import qctrl
 from qctrl.algos.rl.environment import Environment
 from tests import reference
 from tests.benchmarks import best_jax, peers
-from tests.benchmarks.timing import Row, duration, medians, pin, race
+from tests.benchmarks.timing import Row, duration, medians, pin, race, tenfold
 
 BY_LIBRARIES = "the same, by a library's exponential or solver"
 
@@ -185,23 +184,6 @@ def scaling():
     def six(gamma, steps):
         return ours(chain(6, gamma, steps), reference.chain_pulse(steps))
 
-    yield from _tenfold("a qubit", qubit, 1000)
-    yield from _tenfold("6 spins", partial(six, 0), 50)
-    yield from _tenfold("6 noisy spins", partial(six, 0.02), 50)
-
-
-def _tenfold(system, call_for, steps):
-    calls, peaks = {count: call_for(count) for count in (steps, 10 * steps)}, []
-    for call in calls.values():
-        call()
-        tracemalloc.start()  # It sees numba's arrays too.
-        call()
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    times = list(medians(calls).values())
-    for name, (few, many), show in (
-        ("time", times, duration),
-        ("memory", peaks, lambda size: f"{size / 1e6:.3g} MB"),
-    ):
-        work = f"{name} for {system}, N = {10 * steps:,}"
-        yield Row(work, show(many), f"N = {steps:,}: {show(few)}", many / few, 12, at_most=True)
+    yield from tenfold("a qubit", qubit, 1000)
+    yield from tenfold("6 spins", partial(six, 0), 50)
+    yield from tenfold("6 noisy spins", partial(six, 0.02), 50)

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import time
+import tracemalloc
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -69,6 +70,24 @@ def race(work, target, ours, peers, tolerance):
         min(times.values()) / ours,
         target,
     )
+
+
+def tenfold(system, call_for, steps, target=12):
+    """Yield the rows of the time and the memory that ten times as many steps take."""
+    calls, peaks = {count: call_for(count) for count in (steps, 10 * steps)}, []
+    for call in calls.values():
+        call()
+        tracemalloc.start()  # It sees numba's arrays too.
+        call()
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    times = list(medians(calls).values())
+    for name, (few, many), show in (
+        ("time", times, duration),
+        ("memory", peaks, lambda size: f"{size / 1e6:.3g} MB"),
+    ):
+        work = f"{name} for {system}, N = {10 * steps:,}"
+        yield Row(work, show(many), f"N = {steps:,}: {show(few)}", many / few, target, at_most=True)
 
 
 def pin(cores):
