@@ -1,5 +1,7 @@
 """Problems with many levels, for the tests of the engine."""
 
+import numpy as np
+
 import qctrl
 from tests import reference
 
