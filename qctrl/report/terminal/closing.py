@@ -21,7 +21,7 @@ from qctrl.report.numbers import with_error
 _VARIANCES = {"cfi": "Tr W I⁻¹", "qfim": "Tr W F⁻¹"}
 # Bounds that differ by less than this fraction count as equal.
 _BOUND_TOLERANCE = 1e-4
-# A smaller gain is the rounding error of a pulse that has no information.
+# A smaller gain, or a smaller relative error of a gain, is only a rounding error.
 _ROUNDING = 1e-12
 
 
@@ -185,7 +185,7 @@ def _gain_suffix(comparison: Comparison) -> str:
 
 def _format_gain(factor: float, error: float) -> str:
     """Return text such as "2.5×" or "2.51 ± 0.02×"."""
-    if error:
+    if error > _ROUNDING * factor:
         return f"{with_error(factor, error)}×"
     return f"{factor:{'.3g' if factor < 100 else ',.0f'}}×"
 
