@@ -28,7 +28,8 @@ _SHADE = {"color": "#000000", "alpha": 0.12, "linewidth": 0}
 def filter_function_panel(result: Result) -> Panel:
     """Return the panel of the filter functions |Y(ω)|² of the pulse and its baseline.
 
-    The spectrum of the classical noise, if there is any, is shaded behind them.
+    The spectrum of the classical noise, if there is any, is shaded behind them. A noise whose
+    strength is the unknown is the signal, and is left out.
     """
     problem = result.problem
     baseline = result.baselines.best("qfi")
@@ -48,7 +49,12 @@ def filter_function_panel(result: Result) -> Panel:
     peak = max(curve.y.max() for curve in curves)
 
     frequencies = np.linspace(0, max_frequency, 2000)[1:]
-    spectra = [s.noise.spectrum(frequencies) for s in problem.dynamics.sources if not s.on_controls]
+    signal = problem.dynamics.unknowns[0].source
+    spectra = [
+        source.noise.spectrum(frequencies)
+        for source in problem.dynamics.sources
+        if not source.on_controls and source is not signal
+    ]
     spectrum = sum((part for part in spectra if part is not None), 0 * frequencies)
     shade = Curve("noise spectrum (log)", frequencies, spectrum, _SHADE) if spectrum.any() else None
 

@@ -75,7 +75,9 @@ def information_panel(result: Result) -> Panel:
         curves.append(Curve(style.BOUND, times, result.bound_trajectory / times, style.REFERENCE))
     value = with_concise_error(result.qfi_per_time, result.qfi_error / times[-1], 4)
     title = f"F(T)/T = {value}"
-    if in_units := problem.units.sensitivity(result.sensitivity):
+    if np.isfinite(result.sensitivity) and (
+        in_units := problem.units.sensitivity(result.sensitivity)
+    ):
         title += f": {in_units[0]:.3g} {in_units[1]}"
     return Panel(
         title, time_label(problem), "F(t)/t", curves, {"xlim": (0, None), "ylim": (0, None)}
