@@ -19,14 +19,13 @@ from qctrl.core.settings import Settings
 from qctrl.model.grids import Window
 from qctrl.model.readout import Readout
 from qctrl.problem.estimates import PulseEstimates, gain, is_above_zero
+from qctrl.problem.finalists import best_finalist
 from qctrl.problem.monte_carlo import MonteCarloEstimate
 from qctrl.problem.objectives.base import Objective
 from qctrl.problem.objectives.robust import Robust
 from qctrl.problem.oscillation import signal_oscillates
 from qctrl.problem.problem import Problem, cached_per_problem
-from qctrl.problem.sampling import rough_simulator
 from qctrl.problem.sequences import PulseSequence, baseline_sequences
-from qctrl.quantum.states import coordinates_of
 
 Quantity = Literal["qfi", "objective", "readout", "sensitivity", "window_mean"]
 
@@ -79,6 +78,7 @@ class Baselines:
         )
         self._estimates = {own.pulse.tobytes(): own} if self.problem is problem else {}
         self._best: dict[Quantity, Baseline] = {}
+        self._sequences: dict[Quantity | None, PulseSequence | None] = {}
 
     @property
     def quantities(self) -> list[Quantity]:
@@ -162,10 +162,14 @@ class Baselines:
         return Comparison(*value, name, *baseline, *(factor or (None, None)))
 
     def _best_sequence(self, quantity: Quantity | None) -> PulseSequence | None:
-        found = baseline_sequences(self._ranking_problem(quantity))
-        if not found:
-            return None
-        return self._best_through_readout(found) if quantity == "readout" else found[0]
+        if quantity not in self._sequences:
+            ranking = self._ranking_problem(quantity)
+            found = baseline_sequences(ranking)
+            if len(found) > 1 and (quantity == "readout" or ranking is not self.problem):
+                readout = self.problem.readout if quantity == "readout" else None
+                found = [best_finalist(ranking, found, readout)]
+            self._sequences[quantity] = found[0] if found else None
+        return self._sequences[quantity]
 
     def _baseline(self, name: str, pulse: Array, reports_objective: bool = True) -> Baseline:
         """Return a baseline, which shares the estimates of any equal pulse."""
@@ -203,11 +207,6 @@ class Baselines:
         elif quantity == "objective" and objective.penalised:
             objective = objective.replace(energy_penalty=0, slew_penalty=0)
         return _with_objective(problem, objective, problem.window)
-
-    def _best_through_readout(self, sequences: list[PulseSequence]) -> PulseSequence:
-        """Return the one of `sequences` from which the imperfect readout gets the most."""
-        states = rough_simulator(self.problem, 0).final(np.array([one.pulse for one in sequences]))
-        return sequences[self.problem.readout.best_information(coordinates_of(states)).argmax()]
 
 
 def _information(quantity: Quantity, estimates: PulseEstimates) -> MonteCarloEstimate:

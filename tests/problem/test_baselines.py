@@ -247,6 +247,13 @@ def test_the_sequence_for_f_is_not_sampled_for_a_measurement_that_cannot_see_it(
     assert (first.value, first.error) == (second.value, second.error)
 
 
+def test_close_sequences_are_told_apart_for_the_window_mean():
+    # XY16 has a window mean of 0.857 and XY8 one of 0.836, but 512 realisations prefer XY8.
+    problem = qctrl.load_problem("experiment=nv_shot")
+    best = qctrl.Result(problem, problem.no_control()).baselines.best("window_mean")
+    assert best.name == "XY16, 16 pulses"
+
+
 def test_a_baseline_is_simulated_once_for_all_quantities(monkeypatch, tmp_path):
     problem = qctrl.Problem(time=COARSE, window={"points": 5})
     rows = []
