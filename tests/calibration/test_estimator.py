@@ -70,6 +70,9 @@ FIXED = BATH.replace(
     window={"half_width": 0.08},
     readout={"errors": [0.05, 0.15]},
 )
+STRENGTH = BATH.replace(
+    unknowns="ornstein_uhlenbeck.sigma", window={}, readout={"errors": [0.05, 0.15]}
+)
 WITH_ERRORS = Lab(errors=confusion(0.05, 0.15))
 
 # The last entry says that the table's error far exceeds the shot noise.
@@ -77,6 +80,7 @@ SAMPLED = {
     "bath": (BATH, Lab(), 300, False, False),
     "fixed measurement, shots worth the table": (FIXED, WITH_ERRORS, 2 * 10**4, False, False),
     "fixed measurement, many shots": (FIXED, WITH_ERRORS, 10**8, False, True),
+    "unknown strength, many shots": (STRENGTH, WITH_ERRORS, 10**7, False, True),
     "static, many shots": (TILTED_STATIC, Lab(), 10**8, False, True),
     "static, adapted time": (TILTED_STATIC, Lab(), 10**6, True, True),
     "static, photon totals": (
@@ -96,13 +100,16 @@ def trial_with_a_new_table(problem, lab, shots, adapt_time, seed):
     """
     random = np.random.default_rng(seed)
     offset = problem.window_offsets[-1] * random.uniform(-0.8, 0.8)
-    truth = problem.unknown_values["omega"] + offset
+    unknown = problem.dynamics.unknowns[0]
+    truth = unknown.value + offset
+    noise = problem.noise.replace(sigma=truth) if unknown.is_noise else problem.noise
+    omega = RAMSEY.unknown_values["omega"] if unknown.is_noise else truth
     rule_class = AdaptedTimeRule if adapt_time else WholePulseRule
     rule = rule_class(problem, problem.no_control(), SamplingPlan(seed))
     posterior = rule.prior()
     while sum(posterior.shots) < shots:
         proposal = rule.propose(posterior, trusts_readout=True)
-        counts = lab.counts(problem.noise, truth, proposal, random)
+        counts = lab.counts(noise, omega, proposal, random)
         if problem.readout.photons:
             counts = histogram_of_photons(counts, proposal.shots, problem.readout)
         posterior.add(proposal, counts)

@@ -67,7 +67,7 @@ class ReadoutModel:
         self._photons = None if readout.photons is None else np.array(readout.photons, float)
         self._uses_totals = readout.is_dim
         has_declared_errors = not readout.is_perfect or (fixed is not None and not fixed.is_sharp)
-        may_be_uncheckable = fixed is not None or problem.dynamics.unknowns[0].is_rate
+        may_be_uncheckable = fixed is not None or problem.dynamics.unknowns[0].is_noise
         self.may_be_trusted = has_declared_errors and may_be_uncheckable
         """Whether the lab has calibrated a readout that its counts may be unable to check."""
         self._histogram_bins = 0 if self._photons is None else len(readout.confusion)

@@ -40,7 +40,7 @@ class Band:
     bandwidth: float
     largest_offset: float
     decays: bool
-    """Whether θ is a rate, so that p(θ) also contains decaying exponentials."""
+    """Whether θ is a noise's rate or strength, so that p(θ) also contains decaying exponentials."""
 
     @classmethod
     def of(cls, problem: Problem) -> Band:
@@ -48,10 +48,10 @@ class Band:
         unknown = problem.dynamics.unknowns[0]
         bandwidth = model_bandwidth(problem)
         largest_offset = _LARGEST_PHASE / bandwidth
-        if unknown.is_rate:
-            # The rate must stay positive, also on a device where it is lower than in the model.
+        if unknown.is_noise:
+            # A noise must stay positive, also on a device where it is lower than in the model.
             largest_offset = min(largest_offset, unknown.value / 2)
-        return cls(_MARGIN * bandwidth, largest_offset, unknown.is_rate)
+        return cls(_MARGIN * bandwidth, largest_offset, unknown.is_noise)
 
     def design(self, shots: float) -> Array:
         """Return the offsets that give the slope with the least error, from `shots` in all.

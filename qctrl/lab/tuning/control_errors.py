@@ -71,7 +71,7 @@ class ControlErrorModel:
         mixing = parameters[1 + count : -2].reshape(count, count) * np.outer(rates, 1 / rates)
         self.matrix[:count, :count] += _MIXING_SIGMA * mixing
         self.bias[:count] = rate_sigma * parameters[1 : 1 + count] / rates
-        has_offset = not dynamics.unknowns[0].is_rate
+        has_offset = not dynamics.unknowns[0].is_noise
         self.offset = rate_sigma * parameters[0] / dynamics.rates[1] * has_offset
 
     def probabilities(self, pulses: Array, offsets: Array) -> Array:

@@ -50,7 +50,7 @@ def check_same_interface(model: Problem, device: Problem) -> None:
 
 def simulate_counts(device: Problem, batch: Batch, random: np.random.Generator) -> Array:
     """Return the counts (rows, outcomes) that the device gives for a batch."""
-    if device.dynamics.ensemble is None:
+    if not device.dynamics.is_sampled:
         probabilities = _probabilities(device.simulator, batch.pulses, batch.offsets)
     else:
         probabilities = _mean_over_noise(device, batch, random)

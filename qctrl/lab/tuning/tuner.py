@@ -285,7 +285,7 @@ class Tuner:
         problem = self.problem
         unknown = problem.dynamics.unknowns[0]
         signals = _MIN_SIGNAL / model_bandwidth(problem) * _SIGNAL_RATIO ** np.arange(7)
-        if unknown.is_rate:
+        if unknown.is_noise:
             return float(min(signals[0], self._band.largest_offset))
         offsets = np.concatenate([signals, -signals, [0]])[:, None]
         states = rough_simulator(problem, self.seed).final(
