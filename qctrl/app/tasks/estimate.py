@@ -24,7 +24,7 @@ from qctrl.core.registry import register
 from qctrl.core.settings import Count, Fraction, Positive, Text, as_list
 from qctrl.lab.estimation.adapted_time_rule import AdaptedTimeRule, sensing_steps
 from qctrl.lab.estimation.estimator import SAMPLING_LIMITED
-from qctrl.lab.estimation.gain import Baselines, Gain, baselines_of, gain_of
+from qctrl.lab.estimation.gain import MAX_AMBIGUOUS, Baselines, Gain, baselines_of, gain_of
 from qctrl.lab.estimation.rule import check_estimable
 from qctrl.lab.estimation.simulation import Performance, simulate, simulated_lab
 from qctrl.lab.estimation.whole_pulse_rule import WholePulseRule, check_fringes
@@ -40,8 +40,6 @@ from qctrl.store.mlflow.lookup import find_folder
 
 # From this many trials on, it pays to start a process for each kind of pulse.
 _MIN_TRIALS_FOR_WORKERS = 200
-# A warning says so if more than this fraction of the trials end with several peaks.
-_MAX_AMBIGUOUS = 0.1
 
 
 @register("estimate")
@@ -101,10 +99,7 @@ class EstimateTask(Task):
             from qctrl.report.plots.estimation import describe_gain, estimation_table
 
             console.output().print(estimation_table(performances))
-            if baselines.gain_left_out is not None:
-                console.say(f"no gain is given: {baselines.gain_left_out}")
-            elif gain is not None:
-                console.say(describe_gain(gain))
+            console.say(describe_gain(gain))
             console.print_next_steps(job.folder, job.store, resumable=False)
         return float(score / job.problem.time.total)
 
@@ -119,7 +114,7 @@ class EstimateTask(Task):
         options = {"seed": job.options.seed, "progress": check_stop}
         measured = problem.fixed_measurement is not None
         pointwise = problem if measured else problem.replace(objective="qfi")
-        designs_all = not self.adapt_time and not problem.dynamics.sources
+        designs_all = not self.adapt_time and not problem.dynamics.is_sampled
         yield from baselines.pulses.items()
         if designs_all or not (self.adapt_time or given):
             yield "grape", optimize(pointwise, **options).pulse
@@ -198,7 +193,7 @@ def _warn_of_limits(problem: Problem, performances: Mapping[str, Performance]) -
                 "that error, so the stated errors leave it out; lower "
                 f"sampling.error={problem.sampling.error:g} to sample for longer"
             )
-        if performance.ambiguous > _MAX_AMBIGUOUS:
+        if performance.ambiguous > MAX_AMBIGUOUS:
             console.warn(
                 f"{name}: in {performance.ambiguous:.0%} of the trials, separate values fit the "
                 "counts equally well, and that sets the error; narrow "
@@ -209,7 +204,7 @@ def _warn_of_limits(problem: Problem, performances: Mapping[str, Performance]) -
 def _save(
     job: Job,
     performances: Mapping[str, Performance],
-    gain: Gain | None,
+    gain: Gain | str,
     score: float,
     seconds: float,
     run_id: Any,
@@ -239,7 +234,7 @@ def _save(
         save_plot(job.folder, estimation_chart(performances, job.name, job.problem.units))
     summary = {
         "estimation": curves,
-        "estimation_gain": gain and gain._asdict(),
+        "estimation_gain": gain._asdict() if isinstance(gain, Gain) else None,
         "score": float(score),
         "stop_reason": "finished",
         "seconds": seconds,

@@ -12,6 +12,9 @@ from qctrl.problem.oscillation import signal_oscillates
 from qctrl.problem.problem import Problem
 from qctrl.problem.sequences import baseline_sequences
 
+# If more than this fraction of the trials end with several peaks, that is what sets the error.
+MAX_AMBIGUOUS = 0.1
+
 
 class Baselines(NamedTuple):
     """The pulses that need no design, by name."""
@@ -45,18 +48,24 @@ def baselines_of(problem: Problem) -> Baselines:
         return Baselines(no_control)
     best = {sequences[0].title: sequences[0].pulse}
     # No control hardly senses an oscillating signal, so it is not worth a sampled table.
-    return Baselines(best if oscillates and problem.dynamics.sources else no_control | best)
+    return Baselines(best if oscillates and problem.dynamics.is_sampled else no_control | best)
 
 
-def gain_of(performances: Mapping[str, Performance], baselines: Baselines) -> Gain | None:
-    """Return the gain in the final error, or None without a fair baseline or another pulse."""
+def gain_of(performances: Mapping[str, Performance], baselines: Baselines) -> Gain | str:
+    """Return the gain in the final error, or the reason why there is no fair one."""
     others = [name for name in performances if name not in baselines.pulses]
-    if baselines.gain_left_out is not None or not others:
-        return None
+    if baselines.gain_left_out is not None:
+        return baselines.gain_left_out
+    if not others:
+        return "only baselines were simulated; name a design with task.run"
     best, baseline = (
         min(names, key=lambda name: performances[name].mse[-1])
         for names in (others, list(baselines.pulses))
     )
+    if performances[baseline].ambiguous > MAX_AMBIGUOUS:
+        return (
+            f"the window is too wide for the baseline ({baseline}), so it would not be a fair one"
+        )
     value = float(performances[baseline].mse[-1] / performances[best].mse[-1])
     shares = (
         performances[name].mse_error[-1] / performances[name].mse[-1] for name in (best, baseline)

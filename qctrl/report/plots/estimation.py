@@ -64,8 +64,10 @@ def estimation_table(performances: Mapping[str, Performance]) -> Table:
     return table
 
 
-def describe_gain(gain: Gain) -> str:
-    """Return the line that states the gain, and names its pulse and its baseline."""
+def describe_gain(gain: Gain | str) -> str:
+    """Return the line that states the gain and names its baseline, or says why there is none."""
+    if isinstance(gain, str):
+        return f"no gain is given: {gain}"
     return (
         f"gain in mean squared error: {gain.value:.3g} ± {gain.error:.1g}, for {gain.pulses} "
         f"against {gain.baseline}"
