@@ -68,7 +68,7 @@ def sensing_steps(problem: Problem, pulses: int = 1) -> Array:
     size = 16 * problem.dynamics.levels**2 * pulses * cells.sum()
     cost = problem.simulator.engine.cost(problem.no_control()[None], np.array([[half_width]]))[1]
     # Under classical noise, the cost is that of all the realisations at one value.
-    values = fewest_nodes(problem, len(steps)) if problem.dynamics.sources else cells[-1]
+    values = fewest_nodes(problem, len(steps)) if problem.dynamics.is_sampled else cells[-1]
     if size > _MAX_BYTES or cost / 3 * pulses * values > _MAX_NANOSECONDS:
         raise InputError(
             f"window.half_width={half_width:g} spans {half_width * rate * time.total / np.pi:.3g} "

@@ -56,8 +56,10 @@ _PRUNED_ABOVE = 128
 _BATCH_SIZE = 2**18
 # The table's error is averaged over these quantiles of the posterior.
 _ERROR_QUANTILES = np.array([0.125, 0.375, 0.625, 0.875])
-# The rounds are weighted anew once a weight is off by this share, at most so many times a round.
-_WEIGHT_TOLERANCE = 0.03
+# The rounds are weighted anew once a weight is off by the first share. A change by the second share
+# may move the posterior, so the weights are then checked again, at most so many times.
+_WEIGHT_TOLERANCE = 0.05
+_LARGE_WEIGHT_CHANGE = 0.3
 _MAX_REWEIGHTINGS = 3
 
 
@@ -102,6 +104,7 @@ class Posterior:
         self._projections: list[Array] = []
         self._readings: list[Array] = []
         self._weights = np.zeros(0)
+        self._table_variances = np.zeros(0)
         self._cells = max(_MIN_CELLS, self._cells_for(table.times[0]))
         self._coarse_grid = table.half_width * np.linspace(-1, 1, self._cells + 1)
         self.as_declared = GridDensity(self._coarse_grid, np.zeros(self._cells + 1))
@@ -121,7 +124,11 @@ class Posterior:
         self._readings.append(self._readout.readings(counts))
         self._weights = np.append(self._weights, 1.0)
         if self._table.is_sampled:
-            self._weights[-1] = self._weights_for_table_error()[-1]
+            # Until `_reweight`, the new round is taken to have the error of the one before.
+            last = self._table_variances[-1:] if len(self._table_variances) else 0.0
+            self._weights[-1] = _round_weights(np.append(self._table_variances, last), self.shots)[
+                -1
+            ]
         points = self.as_declared.points
         logs = self.as_declared.logs + self._log_likelihood(points, slice(-1, None))
         self.as_declared = GridDensity(points, logs).refined(self._log_likelihood)
@@ -189,29 +196,26 @@ class Posterior:
     def _reweight(self) -> None:
         """Bring the weights of all rounds, and the posterior, up to date with each other."""
         for _ in range(_MAX_REWEIGHTINGS):
-            weights = self._weights_for_table_error()
-            if np.abs(weights / self._weights - 1).max() < _WEIGHT_TOLERANCE:
+            self._table_variances = self._mean_table_variances()
+            weights = _round_weights(self._table_variances, self.shots)
+            change = np.abs(np.log(weights / self._weights)).max()
+            if change > _WEIGHT_TOLERANCE:
+                self._weights = weights
+                points = self.as_declared.points
+                density = GridDensity(points, self._log_likelihood(points))
+                self.as_declared = density.refined(self._log_likelihood)
+            if change < _LARGE_WEIGHT_CHANGE:
                 break
-            self._weights = weights
-            points = self.as_declared.points
-            density = GridDensity(points, self._log_likelihood(points))
-            self.as_declared = density.refined(self._log_likelihood)
 
-    def _weights_for_table_error(self) -> Array:
-        """Return the weight 1/(1 + a_r²/π_r) of each round, for the posterior as it is."""
+    def _mean_table_variances(self) -> Array:
+        """Return the table's variance over that of one shot (rounds,), as a posterior mean."""
         density = self.as_declared
         offsets = density.points[np.searchsorted(np.cumsum(density.weights), _ERROR_QUANTILES)]
         rows, row_of_round = np.unique(self._rows, return_inverse=True)
-        errors = self._table.errors(rows, offsets)[row_of_round]
-        errors = errors @ np.array(self._projections)[:, None]
-        variances = self._readout.squared_errors(
-            self._probabilities(offsets).swapaxes(0, 1), errors
-        )
-        ratios = np.sqrt(variances.mean(axis=1) * self.shots)
-        # Shares in proportion to a_r lose the least. The logarithm keeps one huge round from
-        # taking the shares of all the others, which may have asked other questions.
-        shares = np.log1p(ratios) + 1e-300
-        return 1 / (1 + ratios**2 * shares.sum() / shares)
+        projections = np.array(self._projections)
+        probabilities = self._table.states(rows, offsets)[row_of_round] @ projections
+        errors = self._table.errors(rows, offsets)[row_of_round] @ projections[:, None]
+        return self._readout.squared_errors(probabilities, errors).mean(axis=1)
 
     def _cells_for(self, time: float) -> int:
         """Return how many cells of the window resolve the fringes of a round of this `time`."""
@@ -258,6 +262,15 @@ class Posterior:
         numbers_per_offset = rounds * max(len(self._projections[0]), len(self._readings[0]))
         size = max(1, _BATCH_SIZE // numbers_per_offset)
         return [offsets[first : first + size] for first in range(0, len(offsets), size)]
+
+
+def _round_weights(table_variances: Array, shots: list[float]) -> Array:
+    """Return the weight 1/(1 + a_r²/π_r) of each round."""
+    ratios = np.sqrt(table_variances * shots)
+    # Shares in proportion to a_r lose the least. The logarithm keeps one huge round from taking the
+    # shares of all the others, which may have asked other questions.
+    shares = np.log1p(ratios) + 1e-300
+    return 1 / (1 + ratios**2 * shares.sum() / shares)
 
 
 class _WarmStarts:

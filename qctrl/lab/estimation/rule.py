@@ -43,7 +43,7 @@ _MAX_SAMPLED_PULSES = 21
 def check_estimable(problem: Problem) -> None:
     """Raise InputError if the estimator cannot work with `problem`."""
     problem.require_one_unknown("estimation")
-    if problem.dynamics.sources:
+    if problem.dynamics.is_sampled:
         fewest_nodes(problem, 1)
     levels = problem.dynamics.levels
     if not problem.fixed_measurement and levels > MAX_LEVELS_WITH_JUMPS:

@@ -90,7 +90,7 @@ def sample_series(problem: Problem, pulse: Array, steps: Array, plan: SamplingPl
         simulation = _StoppedSimulation(np.tile(pulse, (nodes, 1, 1)), offsets, steps)
         pilot = _sample_until(problem, simulation, np.inf, first_seed)
         tail = np.abs(_coefficients(problem, pilot.states.value[None])[-2:]).max()
-        scatter = pilot.states.sampling_error[:, :, 0].max() if pilot.states.replicates else 0
+        scatter = pilot.states.sampling_error[:, :, 0].max()
         if tail <= max(_MAX_TAIL, _TAIL_SHARE * scatter):
             break
         nodes += 1 + nodes // 4
@@ -99,7 +99,7 @@ def sample_series(problem: Problem, pulse: Array, steps: Array, plan: SamplingPl
     states = pilot.states
     factor = min((Sampling().error / problem.sampling.error) ** 2, _MAX_BUDGET_FACTOR)
     budget = _BUDGET * factor * plan.effort
-    if states.replicates and budget > pilot.cost > 0:
+    if budget > pilot.cost > 0:
         parts = math.ceil(budget / _BUDGET_OF_A_PART)
         pilot_error = float(_sensitivity(simulation, states).sampling_error)
         error = pilot_error * math.sqrt(pilot.cost * parts / budget)
@@ -144,8 +144,6 @@ def _errors_of(states: MonteCarloEstimate) -> Array:
     """Return vectors (errors, …) whose outer products add up to the covariance of `states`."""
     count = states.replicates
     changes = states.variants[1:] - states.value
-    if not count:
-        return changes
     # This is the jackknife's covariance, times the variance (n − 1)/(n − 3) of Student's t.
     of_sampling = changes[:count] * (count - 1) / math.sqrt(count * (count - 3))
     coarsened = changes[count:-1]

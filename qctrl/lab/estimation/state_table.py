@@ -51,7 +51,7 @@ class StateTable:
         self._problem = problem
         self._angle = angle
         self.plan = plan
-        self.is_sampled = bool(problem.dynamics.sources)
+        self.is_sampled = problem.dynamics.is_sampled
         self._error_series: list[Array] = []
         self._fixed_measurement = problem.objective.fixed_measurement
         self.half_width = float(problem.window_offsets[-1])

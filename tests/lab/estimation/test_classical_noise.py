@@ -52,6 +52,28 @@ def test_the_interval_stops_narrowing_at_the_error_of_the_table_with_one_warning
     assert 0.3 < later.std / earlier.std < 3
 
 
+@pytest.mark.parametrize(
+    ("noise", "coherence"),
+    [
+        (qctrl.Lorentzian(width=0.1), np.exp(-0.5)),
+        (qctrl.Discrete(values=[-0.2, 0, 0.2]), (1 + 2 * np.cos(1)) / 3),
+        (qctrl.Telegraph(amplitude=0.3, rate=0.5), np.exp(-2.5) * (np.cosh(2) + 1.25 * np.sinh(2))),
+    ],
+    ids=["lorentzian", "discrete", "telegraph"],
+)
+def test_noise_that_is_not_gaussian(noise, coherence):
+    estimator = qctrl.Estimator(RAMSEY.replace(noise=noise, sampling={"error": 0.03}))
+    spin = coherence * np.array([np.cos(3), np.sin(3), 0])
+    random = np.random.default_rng(0)
+    estimate = estimator.estimate()
+    while estimate.shots < 10**5:
+        proposal = estimator.propose()
+        first = random.binomial(proposal.shots, (1 + spin @ proposal.measurement.axis) / 2)
+        estimate = estimator.update([first, proposal.shots - first])
+    assert estimate.std == pytest.approx(1 / (5 * coherence * np.sqrt(estimate.shots)), rel=0.15)
+    assert abs(estimate.value - 0.6) < 3.5 * estimate.std
+
+
 def test_a_lower_sampling_error_gives_a_finer_table():
     def error_at(sampling_error):
         problem = ROUGH.replace(sampling={"error": sampling_error})
