@@ -47,11 +47,14 @@ class Device:
     dt: float = 1.0
     static_noise: float = 0.0
     """The standard deviation of a detuning that changes from shot to shot."""
+    is_noise_unknown: bool = False
+    """Whether the offsets change that standard deviation."""
 
     def probabilities(self, pulses, offsets):
         nodes, weights = np.polynomial.hermite_e.hermegauss(7 if self.static_noise else 1)
         drives = np.tensordot(pulses, [commutator(control) for control in self.controls], 1)
-        noise = np.multiply.outer(self.static_noise * nodes, commutator(Z / 2))[:, None]
+        sigmas = self.static_noise + self.is_noise_unknown * offsets
+        noise = np.multiply.outer(np.outer(nodes, sigmas), commutator(Z / 2))
         states = np.outer(self.probe, self.probe.conj()).reshape(-1, 1)
         for step in range(pulses.shape[1]):
             time = (step + 0.5) * self.dt
@@ -128,6 +131,12 @@ def classical_noise():
     return model(noise=qctrl.Static(sigma=0.2)), constant(0, 0, -0.5), device
 
 
+def noise_strength():
+    device = Device(precessing(1.1, 0, response=0), static_noise=0.22, is_noise_unknown=True)
+    problem = model(noise=qctrl.Static(sigma=0.2), unknowns=["static.sigma"])
+    return problem, constant(0, 0, -0.45), device
+
+
 def other_units():
     problem = model(
         system=qctrl.Qubit(omega=1e6),
@@ -172,6 +181,7 @@ CASES = {
     "three outcomes": (10**6, three_outcomes),
     "a rate": (10**7, rate),
     "classical noise": (10**6, classical_noise),
+    "a noise's strength": (10**7, noise_strength),
     "other units": (10**6, other_units),
     "the frequency of a weak signal": (10**8, frequency_of_a_weak_signal),
 }
