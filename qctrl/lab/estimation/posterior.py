@@ -61,6 +61,8 @@ _ERROR_QUANTILES = np.array([0.125, 0.375, 0.625, 0.875])
 _WEIGHT_TOLERANCE = 0.05
 _LARGE_WEIGHT_CHANGE = 0.3
 _MAX_REWEIGHTINGS = 3
+# While the table's error is negligible, it is looked at whenever the shots grow by this factor.
+_GROWTH_BETWEEN_WEIGHTINGS = 4.0
 
 
 @dataclass(frozen=True)
@@ -104,7 +106,8 @@ class Posterior:
         self._projections: list[Array] = []
         self._readings: list[Array] = []
         self._weights = np.zeros(0)
-        self._table_variances = np.zeros(0)
+        self._largest_table_variance = 0.0
+        self._shots_when_weighted = 0.0
         self._cells = max(_MIN_CELLS, self._cells_for(table.times[0]))
         self._coarse_grid = table.half_width * np.linspace(-1, 1, self._cells + 1)
         self.as_declared = GridDensity(self._coarse_grid, np.zeros(self._cells + 1))
@@ -123,16 +126,11 @@ class Posterior:
         self._projections.append(self._table.projection(proposal.measurement))
         self._readings.append(self._readout.readings(counts))
         self._weights = np.append(self._weights, 1.0)
-        if self._table.is_sampled:
-            # Until `_reweight`, the new round is taken to have the error of the one before.
-            last = self._table_variances[-1:] if len(self._table_variances) else 0.0
-            self._weights[-1] = _round_weights(np.append(self._table_variances, last), self.shots)[
-                -1
-            ]
+        must_reweight = self._table.is_sampled and self._guess_weight()
         points = self.as_declared.points
         logs = self.as_declared.logs + self._log_likelihood(points, slice(-1, None))
         self.as_declared = GridDensity(points, logs).refined(self._log_likelihood)
-        if self._table.is_sampled:
+        if must_reweight:
             self._reweight()
         self._inference = None
 
@@ -193,11 +191,20 @@ class Posterior:
         coarse = GridDensity(self._coarse_grid, log_marginal(self._coarse_grid))
         return coarse.refined(log_marginal), starts
 
+    def _guess_weight(self) -> bool:
+        """Weigh the new round by the largest error so far. Return whether `_reweight` is needed."""
+        guesses = _round_weights(np.full(len(self.shots), self._largest_table_variance), self.shots)
+        self._weights[-1] = guesses[-1]
+        has_grown = sum(self.shots) > _GROWTH_BETWEEN_WEIGHTINGS * self._shots_when_weighted
+        return has_grown or bool(guesses.min() < 1 - _WEIGHT_TOLERANCE)
+
     def _reweight(self) -> None:
         """Bring the weights of all rounds, and the posterior, up to date with each other."""
+        self._shots_when_weighted = sum(self.shots)
         for _ in range(_MAX_REWEIGHTINGS):
-            self._table_variances = self._mean_table_variances()
-            weights = _round_weights(self._table_variances, self.shots)
+            variances = self._mean_table_variances()
+            self._largest_table_variance = variances.max()
+            weights = _round_weights(variances, self.shots)
             change = np.abs(np.log(weights / self._weights)).max()
             if change > _WEIGHT_TOLERANCE:
                 self._weights = weights

@@ -24,7 +24,7 @@ from qctrl.problem.simulator import Simulator
 
 # The work of a table at the default `sampling.error`, in nanoseconds of `Engine.cost`. It takes
 # about five seconds of one core. A lower `sampling.error` raises it, by up to this factor.
-_BUDGET = 3e10
+_BUDGET = 8e9
 _MAX_BUDGET_FACTOR = 64.0
 # `sample_result` has a limit of its own, so more work than this is done in independent parts.
 _BUDGET_OF_A_PART = 3e10
