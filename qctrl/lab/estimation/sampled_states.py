@@ -23,7 +23,7 @@ from qctrl.problem.sampling import Sample, Simulation, information, sample_resul
 from qctrl.problem.simulator import Simulator
 
 # The work of a table at the default `sampling.error`, in nanoseconds of `Engine.cost`. It takes
-# about five seconds of one core. A lower `sampling.error` raises it, by up to this factor.
+# a few seconds of one core. A lower `sampling.error` raises it, by up to this factor.
 _BUDGET = 8e9
 _MAX_BUDGET_FACTOR = 64.0
 # `sample_result` has a limit of its own, so more work than this is done in independent parts.
@@ -124,9 +124,12 @@ def _sample_until(
 
     def figure(states: MonteCarloEstimate) -> MonteCarloEstimate:
         """Return the sensitivity on a scale on which `error` is the relative `sampling.error`."""
-        return _sensitivity(simulation, states).map(
-            lambda values: size * (1 + problem.sampling.error * (values - values[0]) / error)
-        )
+        sensitivity = _sensitivity(simulation, states)
+        changes = (sensitivity.variants - sensitivity.value) / error
+        # The tolerance moves a state by only 5e-5, which the table carries as an error. Tightening
+        # it would discard all the realisations so far.
+        changes[-1] = 0
+        return MonteCarloEstimate(size * (1 + problem.sampling.error * changes), states.replicates)
 
     return sample_result(problem, simulation, figure, seed)
 
