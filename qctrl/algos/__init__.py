@@ -6,6 +6,6 @@ from qctrl.algos.conditioned.algorithm import Conditioned
 from qctrl.algos.grape.algorithm import Grape
 from qctrl.algos.grape.paper import PaperGrape
 from qctrl.algos.rl.a3c import A3C
-from qctrl.algos.sequence import StandardSequence
+from qctrl.algos.sequence.algorithm import StandardSequence
 
 __all__ = ["A3C", "CMA", "Conditioned", "Grape", "PaperGrape", "StandardSequence"]

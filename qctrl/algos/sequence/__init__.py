@@ -1,0 +1,1 @@
+"""Standard sequences, and the optimisation of their phases and timings."""
