@@ -13,6 +13,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from qctrl.algos.adam import Adam
 from qctrl.algos.ascent import lbfgs_ascent
 from qctrl.algos.base import (
     Context,
@@ -51,12 +52,8 @@ _MAX_REDRAWN_SEGMENTS = 2
 _SEGMENTS_PER_PULSE = 10
 _KICK_ANGLES = (0.3, 2.0)
 
-# 1 − β₁ and 1 − β₂ of Adam. The memories are short, to suit a hundred iterations.
-_MEAN_SHARE = 0.15
-_SQUARE_SHARE = 0.1
-# Adam's learning rate, in natural scales, falls linearly to this fraction of its first value.
+# Adam's first learning rate, in natural scales.
 _LEARNING_RATE = 0.4
-_FINAL_RATE_FRACTION = 0.05
 # The iterations between two points of the learning curve, in a search with rounds.
 _ADAM_REPORT_INTERVAL = 10
 _LBFGS_REPORT_INTERVAL = 20
@@ -187,20 +184,14 @@ class Search:
         learning_rate: float = _LEARNING_RATE,
     ) -> tuple[Array, Array]:
         """Run Adam on a batch, projected into the bounds. Return the last points and scores."""
-        mean = np.zeros_like(points)
-        square = np.zeros((len(points), 1))
+        adam = Adam(points.shape, iterations, learning_rate)
         for iteration in range(1, iterations + 1):
             simulator = simulator_for_step(self.tracker.step)
             scores, gradient = self.variables.gradient(simulator, points)
             self._record_step(points, scores, report=iteration % _ADAM_REPORT_INTERVAL == 1)
             if iteration == iterations:
                 break
-            # One second moment for each start keeps the direction of its gradient.
-            mean += _MEAN_SHARE * (gradient - mean)
-            square += _SQUARE_SHARE * (np.mean(gradient**2, axis=1, keepdims=True) - square)
-            size = np.sqrt(square / (1 - (1 - _SQUARE_SHARE) ** iteration)) + 1e-300
-            rate = learning_rate * (1 + _FINAL_RATE_FRACTION - iteration / iterations)
-            points = self.variables.clip(points + rate * mean / size)
+            points = self.variables.clip(points + adam.step(gradient))
         return points, scores
 
     def _lbfgs_ascent(
