@@ -14,6 +14,7 @@ from typing import Literal
 import numpy as np
 
 from qctrl.core.errors import InputError
+from qctrl.problem.oscillation import signal_oscillates
 from qctrl.problem.problem import Problem, cached_per_problem
 from qctrl.problem.sampling import information
 from qctrl.problem.sequences.drive import find_drives
@@ -26,7 +27,6 @@ from qctrl.problem.sequences.patterns import (
 )
 from qctrl.problem.sequences.sequence import PulseSequence
 from qctrl.problem.sequences.shot import Rotation, Shot, has_ideal_probe
-from qctrl.problem.sequences.signal import random_signal
 from qctrl.problem.sequences.timing import max_pulse_count, timings
 from qctrl.problem.simulator import ROUGH_TOLERANCE, SEQUENCES_STREAM
 from qctrl.quantum.matrices import MAX_LEVELS_WITH_JUMPS
@@ -36,11 +36,15 @@ Kind = Literal["ramsey", "hahn", "cpmg", "xy4", "xy8", "xy16", "best"]
 # The numbers of sequences that go on from the choice of times, and from that of phases.
 _TIMINGS_KEPT = 3
 _FINALISTS = 6
-# The noise realisations for coarse choices, and for close ones. The last ranking has the problem's.
+# The noise realisations for coarse choices, and for close ones.
 _FEW_REALIZATIONS = 32
 _MORE_REALIZATIONS = 128
+# The last ranking has up to this multiple of `sampling.members`, within a budget in nanoseconds of
+# `Engine.cost`, which is under a second.
+_MAX_FINAL_MULTIPLE = 8
+_FINAL_BUDGET = 3e9
 # A later candidate, which is the less usual one, must be better by this share to come first.
-_MARGIN = 5e-3
+_MARGIN = 3e-3
 _EIGHTH_TURNS = np.arange(8) * math.pi / 4
 # The phase of the last pulse is refined by these steps.
 _PHASE_REFINEMENTS = (math.pi / 8, math.pi / 16, math.pi / 32)
@@ -49,9 +53,9 @@ _PHASE_REFINEMENTS = (math.pi / 8, math.pi / 16, math.pi / 32)
 def baseline_sequences(problem: Problem) -> list[PulseSequence]:
     """Return the best standard sequences, best first. They are found once for each problem.
 
-    For a changing signal or classical noise, the list is empty if no π pulse can be played.
-    Otherwise a π pulse could only cancel the signal. The list then holds the Ramsey sequence, if
-    the probe or the measurement needs a π/2 pulse.
+    π pulses are tried only with a changing signal or classical noise, since they could otherwise
+    only cancel the signal. Without them the list holds the Ramsey sequence, if the probe or the
+    measurement needs a π/2 pulse. It is empty if the signal oscillates and no π pulse fits.
     """
     return list(_baselines(problem))
 
@@ -61,12 +65,12 @@ def _baselines(problem: Problem) -> list[PulseSequence]:
     dynamics = problem.dynamics
     if dynamics.levels > MAX_LEVELS_WITH_JUMPS or dynamics.unknowns[0].is_rate:
         return []
-    is_oscillating = dynamics.signals.frequency > 0 or random_signal(problem) is not None
-    if is_oscillating or dynamics.ensemble is not None:
+    if dynamics.signals.frequency > 0 or dynamics.ensemble is not None:
         candidates = _timed_candidates(problem, "best", None, None)
-        has_echo = any(len(sequence.centers) for sequence in candidates)
-        if has_echo or is_oscillating:
-            return _ranked(problem, candidates, "best") if has_echo else []
+        if any(len(sequence.centers) for sequence in candidates):
+            return _ranked(problem, candidates, "best")
+        if signal_oscillates(problem):
+            return []
     if problem.objective.fixed_measurement is None and has_ideal_probe(problem):
         return []
     ramsey = _ranked(problem, _timed_candidates(problem, "ramsey", None, None), "ramsey")
@@ -74,18 +78,23 @@ def _baselines(problem: Problem) -> list[PulseSequence]:
 
 
 def ranked_sequences(
-    problem: Problem, kind: Kind, pulses: int | None, phase_steps: int | None = None
+    problem: Problem,
+    kind: Kind,
+    pulses: int | None,
+    phase_steps: int | None = None,
+    aligned: bool = False,
 ) -> list[PulseSequence]:
     """Return the best few sequences of this `kind` and number of π `pulses`, best first.
 
-    Their phases are multiples of 2π/`phase_steps`, if that is given. The list is empty if the
-    system has no π pulses and none are asked for, since Ramsey's sequence is then no control.
+    Their phases are multiples of 2π/`phase_steps`, if that is given. With `aligned`, each pulse
+    takes the fewest steps that can hold it. The list is empty if the system has no π pulses and
+    none are asked for, since Ramsey's sequence is then no control.
     """
-    return _ranked(problem, checked_candidates(problem, kind, pulses, phase_steps), kind)
+    return _ranked(problem, checked_candidates(problem, kind, pulses, phase_steps, aligned), kind)
 
 
 def checked_candidates(
-    problem: Problem, kind: Kind, pulses: int | None, phase_steps: int | None
+    problem: Problem, kind: Kind, pulses: int | None, phase_steps: int | None, aligned: bool
 ) -> list[PulseSequence]:
     """Return the sequences with which the choice begins. Raise InputError if there can be none."""
     request = f"algo.kind={kind}" + (f" algo.pulses={pulses}" if pulses is not None else "")
@@ -112,8 +121,14 @@ def checked_candidates(
                 f"{request} has pulses at 90°, so algo.phase_steps={phase_steps} must be a "
                 "multiple of 4"
             )
-    if candidates := _timed_candidates(problem, kind, pulses, phase_steps):
-        return candidates
+    candidates = _timed_candidates(problem, kind, pulses, phase_steps)
+    if allowed := [sequence for sequence in candidates if sequence.is_aligned or not aligned]:
+        return allowed
+    if candidates:
+        raise InputError(
+            f"{request} does not fit with each pulse in steps of its own, as algo.optimize needs; "
+            f"shorten time.dt={problem.time.dt:g}"
+        )
     shot = Shot(problem, drives[0])
     begin, end = shot.free_interval
     raise InputError(
@@ -172,8 +187,19 @@ def _ranked(problem: Problem, candidates: list[PulseSequence], kind: Kind) -> li
     phased = _shortlist(phased, _FEW_REALIZATIONS, 4 * _FINALISTS)
     finalists = _shortlist(phased, _MORE_REALIZATIONS, _FINALISTS)
     if problem.objective.fixed_measurement is not None:
-        finalists = [_with_best_closing(sequence) for sequence in finalists]
-    return _sorted(finalists, problem.sampling.members)
+        finalists = [ending for sequence in finalists for ending in _best_endings(sequence)]
+    return _sorted(finalists, _final_realizations(problem, finalists))[:_FINALISTS]
+
+
+def _final_realizations(problem: Problem, finalists: list[PulseSequence]) -> int:
+    """Return `sampling.members`, or a multiple if that is cheap, since finalists differ little."""
+    members = problem.sampling.members
+    if len(finalists) <= 1 or not problem.dynamics.is_sampled:
+        return members
+    simulator = problem.simulator_at(ROUGH_TOLERANCE)
+    cost = len(finalists) * simulator.engine.cost(finalists[0].pulse[None], simulator.points)[1]
+    affordable = _FINAL_BUDGET / (cost * len(simulator.points))
+    return members * 2 ** int(math.log2(np.clip(affordable, 1, _MAX_FINAL_MULTIPLE)))
 
 
 def _phase_variants(sequence: PulseSequence, kind: Kind) -> Iterator[PulseSequence]:
@@ -194,8 +220,8 @@ def _phase_variants(sequence: PulseSequence, kind: Kind) -> Iterator[PulseSequen
             yield replace(sequence, kind=name, phases=phases)
 
 
-def _with_best_closing(sequence: PulseSequence) -> PulseSequence:
-    """Return `sequence` with the end that shows most of its information to the measurement.
+def _best_endings(sequence: PulseSequence) -> list[PulseSequence]:
+    """Return `sequence` with each of the few ends that show the measurement most information.
 
     A π/2 pulse serves a measurement along the signal. One across the signal needs only another
     phase of the last π pulse, or else one more π pulse. A tilted one needs an angle in between.
@@ -210,11 +236,13 @@ def _with_best_closing(sequence: PulseSequence) -> PulseSequence:
         for angle in angles
         for turn in _EIGHTH_TURNS
     ]
-    best = _sorted([ending for ending in endings if ending.fits], _FEW_REALIZATIONS)[0]
+    coarse = _sorted([ending for ending in endings if ending.fits], _FEW_REALIZATIONS)[0]
+    refined = coarse
     for step in _PHASE_REFINEMENTS:
-        neighbours = [best.with_last_turned(turn) for turn in (0, step, -step)]
-        best = _sorted(neighbours, _MORE_REALIZATIONS)[0]
-    return best
+        neighbours = [refined.with_last_turned(turn) for turn in (0, step, -step)]
+        refined = _sorted(neighbours, _MORE_REALIZATIONS)[0]
+    # The opposite phase differs only in how the errors of the pulses add up.
+    return [coarse, coarse.with_last_turned(math.pi), refined]
 
 
 def _shortlist(sequences: list[PulseSequence], realizations: int, size: int) -> list[PulseSequence]:

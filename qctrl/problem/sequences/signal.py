@@ -36,7 +36,7 @@ def factorize_signal(problem: Problem) -> tuple[Array, Array, Array]:
 
 def random_signal(problem: Problem) -> ClassicalNoise | None:
     """Return the classical noise whose strength is the first unknown, if there is one."""
-    source = getattr(problem.dynamics.unknowns[0], "source", None)
+    source = problem.dynamics.unknowns[0].source
     return None if source is None else source.noise
 
 
@@ -85,6 +85,7 @@ def _power_in_bands(noise: ClassicalNoise, width: float, count: int) -> Array:
     edges = np.maximum(np.arange(count + 1) - 0.5, 0) * width
     frequencies = np.union1d(edges, noise.corners())
     spectrum = noise.spectrum(frequencies)
-    assert spectrum is not None
+    if spectrum is None:  # A static noise without a variance has neither.
+        return np.zeros(count)
     integral = np.append(0, np.cumsum(np.diff(frequencies) * (spectrum[1:] + spectrum[:-1]) / 2))
     return np.diff(np.interp(edges, frequencies, integral))
