@@ -36,8 +36,7 @@ plugins:
 nav:
   - Start: index.md
   - Notebooks: [notebooks/paper.ipynb, notebooks/nv_sensor.ipynb, notebooks/lab_loop.ipynb]
-  - Your sensor: [own-sensor.md, nv-centre.md, real-sensors.md, measurement.md]
-  - sequences.md
+  - Your sensor: [own-sensor.md, nv-centre.md, real-sensors.md, sequences.md, measurement.md]
   - In the lab: [tuning.md, estimation.md]
   - Many runs: [tracking.md, sweeps.md]
   - Results: [paper.md, benchmarks.md]

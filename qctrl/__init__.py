@@ -42,6 +42,8 @@ from qctrl.problem.objectives.base import Objective
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
+from qctrl.problem.sequence_result import SequenceResult
+from qctrl.problem.sequences.table import SequenceTable
 from qctrl.store.formats.estimator_file import load_estimator, save_estimator
 from qctrl.store.formats.policy_file import load_policy
 from qctrl.store.formats.pulse_file import load_pulse
@@ -77,6 +79,8 @@ __all__ = [
     "Readout",
     "Relaxation",
     "Result",
+    "SequenceResult",
+    "SequenceTable",
     "SpectralLine",
     "Spectrum",
     "Square",

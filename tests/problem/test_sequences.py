@@ -184,3 +184,16 @@ def test_the_sequences_of_an_nv_ensemble(experiment, kind, expected):
     problem = qctrl.load_problem(f"experiment={experiment}", "sampling.error=0.005")
     result = qctrl.optimize(problem, "sequence", kind=kind)
     assert result.objective_value == pytest.approx(expected, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("line", "unknown"),
+    [
+        (qctrl.SpectralLine(sigma=0.3, center=4 * np.pi, width=0.05), "spectral_line.sigma"),
+        (qctrl.Spectrum(amplitude=1, exponent=0, low=12.4, high=12.7), "spectrum.amplitude"),
+    ],
+)
+def test_the_pulses_for_a_signal_of_random_phase_are_half_its_period_apart(line, unknown):
+    problem = qctrl.load_problem("experiment=nv_nmr", "time.total=2", "time.dt=0.025")
+    problem = problem.replace(noise=line + qctrl.Static(sigma=2), unknowns=[unknown])
+    assert np.diff(baseline_sequences(problem)[0].centers) == pytest.approx([0.25] * 7)

@@ -6,7 +6,9 @@ contents.
 
 from __future__ import annotations
 
+import dataclasses
 import os
+import warnings
 from collections.abc import Mapping
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
@@ -29,6 +31,8 @@ from qctrl.core.version import VERSION
 from qctrl.parsing.tables import column_count, read_numbers, split_rows
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
+from qctrl.problem.sequence_result import SequenceResult
+from qctrl.problem.sequences.sequence import pulse_of
 from qctrl.store.formats.files import read_json, write_csv, write_json
 from qctrl.store.formats.matrices_file import (
     MATRICES_FILE,
@@ -39,6 +43,7 @@ from qctrl.store.formats.old_spellings import migrate_spellings
 from qctrl.store.formats.policy_file import POLICY_FILE, load_policy, save_policy
 from qctrl.store.formats.pulse_file import PULSE_FILE, load_pulse, save_pulse
 from qctrl.store.formats.result_summary import summarize_result
+from qctrl.store.formats.sequence_file import SEQUENCE_FILE, load_sequence, save_sequence
 
 FORMAT_VERSION = 1
 RESULT_FILE = "result.json"
@@ -54,6 +59,7 @@ MAX_HISTORY_BYTES = 16 * MEGABYTE
 RUN_FILES = (
     RESULT_FILE,
     PULSE_FILE,
+    SEQUENCE_FILE,
     POLICY_FILE,
     CHECKPOINT_FILE,
     HISTORY_FILE,
@@ -83,6 +89,8 @@ def save_result(folder: str | os.PathLike[str], result: Result) -> None:
 def write_result(folder: Path, result: Result, status: str, run_id: str | None) -> None:
     """Write the files of a result, replacing any that exist. `run_id` names its MLflow run."""
     save_pulse(folder / PULSE_FILE, result.problem, result.pulse)
+    if isinstance(result, SequenceResult):
+        save_sequence(folder / SEQUENCE_FILE, result.problem, result.table)
     if result.policy is not None:
         save_policy(folder / POLICY_FILE, result.policy)
     if result.guess is not None and not np.array_equal(result.guess, result.problem.no_control()):
@@ -149,7 +157,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
     ):
         problem = Problem(**summary["problem"])
         given = Problem(**summary["given_problem"]) if "given_problem" in summary else None
-    return Result(
+    result = Result(
         problem,
         load_pulse(folder, problem),
         summary["stop_reason"],
@@ -164,6 +172,20 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
             for name, value in summary.get("tuning", {}).items()
         },
     )
+    return _with_table(result, folder / SEQUENCE_FILE)
+
+
+def _with_table(result: Result, file: Path) -> Result:
+    """Return `result` with the table of pulses in `file`, if it exists and holds the same pulse."""
+    if not file.exists():
+        return result
+    table = load_sequence(file, result.problem)
+    tolerance = 1e-4 * np.abs(table.axes).max()
+    if not np.allclose(pulse_of(result.problem, table), result.pulse, rtol=0, atol=tolerance):
+        warnings.warn(f"{file} is left out, since it differs from {PULSE_FILE}", stacklevel=4)
+        return result
+    arguments = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+    return SequenceResult(**arguments, table=table)
 
 
 def package_versions() -> dict[str, str]:
