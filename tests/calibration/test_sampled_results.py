@@ -50,6 +50,8 @@ def gain_deviations(result, exact, exact_of):
 def deviations(case, problem, exact, exact_of, seed):
     """Yield the name of each figure, how far it is from its exact value, and its error."""
     result = evaluate(problem, case.pulse * case.column_units, seed)
+    if not result.estimates.qfi.replicates:
+        return  # Discrete noise alone is averaged exactly, and has no error.
     yield from gain_deviations(result, exact, exact_of)
     if not exact.is_single:
         if not exact.is_ill_conditioned:
