@@ -341,6 +341,21 @@ def test_the_whole_shot_on_an_nv_ensemble_gains_less_than_twofold(summary):
     assert 1 < saved["gain"] < saved["objective_gain"]
 
 
+@pytest.mark.parametrize("bound", ["1", "10*pi"])
+def test_mlflow_has_a_gain_only_if_it_is_fair(qctrl_cli, store, bound):
+    problem = ac_problem(pulse=qctrl.Square(max_amplitude=bound))
+    qctrl.save_result("run", qctrl.evaluate(problem, problem.no_control() + 0.5))
+    for name in ("summary.png", "summary.pdf"):  # An upload draws any plot that is missing.
+        Path("run", name).touch()
+    qctrl_cli("task=upload task.run=run")
+    saved = read_result("run")
+    logged = store.client.get_run(saved["mlflow_run_id"]).data
+    gains = {name: value for name, value in logged.metrics.items() if "gain" in name}
+    assert gains == {name: saved[name] for name in saved if name.endswith("gain")}
+    assert bool(gains) == (bound != "1")
+    assert logged.tags["baseline.qfi"] == saved["baselines"]["qfi"]["name"]
+
+
 def test_a_result_of_an_earlier_version_keeps_its_gain():
     saved = read_result(SAMPLES / "a3c")
     stored = stored_gain(saved, "qfi")

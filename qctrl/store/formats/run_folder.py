@@ -9,7 +9,6 @@ from __future__ import annotations
 import dataclasses
 import os
 import warnings
-from collections.abc import Mapping
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from platform import python_version
@@ -116,11 +115,6 @@ def read_summary(folder: Path) -> dict[str, Any]:
     """Return the contents of the folder's `result.json`, with any large matrices restored."""
     file = folder / RESULT_FILE
     return migrate_spellings(file, load_large_matrices(file, read_json(file, FORMAT_VERSION)))
-
-
-def qfi_baseline(summary: Mapping[str, Any]) -> float:
-    """Return the QFI that a gain refers to: the larger of no control and the best sequence."""
-    return float(max(summary["qfi_no_control"], summary.get("qfi_sequence", 0.0)))
 
 
 def read_history(folder: Path) -> dict[str, Array]:

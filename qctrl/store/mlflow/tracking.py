@@ -25,10 +25,10 @@ from qctrl.store.formats.run_folder import (
     CONFIG_FILE,
     RUN_FILES,
     package_versions,
-    qfi_baseline,
     read_history,
     read_summary,
 )
+from qctrl.store.formats.stored_gains import stored_gain
 from qctrl.store.labels import as_params, problem_label
 from qctrl.store.mlflow.store import Store, import_mlflow
 
@@ -129,6 +129,8 @@ class TrackedRun:
                     client.log_artifact(self.id, str(folder / name))
             if has_network and summary["status"] == "FINISHED":
                 self._log_model_if_supported(folder / POLICY_FILE, model_code)
+            for quantity, baseline in summary.get("baselines", {}).items():
+                client.set_tag(self.id, f"baseline.{quantity}", baseline["name"])
             # This tag is set last, because it marks the run as complete.
             client.set_tag(self.id, "stop_reason", summary["stop_reason"])
         self.end(summary["status"])
@@ -277,8 +279,8 @@ def _final_points(summary: Mapping[str, Any], has_network: bool) -> list[MetricP
     scalars |= {f"coverage/{name}": curve["coverage"] for name, curve in curves.items()}
     if summary.get("objective", {}).get("value") is not None:
         scalars["objective"] = summary["objective"]["value"]
-    if "qfi_no_control" in summary and (baseline := qfi_baseline(summary)):
-        scalars.setdefault("gain", summary["qfi"] / baseline)
+    if (stored := stored_gain(summary, "qfi")) is not None:  # Version 0.1 stored no `gain`.
+        scalars["gain"] = stored.gain
     if "window" in summary:
         scalars |= _window_metrics(summary["window"], has_network)
     # Each scalar is logged once, at step 0, so that the UI draws it as a bar.
