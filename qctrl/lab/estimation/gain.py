@@ -46,7 +46,8 @@ def baselines_of(problem: Problem) -> Baselines:
         )
     if not sequences or not sequences[0].pulse[:, : problem.control_count].any():
         return Baselines(no_control)
-    best = {sequences[0].title: sequences[0].pulse}
+    # The name becomes part of MLflow's metrics and of CSV columns, where a comma is not allowed.
+    best = {sequences[0].title.replace(",", " with"): sequences[0].pulse}
     # No control hardly senses an oscillating signal, so it is not worth a sampled table.
     return Baselines(best if oscillates and problem.dynamics.is_sampled else no_control | best)
 

@@ -120,9 +120,9 @@ def test_a_window_of_too_many_fringes_is_refused():
         qctrl.Estimator(problem, adapt_time=True)
 
 
-def test_the_gain_of_the_task_is_against_the_best_sequence(qctrl_cli):
+def test_the_gain_of_the_task_is_against_the_best_sequence(qctrl_cli, store):
     qctrl_cli(SHORT_AC, "algo=sequence algo.kind=ramsey hydra.run.dir=design")
-    task = "task=estimate task.run=design task.trials=10 task.shots=300 tracking.enabled=false"
+    task = "task=estimate task.run=design task.trials=10 task.shots=300"
     printed = qctrl_cli(task, "hydra.run.dir=run").out
     saved = read_result("run")
     baseline, designed = saved["estimation"]
@@ -132,6 +132,7 @@ def test_the_gain_of_the_task_is_against_the_best_sequence(qctrl_cli):
     errors = [curve["mse"][-1] for curve in saved["estimation"].values()]
     assert gain["value"] == pytest.approx(errors[0] / errors[1])
     assert gain["value"] < 0.1
+    assert store.client.get_run(saved["mlflow_run_id"]).data.metrics[f"mse/{baseline}"] == errors[0]
 
 
 def test_the_task_gives_no_gain_for_an_oscillating_signal_without_a_sequence(qctrl_cli):
