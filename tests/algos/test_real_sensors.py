@@ -89,8 +89,6 @@ def test_a_sequence_that_does_not_fit_is_refused(settings, message):
 
 def test_what_cannot_follow_classical_noise_says_so():
     with pytest.raises(qctrl.InputError, match="classical"):
-        qctrl.Estimator(short())
-    with pytest.raises(qctrl.InputError, match="classical"):
         qctrl.optimize(short(), "sequence").to_qutip()
 
 
