@@ -191,3 +191,11 @@ def test_a_sequence_that_cannot_be_played_is_refused(overrides, settings, messag
 def test_the_presets_reach_their_targets(experiment, algo, settings, target):
     problem = qctrl.load_problem(f"experiment={experiment}")
     assert qctrl.optimize(problem, algo, **settings).objective_value > target
+
+
+@pytest.mark.slow
+def test_the_page_on_sequences(follow_page, store):
+    assert np.degrees(follow_page("sequences.md")["table"].angle) == pytest.approx(
+        [90, 180, 180, 180, 180, 90]
+    )
+    assert len(list(Path("outputs").rglob("sequence.csv"))) >= 2
