@@ -49,7 +49,8 @@ class Plan:
     """The settings with their defaults worked out for one problem. Every worker gets a copy.
 
     A training that goes on from a trained network is given the tensors that turn its actions
-    into controls, as `initial`. Only with those do its weights mean the same.
+    into controls, as `initial`. Only with those do its weights mean the same. Likewise, one that
+    is resumed is given the checkpoint's `state`, which has its base pulse and its time features.
     """
 
     def __init__(
@@ -58,14 +59,17 @@ class Plan:
         problem: Problem,
         seed: int,
         initial: Mapping[str, Array] | None = None,
+        state: Mapping[str, Array] | None = None,
     ) -> None:
         self.settings = settings
         self.problem = problem
         self.seed = seed
         no_features = np.zeros((problem.time.steps, 0), np.float32)
-        self.time_features = (
-            initial.get("cues", no_features) if initial else time_features_for(problem)
-        )
+        saved = state if state and "base_pulse" in state else None
+        if initial:
+            self.time_features = initial.get("cues", no_features)
+        else:
+            self.time_features = saved["time_features"] if saved else time_features_for(problem)
         self.sizes = NetworkSizes(
             inputs=observation_size(problem, settings.observation) + self.time_features.shape[1],
             outputs=len(problem.columns) * (2 if settings.sigma is None else 1),
@@ -83,6 +87,8 @@ class Plan:
         self.episodes, self.epochs = self._episodes_and_epochs()
         if self.time_features.size and initial:
             self.center = initial["action_centre"]
+        elif saved:
+            self.center = saved["base_pulse"]
         elif self.time_features.size:
             base_pulse = base_pulse_for(problem)
             self.center = problem.no_control() if base_pulse is None else base_pulse

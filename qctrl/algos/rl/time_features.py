@@ -30,8 +30,7 @@ def time_features_for(problem: Problem) -> Array:
     """Return the features (steps, features), each within ±1, that depend only on the time.
 
     They are the coefficients of the signals, harmonics of the time, and the base pulse. A problem
-    with
-    neither a changing signal nor a base pulse has none.
+    with neither a changing signal nor a base pulse has none.
     """
     signals = problem.dynamics.signals
     time = problem.time

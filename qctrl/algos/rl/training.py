@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -12,6 +13,7 @@ from qctrl.algos.rl.plan import Plan, Report, SharedNetwork
 from qctrl.algos.rl.schedule import Stage
 from qctrl.algos.rl.settings import A3CSettings
 from qctrl.algos.rl.workers import start_workers
+from qctrl.algos.rl.time_features import base_pulse_for
 from qctrl.algos.tracker import Tracker
 from qctrl.core.arrays import Array
 from qctrl.problem.policy import TRIALS
@@ -120,6 +122,8 @@ class Training:
             updates=self.shared.updates.copy(),
             kept_weights=self.best_weights,
             kept_score=self.best_weights_score,
+            base_pulse=self.plan.center,
+            time_features=self.plan.time_features,
             **self.initial_network,
         )
 
@@ -127,6 +131,16 @@ class Training:
         """Go on from a checkpoint. One of version 0.1 holds no best network."""
         epoch = int(state["epoch"])
         self.tracker.restore(state, epoch, evaluations=epoch * self.plan.episodes)
+        is_on_sequence = base_pulse_for(self.plan.problem) is not None and not self.initial_network
+        if is_on_sequence and "base_pulse" not in state:
+            warnings.warn(
+                "the checkpoint does not hold the sequence that its network acts on, so the "
+                "training goes on from today's best sequence. The best pulse so far is kept",
+                stacklevel=1,
+            )
+            if state["weights"].shape != self.shared.weights.shape:
+                self._reset_network()  # That sequence gives the network other inputs.
+                return
         self.best_weights = state.get("kept_weights", self.best_weights)
         self.best_weights_score = float(state.get("kept_score", self.best_weights_score))
         # A run may go on with another number of workers than it began with.
@@ -153,7 +167,7 @@ def train(settings: A3CSettings, problem: Problem, context: Context) -> Result:
     if context.state is not None and "kept_score" not in context.state:
         # The run was begun by version 0.1, and ends as it would have.
         settings = settings.replace(attempts=1, finest_sigma=None, by_area=False, trial_bias=0)
-    plan = Plan(settings, problem, context.seed, _initial_network(context))
+    plan = Plan(settings, problem, context.seed, _initial_network(context), context.state)
     with start_workers(plan) as workers:
         training = Training(plan, workers.shared, context)
         for stage in plan.stages:

@@ -250,3 +250,27 @@ def test_a_run_of_several_attempts_resumes_exactly(stop, tmp_path):
     resumed = qctrl.optimize(PROBLEM, "a3c", checkpoint=tmp_path / "c", **settings)
     for name, tensor in qctrl.optimize(PROBLEM, "a3c", **settings).policy.tensors.items():
         assert np.array_equal(resumed.policy.tensors[name], tensor)
+
+
+@pytest.mark.parametrize("is_released", [False, True])
+def test_a_resumed_network_keeps_the_sequence_that_it_acts_on(is_released, monkeypatch):
+    problem = qctrl.load_problem("experiment=nv_ac", "time.total=1", "sampling.error=0.05")
+    settings = A3C(epochs=2, attempts=1, workers=1, episodes=4)
+    events = []
+    first = settings.run(
+        problem, qctrl.Context(seed=0, progress=lambda e: events.append(e.state()))
+    )
+    state = events[0]
+    monkeypatch.setattr("qctrl.algos.rl.plan.base_pulse_for", lambda _: 0 * state["pulse"])
+    if is_released:
+        # A released checkpoint has no sequence, and its network may have had other inputs.
+        state = {key: state[key] for key in state.keys() - {"base_pulse", "time_features"}}
+        state["weights"] = state["weights"][:-1]
+    context = qctrl.Context(seed=0, progress=lambda _: None, state=state)
+    if is_released:
+        with pytest.warns(UserWarning, match="does not hold the sequence"):
+            assert settings.run(problem, context).policy.tensors["action_centre"].max() == 0
+    else:
+        resumed = settings.run(problem, context)
+        assert np.array_equal(resumed.pulse, first.pulse)
+        assert resumed.policy.tensors["action_centre"].max() > 0
