@@ -55,6 +55,6 @@ class Grape(GrapeSettings):
         self, problem: Problem, context: Context, guess: Array
     ) -> tuple[Search, Result]:
         """Search for the pulse, and the probe if it varies. Return the search and its result."""
-        search_class = Search if problem.dynamics.ensemble is None else SampledSearch
+        search_class = SampledSearch if problem.dynamics.is_sampled else Search
         search = search_class(self, Variables(problem, self.optimize_probe), context, guess)
         return search, search.run()

@@ -119,7 +119,8 @@ class Search:
 
     def _rounds_and_starts(self, typical_row: Array) -> tuple[int, int]:
         """Return the number of rounds and of starts in each, by default from the problem's cost."""
-        affordable = Budget.GRAPE.affordable(self.variables.problem, typical_row, _ADAM_ITERATIONS)
+        gradients = _ADAM_ITERATIONS * self.rough_simulator.engine.realizations
+        affordable = Budget.GRAPE.affordable(self.variables.problem, typical_row, gradients)
         self._lbfgs_runs_per_round = 2 if affordable > _MIN_STARTS_PER_ROUND else 1
         affordable_rounds = int(np.clip(affordable / _MIN_STARTS_PER_ROUND, 1, _MAX_ROUNDS))
         rounds = self.settings.rounds or affordable_rounds

@@ -23,7 +23,7 @@ def summarize_result(result: Result) -> dict[str, Any]:
     """Return the result's values as plain data, in the order in which `result.json` lists them."""
     problem = result.problem
     has_one_unknown = len(problem.dynamics.unknowns) == 1
-    is_sampled = bool(problem.dynamics.sources)
+    is_sampled = problem.dynamics.is_sampled
     summary = _summarize_qfi(result) if has_one_unknown else _summarize_qfim(result, is_sampled)
     in_units = problem.units.sensitivity(result.sensitivity)
     sequence = result.baselines.sequence("qfi" if has_one_unknown else None)

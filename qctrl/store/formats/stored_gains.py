@@ -33,7 +33,7 @@ def gain_key(quantity: Quantity) -> str:
 
 def summarize_gains(result: Result) -> dict[str, Any]:
     """Return the gain in each quantity that has a fair one, and `baselines` for all of them."""
-    is_sampled = bool(result.problem.dynamics.sources)
+    is_sampled = result.problem.dynamics.is_sampled
     gains: dict[str, Any] = {}
     baselines = {}
     for quantity in result.baselines.quantities:
