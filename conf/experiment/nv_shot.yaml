@@ -9,3 +9,5 @@ system:
   probe: [1, 0]
 objective:
   povm: Z
+window:
+  half_width: 0.25   # within one side of the fringe, which a fixed readout needs for an estimate
