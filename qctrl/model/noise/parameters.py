@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.core.registry import name_of
-from qctrl.model.noise.base import ClassicalNoise, CombinedNoise, Noise
+from qctrl.model.noise.base import ClassicalNoise, CombinedNoise, Jump, Noise
+from qctrl.model.noise.non_gaussian import Discrete
+
+SPLITTING = "splitting"
 
 
 class NoiseParameter(NamedTuple):
@@ -34,9 +37,7 @@ def noise_parameters(noise: Noise, levels: int) -> dict[str, NoiseParameter]:
     for index, (prefix, model) in enumerate(zip(prefixes, noise.parts(), strict=True)):
         if prefixes.count(prefix) > 1:
             continue
-        values = {jump.name: jump.rate for jump in model.operators(levels) if jump.name}
-        values |= {key: value for key, value in model if isinstance(value, float)}
-        for key, value in values.items():
+        for key, value in own_parameters(model, levels).items():
             parameters[f"{prefix}.{key}"] = NoiseParameter(index, model, key, value)
     return parameters
 
@@ -62,14 +63,57 @@ def with_parameters(noise: Noise, levels: int, values: Mapping[str, float]) -> N
     parts = list(noise.parts())
     for index, model in enumerate(parts):
         own = {parameters[n].key: v for n, v in values.items() if parameters[n].place == index}
-        keys = {key: v for key, v in own.items() if isinstance(getattr(model, key, None), float)}
-        changed = model.replace(**keys) if keys else model
-        for key in own.keys() - keys.keys():
-            changed = changed.with_rate(key, own[key], levels)
-        if type(changed) is not type(model):
-            changed = changed.replace(label=model.label or name_of(model))
-        parts[index] = changed
+        parts[index] = with_own_parameters(model, levels, own)
     return CombinedNoise(models=tuple(parts)) if isinstance(noise, CombinedNoise) else parts[0]
+
+
+def own_parameters(model: Noise, levels: int) -> dict[str, float]:
+    """Return the numbers of one model by key.
+
+    They are the rates of its named jumps, and its real keys. An entry of a list has its index, as
+    in `values.0`. The `splitting` of a multiplet is the mean distance between its values.
+    """
+    values = {jump.name: jump.rate for jump in model.operators(levels) if jump.name}
+    for key, value in model:
+        if isinstance(value, float):
+            values[key] = value
+        for index, entry in enumerate(value if isinstance(value, tuple) else ()):
+            if isinstance(entry, float):
+                values[f"{key}.{index}"] = entry
+            elif isinstance(entry, Jump) and entry.name is None:
+                values[f"{key}.{index}.rate"] = entry.rate
+    if isinstance(model, Discrete) and len(model.values) > 1:
+        values[SPLITTING] = _splitting(model)
+    return values
+
+
+def with_own_parameters(model: Noise, levels: int, values: Mapping[str, float]) -> Noise:
+    """Return one model with some of its `own_parameters` at other values."""
+    fields: dict[str, Any] = {}
+    rates = {}
+    for name, value in values.items():
+        key, *path = name.split(".")
+        if isinstance(model, Discrete) and name == SPLITTING:
+            fields["values"] = tuple(each * value / _splitting(model) for each in model.values)
+        elif path:
+            entries = list(fields.get(key, getattr(model, key)))
+            index = int(path[0])
+            entries[index] = entries[index].replace(rate=value) if path[1:] else value
+            fields[key] = tuple(entries)
+        elif isinstance(getattr(model, key, None), float):
+            fields[key] = float(value)
+        else:
+            rates[key] = value
+    changed = model.replace(**fields) if fields else model
+    for name, rate in rates.items():
+        changed = changed.with_rate(name, rate, levels)
+    # A model may have turned into its plain jumps, which keep the names of its parameters.
+    is_same_class = type(changed) is type(model)
+    return changed if is_same_class else changed.replace(label=model.label or name_of(model))
+
+
+def _splitting(model: Discrete) -> float:
+    return (max(model.values) - min(model.values)) / (len(model.values) - 1)
 
 
 def strength_exponent(noise: ClassicalNoise, key: str, duration: float) -> float | None:
@@ -78,10 +122,12 @@ def strength_exponent(noise: ClassicalNoise, key: str, duration: float) -> float
     The exponent is read from the noise's correlation and spectrum over times up to `duration`, so
     that it is known for a plugin's noise too.
     """
-    value = getattr(noise, key)
+    if isinstance(noise, Discrete) and key != SPLITTING:
+        return None  # One value or weight changes the shape of the multiplet.
+    value = own_parameters(noise, 2)[key]
     try:
         own, halved, raised = (
-            _second_moments(noise.replace(**{key: factor * value}), duration)
+            _second_moments(with_own_parameters(noise, 2, {key: factor * value}), duration)
             for factor in (1, 0.5, 1.5)
         )
     except InputError:
@@ -96,8 +142,9 @@ def strength_exponent(noise: ClassicalNoise, key: str, duration: float) -> float
     return exponent if abs(exponent) > 1e-6 else None
 
 
-def _second_moments(noise: ClassicalNoise, duration: float) -> Array:
-    """Return samples of the correlation of `noise`, or else of its spectrum."""
+def _second_moments(noise: Noise, duration: float) -> Array:
+    """Return samples of the correlation of a classical `noise`, or else of its spectrum."""
+    assert isinstance(noise, ClassicalNoise)
     scales = np.geomspace(1e-6, 1e6, 200)
     moments = noise.correlation(duration * scales)
     if moments is None:
