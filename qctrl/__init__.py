@@ -13,6 +13,7 @@ from qctrl.algos.base import Algorithm, Context, Progress
 from qctrl.algos.rl.networks import Network
 from qctrl.api import (
     evaluate,
+    fit,
     generate,
     gym_environment,
     load_problem,
@@ -24,6 +25,8 @@ from qctrl.core.errors import InputError, TrainingError
 from qctrl.core.registry import register
 from qctrl.core.version import VERSION
 from qctrl.lab.estimation.estimator import Estimator
+from qctrl.lab.fitting.result import Fit
+from qctrl.lab.fitting.scan import Scan
 from qctrl.lab.tuning.tuner import Tuner
 from qctrl.model.grids import Time
 from qctrl.model.noise.base import ClassicalNoise, CustomNoise, Jump, Noise
@@ -63,6 +66,7 @@ __all__ = [
     "Discrete",
     "Emission",
     "Estimator",
+    "Fit",
     "Gaussian",
     "InputError",
     "Jump",
@@ -79,6 +83,7 @@ __all__ = [
     "Readout",
     "Relaxation",
     "Result",
+    "Scan",
     "SequenceResult",
     "SequenceTable",
     "SpectralLine",
@@ -91,6 +96,7 @@ __all__ = [
     "TrainingError",
     "Tuner",
     "evaluate",
+    "fit",
     "generate",
     "gym_environment",
     "load_estimator",

@@ -5,7 +5,8 @@ from __future__ import annotations
 import importlib.util
 import os
 import time
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -20,6 +21,10 @@ from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief, missing_extra
 from qctrl.core.registry import REGISTRIES, name_of
 from qctrl.core.settings import PositiveCount, Real, Seed, Settings
+from qctrl.lab.fitting.procedure import run_fit
+from qctrl.lab.fitting.request import Request
+from qctrl.lab.fitting.result import Fit, FitWarning
+from qctrl.lab.fitting.scan import Scan
 from qctrl.problem.display import Renderers, set_renderers
 from qctrl.problem.policy import TRIALS, Policy
 from qctrl.problem.problem import Problem
@@ -241,6 +246,39 @@ def generate(
     return with_warnings(
         Result(problem, pulse, "generated", policy, seconds=seconds, seed=checked.seed)
     )
+
+
+@checks_types("problem")
+def fit(
+    problem: Problem,
+    scans: Sequence[Scan],
+    *,
+    noise: Any = None,
+    free: Sequence[str] | None = None,
+) -> Fit:
+    """Fit a noise model to measured scans, by weighted least squares. No starting guess is needed.
+
+    The Rabi rate, the detuning of a Ramsey scan and the contrast are fitted too, where the scans
+    show them.
+
+    Args:
+        problem: a sensor with two levels. The scans are taken on resonance and without its signal.
+        scans: the measured curves, from `Scan` or `load_scan`.
+        noise: the models to fit. Default: those of `problem`. "auto" chooses the simplest sum of
+            built-in models that explains the scans.
+        free: the names of the only parameters that may vary, such as "spectral_line.sigma".
+
+    Examples:
+        >>> times = np.linspace(1, 40, 20)
+        >>> echo = Scan(sequence="hahn", times=times, values=np.exp(-times / 20), errors=0.01)
+        >>> found = fit(Problem(), [echo], noise={"name": "relaxation", "t2": 1})
+        >>> round(found.values["relaxation.t2"], 2)
+        20.0
+    """
+    found = run_fit(Request(problem, scans, noise, free))
+    for text in found.warnings:
+        warnings.warn(text, FitWarning, stacklevel=3)
+    return found
 
 
 @checks_types("overrides", "config_dir")

@@ -7,6 +7,7 @@ from typing import Annotated
 
 from pydantic import Field
 
+from qctrl.core.errors import InputError
 from qctrl.core.settings import Count, Positive, Settings
 
 _SECONDS_PER_UNIT = {
@@ -20,6 +21,13 @@ _SECONDS_PER_UNIT = {
 }
 
 UnitName = Annotated[str, Field(min_length=1, max_length=20)]
+
+
+def time_factor(given: str, wanted: str) -> float:
+    """Return how many units of time `wanted` make one `given`."""
+    if given != wanted and not {given, wanted} <= set(_SECONDS_PER_UNIT):
+        raise InputError(f"times in {given} cannot be converted to units.time={wanted}")
+    return 1.0 if given == wanted else _SECONDS_PER_UNIT[given] / _SECONDS_PER_UNIT[wanted]
 
 
 class Sampling(Settings):

@@ -12,8 +12,8 @@ from qctrl.algos.rl.actor import FeedbackPolicy
 from qctrl.algos.rl.plan import Plan, Report, SharedNetwork
 from qctrl.algos.rl.schedule import Stage
 from qctrl.algos.rl.settings import A3CSettings
-from qctrl.algos.rl.workers import start_workers
 from qctrl.algos.rl.time_features import base_pulse_for
+from qctrl.algos.rl.workers import start_workers
 from qctrl.algos.tracker import Tracker
 from qctrl.core.arrays import Array
 from qctrl.problem.policy import TRIALS

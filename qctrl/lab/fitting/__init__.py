@@ -1,0 +1,1 @@
+"""Fits a noise model to measured Rabi, Ramsey, echo and decoupling curves."""

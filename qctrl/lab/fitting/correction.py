@@ -1,0 +1,118 @@
+"""Refines a fit with the engine, for the scans in which the quick formulas are not enough."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+
+from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError
+from qctrl.lab.fitting.candidate import Candidate, Comparison
+from qctrl.lab.fitting.decay import DecayModel
+from qctrl.lab.fitting.simulation import REPLICATES, ScanSimulation
+from qctrl.parsing.operators import read_operator
+from qctrl.quantum import bloch
+
+# All the scans together may take this many segments of realisations: a few seconds.
+_BUDGET = 1.2e8
+_REALIZATIONS = (128, 8192)
+_PILOT_SHARE = 16
+# A correction matters if it changes χ² by more than this.
+_NEGLIGIBLE_CHI2 = 0.25
+_MAX_ROUNDS = 5
+
+
+def corrections(model: DecayModel, candidate: Candidate, errors: Array) -> Array:
+    """Return what the engine adds to the coherence of the formulas, as (replicates, points).
+
+    It is zero in each scan where it is negligible beside the `errors` (points,) of the coherence.
+    """
+    rows = np.zeros((REPLICATES, len(errors)))
+    simulations = {
+        index: ScanSimulation(model, index, candidate.models, candidate.settings)
+        for index in range(len(model.scans))
+        if np.isfinite(errors[model.scan_of_point == index]).all()
+        and not _has_exact_formula(model, index, candidate)
+    }
+    segments = sum(simulation.segments for simulation in simulations.values())
+    realizations = 2 ** int(np.log2(np.clip(_BUDGET / max(segments, 1), *_REALIZATIONS)))
+    for index, simulation in simulations.items():
+        points = model.scan_of_point == index
+        try:
+            found = simulation.corrections(max(realizations // _PILOT_SHARE, 32), index)
+            if simulation.is_sampled and _chi2(found, errors[points]) > _NEGLIGIBLE_CHI2:
+                found = simulation.corrections(realizations, index)
+        except InputError:
+            continue  # The noise is too fast to sample. It is then white, and the formulas hold.
+        # A correction that cannot be told from its sampling error would only add that error.
+        scatter = np.sum(found.var(axis=0) / errors[points] ** 2) / max(len(found) - 1, 1)
+        if _chi2(found, errors[points]) > max(_NEGLIGIBLE_CHI2, 2 * scatter):
+            rows[:, points] = found
+    return rows
+
+
+def corrected_fit(comparison: Comparison, candidate: Candidate) -> tuple[Candidate, Array, bool]:
+    """Return the fit with the engine's corrections, those corrections, and whether they converged.
+
+    `comparison` keeps the corrections. If they are sampled, they stay fixed while the parameters
+    are fitted, and the two steps take turns.
+    """
+    model = comparison.model
+    errors = coherence_errors(comparison, candidate)
+    rows = corrections(model, candidate, errors)
+    if not rows.any():
+        comparison.correction = lambda _: 0.0
+        return candidate, rows, True
+    if not np.ptp(rows, axis=0).any() and not any(m.fluctuations() for m in candidate.models):
+        # Nothing is sampled, so the correction is smooth and quick, and can vary with the fit.
+        matters = np.isin(model.scan_of_point, model.scan_of_point[rows.any(axis=0)])
+        errors = np.where(matters, 1e-9 * errors, np.inf)
+        comparison.correction = lru_cache(8)(lambda each: corrections(model, each, errors)[0])
+        candidate = comparison.fitted(candidate, is_final=True)
+        return candidate, corrections(model, candidate, errors), True
+    for _ in range(_MAX_ROUNDS):
+        mean = rows.mean(axis=0)
+        comparison.correction = lambda _, mean=mean: mean  # type: ignore[misc]
+        before = comparison.coherence(candidate)
+        candidate = comparison.fitted(candidate, is_final=True)
+        moved = _chi2((comparison.coherence(candidate) - before)[None], errors)
+        # The correction changes by less than the coherence itself, in proportion to its size.
+        if moved * min(1.0, 25 * np.mean(mean**2)) < _NEGLIGIBLE_CHI2:
+            return candidate, rows, True
+        rows = corrections(model, candidate, errors)
+    return candidate, np.tile(mean, (REPLICATES, 1)) + rows - rows.mean(axis=0), False
+
+
+def coherence_errors(comparison: Comparison, candidate: Candidate) -> Array:
+    """Return the errors (points,) of the measurements, as errors of the coherence."""
+    data = comparison.data
+    coherence = comparison.coherence(candidate)
+    errors = data.errors.copy()
+    if not comparison.has_errors:
+        errors *= max(np.std(comparison.residuals(candidate)), 1e-4)
+    for group in data.groups(candidate.levels):
+        errors[group.points] /= abs(data.best_levels(coherence, group)[0]) + 1e-300
+    return errors
+
+
+def _chi2(rows: Array, errors: Array) -> float:
+    """Return the χ² of the mean of `rows` (replicates, points)."""
+    return float(np.sum((rows.mean(axis=0) / errors) ** 2))
+
+
+def _has_exact_formula(model: DecayModel, index: int, candidate: Candidate) -> bool:
+    """Return whether the formulas leave nothing out of the scan `index`."""
+    if model.scans[index].sequence == "rabi":
+        return not model.damps_rabi or not candidate.models
+    if model.frames[index].pi_times.any():
+        return not candidate.models
+    generator = np.zeros((3, 4))
+    for part in candidate.models:
+        for jump in part.operators(2):
+            generator += jump.rate * bloch.jump_generator(read_operator(jump.operator).toarray())
+    # Jumps that are symmetric about z only shrink the coherence.
+    return bool(
+        np.abs(generator[:2] - generator[0, 0] * np.eye(2, 4)).max()
+        <= 1e-12 * np.abs(generator).max()
+    )
