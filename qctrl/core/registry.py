@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from qctrl.core.arguments import checks_types
 from qctrl.core.errors import InputError, brief
 from qctrl.core.plugins import broken_plugins_note, load_plugins
-from qctrl.core.settings import Settings
+from qctrl.core.settings import Settings, converted
 
 Registered = TypeVar("Registered", bound=type[Settings])
 
@@ -37,7 +37,7 @@ class Registry:
     def build(self, spec: Any) -> Any:
         """Return an instance, given a name, a mapping with a `name` and fields, or an instance."""
         if isinstance(spec, Settings) and spec.group == self.group:
-            return spec
+            return converted(spec)
         if isinstance(spec, str):
             spec = {"name": spec}
         if not isinstance(spec, Mapping) or not isinstance(spec.get("name"), str):
@@ -52,7 +52,7 @@ class Registry:
                 f"{self.group}={name} is not a known option; choose from "
                 f"{', '.join(sorted(self.classes))}{broken_plugins_note()}"
             )
-        return self.classes[name](**fields)
+        return converted(self.classes[name](**fields))
 
     def name_of(self, part: Settings) -> str:
         """Return the registered name of `part`, or its class name if it has none."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable
 from pathlib import PurePath
-from typing import Annotated, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self, TypeVar
 
 from pydantic import (
     BaseModel,
@@ -14,15 +14,26 @@ from pydantic import (
     Field,
     ValidationError,
     model_serializer,
+    model_validator,
 )
 from pydantic._internal._model_construction import ModelMetaclass
 
+from qctrl.core.conversion import (
+    Conversion,
+    UnitsUnknownError,
+    collecting_conversions,
+    problem_units,
+)
 from qctrl.core.errors import InputError, brief, cause_of
 from qctrl.core.expressions import read_number
 from qctrl.core.reading import check_nested, prefixing_errors
 
 # A message quotes no input with more values than this, because writing it out would take seconds.
 _MAX_QUOTED_VALUES = 1_000_000
+_ARGUMENTS = "deferred_arguments"
+_CONVERSIONS = "_conversions"
+
+AnySettings = TypeVar("AnySettings", bound="Settings")
 
 
 def _read_count(value: Any) -> Any:
@@ -80,7 +91,10 @@ def _keywords_only_message(schema: Any, arguments: tuple[Any, ...]) -> str:
 
 
 class _ExplainsErrors(ModelMetaclass):
-    """A metaclass that turns pydantic's errors into an InputError with one plain message."""
+    """A metaclass that turns pydantic's errors into an InputError with one plain message.
+
+    It also puts off the validation of settings whose quantities cannot be converted yet.
+    """
 
     def __call__(cls, /, *arguments: Any, **fields: Any) -> Any:
         if arguments:
@@ -89,6 +103,57 @@ class _ExplainsErrors(ModelMetaclass):
             return super().__call__(*arguments, **fields)
         except ValidationError as error:
             raise InputError(_explain(cls, error)) from None
+        except UnitsUnknownError:
+            return _deferred(cls, fields)
+
+
+def _deferred(schema: Any, fields: dict[str, Any]) -> Any:
+    """Return an instance that holds only its arguments, until a problem gives them units."""
+    for key in fields.keys() - schema.model_fields.keys():
+        known = ", ".join(schema.model_fields)
+        raise InputError(f"{schema.group}.{key} is not a known key; known: {known}")
+    settings = schema.model_construct()
+    settings.__dict__.clear()
+    # pydantic compares, copies and pickles this slot.
+    object.__setattr__(settings, "__pydantic_private__", {_ARGUMENTS: fields})
+    return settings
+
+
+def _deferred_arguments(settings: Settings) -> dict[str, Any] | None:
+    """Return the arguments of settings whose validation was put off, or else None."""
+    return (settings.__pydantic_private__ or {}).get(_ARGUMENTS)
+
+
+def converted(settings: AnySettings) -> AnySettings:
+    """Return `settings`, validated now if that was put off for want of the problem's units.
+
+    Raises UnitsUnknownError if they are still not known.
+    """
+    if (arguments := _deferred_arguments(settings)) is None:
+        return settings
+    problem_units()
+    return type(settings)(**arguments)
+
+
+def conversions_in(value: Any, key: str = "") -> list[Conversion]:
+    """Return how the quantities in settings and in all their parts were converted.
+
+    `key` is the config key of `value`, which prefixes the keys in the result.
+    """
+    prefix = f"{key}." if key else ""
+    found = []
+    if isinstance(value, Settings):
+        own = value.__dict__.get(_CONVERSIONS, ())
+        found = [conversion._replace(key=prefix + conversion.key) for conversion in own]
+        parts = {name: value.__dict__.get(name) for name in type(value).model_fields}
+    elif isinstance(value, dict | tuple):
+        items = value.items() if isinstance(value, dict) else enumerate(value)
+        parts = {name: part for name, part in items if isinstance(part, Settings)}
+    else:
+        return []
+    for name, part in parts.items():
+        found += conversions_in(part, f"{prefix}{name}")
+    return found
 
 
 def _explain(schema: Any, error: ValidationError) -> str:
@@ -126,6 +191,32 @@ class Settings(BaseModel, metaclass=_ExplainsErrors):
     A new field is listed here, so that the spec of anything that does not use it is unchanged.
     """
 
+    @model_validator(mode="wrap")
+    @classmethod
+    def _convert_quantities(cls, given: Any, validate: Callable[[Any], Self]) -> Self:
+        """Validate `given`, and keep the record of how its quantities were converted."""
+        if isinstance(given, Settings):
+            return validate(converted(given))
+        with collecting_conversions() as found:
+            settings = validate(given)
+        if found:
+            settings.__dict__[_CONVERSIONS] = found
+        return settings
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name in type(self).model_fields and _deferred_arguments(self) is not None:
+                raise InputError(
+                    f"{self!r} has units, and becomes numbers only in a Problem with units.time; "
+                    "build the problem, and use its part, such as problem.time or problem.noise"
+                )
+            return super().__getattr__(name)
+
+    def __repr_args__(self) -> Any:
+        arguments = _deferred_arguments(self)
+        return super().__repr_args__() if arguments is None else arguments.items()
+
     @model_serializer(mode="wrap")
     def _without_defaults(self, dump: Callable[[Any], Any]) -> Any:
         """Serialise the fields, without those of `omit_if_default` that have their default."""
@@ -138,8 +229,13 @@ class Settings(BaseModel, metaclass=_ExplainsErrors):
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields changed, which is validated like a new instance."""
-        fields = {name: getattr(self, name) for name in type(self).model_fields}
-        return type(self)(**(fields | changes))
+        fields = _deferred_arguments(self) or {
+            name: getattr(self, name) for name in type(self).model_fields
+        }
+        copy = type(self)(**(fields | changes))
+        if kept := [one for one in self.__dict__.get(_CONVERSIONS, ()) if one.key not in changes]:
+            copy.__dict__[_CONVERSIONS] = kept + copy.__dict__.get(_CONVERSIONS, [])
+        return copy
 
     # Cached properties must not pass to a copy or a pickle, whose fields may change.
 

@@ -3,31 +3,16 @@
 from __future__ import annotations
 
 import math
+from contextlib import AbstractContextManager
 from typing import Annotated
 
 from pydantic import Field
 
-from qctrl.core.errors import InputError
+from qctrl.core.conversion import ProblemUnits, converting_to
 from qctrl.core.settings import Count, Positive, Settings
-
-_SECONDS_PER_UNIT = {
-    "s": 1.0,
-    "ms": 1e-3,
-    "us": 1e-6,
-    "µs": 1e-6,
-    "μs": 1e-6,
-    "ns": 1e-9,
-    "ps": 1e-12,
-}
+from qctrl.parsing.units import SECONDS
 
 UnitName = Annotated[str, Field(min_length=1, max_length=20)]
-
-
-def time_factor(given: str, wanted: str) -> float:
-    """Return how many units of time `wanted` make one `given`."""
-    if given != wanted and not {given, wanted} <= set(_SECONDS_PER_UNIT):
-        raise InputError(f"times in {given} cannot be converted to units.time={wanted}")
-    return 1.0 if given == wanted else _SECONDS_PER_UNIT[given] / _SECONDS_PER_UNIT[wanted]
 
 
 class Sampling(Settings):
@@ -55,6 +40,10 @@ class Units(Settings):
     parameter_scale: Positive = 1.0
     """How many `parameter` units the value 1 is."""
 
+    def converting(self) -> AbstractContextManager[None]:
+        """Return a context in which the quantities in settings are converted to these units."""
+        return converting_to(ProblemUnits(self.time, self.parameter, self.parameter_scale))
+
     def sensitivity(self, value: float) -> tuple[float, str] | None:
         """Return the sensitivity √((T + overhead)/F) in these units, and the name of its unit.
 
@@ -63,8 +52,8 @@ class Units(Settings):
         """
         if self.parameter is None or self.time is None:
             return None
-        if self.time in _SECONDS_PER_UNIT:
-            scale = self.parameter_scale * math.sqrt(_SECONDS_PER_UNIT[self.time])
+        if self.time in SECONDS:
+            scale = self.parameter_scale * math.sqrt(SECONDS[self.time])
             return value * scale, f"{self.parameter}/√Hz"
         return value * self.parameter_scale, f"{self.parameter}·√{self.time}"
 

@@ -7,7 +7,14 @@ from functools import cached_property, wraps
 from typing import Annotated, Any, Self, TypeVar
 
 import numpy as np
-from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    ValidationError,
+    model_validator,
+)
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
@@ -104,6 +111,20 @@ class Problem(Settings):
         if not self.objective.awaits_povm:
             self.check_measurement()
         return self
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _convert_to_units(cls, fields: Any, validate: Callable[[Any], Self]) -> Self:
+        """Validate the parts with their quantities converted to the problem's `units`."""
+        if not isinstance(fields, dict):
+            return validate(fields)
+        try:
+            units = Units.model_validate(fields.get("units", {}))
+        except ValidationError:
+            # The field's own check reports the fault, which must not hide behind a quantity.
+            return validate({"units": fields["units"]})
+        with units.converting():
+            return validate(fields)
 
     def check_measurement(self) -> None:
         """Raise InputError if the objective's POVM or the readout does not fit the system.

@@ -24,7 +24,7 @@ from qctrl.lab.fitting.levels import CONTRAST, OFFSET, Levels
 from qctrl.lab.fitting.scan import MAX_POINTS, Scan
 from qctrl.model.noise.base import CustomNoise, Noise
 from qctrl.model.noise.parameters import SPLITTING, find_parameter, own_parameters
-from qctrl.problem.options import time_factor
+from qctrl.parsing.units import time_factor
 from qctrl.problem.problem import Problem
 
 AUTO = "auto"
