@@ -129,6 +129,8 @@ def checked_candidates(
             f"{request} does not fit with each pulse in steps of its own, as algo.optimize needs; "
             f"shorten time.dt={problem.time.dt:g}"
         )
+    if kind == "best" and pulses is None and not aligned:
+        return []  # There is no time for any pulse, so the best sequence is no control.
     shot = Shot(problem, drives[0])
     begin, end = shot.free_interval
     raise InputError(
