@@ -104,6 +104,7 @@ def test_several_parameters_are_ranked_by_their_score(qctrl_cli, store):
     assert (view["orderByKey"], view["orderByAsc"]) == ("metrics.`score_per_time`", False)
     assert view["selectedColumns"] == [
         "metrics.`score_per_time`",
+        "metrics.`gain`",
         "metrics.`objective`",
         "params.`algo.iterations`",
         "metrics.`seconds`",
@@ -142,6 +143,7 @@ def test_a_released_store_gives_its_runs_and_its_model(qctrl_cli, released_store
         kind = "network" if run.data.params.get("algo") == "conditioned" else "fixed_pulse"
         assert f"metrics.`window_mean_{kind}`" in view["selectedColumns"]
         named = {name for name in run.data.metrics if name.startswith("window_mean_")}
+        named.discard("window_mean_gain")
         assert {name.removesuffix("_error") for name in named} == {f"window_mean_{kind}"}
         assert run.data.metrics[f"window_mean_{kind}"] == run.data.metrics["window_mean"]
 
