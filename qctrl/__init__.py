@@ -30,14 +30,10 @@ from qctrl.lab.fitting.scan import Scan
 from qctrl.lab.tuning.tuner import Tuner
 from qctrl.model.grids import Time
 from qctrl.model.noise.base import ClassicalNoise, CustomNoise, Jump, Noise
-from qctrl.model.noise.classical import (
-    OrnsteinUhlenbeck,
-    SpectralLine,
-    Spectrum,
-    Static,
-)
+from qctrl.model.noise.classical import OrnsteinUhlenbeck, SpectralLine, Static
 from qctrl.model.noise.lindblad import Dephasing, Emission, Relaxation
 from qctrl.model.noise.non_gaussian import Discrete, Lorentzian, Telegraph
+from qctrl.model.noise.spectrum import Spectrum
 from qctrl.model.pulses import Blackman, Gaussian, PulseShape, Square
 from qctrl.model.readout import Readout
 from qctrl.model.systems import CustomSystem, Qubit, System

@@ -12,7 +12,7 @@ from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.core.reading import MEGABYTE, decode, read_bytes
 from qctrl.parsing.array_files import read_arrays
-from qctrl.parsing.tables import read_grid, split_rows, split_titles
+from qctrl.parsing.cells import read_grid, split_rows, split_titles
 
 MAX_BYTES = 16 * MEGABYTE
 MAX_SAMPLES = 50_000

@@ -11,7 +11,7 @@ import numpy as np
 from qctrl.core.errors import InputError, brief
 from qctrl.core.reading import MEGABYTE, decode, read_bytes
 from qctrl.parsing.array_files import NUMPY_MARKS, read_arrays
-from qctrl.parsing.tables import column_count, read_grid, split_rows, split_titles
+from qctrl.parsing.cells import column_count, read_grid, split_rows, split_titles
 from qctrl.quantum.matrices import check_levels
 
 # This leaves room for a dense, complex matrix of the largest system.

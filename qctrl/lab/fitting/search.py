@@ -11,10 +11,11 @@ from qctrl.lab.fitting.candidate import Candidate, Comparison, Component
 from qctrl.lab.fitting.decay import DETUNING, RABI_DECAY, RAMSEY_PHASE, DecayModel, without_setting
 from qctrl.lab.fitting.levels import Levels
 from qctrl.lab.fitting.starts import Starts
-from qctrl.model.noise.classical import OrnsteinUhlenbeck, SpectralLine, Spectrum, Static
+from qctrl.model.noise.classical import OrnsteinUhlenbeck, SpectralLine, Static
 from qctrl.model.noise.lindblad import Dephasing
 from qctrl.model.noise.non_gaussian import Discrete, Lorentzian, Telegraph
 from qctrl.model.noise.parameters import SPLITTING
+from qctrl.model.noise.spectrum import Spectrum
 
 # The settings that a candidate has only if they lower its score.
 OPTIONAL_SETTINGS = (DETUNING, RAMSEY_PHASE, RABI_DECAY)

@@ -16,8 +16,8 @@ from qctrl.core.errors import brief
 from qctrl.core.reading import MEGABYTE, decode, prefixing_errors, read_bytes
 from qctrl.core.registry import name_of
 from qctrl.parsing.array_files import read_arrays
+from qctrl.parsing.cells import split_rows
 from qctrl.parsing.operators import density_matrix
-from qctrl.parsing.tables import split_rows
 from qctrl.problem.problem import Problem
 from qctrl.store.formats.files import read_json, write_csv
 from qctrl.store.formats.pulse_layouts import from_arrays, from_rows

@@ -13,7 +13,7 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
-from qctrl.parsing.tables import (
+from qctrl.parsing.cells import (
     Row,
     column_count,
     is_complex_number,

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from qctrl.core.errors import InputError, brief
-from qctrl.parsing.tables import Row
+from qctrl.parsing.cells import Row
 from qctrl.problem.problem import Problem
 
 TIMES = ("t", "t_start", "t_end")

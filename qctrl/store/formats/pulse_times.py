@@ -10,7 +10,7 @@ import numpy as np
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
 from qctrl.model.grids import Time
-from qctrl.parsing.tables import Row, rounding_of
+from qctrl.parsing.cells import Row, rounding_of
 
 # Where in its step, as a fraction of ΔT, each kind of time may lie.
 _POSITIONS_IN_STEP = {"t_start": (0.0,), "t_end": (1.0,), "t": (0.0, 0.5, 1.0)}

@@ -27,7 +27,7 @@ from qctrl.core.reading import (
     translating_parser_errors,
 )
 from qctrl.core.version import VERSION
-from qctrl.parsing.tables import column_count, read_numbers, split_rows
+from qctrl.parsing.cells import column_count, read_numbers, split_rows
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.problem.sequence_result import SequenceResult

@@ -16,7 +16,7 @@ from qctrl.core.reading import (
     read_bytes,
     translating_parser_errors,
 )
-from qctrl.parsing.tables import read_numbers, split_rows
+from qctrl.parsing.cells import read_numbers, split_rows
 from qctrl.problem.problem import Problem
 from qctrl.problem.sequences import SequenceTable
 from qctrl.store.formats.files import check_version, write_atomically

@@ -1,0 +1,85 @@
+"""Classical noise that is given by its spectrum: a measured table, or a power law."""
+
+from __future__ import annotations
+
+import math
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import AfterValidator, model_validator
+
+from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError
+from qctrl.core.registry import register
+from qctrl.core.settings import NonNegative, Positive, Real
+from qctrl.model.noise.base import ClassicalNoise
+from qctrl.parsing.curves import read_curve
+
+# A power law is interpolated linearly between this many frequencies in each decade.
+_POINTS_PER_DECADE = 150
+
+
+def _checked_table(source: Any) -> Any:
+    """Return `noise.table` as rows (frequency, S). Raises ValueError with the broken rule."""
+    table = read_curve(source, "frequency")
+    if table[0, 0] < 0:
+        raise ValueError(f"starts at the frequency {table[0, 0]:g}; give only those from 0 on")
+    if (lowest := table[table[:, 1].argmin()])[1] < 0:
+        raise ValueError(
+            f"must not be negative, but is {lowest[1]:g} at {lowest[0]:g}; is it in decibels?"
+        )
+    return table.tolist()
+
+
+@register("spectrum")
+class Spectrum(ClassicalNoise):
+    """⟨β(t) β(t + s)⟩ = (1/2π) ∫ S(ω) e^(iωs) dω, for a measured S or for a power law.
+
+    Args:
+        table: a file or rows of ω ≥ 0 and S(ω). S is linear between them, and 0 outside.
+        amplitude: instead, S = amplitude/ω^exponent from `low` to `high`, and 0 outside.
+        exponent: 1 for 1/f noise.
+        low: the lower cut-off.
+        high: the upper cut-off.
+        one_sided_hz: frequencies are in cycles, as f = ω/2π, and ⟨β²⟩ = ∫ S df over f ≥ 0.
+    """
+
+    table: Annotated[Any, AfterValidator(_checked_table)] | None = None
+    amplitude: NonNegative | None = None
+    exponent: Real = 1.0
+    low: Positive | None = None
+    high: Positive | None = None
+    one_sided_hz: bool = False
+
+    @model_validator(mode="after")
+    def _check_form(self) -> Self:
+        given = [part is not None for part in (self.amplitude, self.low, self.high)]
+        if any(given) if self.table is not None else not all(given):
+            raise InputError(
+                "noise=spectrum needs either noise.table, or all of noise.amplitude, noise.low "
+                "and noise.high"
+            )
+        if self.low and self.high and not self.low < self.high <= 1e30 * self.low:
+            raise InputError(
+                f"noise.low={self.low:g} must be below noise.high={self.high:g}, "
+                "by at most 30 decades"
+            )
+        return self
+
+    def spectrum(self, frequencies: Array) -> Array:
+        return np.interp(frequencies, *self._two_sided(), left=0, right=0)
+
+    def corners(self) -> Array:
+        inner = self._two_sided()[0]
+        return np.concatenate([inner, inner[[0, -1]] * [1 - 1e-12, 1 + 1e-12]])
+
+    def _two_sided(self) -> tuple[Array, Array]:
+        """Return the angular frequencies and the two-sided S between which S is interpolated."""
+        if self.table is not None:
+            frequencies, values = np.array(self.table).T
+        else:
+            assert self.low and self.high and self.amplitude is not None
+            count = 2 + int(_POINTS_PER_DECADE * math.log10(self.high / self.low))
+            frequencies = np.geomspace(self.low, self.high, count)
+            values = self.amplitude / frequencies**self.exponent
+        return (2 * np.pi * frequencies, values / 2) if self.one_sided_hz else (frequencies, values)
