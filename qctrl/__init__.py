@@ -27,6 +27,7 @@ from qctrl.core.version import VERSION
 from qctrl.lab.estimation.estimator import Estimator
 from qctrl.lab.fitting.result import Fit
 from qctrl.lab.fitting.scan import Scan
+from qctrl.lab.fitting.scan_file import load_scan
 from qctrl.lab.tuning.tuner import Tuner
 from qctrl.model.grids import Time
 from qctrl.model.noise.base import ClassicalNoise, CustomNoise, Jump, Noise
@@ -100,6 +101,7 @@ __all__ = [
     "load_problem",
     "load_pulse",
     "load_result",
+    "load_scan",
     "load_tuner",
     "optimize",
     "register",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cache, cached_property
+from itertools import product
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -30,6 +31,8 @@ _PROBABILITY_FLOOR = 1e-12
 # The best axis of a qubit is sought on a grid of angles, which is then refined around the best.
 _AXIS_GRID_INTERVALS = 48
 _AXIS_REFINEMENTS = 2
+# How far printing with three decimals moves a probability.
+_THREE_DECIMALS = 5.001e-4
 
 
 def _real_array(source: Any) -> Array:
@@ -41,18 +44,35 @@ def _real_array(source: Any) -> Array:
     return array.real
 
 
+def _frequencies(counts: Array) -> Array:
+    """Return a matrix of counts or percentages as probabilities, and any other unchanged.
+
+    A row holds the shots of one true outcome, unless only the columns have equal totals.
+    """
+    is_whole = (counts == counts.round()).all()
+    for rows in (counts, counts.T):
+        totals = rows.sum(axis=1, keepdims=True)
+        is_percent = np.abs(totals - 100).max() <= 100 * _THREE_DECIMALS * rows.shape[1]
+        if (is_whole and not np.ptp(totals)) or (not is_whole and is_percent):
+            return rows / totals
+    totals = counts.sum(axis=1, keepdims=True)
+    return counts / totals if is_whole and totals.all() else counts
+
+
 def _confusion_matrix(source: Any) -> Array:
     """Return `readout.errors` as a checked matrix (true outcomes, readings)."""
     array = _real_array(source)
+    if array.ndim == 2 and array.min() >= 0 and array.max() > 1:
+        array = _frequencies(array)
     if array.min() < 0 or array.max() > 1:
-        raise ValueError("must hold probabilities, from 0 to 1")
+        raise ValueError("must hold probabilities, from 0 to 1, or a matrix of counts")
     if array.shape in ((), (2,)):
         first, second = np.broadcast_to(array, 2)
         array = np.array([[1 - first, first], [second, 1 - second]])
     if array.ndim != 2 or min(array.shape) < 2:
         raise ValueError("must be two chances of an error, or a confusion matrix")
-    for rows in (array, array.T):
-        if np.abs(rows.sum(axis=1) - 1).max() <= ROUNDING * rows.shape[1]:
+    for rounding, rows in product((ROUNDING, _THREE_DECIMALS), (array, array.T)):
+        if np.abs(rows.sum(axis=1) - 1).max() <= rounding * rows.shape[1]:
             if np.ptp(rows, axis=0).max() <= TOLERANCE:
                 raise ValueError("must tell the outcomes apart, but reads them all alike")
             return rows / rows.sum(axis=1, keepdims=True)
@@ -99,7 +119,8 @@ class Readout(Settings):
 
     Args:
         errors: for two outcomes, the chance that the first is read as the second, and the reverse.
-            Or a confusion matrix, whose row m has the chances of each reading of outcome m.
+            Or a confusion matrix, whose row m has the chances of each reading of outcome m,
+            or its counts.
         photons: the mean photon count of each outcome. A shot then reads as 0, 1, 2, … photons,
             by Poisson's law, after any `errors`.
     """

@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
@@ -27,16 +27,19 @@ _COMPLEX = re.compile(rf"\(?(?:[+-]?{_UNSIGNED}(?=[+-]))?(?:\+-|[+-])?{_UNSIGNED
 _SPACED_SIGN = re.compile(rf"(?<=\d) ([+-]) (?={_UNSIGNED}[ij])")
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf)", re.I | re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_COMMENT_MARKS = "#%"
+_COMMENT_MARKS = "#%!"
 _SPREADSHEET_ERROR = re.compile(r"\s*#(N/A|[A-Z/0]+[!?])")
+# A letter starts a word, but not in nan, or in a mistyped number such as O.5.
+_WORD = re.compile(r"(?!nan$|inf$)[^\W\d_](?![.,]\d)", re.I)
 _STARTS_AS_DATA = re.compile(r"""[\s"'(,;|+.-]*+\d""")
 
 
 @dataclass(frozen=True, slots=True)
 class Row:
-    """One line of a text table, split into cells. `line` counts from 1."""
+    """One line of a text table, without its comment mark. `line` counts from 1."""
 
     line: int
+    text: str
     cells: list[str]
     commented: bool
     separator: str
@@ -46,6 +49,11 @@ class Row:
         """Whether the row is no comment, and most of its filled cells are numbers."""
         filled = [cell for cell in self.cells if cell]
         return not self.commented and 2 * sum(map(is_number, filled)) > len(filled)
+
+    @property
+    def labelled(self) -> bool:
+        """Whether the row starts with a word, as a header or an instrument's setting does."""
+        return bool(_WORD.match(self.cells[0]))
 
 
 def is_number(cell: str) -> bool:
@@ -93,7 +101,7 @@ def _split_row(number: int, line: str, separator: str) -> Row:
     cells = [cell.strip().strip("'\"").strip() for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
-    return Row(number, cells, commented, separator)
+    return Row(number, line.strip(), cells, commented, separator)
 
 
 def _guess_separator(line: str) -> str:
@@ -112,19 +120,25 @@ def _guess_separator(line: str) -> str:
 def split_titles(rows: Sequence[Row]) -> tuple[list[Row], list[Row]]:
     """Return the rows above the numbers, and the rows of data.
 
-    A damaged first row counts as data, so that the error names it.
+    A damaged first row counts as data, so that the error names it. Closing words are dropped.
     """
-    first = next((index for index, row in enumerate(rows) if row.numeric), None)
-    if first is None:
+    numeric = [index for index, row in enumerate(rows) if row.numeric]
+    if not numeric:
         raise InputError("it holds no rows of numbers")
-    while first and _is_damaged_data(rows[first - 1], len(rows[first].cells)):
+    # `Points:,1000,1000` is a setting, unless every row of numbers has a label.
+    first = next((index for index in numeric if not rows[index].labelled), numeric[0])
+    while first and _is_damaged_data(rows[first - 1], rows[first]):
         first -= 1
-    return list(rows[:first]), [row for row in rows[first:] if not row.commented]
+    body = [row for row in rows[first:] if not row.commented]
+    while body[-1].labelled and not any(map(is_number, body[-1].cells)):
+        body.pop()
+    return list(rows[:first]), body
 
 
-def _is_damaged_data(row: Row, width: int) -> bool:
-    """Return whether `row` is as wide as the data and holds a number, unlike a title."""
-    return not row.commented and len(row.cells) == width and any(map(is_number, row.cells))
+def _is_damaged_data(row: Row, below: Row) -> bool:
+    """Return whether `row` has the form of the data `below` it and holds a number."""
+    is_alike = len(row.cells) == len(below.cells) and row.labelled <= below.labelled
+    return is_alike and not row.commented and any(map(is_number, row.cells))
 
 
 def column_count(rows: Sequence[Row]) -> int:
@@ -138,14 +152,16 @@ def column_count(rows: Sequence[Row]) -> int:
     return width
 
 
-def read_numbers(rows: Sequence[Row], columns: Mapping[str, int], *, finite: bool = True) -> Array:
+def read_numbers(
+    rows: Sequence[Row], columns: Collection[tuple[str, int]], *, finite: bool = True
+) -> Array:
     """Return the `columns`, given by name and index, as an array (rows, columns).
 
     The array is complex if any cell is written so. Unless `finite`, nan and inf are accepted.
     """
     cells = []
     for row in rows:
-        for name, index in columns.items():
+        for name, index in columns:
             cell = row.cells[index] if index < len(row.cells) else ""
             if not is_number(cell) and (finite or not _NOT_FINITE.fullmatch(cell)):
                 raise InputError(
@@ -166,7 +182,7 @@ def read_numbers(rows: Sequence[Row], columns: Mapping[str, int], *, finite: boo
 
 def read_grid(rows: Sequence[Row]) -> Array:
     """Return every cell of rows that have no header, as an array (rows, columns)."""
-    return read_numbers(rows, {f"column {index + 1}": index for index in range(column_count(rows))})
+    return read_numbers(rows, [(f"column {i + 1}", i) for i in range(column_count(rows))])
 
 
 def rounding_of(cell: str) -> float:

@@ -3,32 +3,17 @@
 from __future__ import annotations
 
 import math
-from typing import Annotated, Any, Self
+from typing import Any, Self
 
 import numpy as np
-from pydantic import AfterValidator, model_validator
+from pydantic import TypeAdapter, ValidationError, model_validator
 
 from qctrl.core.arrays import Array
-from qctrl.core.errors import InputError
+from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import register
 from qctrl.core.settings import NonNegative, Positive, Real
 from qctrl.model.noise.base import ClassicalNoise
-from qctrl.parsing.curves import read_curve
-
-# A power law is interpolated linearly between this many frequencies in each decade.
-_POINTS_PER_DECADE = 150
-
-
-def _checked_table(source: Any) -> Any:
-    """Return `noise.table` as rows (frequency, S). Raises ValueError with the broken rule."""
-    table = read_curve(source, "frequency")
-    if table[0, 0] < 0:
-        raise ValueError(f"starts at the frequency {table[0, 0]:g}; give only those from 0 on")
-    if (lowest := table[table[:, 1].argmin()])[1] < 0:
-        raise ValueError(
-            f"must not be negative, but is {lowest[1]:g} at {lowest[0]:g}; is it in decibels?"
-        )
-    return table.tolist()
+from qctrl.model.noise.spectrum_table import POINTS_PER_DECADE, read_spectrum
 
 
 @register("spectrum")
@@ -36,7 +21,8 @@ class Spectrum(ClassicalNoise):
     """⟨β(t) β(t + s)⟩ = (1/2π) ∫ S(ω) e^(iωs) dω, for a measured S or for a power law.
 
     Args:
-        table: a file or rows of ω ≥ 0 and S(ω). S is linear between them, and 0 outside.
+        table: a file or rows of ω ≥ 0 and S(ω). S is linear between them, and 0 outside. A
+            file's header may give other units. A mapping adds keys to the `file`, such as `column`.
         amplitude: instead, S = amplitude/ω^exponent from `low` to `high`, and 0 outside.
         exponent: 1 for 1/f noise.
         low: the lower cut-off.
@@ -44,12 +30,28 @@ class Spectrum(ClassicalNoise):
         one_sided_hz: frequencies are in cycles, as f = ω/2π, and ⟨β²⟩ = ∫ S df over f ≥ 0.
     """
 
-    table: Annotated[Any, AfterValidator(_checked_table)] | None = None
+    table: Any = None
     amplitude: NonNegative | None = None
     exponent: Real = 1.0
     low: Positive | None = None
     high: Positive | None = None
     one_sided_hz: bool = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read_table(cls, fields: Any) -> Any:
+        """Replace `table` by its rows, whose conversion depends on other keys."""
+        if not isinstance(fields, dict) or fields.get("table") is None:
+            return fields
+        try:
+            one_sided_hz = TypeAdapter(bool).validate_python(fields.get("one_sided_hz", False))
+        except ValidationError:
+            return fields | {"table": None}  # The key's own check reports the fault.
+        try:
+            rows = read_spectrum(fields["table"], one_sided_hz, fields.get("controls") is not None)
+        except ValueError as error:
+            raise InputError(f"noise.table={brief(fields['table'])} {error}") from None
+        return fields | {"table": rows}
 
     @model_validator(mode="after")
     def _check_form(self) -> Self:
@@ -79,7 +81,7 @@ class Spectrum(ClassicalNoise):
             frequencies, values = np.array(self.table).T
         else:
             assert self.low and self.high and self.amplitude is not None
-            count = 2 + int(_POINTS_PER_DECADE * math.log10(self.high / self.low))
+            count = 2 + int(POINTS_PER_DECADE * math.log10(self.high / self.low))
             frequencies = np.geomspace(self.low, self.high, count)
             values = self.amplitude / frequencies**self.exponent
         return (2 * np.pi * frequencies, values / 2) if self.one_sided_hz else (frequencies, values)

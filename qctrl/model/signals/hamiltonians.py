@@ -1,7 +1,7 @@
 """A drift or a generator, which may depend on the time and on parameters.
 
 As plain data it is a constant operator, an expression, or `{"terms": [...]}`, where each term has
-an `operator` and a `coefficient`. That is an expression, rows (time, value) of a waveform, or
+an `operator` and a `coefficient`. That is an expression, a waveform (see `waveforms`), or
 `{"total": T, "steps": [[...], ...]}`: even samples over each of equal steps, both ends included.
 """
 
@@ -16,12 +16,11 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import AfterValidator
 
-from qctrl.core.arrays import Array
 from qctrl.core.errors import brief
 from qctrl.model.grids import Time
 from qctrl.model.signals.function_sampling import join_samples, sample_function
+from qctrl.model.signals.waveforms import read_waveform, waveform_spline
 from qctrl.parsing.coefficients import TIME, Coefficient
-from qctrl.parsing.curves import read_curve
 from qctrl.parsing.operators import (
     as_nested_lists,
     checked_hermitian,
@@ -100,16 +99,16 @@ def _coefficient(source: Any, names: Collection[str] | None) -> Coefficient:
         if not isinstance(value := read_time_expression(source, names), Coefficient | complex):
             raise ValueError("has an operator as a coefficient, which must be a number")
         return Coefficient.of(value)
-    return (
-        _stepwise_spline(**source) if isinstance(source, Mapping) else _waveform(np.array(source))
-    )
+    if _is_table(source):
+        return _spline_coefficient(waveform_spline(source))
+    return _stepwise_spline(**source)
 
 
-def _waveform(table: Array) -> Coefficient:
-    """Return the cubic spline through the rows (time, value) of `table`."""
-    from scipy.interpolate import CubicSpline
-
-    return _spline_coefficient(CubicSpline(*table.T))
+def _is_table(source: Any) -> bool:
+    """Return whether a coefficient is a waveform: a file, rows, or either with a table's keys."""
+    if isinstance(source, Mapping):
+        return "steps" not in source
+    return is_file(source) or isinstance(source, list | tuple | np.ndarray)
 
 
 def _stepwise_spline(total: float, steps: Any) -> Coefficient:
@@ -128,7 +127,8 @@ def _spline_coefficient(spline: Any) -> Coefficient:
         if times.min() < first - slack or times.max() > last + slack:
             raise ValueError(
                 f"has a waveform from t = {first:g} to {last:g}, which must cover all of 0 to "
-                f"time.total={times.max():g}"
+                f"time.total={times.max():g}; if its times are in another unit, give that with "
+                "`units`"
             )
         return spline(times), {}
 
@@ -170,8 +170,8 @@ def _checked_term(term: Any) -> dict[str, Any]:
     given = term.get("coefficient", 1)
     if isinstance(given, Number) or getattr(given, "shape", None) == ():
         given = _number_as_text(given)
-    elif is_file(given) or isinstance(given, list | tuple | np.ndarray):
-        given = read_curve(given, "time").tolist()
+    elif _is_table(given):
+        given = read_waveform(given)
     elif callable(given) and not hasattr(given, "replace_arguments"):
         given = _as_function_of_time(given)
     try:

@@ -61,7 +61,7 @@ def from_rows(rows: Sequence[Row], problem: Problem) -> Array:
                 f"line {row.line} has {len(row.cells)} cells, but the header has "
                 f"{len(header.cells)}; are commas both the separator and the decimal mark?"
             )
-    values = dict(zip(columns, _real(read_numbers(body, columns)).T, strict=True))
+    values = dict(zip(columns, _real(read_numbers(body, columns.items())).T, strict=True))
     times = {name: Times(values[name], body, columns[name]) for name in TIMES if name in columns}
     check_times(len(body), times, problem.time)
     pulse = np.column_stack([values[name] for name in problem.columns])

@@ -192,7 +192,7 @@ def _as_names(row: Row) -> Row:
             cells.append(cell)
     if row.commented and (lead_in := re.match(r"(columns?|fields|format): *", cells[0], re.I)):
         cells = list(filter(None, [cells[0][lead_in.end() :], *cells[1:]]))
-    return Row(row.line, cells, row.commented, row.separator)
+    return Row(row.line, row.text, cells, row.commented, row.separator)
 
 
 def _header(row: Row, width: int, problem: Problem) -> dict[str, int]:

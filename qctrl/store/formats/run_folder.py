@@ -129,7 +129,7 @@ def read_history(folder: Path) -> dict[str, Array]:
             raise InputError("it holds no rows of numbers")
         column_count(rows)
         columns = {name: index for index, name in enumerate(rows[0].cells)}
-        table = read_numbers(rows[1:], columns, finite=False).real
+        table = read_numbers(rows[1:], columns.items(), finite=False).real
     return dict(zip(columns, table.T, strict=True))
 
 

@@ -61,7 +61,9 @@ def load_sequence(path: Path, problem: Problem) -> SequenceTable:
             raise InputError(f"its columns must be {','.join(_COLUMNS)}")
         rows = [row for row in split_rows(text, MAX_BYTES) if not row.commented]
         columns = {name: index for index, name in enumerate(_COLUMNS)}
-        start, duration, angle, phase = read_numbers(rows[1:], columns).real.reshape(-1, 4).T
+        start, duration, angle, phase = (
+            read_numbers(rows[1:], columns.items()).real.reshape(-1, 4).T
+        )
     return SequenceTable(start, duration, np.radians(angle), np.radians(phase), axes)
 
 

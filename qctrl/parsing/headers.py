@@ -1,0 +1,153 @@
+"""Finds the names of the columns, their units and an instrument's settings above a table."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+from qctrl.core.errors import InputError
+from qctrl.parsing.cells import Row, is_number
+
+# An instrument's preamble has only some dozens of words.
+MAX_TITLE_CELLS = 20_000
+# Longer text is not the name of a column.
+_MAX_NAME_CHARACTERS = 200
+
+# These patterns match names as `letters` spells them.
+TIME_NAME = re.compile(
+    r"ts?|times?|tlist|(t|time)(grid|points|axis)\d*|tau|τ|delay|duration|totaltime|"
+    r"controlledvariable"
+)
+FREQUENCY_NAME = re.compile(r"f|freqs?|frequency|frequencies|w|omega|ω|nu|ν")
+INDEX_NAME = re.compile(r"i|j|k|n|idx|index|step|sample|point|")
+
+_COMMON_UNIT = r"(?:rad/|1/)?[mµμunp]?s|[kMG]?Hz|rad|deg|m?V|dB[mcV]?"
+_BRACKETED = r"[(\[]((?:[^()\[\]]|\([^()]*\))*)[)\]]"
+_NAME_AND_UNIT = re.compile(rf"(.*?) ?(?:{_BRACKETED}|(?:[_/ ]|\bin )({_COMMON_UNIT}))")
+_UNIT_CELL = re.compile(
+    rf"{_BRACKETED}|(?:{_COMMON_UNIT})|\S*[/^²√]\S*|a\.?u\.?|-|"
+    r"(?i:seconds?|sec|volts?|amperes?|watts?|hertz|sequence|)"
+)
+# What stands in brackets in `u_x(t)`, `S(f)` or `u_x (a.u.)`.
+_NO_UNIT = re.compile(r"(?i:|a\.? ?u\.?|arb.*|dimensionless|norm.*|sequence)|[tfwωτ1-]|omega|tau")
+_SPELLINGS = {"s": "s", "sec": "s", "second": "s", "seconds": "s", "hz": "Hz", "volt": "V"}
+_LEAD_IN = re.compile(r"(columns?|column_headers|fields|format|data(?= \S+,))\s*[:= ]\s*", re.I)
+
+
+def letters(name: str) -> str:
+    """Return a name in lower case, without spaces or separators."""
+    return re.sub(r"[\s_.:-]", "", name.lower())
+
+
+def plain_unit(text: str) -> str:
+    """Return a unit without its brackets and in its usual spelling, or "" if it says nothing."""
+    match = re.fullmatch(_BRACKETED, text)
+    unit = (match[1] if match else text).strip()
+    return "" if _NO_UNIT.fullmatch(unit) else _SPELLINGS.get(unit.lower(), unit)
+
+
+def split_unit(label: str) -> tuple[str, str]:
+    """Return the name and the unit in a label such as `t (us)`, `t_us`, `t/us` or `t in us`."""
+    match = _NAME_AND_UNIT.fullmatch(label) if len(label) < _MAX_NAME_CHARACTERS else None
+    return (match[1], plain_unit(match[2] or match[3] or "")) if match else (label, "")
+
+
+def find_header(
+    titles: Sequence[Row], first: Row, is_known: Callable[[str], bool]
+) -> tuple[Row, list[str]] | None:
+    """Return the row that names the columns, and the units in any row of units below it.
+
+    `first` is the first row of numbers. Of the rows that could be the header, the one with the
+    most names that the caller knows wins, and then the last one.
+    """
+    if sum(len(row.cells) for row in titles) > MAX_TITLE_CELLS:
+        raise InputError(
+            f"it has too much above its numbers: the limit is {MAX_TITLE_CELLS:,} words"
+        )
+    width = len(first.cells)
+    units: list[str] = []
+    if titles and _is_row_of_units(titles[-1].cells[:width], is_known):
+        units = [plain_unit(cell) for cell in titles[-1].cells[:width]]
+        bare = replace(titles[-1], cells=[""] * width)
+        titles = titles[:-1]
+    candidates = []
+    for row in titles:
+        for cells in _ways_to_split(row):
+            known = [is_known(cell) or _is_axis(cell) for cell in cells]
+            if _is_header(replace(row, cells=cells), known, first, row is titles[-1]):
+                candidates.append((sum(known), row.line, cells, row))
+                break
+    if not candidates:
+        return (bare, units) if units else None
+    *_, cells, row = max(candidates, key=lambda candidate: candidate[:2])
+    return replace(row, cells=cells), units
+
+
+def _is_axis(label: str) -> bool:
+    name = letters(split_unit(label)[0])
+    return any(pattern.fullmatch(name) for pattern in (TIME_NAME, FREQUENCY_NAME, INDEX_NAME))
+
+
+def _is_row_of_units(cells: Sequence[str], is_known: Callable[[str], bool]) -> bool:
+    """Return whether all cells are units. `t/us` is a name, and `s` may be that of a control."""
+    if not any(cells) or max(map(len, cells)) > _MAX_NAME_CHARACTERS or all(map(is_known, cells)):
+        return False
+    is_named = bool(split_unit(cells[0])[0]) and _is_axis(cells[0])
+    return not is_named and all(map(_UNIT_CELL.fullmatch, cells))
+
+
+def _ways_to_split(row: Row) -> Iterator[list[str]]:
+    """Yield the row's cells, and then other splittings, since a name may hold spaces."""
+    if lead_in := _LEAD_IN.match(row.text) if row.commented else None:
+        text = row.text[lead_in.end() :].strip("'\"")
+    else:
+        text = row.text
+        if row.separator != " ":
+            yield row.cells
+    if row.separator == " " or lead_in:
+        for separator in (
+            r";;|\\t|[,;\t]",
+            r"\s++(?![(\[])",
+            r"\s{2,}+",
+            r"(?<=[)\]])\s++(?![(\[])",
+        ):
+            yield [cell.strip(" '\"") for cell in re.split(separator, text)]
+
+
+def _is_header(row: Row, known: Sequence[bool], first: Row, is_last: bool) -> bool:
+    """Return whether a row names the columns, and is not a title or a setting."""
+    labels = row.cells
+    if len(labels) != len(first.cells):
+        # Rigol's header is wider than its data. Any other such header is reported as a fault.
+        return (not row.commented and row.separator == first.separator and sum(known) > 1) or (
+            not row.commented and letters(labels[-1]) == "increment"
+        )
+    if all(known) or (_is_axis(labels[0]) and not any(map(is_number, labels))):
+        return True
+    if len(labels) == 1 or (len(labels) == 2 and is_number(labels[1]) and labels[1] != "1"):
+        return False
+    names, units = zip(*map(split_unit, labels), strict=True)
+    if is_last and (not row.commented or row.separator == first.separator != " "):
+        return not re.search(r"unit|^data$", names[0], re.I)
+    are_symbols = all(re.fullmatch(r"[^\W\d]\w?|\w*[\d_]\w*", name) for name in names)
+    return are_symbols or (any(units) and (all(units) or is_last))
+
+
+def read_settings(titles: Sequence[Row]) -> dict[str, str]:
+    """Return the settings such as `x-Unit;Hz` or `alternating: True`, by the `letters` of a key."""
+    settings = {}
+    for row, below in zip(titles, [*titles[1:], None], strict=True):
+        if below and letters(row.cells[-1]) == "increment":  # Rigol puts each value below its key.
+            settings |= dict(zip(map(letters, row.cells), below.cells, strict=False))
+        pairs = [re.split(r"[:=]|(?<=UNIT) ", text, maxsplit=1) for text in (*row.cells, row.text)]
+        for key, *values in (*pairs, row.cells if row.separator != " " else [""]):
+            if values:
+                settings[letters(key)] = values[0].strip(" ,;'\"")
+    return settings
+
+
+def unit_mentioned(titles: Sequence[str]) -> str:
+    """Return a unit of time or frequency that a title speaks of, as in "all in MHz", or ""."""
+    match = re.search(r"(?:\bin |\b[Uu]nits?:? |[(\[])([kMG]?Hz|[mµμunp]?s)\b", "\n".join(titles))
+    return match[1] if match else ""
