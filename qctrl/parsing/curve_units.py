@@ -84,7 +84,7 @@ def converted_times(curve: Curve, field: str) -> Array:
 
 
 def converted_signal(curve: Curve, field: str) -> Array:
-    """Return the values of a waveform. A frequency becomes an angular one; volts stay as they are."""
+    """Return the values of a waveform. A frequency becomes an angular one, and volts stay."""
     text = curve.values.unit
     check_linear(curve)
     if curve.keys.scale is not None or not text:

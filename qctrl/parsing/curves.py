@@ -174,9 +174,10 @@ def split_axis(table: Table, across: Axis) -> tuple[Array, Column, list[int]]:
     names = [column.name for column in table.columns]
     named = [index for index in indices if _AXIS_NAMES[across].fullmatch(names[index])]
     other = FREQUENCY_NAME if across == "time" else TIME_NAME
-    if not named and table.header and (other.fullmatch(names[0]) or not table.rows):
-        if names[0] not in ("x", "arr0"):
-            raise InputError(f"{table.header}, of which none is named as the {across}")
+    # Arrays have no order, except those that NumPy numbers.
+    is_unordered = not table.rows and names[0] not in ("x", "arr0")
+    if not named and table.header and (other.fullmatch(names[0]) or is_unordered):
+        raise InputError(f"{table.header}, of which none is named as the {across}")
     # A column that counts the rows, as pandas writes one, may come first.
     is_indexed = len(names) > 2 and table.header and INDEX_NAME.fullmatch(names[0])
     if is_indexed and _counts_rows(real_numbers(table, 0)):

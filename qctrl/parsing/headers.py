@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import zip_longest
 
 from qctrl.core.errors import InputError
 from qctrl.parsing.cells import Row, is_number
@@ -137,7 +138,7 @@ def _is_header(row: Row, known: Sequence[bool], first: Row, is_last: bool) -> bo
 def read_settings(titles: Sequence[Row]) -> dict[str, str]:
     """Return the settings such as `x-Unit;Hz` or `alternating: True`, by the `letters` of a key."""
     settings = {}
-    for row, below in zip(titles, [*titles[1:], None], strict=True):
+    for row, below in zip_longest(titles, titles[1:]):
         if below and letters(row.cells[-1]) == "increment":  # Rigol puts each value below its key.
             settings |= dict(zip(map(letters, row.cells), below.cells, strict=False))
         pairs = [re.split(r"[:=]|(?<=UNIT) ", text, maxsplit=1) for text in (*row.cells, row.text)]

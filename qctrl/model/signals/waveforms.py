@@ -14,7 +14,7 @@ from qctrl.parsing.curves import Curve, read_curve
 
 # A spline stays within this fraction of the range of straight lines, if the rows resolve the curve.
 _MAX_DEPARTURE = 0.1
-# The spacings of an instrument's samples differ by less than this fraction, which is their rounding.
+# The spacings of an instrument's samples differ by less than this fraction, from rounding.
 _UNEVENNESS = 0.1
 
 
