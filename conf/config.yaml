@@ -28,6 +28,7 @@ units:
   control: null
   parameter: null
   parameter_scale: 1.0
+fit: null
 target:
   precision: null
   shots: 1

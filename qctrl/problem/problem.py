@@ -32,6 +32,7 @@ from qctrl.model.systems import CustomSystem, Qubit, System
 from qctrl.model.unknowns import Unknown
 from qctrl.parsing.operators import require_levels
 from qctrl.problem.display import renderers
+from qctrl.problem.fit_record import FitRecord
 from qctrl.problem.limits import check_limits, check_pulse, max_angle
 from qctrl.problem.objectives.base import QFI, Objective
 from qctrl.problem.options import Sampling, Units
@@ -67,6 +68,7 @@ class Problem(Settings):
         readout: a `Readout`, if the detector is not perfect.
         sampling: the `error` and `members` with which classical noise is sampled.
         units: names of the units of `time`, `control` and `parameter`, and `parameter_scale`.
+        fit: the uncertainty of a fitted model, which a fit fills in. None leaves it out of results.
 
     Examples:
         >>> problem = Problem(noise="emission", time={"dt": 1, "total": 20})
@@ -74,7 +76,7 @@ class Problem(Settings):
         (('u_x', 'u_y', 'u_z'), (20, 3))
     """
 
-    omit_if_default = ("readout", "sampling", "units")
+    omit_if_default = ("readout", "sampling", "units", "fit")
 
     system: AnySystem = Field(default_factory=Qubit)
     noise: AnyNoise = Field(default_factory=Dephasing)
@@ -86,6 +88,7 @@ class Problem(Settings):
     readout: Readout = Field(default_factory=Readout)
     sampling: Sampling = Field(default_factory=Sampling)
     units: Units = Field(default_factory=Units)
+    fit: FitRecord | None = None
 
     @model_validator(mode="wrap")
     @classmethod

@@ -70,6 +70,8 @@ def problem_table(problem: Problem) -> str:
             for key, text in params.items()
         ]
         rows[group] = ", ".join(words)
+    if problem.fit is not None:
+        rows["fit"] = ", ".join(problem.fit.names)
     unknowns = ", ".join(f"{name}={value:g}" for name, value in problem.unknown_values.items())
     pulses = f"{problem.time.steps} steps of {', '.join(problem.columns)}"
     return _table(

@@ -25,8 +25,8 @@ from qctrl.store.formats.config_file import by_dotted_key
 # `tracking.names.<group>` holds the name of the YAML file that a job used for that group.
 CONFIG_NAMES_KEY = "tracking.names"
 
-# The config groups that define a problem. Units and sampling do not change the score.
-_PROBLEM_GROUPS = [group for group in Problem.model_fields if group not in ("sampling", "units")]
+# The config groups that define a problem. The others do not change the score.
+_PROBLEM_GROUPS = [key for key in Problem.model_fields if key not in ("sampling", "units", "fit")]
 _MAX_PARAM_CHARACTERS = 500  # This is the limit in older MLflow stores.
 _MAX_LABEL_VALUE_CHARACTERS = 24  # A label must fit in a column of a table.
 _IMPLIED_OPTIONS = {"system": "qubit", "pulse": "square", "objective": "qfi"}

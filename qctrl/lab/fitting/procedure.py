@@ -18,13 +18,14 @@ from qctrl.lab.fitting.decay import DETUNING, RABI_RATE, RAMSEY_PHASE, DecayMode
 from qctrl.lab.fitting.drive import drive_controls, stated_rabi_rate, with_rabi_rate
 from qctrl.lab.fitting.levels import Levels, Measurements
 from qctrl.lab.fitting.periodogram import rabi_settings
+from qctrl.lab.fitting.record import record_of
 from qctrl.lab.fitting.request import Request, labelled
 from qctrl.lab.fitting.result import Fit
 from qctrl.lab.fitting.scan import Scan
 from qctrl.lab.fitting.search import Search
 from qctrl.lab.fitting.uncertainty import Uncertainty, probed_bands, uncertainty_of
-from qctrl.model.noise.base import CombinedNoise, Noise, NoNoise
 from qctrl.model.noise.non_gaussian import Discrete
+from qctrl.problem.fit_record import sum_of
 
 # Instant pulses replace those at the problem's bound only if they lower the score by this much.
 _EVIDENCE_FOR_INSTANT_PULSES = 25.0
@@ -156,8 +157,10 @@ def _result(
     problem = request.problem
     pulse = with_rabi_rate(problem, values[RABI_RATE]) if request.has_rabi else problem.pulse
     notes = [*_warnings(request, comparison, uncertainty, residuals, values, errors), *notes]
+    bands = probed_bands(comparison, candidate)
+    record = record_of(request, parts, values, uncertainty.covariance, bands)
     return Fit(
-        problem=problem.replace(noise=_sum_of(parts), pulse=pulse),
+        problem=problem.replace(noise=sum_of(parts), pulse=pulse, fit=record),
         values=values,
         errors=errors,
         covariance=uncertainty.covariance,
@@ -165,7 +168,7 @@ def _result(
         degrees_of_freedom=uncertainty.degrees_of_freedom,
         scans=tuple(request.scans),
         warnings=tuple(notes),
-        probed_bands=tuple(probed_bands(comparison, candidate)),
+        probed_bands=tuple(bands),
         pi_time=model.pi_time,
         _settings=dict(candidate.settings),
         _fitted=tuple(fitted),
@@ -176,12 +179,6 @@ def _result(
 def _size(name: str, value: float) -> float:
     """Return the size that a parameter's error is compared with: 1 for an angle or a power."""
     return 1.0 if name.rpartition(".")[2] in SIGNED_KEYS else abs(value)
-
-
-def _sum_of(parts: list[Noise]) -> Noise:
-    if len(parts) > 1:
-        return CombinedNoise(models=tuple(parts))
-    return parts[0] if parts else NoNoise()
 
 
 def _warnings(

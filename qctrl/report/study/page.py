@@ -82,7 +82,9 @@ def write_report(
             publish(name, partial(comparison_chart, name, setting, _square_grape(setting))),
             publish(f"{name}_pulses", partial(pulses_chart, f"{name}_pulses", setting)),
         )
-        keys = by_dotted_key({k: v for k, v in setting.problem.spec().items() if k != "objective"})
+        keys = by_dotted_key(
+            {k: v for k, v in setting.problem.spec().items() if k not in ("objective", "fit")}
+        )
         described = " ".join(
             f"{key}={brief(value)}" for key, value in keys.items() if value is not None
         )

@@ -30,7 +30,7 @@ JOBS_FILTER = "params.system != ''"
 _MAX_SETTINGS = 12
 # More curves than this hide each other, so the UI then shows only the first 20 at the start.
 _MAX_CURVES = 24
-_IGNORED_GROUPS = ("tracking", "checkpoint_seconds", "target", "experiment")
+_IGNORED_GROUPS = ("tracking", "checkpoint_seconds", "target", "experiment", "fit")
 _GROUP_ORDER = ("algo", "task", "system", "noise", "pulse", "objective", "time")
 _PIXELS_PER_CHARACTER = 7
 # The UI picks colours at random, so eight runs are rarely all distinct. We assign Tableau's ten.
