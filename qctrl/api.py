@@ -23,9 +23,10 @@ from qctrl.core.registry import REGISTRIES, name_of
 from qctrl.core.settings import PositiveCount, Real, Seed, Settings
 from qctrl.lab.fitting.procedure import run_fit
 from qctrl.lab.fitting.request import Request
-from qctrl.lab.fitting.result import Fit, FitWarning
+from qctrl.lab.fitting.result import Fit
 from qctrl.lab.fitting.scan import Scan
 from qctrl.problem.display import Renderers, set_renderers
+from qctrl.problem.fit_warnings import FitWarning
 from qctrl.problem.policy import TRIALS, Policy
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result

@@ -12,6 +12,7 @@ from qctrl.core.arrays import Array
 from qctrl.core.errors import brief
 from qctrl.core.registry import name_of
 from qctrl.problem.cut_off import warn_if_cut_off
+from qctrl.problem.fit_warnings import FitWarning
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.problem.sampling import ROUNDING, information
@@ -71,6 +72,8 @@ def with_warnings(result: Result) -> Result:
     warn_if_cut_off(result)
     if problem.dynamics.ensemble is not None:
         _warn_if_imprecise(result)
+    for text in result.fit_warnings:
+        warnings.warn(text, FitWarning, stacklevel=2)
     return result
 
 

@@ -15,7 +15,7 @@ from qctrl.problem.objectives.base import QFI, Objective
 from qctrl.problem.objectives.qfim import QFIM
 from qctrl.problem.objectives.weighted import Weighted
 from qctrl.problem.problem import Problem
-from qctrl.problem.sampling import Sample, Simulation, information, sample_result
+from qctrl.problem.sampling import FigureOfMerit, Sample, Simulation, information, sample_result
 from qctrl.problem.window import WindowScan, scan_pulse
 from qctrl.quantum.states import coordinates_of
 
@@ -25,15 +25,22 @@ class PulseEstimates:
 
     The `pulse` may have fewer steps than the problem, for a shot that is stopped early. Noise is
     sampled until F meets `sampling.error`, and so does the objective if `reports_objective`.
+    `sampler` may take the place of that rule.
     """
 
     def __init__(
-        self, problem: Problem, pulse: Array, seed: int, reports_objective: bool = True
+        self,
+        problem: Problem,
+        pulse: Array,
+        seed: int,
+        reports_objective: bool = True,
+        sampler: Callable[[Problem, Simulation, FigureOfMerit, int], Sample] = sample_result,
     ) -> None:
         self.problem = problem
         self.pulse = pulse
         self.seed = seed
         self._reports_objective = reports_objective
+        self._sampler = sampler
         self.duration = float(problem.time.edges[len(pulse)])
 
     @property
@@ -99,7 +106,7 @@ class PulseEstimates:
         sample = self._sample
         if not self._objective_is_at_the_centre:
             simulation = Simulation(*simulator.at_points(self.pulse[None], None))
-            sample = sample_result(
+            sample = self._sampler(
                 self.problem,
                 simulation,
                 lambda states: states.map(self._objective_information),
@@ -175,7 +182,7 @@ class PulseEstimates:
     @cached_property
     def _sample(self) -> Sample:
         simulation = Simulation(self.pulse[None], self.problem.simulator.no_offset)
-        return sample_result(
+        return self._sampler(
             self.problem, simulation, lambda states: states.map(self._figures_of_merit), self.seed
         )
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -16,6 +17,8 @@ from qctrl.problem import replay
 from qctrl.problem.baselines import Baseline, Baselines, Comparison, Quantity
 from qctrl.problem.display import renderers
 from qctrl.problem.estimates import PulseEstimates
+from qctrl.problem.fit_uncertainty import FitUncertainty, propagate_fit
+from qctrl.problem.fit_warnings import fit_warnings
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
 from qctrl.problem.upper_bound import MAX_NOISY_LEVELS, driven_qfi_bound, qfi_bound
@@ -155,8 +158,31 @@ class Result:
 
     @property
     def sensitivity_error(self) -> float:
-        """One standard error of `sensitivity`; 0 if not sampled."""
+        """One standard error of `sensitivity`, from sampling and from the fit of the model."""
+        return math.hypot(self.sensitivity_sampling_error, self.sensitivity_fit_error or 0.0)
+
+    @property
+    def sensitivity_sampling_error(self) -> float:
+        """The part of `sensitivity_error` that is due to sampling; 0 if not sampled."""
         return float(self.estimates.sensitivity.error)
+
+    @property
+    def sensitivity_fit_error(self) -> float | None:
+        """The part of `sensitivity_error` that is due to the errors of a fitted model.
+
+        It is infinite if the sensitivity depends on a parameter that the scans did not determine.
+        It is None if the model was not fitted, or was changed after its fit.
+        """
+        return self._fit_uncertainty and self._fit_uncertainty.error
+
+    @cached_property
+    def _fit_uncertainty(self) -> FitUncertainty | None:
+        return propagate_fit(self.estimates)
+
+    @property
+    def fit_warnings(self) -> list[str]:
+        """What the scans behind a fitted model do not show about this pulse."""
+        return fit_warnings(self.problem, self.pulse, self._fit_uncertainty)
 
     @property
     def readable_information(self) -> float:

@@ -134,6 +134,35 @@ def sample_scan(
     return sample.states.map(fisher.qfi)
 
 
+class PairedSampler:
+    """Samples similar problems with the same random numbers, so that their differences are precise.
+
+    Args:
+        problem: the problem whose resolution all of them get.
+        pulse: the pulse that this resolution is for.
+        growth: how many times the first batch of realisations each gets.
+    """
+
+    def __init__(self, problem: Problem, pulse: Array, growth: float = 1.0) -> None:
+        self._problem = problem
+        self._simulation = Simulation(pulse[None], problem.simulator.no_offset)
+        self._growth = growth
+        self.cost = 0.0
+        """The work of all the samples so far."""
+
+    def __call__(
+        self, problem: Problem, simulation: Simulation, figure: FigureOfMerit, seed: int
+    ) -> Sample:
+        if not problem.dynamics.is_sampled:
+            return sample_result(problem, simulation, figure, seed)
+        resolution = _first_resolution(self._problem, self._simulation)
+        sampler = _Sampler(problem, simulation, seed, SCAN_STREAM, resolution)
+        if self._growth > 1:
+            sampler.grow(self._growth)
+        self.cost += sampler.cost
+        return Sample(problem, sampler.states())
+
+
 def validation_simulator(
     problem: Problem, seed: int, tolerance: float = EXACT_TOLERANCE
 ) -> Simulator:

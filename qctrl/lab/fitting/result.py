@@ -21,10 +21,6 @@ from qctrl.problem.problem import Problem
 _PREDICTION_ERROR = 0.005
 
 
-class FitWarning(UserWarning):
-    """The scans do not show something, or the model does not explain them."""
-
-
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Fit:
     """A noise model that was fitted to scans, as `fit` returns it."""

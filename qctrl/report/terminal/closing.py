@@ -204,6 +204,11 @@ def _sensitivity_rows(result: Result) -> dict[str, str]:
         return f"{with_error(scale * value, scale * error, 4)} {unit}".strip()
 
     rows["sensitivity of this pulse"] = in_units(result.sensitivity, result.sensitivity_error)
+    if (from_fit := result.sensitivity_fit_error) is not None:
+        shares = {"the fit": from_fit, "sampling": result.sensitivity_sampling_error}
+        rows["its error"] = ", ".join(
+            f"{scale * error:.2g} from {source}" for source, error in shares.items()
+        )
     if "sensitivity" in quantities and (best := result.compare("sensitivity")).gain is not None:
         label = f"sensitivity {baseline_phrase(best.baseline)}"
         rows[label] = in_units(best.baseline_value, best.baseline_error)

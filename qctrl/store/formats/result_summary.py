@@ -48,6 +48,8 @@ def summarize_result(result: Result) -> dict[str, Any]:
         summary["trajectory"] = _summarize_trajectory(result)
     if is_sampled:
         _add_standard_errors(summary, result)
+    if problem.fit is not None:
+        summary |= _summarize_fit_errors(result)
     return summary | _omit_none(
         tuning={name: finite_or_none(value) for name, value in result.tuning.items()} or None,
         problem=problem.spec(),
@@ -155,6 +157,19 @@ def _add_standard_errors(summary: dict[str, Any], result: Result) -> None:
         "no_control_error": finite_or_none(result.baseline.objective_error),
         "information_error": finite_or_none(errors["score"]),
     }
+
+
+def _summarize_fit_errors(result: Result) -> dict[str, Any]:
+    """Return the error of the sensitivity on a fitted model, its two parts, and the warnings."""
+    in_units = result.problem.units.sensitivity(result.sensitivity_error)
+    errors = _omit_none(
+        sensitivity_error=result.sensitivity_error,
+        sensitivity_in_units_error=in_units and in_units[0],
+        sensitivity_sampling_error=result.sensitivity_sampling_error,
+        sensitivity_fit_error=result.sensitivity_fit_error,
+    )
+    finite = {key: finite_or_none(error) for key, error in errors.items()}
+    return finite | {"fit_warnings": result.fit_warnings}
 
 
 def _summarize_measurement(measurement: Measurement) -> dict[str, Any]:
