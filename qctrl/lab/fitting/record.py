@@ -24,7 +24,9 @@ def record_of(
 ) -> FitRecord:
     """Return the record of the fitted noise models `parts`, given all the fitted `values`."""
     # The contrast and the detuning belong to the scans, and have no effect on a design.
-    names = [name for name in values if "." in name or name == RABI_RATE]
+    # Rabi scans alone leave the noise as the user gave it.
+    has_noise = not request.has_only_rabi
+    names = [name for name in values if ("." in name and has_noise) or name == RABI_RATE]
     places = [list(values).index(name) for name in names]
     own = covariance[np.ix_(places, places)]
     keys = [name.partition(".")[2] for name in names]
@@ -39,6 +41,6 @@ def record_of(
             if key in SIGNED_KEYS or key.startswith("values.")
         ),
         controls=tuple(drive_controls(request.problem)) if request.has_rabi else (),
-        models=() if request.has_only_rabi else tuple(map(fingerprint, parts)),
+        models=tuple(map(fingerprint, parts)) if has_noise else (),
         probed_bands=tuple(probed_bands),
     )
