@@ -45,6 +45,8 @@ set_renderers(
         plot_result=notebook.plot,
         result_html=notebook.result_table,
         problem_html=notebook.problem_table,
+        plot_fit=notebook.plot_fit,
+        fit_html=notebook.fit_table,
     )
 )
 

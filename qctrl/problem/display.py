@@ -20,17 +20,21 @@ ProblemT = TypeVar("ProblemT")
 
 @dataclass(frozen=True)
 class Renderers(Generic[ResultT, ProblemT]):
-    """The functions behind `Result.plot` and the tables that a notebook shows.
+    """The functions behind `Result.plot`, `Fit.plot` and the tables that a notebook shows.
 
     Args:
         plot_result: takes a result, the names of panels, and Matplotlib axes or None.
         result_html: returns the table of a result.
         problem_html: returns the table of a problem.
+        plot_fit: returns the figure of a `Fit`.
+        fit_html: returns the table of a `Fit`.
     """
 
     plot_result: Callable[[ResultT, Sequence[str], Any], Any]
     result_html: Callable[[ResultT], str]
     problem_html: Callable[[ProblemT], str]
+    plot_fit: Callable[[Any], Any]
+    fit_html: Callable[[Any], str]
 
 
 _renderers: Renderers[Any, Any]

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from qctrl.core.errors import InputError
+from qctrl.lab.fitting.result import Fit
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.report.terminal.closing import closing_notes, closing_rows
+from qctrl.report.terminal.fit import fit_rows
 from qctrl.store.formats.config_file import by_dotted_key
 from qctrl.store.labels import as_params
 
@@ -50,6 +52,22 @@ def plot(result: Result, names: Sequence[str], ax: Any) -> Any:
         for text in (axes.xaxis.label, axes.yaxis.label, *legend.get_texts()):
             text.set(usetex=False, parse_math=True)
     return ax
+
+
+def plot_fit(fit: Fit) -> Any:
+    """Return a new figure with the scans of a fit, their residuals and the fitted spectrum."""
+    from qctrl.report.plots.fit import fit_chart
+    from qctrl.report.plots.pyplot_figure import pyplot_figure
+    from qctrl.report.plots.style import styled
+
+    with styled():
+        return fit_chart(fit, "").figure(pyplot_figure)
+
+
+def fit_table(fit: Fit) -> str:
+    """Return the HTML table that a notebook shows for a fit, above its warnings."""
+    notes = (f"<p>Warning: {html.escape(text)}</p>" for text in fit.warnings)
+    return _table(fit_rows(fit)) + "".join(notes)
 
 
 def result_table(result: Result) -> str:

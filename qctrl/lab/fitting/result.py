@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from qctrl.lab.fitting.decay import RABI_RATE, DecayModel
 from qctrl.lab.fitting.levels import Levels, Measurements
 from qctrl.lab.fitting.request import in_units_of
 from qctrl.lab.fitting.scan import SIGNALS, Scan
+from qctrl.problem.display import renderers
 from qctrl.problem.problem import Problem
 
 # Without errors, a prediction is corrected by the engine wherever that changes it by about this.
@@ -84,6 +86,13 @@ class Fit:
         candidate = Candidate(tuple(Component(part, ()) for part in parts), settings)
         added = corrections(model, candidate, np.full(len(scan.times), _PREDICTION_ERROR))
         return model.coherence(parts, settings) + added.mean(axis=0)
+
+    def plot(self) -> Any:
+        """Return a Matplotlib figure of the scans, their fits and residuals, and the spectrum."""
+        return renderers().plot_fit(self)
+
+    def _repr_html_(self) -> str:
+        return renderers().fit_html(self)
 
     def __repr__(self) -> str:
         listed = ", ".join(

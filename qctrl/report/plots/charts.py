@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import itertools
 import math
 import string
 import textwrap
@@ -120,7 +121,7 @@ class Chart:
         figure = make_figure(figsize=(width, height), layout="none")
         figure.suptitle(escape_mathtext("\n".join(title)), y=1 - 0.05 / height)
         handles: dict[str, Any] = {}
-        letters = iter(string.ascii_lowercase)
+        letters = itertools.cycle(string.ascii_lowercase)
         for index, row in enumerate(rows):
             slot_width = width / (1 if row[0].is_wide else max(map(len, rows)))
             bottom = legend_height + (len(rows) - 1 - index) * row_height + _BELOW

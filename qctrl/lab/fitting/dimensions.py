@@ -1,0 +1,35 @@
+"""What each fitted number measures, which gives it its unit."""
+
+from __future__ import annotations
+
+from qctrl.lab.fitting.decay import DETUNING, RABI_DECAY, RABI_DELAY, RABI_RATE, RAMSEY_PHASE
+from qctrl.lab.fitting.result import Fit
+from qctrl.model.noise.parameters import NoiseParameter, noise_parameters
+from qctrl.parsing.units import ANGLE, ANGULAR_FREQUENCY, RATE, TIME, Dimension
+
+_OF_SETTINGS = {
+    RABI_RATE: ANGULAR_FREQUENCY,
+    RABI_DELAY: TIME,
+    RABI_DECAY: RATE,
+    DETUNING: ANGULAR_FREQUENCY,
+    RAMSEY_PHASE: ANGLE,
+}
+
+
+def dimensions_of(fit: Fit) -> dict[str, Dimension]:
+    """Return the dimension of each fitted number that has a known one, by name."""
+    parameters = noise_parameters(fit.problem.noise, 2)
+    found = {
+        name: _dimension(parameters[name]) if name in parameters else _OF_SETTINGS.get(name)
+        for name in fit.values
+    }
+    return {name: dimension for name, dimension in found.items() if dimension is not None}
+
+
+def _dimension(parameter: NoiseParameter) -> Dimension | None:
+    """Return the dimension of a noise's parameter, or None if it has none that is known."""
+    model = parameter.model
+    is_rate = parameter.key.endswith(".rate") or any(
+        jump.name == parameter.key for jump in model.operators(2)
+    )
+    return RATE if is_rate else None
