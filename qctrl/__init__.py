@@ -45,6 +45,7 @@ from qctrl.problem.result import Result
 from qctrl.problem.sequence_result import SequenceResult
 from qctrl.problem.sequences.table import SequenceTable
 from qctrl.store.formats.estimator_file import load_estimator, save_estimator
+from qctrl.store.formats.fit_file import load_fit, save_fit
 from qctrl.store.formats.policy_file import load_policy
 from qctrl.store.formats.pulse_file import load_pulse
 from qctrl.store.formats.run_folder import load_result, save_result
@@ -97,6 +98,7 @@ __all__ = [
     "generate",
     "gym_environment",
     "load_estimator",
+    "load_fit",
     "load_policy",
     "load_problem",
     "load_pulse",
@@ -106,6 +108,7 @@ __all__ = [
     "optimize",
     "register",
     "save_estimator",
+    "save_fit",
     "save_result",
     "save_tuner",
     "score_and_gradient",

@@ -33,6 +33,7 @@ from qctrl.problem.result import Result
 from qctrl.problem.sequence_result import SequenceResult
 from qctrl.problem.sequences.sequence import pulse_of
 from qctrl.store.formats.files import read_json, write_csv, write_json
+from qctrl.store.formats.fit_file import FIT_FILE
 from qctrl.store.formats.matrices_file import (
     MATRICES_FILE,
     load_large_matrices,
@@ -64,6 +65,7 @@ RUN_FILES = (
     HISTORY_FILE,
     GUESS_FILE,
     ESTIMATES_FILE,
+    FIT_FILE,
     FIGURE_FILE,
     VECTOR_FIGURE_FILE,
     MATRICES_FILE,
@@ -142,6 +144,8 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
     """
     folder = Path(folder)
     summary = read_summary(folder)
+    if "fit" in summary:
+        raise InputError(f"{folder} holds a fit and no pulse; open it with qctrl.load_fit")
     has_required_keys = {"problem", "stop_reason", "seconds", "seed"} <= set(summary)
     if not has_required_keys or not (folder / PULSE_FILE).exists():
         raise InputError(f"{folder} does not hold a pulse with its problem")
