@@ -10,7 +10,9 @@ from filelock import FileLock, Timeout
 
 from qctrl.app.job import Job
 from qctrl.core.errors import FolderTaken, InputError, StorageError
+from qctrl.core.registry import name_of
 from qctrl.store.formats.config_file import first_difference, load_config
+from qctrl.store.formats.experiment_file import CONFIG_FOLDER
 from qctrl.store.formats.run_folder import CONFIG_FILE, RESULT_FILE, RUN_FILES, read_summary
 
 LOCK_FILE = ".lock"
@@ -43,6 +45,11 @@ def check_folders(job: Job) -> None:
     if taken and (CONFIG_FILE not in taken or (job.sweep is None and is_finished(job.folder))):
         raise InputError(
             f"{job.folder} already holds a result ({taken[0]}); choose another hydra.run.dir"
+        )
+    if name_of(job.task) == "fit" and not taken and (job.folder / CONFIG_FOLDER).exists():
+        raise InputError(
+            f"{job.folder} already holds {CONFIG_FOLDER}/, where the fitted problem would go; "
+            "choose another hydra.run.dir"
         )
     if taken:
         _check_same_settings(job, job.folder, f"{job.folder} already holds another run")

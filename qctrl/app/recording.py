@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -14,6 +15,7 @@ from qctrl.app.naming import describe
 from qctrl.app.stopping import deferred_signals
 from qctrl.core.activity import activity
 from qctrl.core.errors import Interrupted, QctrlError, StorageError
+from qctrl.lab.fitting.result import Fit
 from qctrl.problem.result import Result
 from qctrl.report.terminal import console
 from qctrl.store.formats import run_folder
@@ -92,7 +94,9 @@ def skip_finished_job(job: Job) -> float:
     job.sweep.skipped = True
     if job.store is not None and not is_uploaded(job.folder, job.store):
         upload(job.folder, job.store, job.options.tracking.experiment, job.name, _tags(job))
-    return float(run_folder.read_summary(job.folder)["score"]) / job.problem.time.total
+    return (
+        float(run_folder.read_summary(job.folder).get("score", math.nan)) / job.problem.time.total
+    )
 
 
 @contextlib.contextmanager
@@ -205,3 +209,12 @@ def _save_summary_plot(folder: Path, result: Result, title: str) -> None:
         from qctrl.report.plots.summary import summary_chart
 
         save_plot(folder, summary_chart(result, title))
+
+
+@activity("drawing the summary")
+def save_fit_plot(folder: Path, fit: Fit, title: str) -> None:
+    """Save the summary plot of a fit in `folder`. If plotting fails, only warn."""
+    with console.optional_plot(run_folder.FIGURE_FILE):
+        from qctrl.report.plots.fit import fit_chart
+
+        save_plot(folder, fit_chart(fit, title))

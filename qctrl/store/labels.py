@@ -62,16 +62,20 @@ def problem_key(params: Mapping[str, str]) -> str:
     Defaults are left out, so a key that a later version adds does not separate old runs from new.
     """
     options = [params.get(group) for group in ("system", "noise", "pulse", "objective")]
-    return _digest([options, changed_settings(params, _PROBLEM_GROUPS), _is_estimation(params)])
+    kind = "fit" if _is_fit(params) else _is_estimation(params)
+    return _digest([options, changed_settings(params, _PROBLEM_GROUPS), kind])
 
 
 def problem_label_parts(params: Mapping[str, str]) -> dict[str, str]:
     """Return the parts of a problem's label by key, such as `{"noise.gamma": "gamma=0.2"}`.
 
     They name the chosen options and the changed settings. Long values and implied options, such as
-    `qubit`, are left out.
+    `qubit`, are left out, and so are the numbers that a fit has set.
     """
     changed = changed_settings(params, _PROBLEM_GROUPS)
+    is_fitted = "fit.names" in params
+    if is_fitted:
+        changed = {k: v for k, v in changed.items() if not k.startswith(("noise.", "pulse.max_"))}
     words: dict[str, str] = {}
     for group in ("system", "noise", "pulse", "objective", "readout", "window", "unknowns", "time"):
         if group in REGISTRIES and group in params:
@@ -84,6 +88,8 @@ def problem_label_parts(params: Mapping[str, str]) -> dict[str, str]:
                 for key in keys
                 if len(changed[key]) <= _MAX_LABEL_VALUE_CHARACTERS
             }
+    if is_fitted:
+        words["noise"] = f"fitted {words['noise']}"
     return {key: text for key, text in words.items() if text != _IMPLIED_OPTIONS.get(key)}
 
 
@@ -97,7 +103,7 @@ def problem_label(params: Mapping[str, str]) -> str:
         f"{CONFIG_NAMES_KEY}.{group}" in params for group in REGISTRIES if group != "algo"
     )
     complete = not renamed and changed_settings(params, _PROBLEM_GROUPS).keys() <= words.keys()
-    prefix = ["estimation:"] if _is_estimation(params) else []
+    prefix = ["estimation:"] * _is_estimation(params) + ["fit:"] * _is_fit(params)
     parts = [*prefix, *words.values()]
     return " ".join(parts if complete else [*parts, f"#{problem_key(params)}"])
 
@@ -140,6 +146,11 @@ def _defaults(group: str, option: str) -> Any:
 def _is_estimation(params: Mapping[str, str]) -> bool:
     """Return whether the run is an estimation, which scores simulated counts and not a pulse."""
     return params.get("task") == "estimate"
+
+
+def _is_fit(params: Mapping[str, str]) -> bool:
+    """Return whether the run is a fit, which has no score at all."""
+    return params.get("task") == "fit"
 
 
 def _as_multiple_of_pi(value: str) -> str:

@@ -14,7 +14,14 @@ from qctrl.core.processes import one_thread
 from qctrl.core.registry import name_of
 from qctrl.lab.fitting.candidate import SIGNED_KEYS, Candidate, Comparison, Coordinates
 from qctrl.lab.fitting.correction import corrected_fit
-from qctrl.lab.fitting.decay import DETUNING, RABI_RATE, RAMSEY_PHASE, DecayModel
+from qctrl.lab.fitting.decay import (
+    DETUNING,
+    RABI_DECAY,
+    RABI_DELAY,
+    RABI_RATE,
+    RAMSEY_PHASE,
+    DecayModel,
+)
 from qctrl.lab.fitting.drive import drive_controls, stated_rabi_rate, with_rabi_rate
 from qctrl.lab.fitting.levels import Levels, Measurements
 from qctrl.lab.fitting.periodogram import rabi_settings
@@ -67,6 +74,14 @@ def run_fit(request: Request) -> Fit:
                 "did not settle; its values may be off by more than their errors"
             )
         return _result(request, comparison, _with_positive_detuning(candidate), corrections, notes)
+
+
+def check_request(request: Request) -> None:
+    """Raise the InputError that `run_fit` would, if the scans have too few points."""
+    settings = dict.fromkeys([RABI_RATE, RABI_DELAY, RABI_DECAY] * request.has_rabi, 1.0)
+    comparison = _comparison(request.scans, 0.0, settings)
+    given = Candidate(tuple(request.components(comparison.model)), settings, request.levels[0])
+    _check_point_count(comparison, given, request.is_auto)
 
 
 def _comparison(scans: list[Scan], pi_time: float, settings: dict[str, float]) -> Comparison:

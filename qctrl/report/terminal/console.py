@@ -8,7 +8,7 @@ import re
 import shlex
 import sys
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -91,6 +91,12 @@ def command_line(*arguments: str, store: Store | None = None) -> str:
     return " ".join(["python -m qctrl", *arguments])
 
 
+def shell_word(text: str, windows: bool = sys.platform == "win32") -> str:
+    """Return `text` as one word of a command, quoted for the shell where it needs that."""
+    quoted = shlex.quote(text)
+    return f'"{text}"' if windows and quoted != text else quoted
+
+
 def argument(key: str, value: str, windows: bool = sys.platform == "win32") -> str:
     """Return `key=value`, quoted for both the shell and Hydra where the value needs it."""
     is_text = not re.fullmatch(r"(?i)[-+\d_.e]*|true|false|null|[-+]?inf|nan", value)
@@ -137,17 +143,23 @@ def progress(
         yield show
 
 
+def print_sections(sections: Sequence[Mapping[str, str]]) -> None:
+    """Print a table with a row for each label and text of each section."""
+    table = Table(show_header=False)
+    for rows in sections:
+        for row in rows.items():
+            table.add_row(*row)
+        table.add_section()
+    output().print(table)
+
+
 def print_result_table(
     name: str, result: Result, folder: Path, store: Store | None, resumable: bool
 ) -> None:
     """Print the table that ends a run, any notes on it, and the next steps."""
-    table = Table(show_header=False)
-    for rows in closing_rows(result):
-        for row in rows.items():
-            table.add_row(*row)
-        table.add_section()
+    sections = closing_rows(result)
     say(name)
-    output().print(table)
+    print_sections(sections)
     for note in closing_notes(result):
         say(note)
     if result.blind_spot is not None:

@@ -28,10 +28,10 @@ class _RankedJob(NamedTuple):
 def print_sweep_table(outcomes: Sequence[Mapping[str, Any]]) -> None:
     """Print the table of a sweep's jobs.
 
-    Each problem has a section, from its highest score/T down. Jobs with no result come last.
+    Each problem has a section, from its highest score/T down. Jobs with no score come last.
     """
     jobs = [_RankedJob(outcome, finished_summary(outcome)) for outcome in outcomes]
-    problems = _by_problem([job for job in jobs if job.summary])
+    problems = _by_problem([job for job in jobs if "score" in job.summary])
     has_ranks = any(len(group) > 1 for group in problems)
     sections = [
         [_row(job, rank if len(group) > 1 else None) for rank, job in enumerate(group, 1)]
@@ -39,7 +39,7 @@ def print_sweep_table(outcomes: Sequence[Mapping[str, Any]]) -> None:
     ]
     if not has_ranks:
         sections = [[row for rows in sections for row in rows]]
-    sections.append([_row(job, None) for job in jobs if not job.summary])
+    sections.append([_row(job, None) for job in jobs if "score" not in job.summary])
 
     all_rows = [row for rows in sections for row in rows]
     headers = [
@@ -109,9 +109,17 @@ def _row(job: _RankedJob, rank: int | None) -> dict[str, str]:
         "single\nrollout": _format_estimate(
             window.get("mean_single_rollout"), window.get("mean_single_rollout_error"), 5
         ),
+        "fitted noise": _fitted_models(summary),
+        "reduced χ²": _format_number(summary.get("fit", {}).get("reduced_chi2"), ".3f"),
         "seconds": _format_number(summary.get("seconds"), ".1f"),
         "status": "skipped" if outcome["skipped"] else status,
     }
+
+
+def _fitted_models(summary: Mapping[str, Any]) -> str:
+    """Return the names of the noise models that a job fitted, or "" if it is no fit."""
+    names = summary.get("fit", {}).get("values", ())
+    return " + ".join(dict.fromkeys(name.partition(".")[0] for name in names if "." in name))
 
 
 def _shown_gain(summary: Mapping[str, Any], quantity: Quantity) -> StoredGain | None:

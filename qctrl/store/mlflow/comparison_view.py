@@ -20,6 +20,7 @@ from qctrl.store.mlflow.tracking import (
     NETWORK_MEAN,
     PARENT_TAG,
     PROBLEM_TAG,
+    REDUCED_CHI2,
     SINGLE_ROLLOUT_MEAN,
 )
 
@@ -114,6 +115,7 @@ def _view_state(runs: Sequence[Any]) -> dict[str, Any]:
     candidates = ["qfi_per_time", "gain", FIXED_PULSE_MEAN, SINGLE_ROLLOUT_MEAN, NETWORK_MEAN]
     if any("objective" in run.data.metrics and "qfi" not in run.data.metrics for run in runs):
         candidates.append("objective")
+    candidates.append(REDUCED_CHI2)
     with_gains = (run.data.metrics for run in runs if "objective_gain" in run.data.metrics)
     if any(values["objective_gain"] != values.get("gain") for values in with_gains):
         candidates.insert(1, "objective_gain")

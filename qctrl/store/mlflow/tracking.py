@@ -20,6 +20,7 @@ from typing import Any
 from qctrl.core.errors import StorageError
 from qctrl.core.processes import calling_periodically
 from qctrl.store.formats.config_file import load_config
+from qctrl.store.formats.experiment_file import CONFIG_FOLDER
 from qctrl.store.formats.policy_file import POLICY_FILE
 from qctrl.store.formats.run_folder import (
     CONFIG_FILE,
@@ -39,6 +40,7 @@ MODEL_NAME = "policy"
 FIXED_PULSE_MEAN = "window_mean_fixed_pulse"
 NETWORK_MEAN = "window_mean_network"
 SINGLE_ROLLOUT_MEAN = "window_mean_single_rollout"
+REDUCED_CHI2 = "reduced_chi2"
 
 _LIVE_SECONDS = 5.0
 _METRICS_PER_BATCH = 900
@@ -127,6 +129,8 @@ class TrackedRun:
             for name in RUN_FILES:
                 if (folder / name).exists():
                     client.log_artifact(self.id, str(folder / name))
+            if "fit" in summary and (folder / CONFIG_FOLDER).is_dir():
+                client.log_artifact(self.id, str(folder / CONFIG_FOLDER))
             if has_network and summary["status"] == "FINISHED":
                 self._log_model_if_supported(folder / POLICY_FILE, model_code)
             for quantity, baseline in summary.get("baselines", {}).items():
@@ -269,10 +273,21 @@ def _window_metrics(window: Mapping[str, Any], has_network: bool) -> dict[str, f
     return {metric: window[key] for metric, key in keys.items() if window.get(key) is not None}
 
 
+def _fit_metrics(fit: Mapping[str, Any]) -> dict[str, float]:
+    """Return χ², and each fitted value and finite error, by the names of their metrics."""
+    metrics = {name: fit[name] for name in (REDUCED_CHI2, "chi2", "degrees_of_freedom")}
+    metrics |= {f"fit/{name}": value for name, value in fit["values"].items()}
+    errors = fit["errors"].items()
+    return metrics | {f"fit/{name}_error": error for name, error in errors if error is not None}
+
+
 def _final_points(summary: Mapping[str, Any], has_network: bool) -> list[MetricPoint]:
     """Return the metrics to log for a run's `result.json`, as (name, value, step)."""
     scalars = {name: value for name, value in summary.items() if isinstance(value, float)}
-    scalars["score_per_time"] = summary["score"] / summary["problem"]["time"]["total"]
+    if "fit" in summary:
+        scalars |= _fit_metrics(summary["fit"])
+    else:
+        scalars["score_per_time"] = summary["score"] / summary["problem"]["time"]["total"]
     tuning = summary.get("tuning", {})
     scalars |= {f"tuning/{name}": value for name, value in tuning.items() if value is not None}
     curves = summary.get("estimation", {})
