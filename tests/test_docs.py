@@ -87,6 +87,14 @@ def test_the_loop_that_tunes_a_device(follow_page, store):
     assert read_result("tuned")["objective"]["value"] > 0.97 * read_result("model")["score"]
 
 
+@pytest.mark.slow
+def test_from_scans_to_a_design_with_the_error_of_its_fit(follow_page, store):
+    variables = follow_page("fitting.md")
+    for fit in (variables["fit"], qctrl.load_fit("fitted")):
+        assert abs(fit.values["dephasing.gamma"] - 0.05) < 3 * fit.errors["dephasing.gamma"]
+    assert read_result("design")["sensitivity_fit_error"] > 0
+
+
 def test_the_readme_prints_what_it_shows(follow_page, capsys):
     follow_page("../README.md")
     assert f"```text\n{capsys.readouterr().out}```" in (ROOT / "README.md").read_text()
