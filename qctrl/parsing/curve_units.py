@@ -121,7 +121,8 @@ def density_factor(curve: Curve, text: str, seconds: float, is_relative: bool) -
     else:
         # S(ω) is in rad²/s, which is (rad/s)² for each hertz.
         unit = checked_unit(curve, text)
-        if unit.cycles or unit.other or unit.seconds != -1:
+        # A density for each rad/s may or may not include the 1/2π.
+        if unit.cycles or unit.other or unit.seconds != -1 or "/(rad" in text:
             raise ValueError(
                 f"has values in {unit.text}, which is no spectral density such as Hz^2/Hz, "
                 "rad/us/sqrt(MHz) or rad^2/us; correct it with `units`, "

@@ -179,8 +179,8 @@ def split_axis(table: Table, across: Axis) -> tuple[Array, Column, list[int]]:
     if not named and table.header and (other.fullmatch(names[0]) or is_unordered):
         raise InputError(f"{table.header}, of which none is named as the {across}")
     # A column that counts the rows, as pandas writes one, may come first.
-    is_indexed = len(names) > 2 and table.header and INDEX_NAME.fullmatch(names[0])
-    if is_indexed and _counts_rows(real_numbers(table, 0)):
+    may_count = table.header and INDEX_NAME.fullmatch(names[0]) and not table.columns[0].unit
+    if may_count and len(names) > 2 and _counts_rows(real_numbers(table, 0)):
         indices.remove(0)
     first = named[0] if named else indices[0]
     values = real_numbers(table, first)
@@ -194,7 +194,7 @@ def split_axis(table: Table, across: Axis) -> tuple[Array, Column, list[int]]:
         return _setting(start) + counts * _setting(step), axis, others or indices
     if not others:
         raise InputError(f"it has one column, but needs two: the {across} and the value")
-    if table.header and names[first] and INDEX_NAME.fullmatch(names[first]):
+    if may_count and first == 0 and _counts_rows(values):
         raise InputError(f"{table.header}, of which the first counts samples; give their {across}")
     return values, table.columns[first], others
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 from itertools import zip_longest
 
 from qctrl.core.errors import InputError
-from qctrl.parsing.cells import Row, is_number
+from qctrl.parsing.cells import Row
 
 # An instrument's preamble has only some dozens of words.
 MAX_TITLE_CELLS = 20_000
@@ -33,6 +33,8 @@ _UNIT_CELL = re.compile(
 # What stands in brackets in `u_x(t)`, `S(f)` or `u_x (a.u.)`.
 _NO_UNIT = re.compile(r"(?i:|a\.? ?u\.?|arb.*|dimensionless|norm.*|sequence)|[tfwωτ1-]|omega|tau")
 _SPELLINGS = {"s": "s", "sec": "s", "second": "s", "seconds": "s", "hz": "Hz", "volt": "V"}
+# Names are parted by marks, by any space, by several spaces, or by a space after a unit.
+_NAME_SEPARATORS = (r";;|\\t|[,;\t]", r"\s++(?![(\[])", r"\s{2,}+", r"(?<=[)\]])\s++(?![(\[])")
 _LEAD_IN = re.compile(r"(columns?|column_headers|fields|format|data(?= \S+,))\s*[:= ]\s*", re.I)
 
 
@@ -107,32 +109,33 @@ def _ways_to_split(row: Row) -> Iterator[list[str]]:
         if row.separator != " ":
             yield row.cells
     if row.separator == " " or lead_in:
-        for separator in (
-            r";;|\\t|[,;\t]",
-            r"\s++(?![(\[])",
-            r"\s{2,}+",
-            r"(?<=[)\]])\s++(?![(\[])",
-        ):
+        for separator in _NAME_SEPARATORS:
             yield [cell.strip(" '\"") for cell in re.split(separator, text)]
 
 
 def _is_header(row: Row, known: Sequence[bool], first: Row, is_last: bool) -> bool:
     """Return whether a row names the columns, and is not a title or a setting."""
     labels = row.cells
-    if len(labels) != len(first.cells):
-        # Rigol's header is wider than its data. Any other such header is reported as a fault.
-        return (not row.commented and row.separator == first.separator and sum(known) > 1) or (
-            not row.commented and letters(labels[-1]) == "increment"
-        )
-    if all(known) or (_is_axis(labels[0]) and not any(map(is_number, labels))):
-        return True
-    if len(labels) == 1 or (len(labels) == 2 and is_number(labels[1]) and labels[1] != "1"):
-        return False
     names, units = zip(*map(split_unit, labels), strict=True)
+    first_name = letters(names[0])
+    is_axis_first = bool(TIME_NAME.fullmatch(first_name) or FREQUENCY_NAME.fullmatch(first_name))
+    if len(labels) != len(first.cells):
+        # Rigol appends settings to its header. Any other such header is reported as a fault.
+        has_settings = re.match(r"increment$|tinc", letters(labels[-1])) and len(first.cells) > 1
+        is_plain = not row.commented and row.separator == first.separator
+        return is_plain and (sum(known) > 1 or bool(has_settings))
+    if all(known):
+        return True
+    # A setting has a value, but Keysight names its channels 1, 2, ….
+    is_setting = re.search(r"unit|^data$", first_name) or (
+        first_name not in ("xaxis", "x") and re.match(r"[+-]?\d[\d.,:]*\b", labels[-1])
+    )
+    if len(labels) == 1 or (is_setting and len(labels) == 2):
+        return False
     if is_last and (not row.commented or row.separator == first.separator != " "):
-        return not re.search(r"unit|^data$", names[0], re.I)
+        return True
     are_symbols = all(re.fullmatch(r"[^\W\d]\w?|\w*[\d_]\w*", name) for name in names)
-    return are_symbols or (any(units) and (all(units) or is_last))
+    return is_axis_first or are_symbols or all(units) or (is_last and any(units))
 
 
 def read_settings(titles: Sequence[Row]) -> dict[str, str]:

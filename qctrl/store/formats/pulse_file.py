@@ -13,17 +13,16 @@ import numpy as np
 from qctrl.core.arguments import checks_types
 from qctrl.core.arrays import Array
 from qctrl.core.errors import brief
-from qctrl.core.reading import MEGABYTE, decode, prefixing_errors, read_bytes
+from qctrl.core.reading import prefixing_errors, read_bytes
 from qctrl.core.registry import name_of
-from qctrl.parsing.array_files import read_arrays
-from qctrl.parsing.cells import split_rows
 from qctrl.parsing.operators import density_matrix
+from qctrl.parsing.tables import MAX_BYTES, read_table
 from qctrl.problem.problem import Problem
 from qctrl.store.formats.files import read_json, write_csv
-from qctrl.store.formats.pulse_layouts import from_arrays, from_rows
+from qctrl.store.formats.pulse_layouts import pulse_in
+from qctrl.store.formats.pulse_names import TIMES, is_known, role_of
 
 PULSE_FILE = "pulse.csv"
-MAX_BYTES = 16 * MEGABYTE
 # The limit is raised for a long pulse, so that each number fits at full precision in UTF-16.
 _BYTES_PER_NUMBER = 64
 
@@ -47,6 +46,8 @@ def save_pulse(path: Path, problem: Problem, pulse: Array) -> None:
 def load_pulse(path: str | os.PathLike[str], problem: Problem) -> Array:
     """Return the pulse in a file, of shape (steps, columns). An ambiguous file is refused.
 
+    Units in its header are converted to the problem's `units.time`.
+
     Args:
         path: a text table, a .npy, .npz or .mat file, or a run folder.
         problem: the problem whose steps and columns the file must have.
@@ -59,10 +60,14 @@ def load_pulse(path: str | os.PathLike[str], problem: Problem) -> Array:
     if file.name == PULSE_FILE:
         _warn_if_made_for_another_problem(file, problem)
     with prefixing_errors(file), np.errstate(all="ignore"):
-        if arrays := read_arrays(content, limit):
-            pulse = from_arrays(arrays, problem)
-        else:
-            pulse = from_rows(split_rows(decode(content), limit), problem)
+        table = read_table(
+            content,
+            is_axis=lambda column: role_of(column, problem) in TIMES,
+            is_known=lambda label: is_known(label, problem),
+            lengths=(problem.time.steps, problem.time.steps + 1),
+            limit=limit,
+        )
+        pulse = pulse_in(table, problem)
         return problem.checked_pulse(pulse, "the pulse")
 
 

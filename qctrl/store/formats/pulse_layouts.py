@@ -1,4 +1,4 @@
-"""Reads a pulse from the layouts of tables and arrays in which people keep pulses.
+"""Finds a pulse in a table, and converts it to the problem's units.
 
 An ambiguous layout is refused, because a wrong F from a misread file would look plausible.
 """
@@ -6,219 +6,166 @@ An ambiguous layout is refused, because a wrong F from a misread file would look
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+import warnings
+from dataclasses import replace
 
 import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
-from qctrl.parsing.cells import (
-    Row,
-    column_count,
-    is_complex_number,
-    read_grid,
-    read_numbers,
-    split_titles,
-)
+from qctrl.parsing.cells import is_complex_number
+from qctrl.parsing.headers import letters, split_unit, unit_mentioned
+from qctrl.parsing.tables import Column, Table
+from qctrl.parsing.units import ANGULAR_FREQUENCY, TIME, read_unit
 from qctrl.problem.problem import Problem
-from qctrl.store.formats.pulse_names import (
-    TIMES,
-    check_name_of_table,
-    check_names,
-    columns_named,
-    find_header,
-    is_time,
-    warn_of_hertz,
-)
-from qctrl.store.formats.pulse_times import Times, check_times, find_time_column
+from qctrl.store.formats.pulse_names import TIMES, check_titles, named_columns, role_of
+from qctrl.store.formats.pulse_times import Times, check_times, find_time_column, is_grid
 
-# The times that may stand before bare columns, by their number.
+# The times that may stand before unnamed columns, by their number.
 _LEADING_TIMES = {0: (), 1: ("t",), 2: ("t_start", "t_end")}
 
 
-def from_rows(rows: Sequence[Row], problem: Problem) -> Array:
-    """Return the pulse in a text table, of shape (steps, columns)."""
-    titles, body = split_titles(rows)
-    is_complex = any(is_complex_number(row.cells[-1]) for row in body)
-    found = find_header(titles, body[0], problem, is_complex and _has_quadratures(problem))
-    warn_of_hertz(titles)
-    if found is None:
-        # A table that is too wide in both orientations is refused before its numbers are read.
-        width = column_count(body)
-        max_width = len(problem.columns) + max(_LEADING_TIMES)
-        if width > max_width and (len(body) > max_width or width > problem.time.steps + 1):
-            raise InputError(
-                f"it has {len(body)} rows of {width} columns, but {_expected(problem)}"
-            )
-        return _from_bare(read_grid(body), body, problem)
-    header, columns = found
-    # Whatever stands between the header and the numbers is data that must be read or refused.
-    body = [row for row in titles if row.line > header.line and not row.commented] + body
-    for row in body:
-        if len(row.cells) > len(header.cells):
-            raise InputError(
-                f"line {row.line} has {len(row.cells)} cells, but the header has "
-                f"{len(header.cells)}; are commas both the separator and the decimal mark?"
-            )
-    values = dict(zip(columns, _real(read_numbers(body, columns.items())).T, strict=True))
-    times = {name: Times(values[name], body, columns[name]) for name in TIMES if name in columns}
-    check_times(len(body), times, problem.time)
-    pulse = np.column_stack([values[name] for name in problem.columns])
-    if not times:
-        _check_numbered(pulse, header.cells, problem)
-    return pulse
-
-
-def from_arrays(arrays: Mapping[str, Any], problem: Problem) -> Array:
-    """Return the pulse among a binary file's arrays: one table, or a vector for each column."""
-    arrays = {name: array for name, array in arrays.items() if not hasattr(array, "toarray")}
-    time_arrays = {name: a for name, a in arrays.items() if _is_time_array(name, a, problem)}
-    others = {name: array for name, array in arrays.items() if name not in time_arrays}
-    # Beside the pulse, a workspace holds settings and results.
-    sizes = {problem.time.steps, problem.time.steps + 1, *(a.size for a in time_arrays.values())}
-    fitting = {name: array for name, array in others.items() if sizes.intersection(array.shape)}
-    candidates = fitting or {name: a for name, a in others.items() if a.size > 1} or others
-    found = f"it holds the arrays {brief(', '.join(arrays), 120)}"
-    if not candidates:
-        raise InputError(f"it holds no dense array of controls, but {_expected(problem)}")
-    if len(candidates) > 1:
-        table = _from_vectors(candidates, found, problem)
-    else:
-        ((name, table),) = candidates.items()
-        check_name_of_table(found, name, problem)
-        table = _as_table(table)
-    for name, clock in time_arrays.items():
-        kind = name if name in TIMES else "t"
-        steps = clock.size if clock.size in table.shape else problem.time.steps
-        check_times(steps, {kind: Times(_real(clock.ravel()))}, problem.time)
-    if "dt" in others and others["dt"].size == 1:
-        _check_step(others["dt"].item(), problem)
-    return table if len(candidates) > 1 else _from_bare(table, (), problem)
-
-
-def _is_time_array(name: str, array: Array, problem: Problem) -> bool:
-    is_named = (name in TIMES or is_time(name)) and name not in problem.dynamics.control_terms
-    return is_named and 1 < array.size == max(array.shape)
-
-
-def _check_step(dt: complex, problem: Problem) -> None:
-    if not math.isclose(dt.real, problem.time.dt, rel_tol=1e-4):
+def pulse_in(table: Table, problem: Problem) -> Array:
+    """Return the pulse in a table, of shape (steps, columns)."""
+    if not table.header:
+        check_titles(table.titles, problem)
+        table = _oriented(table, problem)
+    table = _with_quadratures(table, problem)
+    found = named_columns(table, problem) if table.header else _unnamed_columns(table, problem)
+    numbers = dict(zip(found, _real(table.numbers(list(found.values()))).T, strict=True))
+    columns = {name: table.columns[index] for name, index in found.items()}
+    clocks = [columns[name] for name in TIMES if name in found] + [c for c, _ in table.axes]
+    # A problem without a unit of time has that of the file, which is then checked on the grid.
+    unit = problem.units.time or next((column.unit for column in clocks), "")
+    factors = {name: _factor(table, name, columns[name], problem, unit) for name in found}
+    times = [
+        Times(name, factor * numbers[name], factor * table.rounding(found[name]), table.rows)
+        for name, factor in factors.items()
+        if name in TIMES
+    ]
+    for column, values in table.axes:
+        name = role_of(column, problem) or "t"
+        times.append(Times(name, _factor(table, name, column, problem, unit) * _real(values)))
+    pulse = np.column_stack([factors[name] * numbers[name] for name in problem.columns])
+    check_times(len(pulse), times, problem.time)
+    if not role_of(columns[problem.columns[0]], problem):
+        _check_for_times(pulse, len(found) - len(problem.columns), bool(table.header), problem)
+    dt = float(table.settings.get("dt", problem.time.dt)) if not table.rows else problem.time.dt
+    if not math.isclose(dt, problem.time.dt, rel_tol=1e-4):
         raise InputError(f"it holds dt={brief(dt)}, but time.dt={brief(problem.time.dt)}")
-
-
-def _from_vectors(vectors: Mapping[str, Array], found: str, problem: Problem) -> Array:
-    """Return the pulse whose columns are these named vectors."""
-    if any(array.size != max(array.shape, default=1) for array in vectors.values()):
-        raise InputError(
-            f"{found}, of which several could be the pulse; save only the one you mean"
+    mentioned = unit_mentioned(table.titles)
+    if mentioned.endswith("Hz") and not columns[problem.columns[0]].unit:
+        warnings.warn(
+            f"the pulse file speaks of {mentioned}, but units are not converted unless they follow "
+            f"a column's name, as in u_x ({mentioned}); controls are read in radians per unit time",
+            stacklevel=1,
         )
-    names = sorted(vectors, key=lambda name: (len(name), name))
-    try:
-        columns = columns_named(names, problem)
-    except InputError as error:
-        raise InputError(f"{found}, with {error}") from None
-    check_names(found, names, columns, problem)
-    chosen = [_real(vectors[names[columns[name]]].ravel()) for name in problem.columns]
-    for vector in chosen:
-        check_times(len(vector), {}, problem.time)
-    pulse = np.column_stack(chosen)
-    _check_numbered(pulse, names, problem)
     return pulse
 
 
-def _check_numbered(pulse: Array, names: Sequence[str], problem: Problem) -> None:
-    """Refuse a first column with a generic name, such as `col1`, that holds the times."""
-    is_named = problem.columns[0] in columns_named(names, problem, loosely=False)
-    if not is_named and _is_grid(pulse[:, 0], problem) and len(pulse) > 2:
-        raise _time_column_error(0, problem)
+def _factor(table: Table, name: str, column: Column, problem: Problem, unit: str) -> float:
+    """Return the factor that takes the column `name` to a problem whose unit of time is `unit`."""
+    # What looks like a unit may be the end of a control's name, as in x_ms.
+    is_name = split_unit(column.label)[1] and letters(name).endswith(letters(column.label))
+    if not column.unit or is_name:
+        return 1.0
+    dimension = ANGULAR_FREQUENCY if name.startswith("u_") else TIME
+    is_own = column.unit in ((unit,) if dimension is TIME else (f"rad/{unit}", f"1/{unit}"))
+    try:
+        return 1.0 if is_own else dimension.factor(read_unit(column.unit), problem.units.time)
+    except ValueError as error:
+        raise InputError(
+            f"{table.header or 'it names a unit'}, but units such as {brief(column.unit)} cannot "
+            f"be converted here: {name} {error}"
+        ) from None
 
 
-def _as_table(array: Array) -> Array:
-    """Return an array as a two-dimensional table, and refuse one that holds several pulses."""
-    if array.ndim == 3 and len(array) > 1:
-        raise InputError(f"it holds {len(array)} pulses, as {array.shape}; save the one you mean")
-    if array.ndim > 3 or array.dtype.kind == "b":
-        raise InputError(f"it holds {array.dtype} entries in the shape {array.shape}, not a pulse")
-    table = np.atleast_2d(array[0] if array.ndim == 3 else array)
-    return table.T if array.ndim == 1 else table
-
-
-def _from_bare(table: Array, rows: Sequence[Row], problem: Problem) -> Array:
-    """Return the pulse in a table without a header, which may be transposed.
-
-    The controls must be in the problem's order, and columns of times may come before them.
-    """
-    table = _split_complex(table, problem) if np.iscomplexobj(table) else table.astype(float)
+def _oriented(table: Table, problem: Problem) -> Table:
+    """Return a table without a header with a row for each step. If both ways fit, times decide."""
     steps = problem.time.steps
     wanted = len(problem.columns)
-    if _is_transposed(table, problem):
-        table = table.T
-        rows = ()
-    names = _LEADING_TIMES.get(table.shape[1] - wanted)
-    if names is None or (not rows and len(table) not in (steps, steps + 1)):
-        size = "{} rows of {} columns".format(*table.shape) if rows else f"shape {table.shape}"
+
+    def fit(way: Table) -> tuple[bool, bool, bool]:
+        rows, width = way.shape
+        extra = width + _has_complex_drive(way, problem) - wanted
+        fits = extra in _LEADING_TIMES and rows in (steps, steps + 1)
+        exactly = fits and rows == steps
+        is_timed = exactly and (extra == 0 or is_grid(way.numbers([0])[:, 0], problem.time))
+        return is_timed, exactly, fits
+
+    # The numbers of a table that cannot fit the other way round are not read.
+    rows, width = table.shape
+    if width not in (steps, steps + 1) or rows > wanted + max(_LEADING_TIMES):
+        return table
+    return max(table, table.transposed(), key=fit)
+
+
+def _has_complex_drive(table: Table, problem: Problem) -> bool:
+    """Return whether the last column is u_x + i u_y, alone or after the times."""
+    if set(problem.columns) != {"u_x", "u_y"} or len(table.columns) > 2:
+        return False
+    if table.rows:
+        is_complex = any(is_complex_number(row.cells[-1]) for row in table.rows)
+    else:
+        is_complex = np.iscomplexobj(table.data[-1])
+    if not is_complex or role_of(table.columns[-1], problem):
+        return False
+    return (
+        len(table.columns) == 1
+        or is_grid(table.numbers([0])[:, 0], problem.time)
+        or (role_of(table.columns[0], problem) in TIMES)
+    )
+
+
+def _with_quadratures(table: Table, problem: Problem) -> Table:
+    """Return the table, in which one complex column u_x + i u_y has become two columns."""
+    if not _has_complex_drive(table, problem):
+        return table
+    *times, drive = table.numbers().T
+    columns = [replace(column, label="t", name="t") for column in table.columns[:-1]]
+    columns += [replace(table.columns[-1], label=name, name=name) for name in ("x", "y")]
+    data = [*times, drive.real, drive.imag]
+    return replace(table, columns=columns, data=data, header="it has a complex column")
+
+
+def _unnamed_columns(table: Table, problem: Problem) -> dict[str, int]:
+    """Return the indices of unnamed columns: any times, and the controls in the problem's order."""
+    rows, width = table.shape
+    steps = problem.time.steps
+    times = _LEADING_TIMES.get(width - len(problem.columns))
+    if times is None or (not table.rows and rows not in (steps, steps + 1)):
+        if width <= 2:
+            _real(table.numbers())
+        size = f"{rows} rows of {width} columns" if table.rows else f"shape {table.shape}"
         raise InputError(f"it has {size}, but {_expected(problem)}")
-    times = {name: Times(table[:, index], rows, index) for index, name in enumerate(names)}
-    if not times and len(table) == steps + 1 and find_time_column(table, problem.time) == 0:
-        times = {"t": Times(table[:, 0], rows)}
-    check_times(len(table), times, problem.time)
-    pulse = table[:, len(times) :]
-    if not times and steps == wanted and not np.array_equal(pulse, pulse.T, equal_nan=True):
+    if (
+        not times
+        and rows == steps + 1
+        and find_time_column(table.numbers().real, problem.time) == 0
+    ):
+        check_times(rows, [Times("t", table.numbers([0])[:, 0].real)], problem.time)
+    is_square = not times and rows == steps == width
+    if is_square and not np.array_equal(numbers := table.numbers(), numbers.T, equal_nan=True):
         raise InputError(
-            f"its shape {pulse.shape} could be controls × steps or steps × controls; "
+            f"its shape {table.shape} could be controls × steps or steps × controls; "
             f"save it as CSV with the header {','.join(problem.columns)}"
         )
+    return {name: index for index, name in enumerate((*times, *problem.columns))}
+
+
+def _check_for_times(pulse: Array, times: int, has_header: bool, problem: Problem) -> None:
+    """Refuse a column that is taken as a control for its place alone, but looks like the times."""
     index = find_time_column(pulse, problem.time)
-    # After one column of times, a second one could be their ends, or follow an index.
-    if index is not None and (not times or (index == 0 and _is_grid(pulse[:, 0], problem))):
-        raise _time_column_error(len(times) + index, problem)
-    return pulse
-
-
-def _time_column_error(index: int, problem: Problem) -> InputError:
-    """Return the error for a column that holds times where a control was expected."""
-    which = f"column {index + 1}" if index else "first column"
-    return InputError(
+    # Beside a header or other times, only the very times of the steps raise doubt.
+    is_first_and_grid = index == 0 and is_grid(pulse[:, 0], problem.time)
+    if index is None or (has_header and times) or ((has_header or times) and not is_first_and_grid):
+        return
+    which = f"column {times + index + 1}" if times + index else "first column"
+    raise InputError(
         f"its {which} holds the times of the steps or an index, as it climbs evenly, which "
         f"leaves {len(problem.columns) - 1} columns, but {_expected(problem)}; if it really is a "
         f"control, save it as CSV with the header {','.join(problem.columns)}"
     )
-
-
-def _is_grid(column: Array, problem: Problem) -> bool:
-    """Return whether the column holds the times of the problem's steps."""
-    return Times(column).first_mismatch("t", problem.time) is None
-
-
-def _is_transposed(table: Array, problem: Problem) -> bool:
-    """Return whether the steps run along the rows. If both ways fit, any times decide."""
-    steps = problem.time.steps
-    wanted = len(problem.columns)
-
-    def fit(way: Array) -> tuple[bool, bool, bool]:
-        extra = way.shape[1] - wanted
-        fits = extra in _LEADING_TIMES and len(way) in (steps, steps + 1)
-        exactly = fits and len(way) == steps
-        return exactly and (extra == 0 or _is_grid(way[:, 0], problem)), exactly, fits
-
-    return fit(table.T) > fit(table)
-
-
-def _split_complex(table: Array, problem: Problem) -> Array:
-    """Return a real table, in which one complex column u_x + i u_y has become two columns."""
-    for way in (table, table.T) if _has_quadratures(problem) else ():
-        is_timed = way.shape[1] == 2 and _is_grid(way[:, 0], problem)
-        if len(way) >= problem.time.steps and (way.shape[1] == 1 or is_timed):
-            parts = {"u_x": way[:, -1].real, "u_y": way[:, -1].imag}
-            return np.column_stack([way[:, :-1].real, *map(parts.__getitem__, problem.columns)])
-    if table.shape[1] == 1 and _has_quadratures(problem):
-        check_times(len(table), {}, problem.time)
-    return _real(table)
-
-
-def _has_quadratures(problem: Problem) -> bool:
-    return set(problem.columns) == {"u_x", "u_y"}
 
 
 def _real(values: Array) -> Array:

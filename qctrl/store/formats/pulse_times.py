@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
 from qctrl.model.grids import Time
-from qctrl.parsing.cells import Row, rounding_of
+from qctrl.parsing.cells import Row
 
 # Where in its step, as a fraction of ΔT, each kind of time may lie.
 _POSITIONS_IN_STEP = {"t_start": (0.0,), "t_end": (1.0,), "t": (0.0, 0.5, 1.0)}
@@ -23,17 +23,17 @@ _UNEVENNESS = 0.1
 
 @dataclass(frozen=True)
 class Times:
-    """A column of times. In a text file, it is the cell `index` of each of `rows`."""
+    """A column of times, whose `name` is t, t_start or t_end. A text file also has its `rows`."""
 
+    name: str
     values: Array
+    rounding: Array | float = 0.0
     rows: Sequence[Row] = ()
-    index: int = 0
 
     def first_mismatch(self, name: str, time: Time) -> int | None:
         """Return the first step whose time is off by more than its rounding, or None."""
         starts = np.arange(len(self.values)) * time.dt
-        rounding = [1.002 * rounding_of(row.cells[self.index]) for row in self.rows] or 0.0
-        allowed = np.maximum(rounding, _PRECISION * (starts + time.dt))
+        allowed = np.maximum(1.002 * self.rounding, _PRECISION * (starts + time.dt))
         allowed = np.minimum(allowed, _MAX_OFFSET * time.dt)
         wrong = [
             ~(np.abs(self.values - starts - at * time.dt) <= allowed)
@@ -42,13 +42,22 @@ class Times:
         return int(wrong[0].argmax()) if all(map(np.any, wrong)) else None
 
 
-def check_times(steps: int, times: Mapping[str, Times], time: Time) -> None:
+def is_grid(column: Array, time: Time) -> bool:
+    """Return whether the column holds the times of the steps."""
+    return Times("t", column).first_mismatch("t", time) is None
+
+
+def check_times(steps: int, times: Sequence[Times], time: Time) -> None:
     """Refuse a pulse of `steps` steps, with these columns of times, that is not on the grid."""
     grid = f"time.dt={brief(time.dt)} time.total={brief(time.total)}"
-    clock = next(iter(times.values())).values.real if times else np.zeros(0)
+    clock = times[0].values if times else np.zeros(0)
     dt = (clock[-1] - clock[0]) / (len(clock) - 1) if len(clock) > 1 else 0.0
     advice = f"; its times suggest time.dt={dt:.9g} time.total={dt * steps:.9g}" if dt > 0 else ""
-    if set(times) == {"t"} and len(clock) == steps > 1 and _spans(clock, time):
+    if (
+        {column.name for column in times} == {"t"}
+        and len(clock) == steps > 1
+        and _spans(clock, time)
+    ):
         raise InputError(
             f"it holds {steps} points, not steps: its times run from 0 to time.total, edges "
             f"included. Give one row for each of the {time.steps} steps of {grid}, such as the "
@@ -58,7 +67,8 @@ def check_times(steps: int, times: Mapping[str, Times], time: Time) -> None:
         if steps == time.steps + 1 and not times:
             advice = "; if its rows are points, not steps, give the mean of each two neighbours"
         raise InputError(f"it has {steps} steps, but {grid} has {time.steps}{advice}")
-    for name, column in times.items():
+    for column in times:
+        name = column.name
         # Beside the N steps, an archive may hold their N + 1 edges.
         if len(column.values) not in (steps, steps + 1):
             raise InputError(f"it has {len(column.values)} times for {steps} steps")
@@ -84,7 +94,7 @@ def find_time_column(pulse: Array, time: Time) -> int | None:
         climbs = column[0] >= 0 and np.all(abs(rises - rises.mean()) < _UNEVENNESS * rises.mean())
         counts = column[0] in (0, 1) and np.all(rises == 1)
         leads = index == 0 and pulse.shape[1] > 1
-        if (climbs and leads) or counts or Times(column).first_mismatch("t", time) is None:
+        if (climbs and leads) or counts or is_grid(column, time):
             return index
     return None
 
