@@ -14,11 +14,13 @@ import numpy as np
 import pytest
 
 import qctrl
+from qctrl.problem.options import Units
 from qctrl.store.formats.checkpoint_file import load_checkpoint
 from qctrl.store.formats.config_file import load_config
 from qctrl.store.formats.run_folder import read_history
 from qctrl.store.formats.tensor_file import load_tensors
 from tests.model.test_systems import TWO_SPINS
+from tests.parsing import instrument_files
 from tests.parsing.helpers import SAVERS
 from tests.store.formats import test_pulse_file, test_pulse_layouts
 from tests.store.formats.test_stored_files import SAMPLES
@@ -123,6 +125,39 @@ def test_pulses(tmp_path, forms, problem):
         assert np.isfinite(pulse).all()
 
     fuzz(through(tmp_path / "saved", read), forms.SAME.values(), 1000)
+
+
+def load_spectrum(file):
+    return qctrl.Spectrum(table=file).table
+
+
+def load_waveform(file):
+    generator = {"operator": "Z", "coefficient": {"file": file, "column": 1}}
+    return qctrl.CustomSystem(
+        parameters={"b": {"generator": generator, "value": 0}}, controls={"x": "X"}, probe=[1, 1]
+    )
+
+
+@pytest.mark.parametrize(
+    ("read", "seeds"),
+    [
+        (load_spectrum, instrument_files.SPECTRA),
+        (lambda file: load_spectrum({"file": file, "reference": 1}), instrument_files.DECIBELS),
+        (load_waveform, instrument_files.WAVEFORMS | instrument_files.CHANNELS),
+        (
+            lambda file: qctrl.Square(response={"file": file, "kind": "step"}),
+            instrument_files.WAVEFORMS,
+        ),
+        (
+            lambda file: qctrl.load_scan(file, sequence="xy8", pulses=16, axis="tau"),
+            instrument_files.SCANS,
+        ),
+    ],
+    ids=["spectra", "decibels", "waveforms", "responses", "scans"],
+)
+def test_curves(tmp_path, read, seeds):
+    with Units(time="us").converting():
+        fuzz(through(tmp_path / "saved.csv", read), seeds.values(), 300)
 
 
 def test_operator_files(tmp_path):

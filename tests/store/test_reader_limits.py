@@ -57,7 +57,17 @@ def load_pulse(file):
     return qctrl.load_pulse(file, problem())
 
 
+def load_spectrum(file):
+    return qctrl.Spectrum(table=file)
+
+
+def load_scan(file):
+    return qctrl.load_scan(file, sequence="ramsey")
+
+
 READERS = {
+    "spectrum.csv": load_spectrum,
+    "scan.dat": load_scan,
     "pulse.csv": load_pulse,
     "operator.npy": load_operator,
     "config.yaml": load_config,
@@ -101,7 +111,7 @@ def test_a_pulse_may_come_through_a_pipe():
     os.close(reader)
 
 
-@pytest.mark.parametrize("read", [load_pulse, load_operator])
+@pytest.mark.parametrize("read", [load_pulse, load_operator, load_spectrum])
 @pytest.mark.parametrize(
     ("make", "message"),
     [
@@ -117,6 +127,16 @@ def test_a_small_file_that_would_take_much_memory(tmp_path, read, make, message)
     (tmp_path / "saved").write_bytes(make())
     with pytest.raises(qctrl.InputError, match=message):
         read(tmp_path / "saved")
+
+
+@pytest.mark.parametrize(
+    "title",
+    ["(" * 10**6, "a (" * 6000, " " * 10**6 + "a", "# t" + "/" * 10**6 + " x", "xy8_order" * 10**5],
+    ids=["brackets", "words", "spaces", "slashes", "orders"],
+)
+def test_a_long_title_takes_no_time(tmp_path, title):
+    (tmp_path / "scan.dat").write_text(f"{title}\n1 1\n2 0.5\n3 0.2\n4 0.1")
+    assert len(load_scan(tmp_path / "scan.dat").times) == 4
 
 
 def test_the_longest_pulse_is_within_the_limits(tmp_path):
