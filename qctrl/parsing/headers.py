@@ -34,6 +34,7 @@ _UNIT_CELL = re.compile(
 _NO_UNIT = re.compile(r"(?i:|a\.? ?u\.?|arb.*|dimensionless|norm.*|sequence)|[tfwωτ1-]|omega|tau")
 _SPELLINGS = {"s": "s", "sec": "s", "second": "s", "seconds": "s", "hz": "Hz", "volt": "V"}
 # Names are parted by marks, by any space, by several spaces, or by a space after a unit.
+# A sentence can be split in the last way too, so the first name must then be that of an axis.
 _NAME_SEPARATORS = (r";;|\\t|[,;\t]", r"\s++(?![(\[])", r"\s{2,}+", r"(?<=[)\]])\s++(?![(\[])")
 _LEAD_IN = re.compile(r"(columns?|column_headers|fields|format|data(?= \S+,))\s*[:= ]\s*", re.I)
 
@@ -76,7 +77,7 @@ def find_header(
         titles = titles[:-1]
     candidates = []
     for row in titles:
-        for cells in _ways_to_split(row):
+        for cells in sorted(_ways_to_split(row), key=lambda cells: len(cells) != width):
             known = [is_known(cell) or _is_axis(cell) for cell in cells]
             if _is_header(replace(row, cells=cells), known, first, row is titles[-1]):
                 candidates.append((sum(known), row.line, cells, row))
@@ -109,7 +110,8 @@ def _ways_to_split(row: Row) -> Iterator[list[str]]:
         if row.separator != " ":
             yield row.cells
     if row.separator == " " or lead_in:
-        for separator in _NAME_SEPARATORS:
+        is_axis_first = _is_axis(text.partition(" ")[0])
+        for separator in _NAME_SEPARATORS[: None if is_axis_first else -1]:
             yield [cell.strip(" '\"") for cell in re.split(separator, text)]
 
 
@@ -123,7 +125,8 @@ def _is_header(row: Row, known: Sequence[bool], first: Row, is_last: bool) -> bo
         # Rigol appends settings to its header. Any other such header is reported as a fault.
         has_settings = re.match(r"increment$|tinc", letters(labels[-1])) and len(first.cells) > 1
         is_plain = not row.commented and row.separator == first.separator
-        return is_plain and (sum(known) > 1 or bool(has_settings))
+        is_complete = all(known) and len(labels) > 1
+        return is_complete or (is_plain and (sum(known) > 1 or bool(has_settings)))
     if all(known):
         return True
     # A setting has a value, but Keysight names its channels 1, 2, ….

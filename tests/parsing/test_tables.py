@@ -209,7 +209,8 @@ def test_a_pulse_is_converted_to_the_units_of_its_problem(saved):
     content = table(
         "t (ns),I (MHz),Q (rad/s)", T[:4] * 1e3, *(PULSE * [1 / math.tau, 1e6]).T, form="{},{},{}"
     )
-    assert qctrl.load_pulse(saved(content), sensor()) == pytest.approx(PULSE)
+    with pytest.warns(UserWarning, match="t in ns × 0.001, u_x in MHz × 6.28319"):
+        assert qctrl.load_pulse(saved(content), sensor()) == pytest.approx(PULSE)
     with pytest.raises(qctrl.InputError, match="is not the time of step 2"):
         qctrl.load_pulse(saved(content.replace("(ns)", "(us)")), sensor())
 

@@ -53,14 +53,22 @@ def pulse_in(table: Table, problem: Problem) -> Array:
     dt = float(table.settings.get("dt", problem.time.dt)) if not table.rows else problem.time.dt
     if not math.isclose(dt, problem.time.dt, rel_tol=1e-4):
         raise InputError(f"it holds dt={brief(dt)}, but time.dt={brief(problem.time.dt)}")
+    _report_units(table, columns, factors)
+    return pulse
+
+
+def _report_units(table: Table, columns: dict[str, Column], factors: dict[str, float]) -> None:
+    """Say which columns were converted, or that only a title has a unit, which is not applied."""
+    converted = [f"{n} in {columns[n].unit} × {f:g}" for n, f in factors.items() if f != 1]
     mentioned = unit_mentioned(table.titles)
-    if mentioned.endswith("Hz") and not columns[problem.columns[0]].unit:
+    if converted:
+        warnings.warn(f"the pulse file is converted: {', '.join(converted)}", stacklevel=1)
+    elif mentioned.endswith("Hz") and not any(c.unit for n, c in columns.items() if n not in TIMES):
         warnings.warn(
             f"the pulse file speaks of {mentioned}, but units are not converted unless they follow "
             f"a column's name, as in u_x ({mentioned}); controls are read in radians per unit time",
             stacklevel=1,
         )
-    return pulse
 
 
 def _factor(table: Table, name: str, column: Column, problem: Problem, unit: str) -> float:
