@@ -40,5 +40,5 @@ nav:
   - In the lab: [fitting.md, tuning.md, estimation.md]
   - Many runs: [tracking.md, sweeps.md]
   - Results: [paper.md, benchmarks.md]
-  - Reference: [python.md, api.md, configuration.md, algorithms.md, physics.md, files.md]
+  - Reference: [python.md, api.md, configuration.md, algorithms.md, physics.md, tables.md, files.md]
   - Extending: [plugins.md, architecture.md]

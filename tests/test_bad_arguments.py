@@ -32,6 +32,16 @@ CALLS = [
     (lambda overrides: qctrl.load_problem(overrides), {"overrides": "seed=1"}),
     (qctrl.load_problem, {"config_dir": None}),
     (qctrl.load_pulse, {"path": SAMPLES / "conditioned", "problem": POLICY.problem}),
+    (
+        qctrl.load_scan,
+        {
+            "file": SAMPLES / "conditioned/history.csv",
+            "sequence": "cpmg",
+            "pulses": 2,
+            "axis": "tau",
+        }
+        | {"column": 1, "time_unit": "us", "pi_time": 0, "signal": None, "errors": 1, "label": "a"},
+    ),
     (qctrl.load_policy, {"path": "absent"}),
     (qctrl.load_result, {"folder": "absent"}),
     (qctrl.load_tuner, {"path": "absent"}),

@@ -35,6 +35,11 @@ def test_the_python_page_and_its_stable_baselines_example(follow_page):
     assert variables["model"].num_timesteps == 4096
 
 
+def test_the_page_on_tables(follow_page, capsys):
+    follow_page("tables.md")
+    assert "XY8, 16 pulses: 4 points from 32 to 128 us" in capsys.readouterr().out
+
+
 def test_the_plugin_page_shows_the_package_that_is_tested():
     page = (ROOT / "docs/plugins.md").read_text()
     for file in ("__init__.py", "conf/noise/strong_bit_flip.yaml"):

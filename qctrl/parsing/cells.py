@@ -168,16 +168,22 @@ def read_numbers(
                     f"line {row.line}: {name}={brief(cell, 30)!r} must be a finite number"
                 )
             cells.append(cell)
-    commas = [index for index, cell in enumerate(cells) if "," in cell]
+    _check_decimal_marks(rows)
+    return np.array([_number(cell) for cell in cells]).reshape(len(rows), len(columns))
+
+
+def _check_decimal_marks(rows: Sequence[Row]) -> None:
+    """Raise InputError if a comma or a point in any column could mark thousands."""
+    commas = [(row.line, c) for row in rows for c in row.cells if "," in c and is_number(c)]
     if commas and (
-        any("." in cell for cell in cells) or all(_GROUPED.fullmatch(cells[i]) for i in commas)
+        any("." in cell and is_number(cell) for row in rows for cell in row.cells)
+        or all(_GROUPED.fullmatch(cell) for _, cell in commas)
     ):
+        line, cell = commas[0]
         raise InputError(
-            f"line {rows[commas[0] // len(columns)].line}: the comma in "
-            f"{brief(cells[commas[0]], 30)!r} could mark decimals or thousands; "
+            f"line {line}: the comma in {brief(cell, 30)!r} could mark decimals or thousands; "
             "save the file with decimal points and no thousands separators"
         )
-    return np.array([_number(cell) for cell in cells]).reshape(len(rows), len(columns))
 
 
 def read_grid(rows: Sequence[Row]) -> Array:

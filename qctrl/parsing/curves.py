@@ -184,19 +184,25 @@ def split_axis(table: Table, across: Axis) -> tuple[Array, Column, list[int]]:
         indices.remove(0)
     first = named[0] if named else indices[0]
     values = real_numbers(table, first)
-    others = [index for index in indices if index != first]
+    others = [index for index in indices if index != first and not _holds_remarks(table, index)]
     step = table.setting(_INCREMENT).removesuffix("s").strip()
     if across == "time" and is_number(step) and not named and (not others or _counts_rows(values)):
         start = table.setting(_START).removesuffix("s").strip() or "0"
         unit = "s" if table.setting(_INCREMENT).endswith("s") else table.columns[first].unit
         counts = values if others else np.arange(len(values))
         axis = Column("the increment", "increment", unit if others or unit == "s" else "")
-        return _setting(start) + counts * _setting(step), axis, others or indices
+        return _setting(start) + counts * _setting(step), axis, others or [first]
     if not others:
         raise InputError(f"it has one column, but needs two: the {across} and the value")
     if may_count and first == 0 and _counts_rows(values):
         raise InputError(f"{table.header}, of which the first counts samples; give their {across}")
     return values, table.columns[first], others
+
+
+def _holds_remarks(table: Table, index: int) -> bool:
+    """Return whether a column of a text table has no number in any row."""
+    cells = (cell for row in table.rows for cell in row.cells[index : index + 1])
+    return bool(table.rows) and not any(is_number(c) or c.lower() == "nan" for c in cells)
 
 
 def _counts_rows(values: Array) -> bool:

@@ -97,7 +97,7 @@ def _is_row_of_units(cells: Sequence[str], is_known: Callable[[str], bool]) -> b
     """Return whether all cells are units. `t/us` is a name, and `s` may be that of a control."""
     if not any(cells) or max(map(len, cells)) > _MAX_NAME_CHARACTERS or all(map(is_known, cells)):
         return False
-    is_named = bool(split_unit(cells[0])[0]) and _is_axis(cells[0])
+    is_named = bool(letters(split_unit(cells[0])[0])) and _is_axis(cells[0])
     return not is_named and all(map(_UNIT_CELL.fullmatch, cells))
 
 
@@ -125,7 +125,7 @@ def _is_header(row: Row, known: Sequence[bool], first: Row, is_last: bool) -> bo
         # Rigol appends settings to its header. Any other such header is reported as a fault.
         has_settings = re.match(r"increment$|tinc", letters(labels[-1])) and len(first.cells) > 1
         is_plain = not row.commented and row.separator == first.separator
-        is_complete = all(known) and len(labels) > 1
+        is_complete = all(known) and len(labels) > len(first.cells)
         return is_complete or (is_plain and (sum(known) > 1 or bool(has_settings)))
     if all(known):
         return True
@@ -143,7 +143,7 @@ def _is_header(row: Row, known: Sequence[bool], first: Row, is_last: bool) -> bo
 
 def read_settings(titles: Sequence[Row]) -> dict[str, str]:
     """Return the settings such as `x-Unit;Hz` or `alternating: True`, by the `letters` of a key."""
-    settings = {}
+    settings: dict[str, str] = {}
     for row, below in zip_longest(titles, titles[1:]):
         if below and letters(row.cells[-1]) == "increment":  # Rigol puts each value below its key.
             settings |= dict(zip(map(letters, row.cells), below.cells, strict=False))

@@ -17,6 +17,7 @@ from qctrl.parsing.cells import (
     MAX_ROWS,
     Row,
     column_count,
+    is_number,
     read_numbers,
     rounding_of,
     split_rows,
@@ -174,6 +175,10 @@ def _from_rows(rows: Sequence[Row], is_known: Callable[[str], bool]) -> Table:
         where = "it is a JCAMP-DX shape of amplitude and phase" if columns[0].label else ""
     else:
         header, units = found
+        # A row right below the header is data, even if a word has taken the place of a number.
+        below = [row for row in titles if row.line > header.line and not row.commented]
+        if not units and len(below) == 1 and any(map(is_number, below[0].cells)):
+            body = below + body
         columns = _columns(header, units, body)
         where = f"line {header.line} has the columns {brief(', '.join(header.cells), 120)}"
         titles = [row for row in titles if row.line != header.line]

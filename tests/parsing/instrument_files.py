@@ -59,6 +59,7 @@ SIDE = ["Record Length,5,Points", "Sample Interval,1e-6,s", "Horizontal Units,s,
 WAVEFORMS = {
     "ns": table("t (ns),signal", T * 1e3, RAMP),
     "commented": table("# time_ms field", T / 1e3, RAMP, form="{} {}"),
+    "empty units and remarks": table("t (ns),f,note\n-,-,-", T * 1e3, RAMP, form="{},{},fine"),
     "one sample short": table("t (us),signal", T[:-1], RAMP[:-1]),
     "Tektronix TDS": table("", SIDE, T / 1e6, RAMP, form="{},{},{},"),
     "Tektronix MSO": table(

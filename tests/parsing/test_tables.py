@@ -165,11 +165,13 @@ def test_units_that_cannot_be_applied_get_a_warning(saved):
         (table("frequency,S", T, 1), {}, "none is named as the time"),
         (table("t,level (dBm)", T, 1), {}, "linear scale"),
         (table("t,f", T, 1).replace("0.0", "O.0"), {}, "line 2: t='O.0'"),
+        (table("t,f", T, 1).replace("0.0", "NA"), {}, "line 2: t='NA'"),
+        ("t;f\n0;0,1\n2.000;0,5\n4.000;0,9", {}, "decimals or thousands"),
         (table("t,f", T, 1), {"column": "g"}, "no column g"),
         (table("t,f", T, 1), {"interpolation": "log"}, "must be linear or cubic"),
         (table("t,f", T, 1), {"kind": "step"}, "kind is not known here"),
     ],
-    ids=range(8),
+    ids=range(10),
 )
 def test_what_is_no_waveform_is_refused_with_the_cause(saved, content, keys, message):
     with pytest.raises(qctrl.InputError, match=message):

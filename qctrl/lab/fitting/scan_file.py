@@ -149,7 +149,7 @@ def _total_per_time(axis: Any, pulses: int) -> int:
             "a scan with π pulses needs `axis`, which says what the file's times are: tau (the "
             "pulses are 2τ apart, so the total time is 2Nτ), spacing (Nτ) or total"
         )
-    if axis not in (None, "total", *_TOTAL_PER_PULSE):
+    if not isinstance(axis, str | None) or axis not in (None, "total", *_TOTAL_PER_PULSE):
         raise InputError(f"axis={brief(axis)} must be tau, spacing or total")
     return _TOTAL_PER_PULSE[axis] * pulses if pulses and axis != "total" else 1
 
