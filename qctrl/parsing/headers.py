@@ -122,11 +122,13 @@ def _is_header(row: Row, known: Sequence[bool], first: Row, is_last: bool) -> bo
     first_name = letters(names[0])
     is_axis_first = bool(TIME_NAME.fullmatch(first_name) or FREQUENCY_NAME.fullmatch(first_name))
     if len(labels) != len(first.cells):
-        # Rigol appends settings to its header. Any other such header is reported as a fault.
-        has_settings = re.match(r"increment$|tinc", letters(labels[-1])) and len(first.cells) > 1
+        # Rigol appends settings to its header, and a last column may be empty. Any other
+        # header of the wrong width is reported as a fault.
+        is_wider = len(labels) > len(first.cells)
+        has_units = is_axis_first and bool(units[0]) and row.separator != " "
+        is_rigol = letters(labels[-1]) == "increment"
         is_plain = not row.commented and row.separator == first.separator
-        is_complete = all(known) and len(labels) > len(first.cells)
-        return is_complete or (is_plain and (sum(known) > 1 or bool(has_settings)))
+        return (is_wider and (all(known) or has_units or is_rigol)) or (is_plain and sum(known) > 1)
     if all(known):
         return True
     # A setting has a value, but Keysight names its channels 1, 2, ….

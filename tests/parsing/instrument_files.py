@@ -60,6 +60,7 @@ WAVEFORMS = {
     "ns": table("t (ns),signal", T * 1e3, RAMP),
     "commented": table("# time_ms field", T / 1e3, RAMP, form="{} {}"),
     "empty units and remarks": table("t (ns),f,note\n-,-,-", T * 1e3, RAMP, form="{},{},fine"),
+    "an empty channel": table("t (ns),CH1,CH2", T * 1e3, RAMP, form="{},{},"),
     "one sample short": table("t (us),signal", T[:-1], RAMP[:-1]),
     "Tektronix TDS": table("", SIDE, T / 1e6, RAMP, form="{},{},{},"),
     "Tektronix MSO": table(

@@ -22,6 +22,7 @@ from qctrl.parsing.curves import (
     real_numbers,
     split_axis,
 )
+from qctrl.parsing.headers import unit_mentioned
 from qctrl.parsing.tables import Table
 from qctrl.parsing.units import TIME, read_unit, time_factor
 from qctrl.problem.sequences.patterns import CYCLES
@@ -77,6 +78,11 @@ def load_scan(
         values, own_errors, own_signal = _signal(table, candidates, keys.column)
         count = _pulse_count(table, sequence, pulses)
         unit = _time_unit(axis_column.unit, keys.units[0])
+        if unit is None and (mentioned := unit_mentioned(table.titles)):
+            warnings.warn(
+                f"{file} speaks of {mentioned}, but its times have no unit; give `time_unit`",
+                stacklevel=2,
+            )
         scan = Scan(
             sequence=sequence,
             pulses=count,
