@@ -15,7 +15,7 @@ from qctrl.lab.fitting.scan import Scan
 from qctrl.lab.fitting.spectrum import fitted_spectrum
 from qctrl.parsing.units import ANGULAR_FREQUENCY
 from qctrl.report.plots.charts import Chart, Curve, Panel
-from qctrl.report.plots.style import CONTROLS, REFERENCE, SEQUENCE, THIS_PULSE, typeset
+from qctrl.report.plots.style import CONTROLS, SEQUENCE, THIS_PULSE, typeset
 
 _DATA: dict[str, Any] = {"color": "#222222", "marker": "o", "markersize": 1.6, "linestyle": ""}
 _FIT = {"color": CONTROLS[0], "linewidth": 0.9, "zorder": 3}
@@ -24,7 +24,7 @@ _PROBED: dict[str, Any] = {"color": SEQUENCE["color"], "alpha": 0.15, "linewidth
 _RESIDUAL_SHARE = 0.27
 # The fit's line is broken where two points are this many times as far apart as their neighbours.
 _GAP = 8
-_DECADES_SHOWN = 6
+_DECADES_SHOWN = 8
 _MAX_TITLE = 28
 
 
@@ -44,7 +44,7 @@ class _ScanPanel(Panel):
         if self.errors is not None:
             axes.errorbar(data.x, data.y, self.errors, fmt="none", ecolor="#888888", elinewidth=0.5)
         strip = axes.figure.add_axes((left, bottom, width, strip_height), sharex=axes)
-        strip.axhline(0, **REFERENCE | {"color": _FIT["color"]})
+        strip.axhline(0, color=CONTROLS[0], linewidth=0.7)
         strip.plot(data.x, self.residuals, **_DATA)
         limit = 1.25 * np.abs(self.residuals).max() or 1
         label = "residual" if self.errors is None else "residual/σ"
@@ -89,7 +89,7 @@ def _scan_panel(fit: Fit, scan: Scan) -> Panel:
         Curve("fit", *_broken_at_gaps(scan.times, fitted), _FIT),
     ]
     xlabel = units.of("pulse length" if scan.sequence == "rabi" else "total time", units.time)
-    ylabel = "coherence" if scan.signal == "coherence" else f"{scan.signal} (arb. u.)"
+    ylabel = "coherence" if scan.signal == "coherence" else "signal (arb. u.)"
     return _ScanPanel(title, xlabel, ylabel, curves, errors=scan.errors, residuals=residuals)
 
 
