@@ -29,9 +29,9 @@ _MAX_SHIFT = math.log(10)
 _SHORTENINGS = (1, 1 / 2, 1 / 4, 1 / 16)
 # A design depends on a parameter if such a step changes its sensitivity by more than this share.
 _DEPENDENCE = 0.01
-# Sampling goes on until the error is known to this share, or has taken about two seconds.
+# Sampling goes on until the error is known to this share, or has taken a few seconds.
 _PRECISION = 0.1
-_BUDGET = 6e9
+_BUDGET = 4e9
 
 
 class FitUncertainty(NamedTuple):
