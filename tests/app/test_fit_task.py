@@ -158,7 +158,7 @@ def test_bad_input_is_refused_before_any_work(qctrl_cli, text, argument, message
 
 
 def test_keys_beside_the_list_hold_for_every_scan(qctrl_cli):
-    text = "axis: tau\npi_time: 1e2\nscans:\n  - {file: echo.csv, sequence: hahn}\n"
+    text = "axis: tau\npi_time: 1e2\nscans:\n  - {file: echo.csv, sequence: hahn, pulses: '1'}\n"
     Path("lab/scans.yaml").write_text(text)
     qctrl_cli(FIT, UNTRACKED)
     (scan,) = qctrl.load_fit("run").scans

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import inspect
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -76,6 +77,8 @@ def _load_entry(entry: Any, folder: Path, shared: Mapping[str, Any]) -> Scan:
             # YAML reads 3e-8 as text, for want of a decimal point.
             with contextlib.suppress(ValueError):
                 keys[key] = float(plain_characters(keys[key]))
+    if isinstance(count := keys.get("pulses"), str) and re.fullmatch(r"[0-9]{1,9}", count):
+        keys["pulses"] = int(count)
     if keys.get("label") is not None:
         keys["label"] = str(keys["label"])
     file = folder / Path(keys.pop("file").replace("\\", "/")).expanduser()
