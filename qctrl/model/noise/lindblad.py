@@ -35,6 +35,8 @@ class _QubitNoise(Noise):
         qubits = range(count) if self.qubits is None else sorted(set(self.qubits))
         if any(qubit >= count for qubit in qubits):
             raise InputError(f"noise.qubits={brief(self.qubits)} must be from 0 to {count - 1}")
+        if count == 1:  # A fit builds thousands of these, and needs no tensor product.
+            return [Jump(operator=operator, **jump) for _ in qubits]
         jumps = []
         for qubit in qubits:
             before = identity(2**qubit)
