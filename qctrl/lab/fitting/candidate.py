@@ -18,11 +18,15 @@ from qctrl.model.noise.parameters import own_parameters, with_own_parameters
 
 # These keys of the built-in models are pure numbers of either sign.
 SIGNED_KEYS = ("theta", "phi", "exponent")
-# Each parameter costs ln n in χ², as in the Bayesian information criterion, and at least this.
+# Each parameter costs ln n in χ², as in the Bayesian information criterion, and at least this. One
+# of the noise costs 2 ln n, since it is the best of a search over many models and frequencies.
 _MIN_PENALTY = 7.0
 # A weak pull towards its start keeps a parameter that the data do not determine from drifting.
 _PULL = 0.01
-_STEP = 1e-5
+_MAX_STEP = 3e-3
+_STEP_ATTEMPTS = 6
+# The coherence is linear in any parameter over a change of this size.
+LINEAR_CHANGE = 1e-3
 _INVALID = 1e6
 
 
@@ -143,6 +147,7 @@ class Comparison:
         self.data = data
         self.has_errors = has_errors
         self.penalty = max(_MIN_PENALTY, math.log(len(data.values)))
+        self._noise_penalty = max(_MIN_PENALTY, 2 * math.log(len(data.values)))
         self.correction: Callable[[Candidate], Array | float] = lambda candidate: 0.0
         """Returns what the engine adds to the coherence of the formulas."""
 
@@ -174,13 +179,14 @@ class Comparison:
 
     def score(self, candidate: Candidate) -> float:
         """Return the misfit plus a penalty for each parameter. Lower is better."""
-        count = self.parameter_count(candidate)
+        of_noise = sum(len(component.keys) for component in candidate.components)
+        others = self.parameter_count(candidate) - of_noise
         try:
             misfit = float(self.misfit(self.residuals(candidate)))
         except InputError:
             return math.inf
         handicaps = sum(component.handicap for component in candidate.components)
-        return misfit + self.penalty * count + handicaps
+        return misfit + self._noise_penalty * of_noise + self.penalty * others + handicaps
 
     def best(self, candidates: Sequence[Candidate]) -> Candidate:
         """Return the first of the candidates with the lowest score."""
@@ -201,29 +207,53 @@ class Comparison:
                 found = self.residuals(coordinates.candidate(point)) / scale
             except InputError:
                 found = np.full(len(self.data.values), np.nan)
-            return np.append(np.where(np.isfinite(found), found, _INVALID), _PULL * point)
+            return np.append(found, _PULL * point)
 
+        spans = self.data.spans / self.data.errors / scale
+        change = np.append(LINEAR_CHANGE * np.maximum(spans, 1), np.ones(size))
         solution = least_squares(
-            residuals,
+            lambda point: np.nan_to_num(
+                residuals(point), nan=_INVALID, posinf=_INVALID, neginf=_INVALID
+            ),
             np.zeros(size),
-            lambda point: jacobian(residuals, point),
+            Jacobian(residuals, size, change),
             ftol=1e-7 if is_final else 1e-4,
             max_nfev=100 if is_final else 25,
         )
         return coordinates.candidate(solution.x)
 
 
-def jacobian(function: Callable[[Array], Array], point: Array) -> Array:
-    """Return the derivatives (outputs, inputs) of `function`, by finite differences.
+class Jacobian:
+    """The derivatives (outputs, inputs) of a function, by finite differences.
 
-    A step is taken backwards where a step forwards gives `_INVALID` or NaN.
+    Each step is about the largest that changes no output by more than `change`. So it
+    stays clear of rounding errors, and suits a frequency as well as an amplitude.
+
+    Args:
+        function: returns the outputs at a point, or NaN if that is not allowed.
+        inputs: the length of a point.
+        change: for each output, a change over which it is still linear.
     """
-    here = function(point)
-    columns = np.zeros((len(point), len(here)))
-    for column, direction in zip(columns, np.eye(len(point)), strict=True):
-        for step in (_STEP, -_STEP):
-            there = function(point + step * direction)
-            if np.isfinite(there).all() and _INVALID not in there:
-                column[:] = (there - here) / step
-                break
-    return columns.T
+
+    def __init__(
+        self, function: Callable[[Array], Array], inputs: int, change: Array | float
+    ) -> None:
+        self._function = function
+        self._steps = np.full(inputs, _MAX_STEP)
+        self._change = change
+
+    def __call__(self, point: Array) -> Array:
+        here = self._function(point)
+        columns = np.zeros((len(point), len(here)))
+        for index, direction in enumerate(np.eye(len(point))):
+            for _ in range(_STEP_ATTEMPTS):
+                step = self._steps[index]
+                difference = self._function(point + step * direction) - here
+                if not np.isfinite(difference).all():
+                    self._steps[index] = -step / 2
+                    continue
+                columns[index] = difference / step
+                if (excess := np.max(np.abs(difference) / self._change)) <= 2:
+                    break
+                self._steps[index] = step / excess
+        return columns.T

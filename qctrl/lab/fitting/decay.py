@@ -31,6 +31,10 @@ DETUNING = "detuning"
 RAMSEY_PHASE = "ramsey_phase"
 
 _CACHED_EXPONENTS = 64
+# With more jumps, the sum over their pairs is slow and loses digits. The spectrum serves instead,
+# if it changes by less than this share of its peak from one frequency band to the next.
+_MAX_JUMPS_BY_CORRELATION = 64
+_SMOOTH = 0.12
 
 
 class DecayModel:
@@ -68,6 +72,8 @@ class DecayModel:
         self.pulses = np.repeat([scan.pulses or 0 for scan in scans], sizes)
         self.is_rabi = np.repeat([scan.sequence == "rabi" for scan in scans], sizes)
         self.is_ramsey = np.repeat([scan.sequence == "ramsey" for scan in scans], sizes)
+        jumps = np.repeat([frame.jump_count for frame in self.frames], sizes)
+        self._has_many_jumps = jumps > _MAX_JUMPS_BY_CORRELATION
         self._exponents: dict[int, tuple[Noise, Array]] = {}
 
     def coherence(self, parts: Sequence[Noise], settings: Mapping[str, float]) -> Array:
@@ -125,8 +131,12 @@ class DecayModel:
     @cached_property
     def filter_functions(self) -> Array:
         """The filter function (points, bands) of each point."""
-        widths = np.diff(self.band_edges)
-        return np.vstack([each.filter_functions(self.frequencies, widths) for each in self.frames])
+        return np.vstack([frame.filter_functions(self.band_edges) for frame in self.frames])
+
+    @cached_property
+    def _filters_in_double_precision(self) -> Array:
+        """The `filter_functions`, for sums that are smooth enough for finite differences."""
+        return self.filter_functions.astype(float)
 
     @cached_property
     def _times_along_axes(self) -> Array:
@@ -157,19 +167,31 @@ class DecayModel:
 
     def _phase_variances(self, noise: ClassicalNoise, rough: bool) -> Array:
         """Return ⟨φ²⟩ (points,) of a Gaussian noise, from its correlation or its spectrum."""
-        has_correlation = noise.correlation(np.zeros(1)) is not None
-        if rough or not has_correlation:
-            variances = band_variances(noise, self.band_edges)
-            if variances is not None and not rough:
-                # Sums in single precision would be too noisy for finite differences.
-                return np.einsum("pb,b->p", self.filter_functions, variances, dtype=float)
-            if variances is not None:
-                scale = variances.max() or 1.0
-                return scale * (self.filter_functions @ (variances / scale).astype(np.float32))
-        if not has_correlation:
+        correlation = noise.correlation(np.linspace(0, self.times.max(), 7))
+        if correlation is not None and not np.ptp(correlation):
+            return correlation[0] * np.concatenate([f.static_variances() for f in self.frames])
+        by_spectrum = self._has_many_jumps | rough | (correlation is None)
+        variances = np.zeros(len(self.times))
+        in_bands = band_variances(noise, self.band_edges) if by_spectrum.any() else None
+        if in_bands is None and correlation is None:
             raise InputError(f"noise={name_of(noise)} must define its correlation or its spectrum")
-        integral = double_integral(noise, self.times.max())
-        return np.concatenate([frame.variances(integral) for frame in self.frames])
+        if in_bands is not None and rough:
+            scale = in_bands.max() or 1.0  # The filter functions have single precision.
+            return scale * (self.filter_functions @ (in_bands / scale).astype(np.float32))
+        if in_bands is not None and (correlation is None or self._is_smooth(in_bands)):
+            variances = self._filters_in_double_precision @ in_bands
+        else:
+            by_spectrum[:] = False
+        if not by_spectrum.all():
+            integral = double_integral(noise, self.times[~by_spectrum].max())
+            for index in np.unique(self.scan_of_point[~by_spectrum]):
+                variances[self.scan_of_point == index] = self.frames[index].variances(integral)
+        return variances
+
+    def _is_smooth(self, in_bands: Array) -> bool:
+        """Return whether the frequency bands resolve the spectrum that has these variances."""
+        spectrum = in_bands / np.diff(self.band_edges)
+        return bool(np.abs(np.diff(spectrum)).max() <= _SMOOTH * spectrum.max())
 
 
 def without_setting(settings: Mapping[str, float], name: str) -> dict[str, float]:

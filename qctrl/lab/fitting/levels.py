@@ -51,6 +51,8 @@ class Measurements:
         self.values = np.concatenate([scan.values for scan in scans])
         self.errors = errors
         self._scan_of_point = np.arange(len(scans)).repeat([len(scan.times) for scan in scans])
+        self.spans = np.array([np.ptp(scan.values) for scan in scans])[self._scan_of_point]
+        """The range of the values of each point's scan."""
         self._groups = {levels: self._level_groups(levels) for levels in Levels}
 
     def groups(self, levels: Levels) -> list[LevelGroup]:

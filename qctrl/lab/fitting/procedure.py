@@ -36,8 +36,11 @@ from qctrl.problem.fit_record import sum_of
 
 # Instant pulses replace those at the problem's bound only if they lower the score by this much.
 _EVIDENCE_FOR_INSTANT_PULSES = 25.0
+# With a lower χ² for each point, no other route to a model is tried.
+_GOOD_FIT = 1.3
 # A warning names each parameter of the noise whose error is more than this share of it.
 _MAX_RELATIVE_ERROR = 0.5
+_FALLBACK_STEPS = 100
 
 
 def run_fit(request: Request) -> Fit:
@@ -123,9 +126,22 @@ def _searched(request: Request, comparison: Comparison, given: Candidate) -> Can
     search = Search(comparison, request.levels, request.optional_settings)
     if request.has_only_rabi:
         return given
-    if request.is_auto:
-        return search.choose_models(given, drive_controls(request.problem))
-    return search.fit_models(given)
+    if not request.is_auto:
+        return search.fit_models(given)
+    controls = drive_controls(request.problem)
+    ramseys = [scan for scan in request.scans if scan.sequence == "ramsey"]
+    if not ramseys or len(ramseys) == len(request.scans):
+        return search.choose_models(given, controls)
+    # One strong noise would half explain all the scans, and hide the beats of a multiplet. So the
+    # Ramsey scans are first explained on their own.
+    optional = [name for name in request.optional_settings if name != RABI_DECAY]
+    alone = Search(_comparison(ramseys, 0.0, {}), request.levels, optional)
+    first = alone.choose_models(replace(given, settings={}), controls)
+    first = replace(first, settings={**given.settings, **first.settings})
+    best = search.choose_models(first, controls)
+    if comparison.has_errors and np.mean(comparison.residuals(best) ** 2) < _GOOD_FIT:
+        return best
+    return comparison.best([best, search.choose_models(given, controls)])
 
 
 def _with_positive_detuning(candidate: Candidate) -> Candidate:
@@ -174,8 +190,20 @@ def _result(
     notes = [*_warnings(request, comparison, uncertainty, residuals, values, errors), *notes]
     bands = probed_bands(comparison, candidate)
     record = record_of(request, parts, values, uncertainty.covariance, bands)
+    changes = {"noise": sum_of(parts), "pulse": pulse, "fit": record}
+    try:
+        fitted_problem = problem.replace(**changes)
+    except InputError as error:
+        # The problem's time grid plays no part in a fit, and may be far from that of the scans.
+        total = float(np.median(model.times[model.times > 0]))
+        time = problem.time.replace(total=total, dt=total / _FALLBACK_STEPS)
+        fitted_problem = problem.replace(time=time, **changes)
+        notes.append(
+            f"the fitted problem has time.total={total:g}, as the scans do, because the fit does "
+            f"not suit the given times: {error}"
+        )
     return Fit(
-        problem=problem.replace(noise=sum_of(parts), pulse=pulse, fit=record),
+        problem=fitted_problem,
         values=values,
         errors=errors,
         covariance=uncertainty.covariance,

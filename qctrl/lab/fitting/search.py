@@ -74,17 +74,22 @@ class Search:
         comparison = self._comparison
         templates = list(built_in_components(comparison.model, drive_controls))
         best = comparison.fitted(base)
+        # Levels of its own let each scan hide a missing model, so they are tried only at the end.
+        shared = [levels for levels in self._levels if levels != Levels.OF_EACH_SCAN]
         for _ in range(2 * MAX_COMPONENTS):
             place = len(best.components)
             if sum(bool(each.keys) for each in best.components) >= MAX_COMPONENTS:
                 break
             trials = [self._with_component(best, template, place) for template in templates]
             finalists = sorted(trials, key=comparison.score)[:_FINALISTS]
-            winner = comparison.best([self.simplest(self.pruned(each)) for each in finalists])
+            levels = self._levels if best.levels == Levels.OF_EACH_SCAN else shared
+            winner = comparison.best([self.simplest(self.pruned(f), levels) for f in finalists])
+            if comparison.score(winner) > comparison.score(best) - _GAIN:
+                winner = self.pruned(self.simplest(best))
             if comparison.score(winner) > comparison.score(best) - _GAIN:
                 break
             best = winner
-        return self.simplest(best)
+        return best
 
     def pruned(self, candidate: Candidate) -> Candidate:
         """Return `candidate` without the fitted components that do not pay for their parameters."""
@@ -96,11 +101,11 @@ class Search:
                 )
         return candidate
 
-    def simplest(self, candidate: Candidate) -> Candidate:
-        """Return `candidate` with the levels and the optional settings that score best."""
+    def simplest(self, candidate: Candidate, levels: Sequence[Levels] = ()) -> Candidate:
+        """Return `candidate` with the optional settings and the `levels` that score best."""
         comparison = self._comparison
         while True:
-            variants = [comparison.fitted(variant) for variant in self._variants(candidate)]
+            variants = map(comparison.fitted, self._variants(candidate, levels or self._levels))
             best = comparison.best([candidate, *variants])
             if comparison.score(best) > comparison.score(candidate) - _GAIN:
                 return candidate
@@ -113,11 +118,11 @@ class Search:
         fits = [comparison.fitted(start) for start in starts]
         return comparison.best(fits or [others.with_component(component, place)])
 
-    def _variants(self, candidate: Candidate) -> Iterator[Candidate]:
+    def _variants(self, candidate: Candidate, allowed: Sequence[Levels]) -> Iterator[Candidate]:
         """Yield the candidates that differ in their levels, or in one optional setting."""
         data = self._comparison.data
         counts = {data.level_count(candidate.levels)}
-        for levels in self._levels:
+        for levels in allowed:
             if data.level_count(levels) not in counts:
                 counts.add(data.level_count(levels))
                 yield replace(candidate, levels=levels)

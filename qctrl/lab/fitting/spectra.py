@@ -18,8 +18,9 @@ _MAX_PANELS = 20_000
 _PANEL_ERROR = 1e-8
 # The frequency bands resolve the filter functions up to this harmonic.
 _HARMONICS = 9
-_COARSE_BANDS_PER_DECADE = 20
-_MAX_ENTRIES = 2e7
+_COARSE_BANDS_PER_DECADE = 50
+_MAX_BANDS = 8000
+_MAX_ENTRIES = 1e7
 
 
 def double_integral(noise: ClassicalNoise, longest: float) -> Callable[[Array], Array]:
@@ -67,7 +68,7 @@ def band_edges(totals: Array, pulses: Array) -> Array:
     highest = _HARMONICS * np.pi * np.max(pulses / totals)
     # A band is about 1/T wide at the highest harmonic of the longest sequence.
     count = np.log(highest / lowest) * _HARMONICS * np.pi * max(pulses.max(), 8) / 1.5
-    fine = np.geomspace(lowest, highest, int(min(count, _MAX_ENTRIES / len(totals))))
+    fine = np.geomspace(lowest, highest, int(min(count, _MAX_BANDS, _MAX_ENTRIES / len(totals))))
     decades = np.logspace(0, 3, 3 * _COARSE_BANDS_PER_DECADE + 1)[1:]
     return np.concatenate([[0], lowest / decades[::-1], fine, highest * decades])
 

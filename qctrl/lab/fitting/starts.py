@@ -62,6 +62,7 @@ class Starts:
         """Return the best few starts that add `component` to `others`, at this `place`."""
         strength = self.strength_of(component)
         backgrounds = list(self._backgrounds(others, component))
+        levels = sorted({*self._levels, others.levels})
         factors = np.exp([-self._model.total_exponent(b.models, b.settings) for b in backgrounds])
         # A detuning can mimic a noise, so the starts with and without one compete only once fitted.
         is_detuned = np.array([DETUNING in background.settings for background in backgrounds])
@@ -72,12 +73,12 @@ class Starts:
                 exponent = self._model.exponent(shaped.model, rough=True)
                 scales = _scales(exponent.real) if strength else np.ones(1)
                 coherences = (factors[:, None] * np.exp(-np.outer(scales, exponent))).real
-                all_scores = self._scores(coherences, backgrounds)
+                all_scores = self._scores(coherences, backgrounds, levels)
                 for key, starts in screened.items():
                     scores = np.where(is_detuned[:, None] == key, all_scores, np.inf)
                     level, background, scale = np.unravel_index(scores.argmin(), scores.shape)
                     scaled = strength.scaled(shaped, scales[scale]) if strength else shaped
-                    start = replace(backgrounds[background], levels=self._levels[int(level)])
+                    start = replace(backgrounds[background], levels=levels[int(level)])
                     starts.append((scores.min(), start.with_component(scaled, place)))
         return [start for starts in screened.values() for start in _distinct(starts, place, count)]
 
@@ -172,7 +173,9 @@ class Starts:
         for values in combinations:
             yield dict(zip(own, map(float, values), strict=True))
 
-    def _scores(self, coherences: Array, backgrounds: Sequence[Candidate]) -> Array:
+    def _scores(
+        self, coherences: Array, backgrounds: Sequence[Candidate], all_levels: Sequence[Levels]
+    ) -> Array:
         """Return the scores (levels, backgrounds, scales) of `coherences`, up to a constant."""
         comparison = self._comparison
         data = comparison.data
@@ -181,7 +184,7 @@ class Starts:
             [
                 comparison.misfit(data.residuals(coherences, levels))
                 + comparison.penalty * (counts + data.level_count(levels))
-                for levels in self._levels
+                for levels in all_levels
             ]
         )
 

@@ -18,6 +18,9 @@ from qctrl.core.arrays import Array
 # The share of χ that may be lost by making y constant within parts of a pulse.
 _ALLOWED_LOSS = 0.003
 _MAX_SUBSTEPS = 12
+# The filter function is sampled in these steps of ωT, up to halfway between two odd harmonics.
+_ANGLE_STEP = 0.5
+_RESOLVED_HARMONICS = 12
 
 
 class TogglingFrame:
@@ -49,6 +52,7 @@ class TogglingFrame:
         self._first_jumps = np.array([changes.real, changes.imag])
         self._factors = signs * np.array([np.ones(len(phases)), np.cos(self.toggled_phases)])
         self._jumps = self._factors[:, :, None] * self._first_jumps[:, None]
+        self.jump_count = self._jumps[0].size
         self._last_jump = -((-1.0) ** len(phases))
 
     def variances(self, double_integral: Callable[[Array], Array]) -> Array:
@@ -60,32 +64,44 @@ class TogglingFrame:
         lags = np.outer(self.spacings, in_spacings) + np.outer(self.pi_times, in_pi_times)
         return -double_integral(np.abs(lags)) @ weights
 
-    def filter_functions(self, frequencies: Array, widths: Array) -> Array:
-        """Return |∫ y e^(iωt) dt|² (points, frequencies), for bands of these `widths`.
+    def static_variances(self) -> Array:
+        """Return ⟨φ²⟩ (points,) for a static noise of unit variance, which is |∫ y dt|²."""
+        if not len(self.phases):
+            return self.totals**2
+        # Every sequence is an echo, so only what the finite pulses add remains.
+        per_pi_time = self._factors.sum(axis=1) * (self._first_jumps @ self._offsets)
+        return self.pi_times**2 * np.sum(per_pi_time**2)
 
-        Where a band is wider than the peaks of the filter function, the result is their mean.
+    def filter_functions(self, edges: Array) -> Array:
+        """Return the mean of |∫ y e^(iωt) dt|² (points, bands) between these `edges` in ω.
+
+        Far above the pulses' own frequency, the peaks of the filter function are averaged out.
         """
-        rows = np.empty((len(self.totals), len(frequencies)), np.float32)
+        rows = np.zeros((len(self.totals), len(edges) - 1), np.float32)
         correlations = np.einsum("cni,cnj->ij", self._jumps, self._jumps)
-        for row, total, spacing, pi_time in zip(
-            rows, self.totals, self.spacings, self.pi_times, strict=True
-        ):
-            is_resolved = widths * total < 2.5
-            within = np.exp(1j * pi_time * np.outer(frequencies, self._offsets))
-            row[:] = 2 + np.sum((within @ correlations) * within.conj(), axis=1).real
-            resolved = frequencies[is_resolved]
-            sums = self._sum_over_pulses(resolved * spacing) * within[is_resolved]
-            along_z, along_y = sums.sum(axis=2)
+        angles = np.arange(0, _RESOLVED_HARMONICS * np.pi * max(len(self.phases), 8), _ANGLE_STEP)
+        for point in np.flatnonzero(self.totals):
+            total = self.totals[point]
+            own_edges = np.union1d(edges, np.minimum(angles / total, edges[-1]))
+            frequencies = (own_edges[1:] + own_edges[:-1]) / 2
+            resolved = frequencies[frequencies * total < angles[-1]]
+            within = np.exp(1j * self.pi_times[point] * np.outer(frequencies, self._offsets))
+            sums = self._sum_over_pulses(resolved * self.spacings[point])
+            along_z, along_y = sums * (self._first_jumps @ within[: len(resolved)].T)
             along_z += 1 + self._last_jump * np.exp(1j * resolved * total)
-            row[is_resolved] = np.abs(along_z) ** 2 + np.abs(along_y) ** 2
-            row /= frequencies**2
+            beyond = within[len(resolved) :]
+            averaged = 2 + np.sum((beyond @ correlations) * beyond.conj(), axis=1).real
+            values = np.append(np.abs(along_z) ** 2 + np.abs(along_y) ** 2, averaged)
+            areas = values * np.diff(own_edges) / frequencies**2
+            in_bands = np.add.reduceat(areas, np.searchsorted(own_edges, edges[:-1]))
+            rows[point] = in_bands / np.diff(edges)
         return rows
 
     def _sum_over_pulses(self, angles: Array) -> Array:
-        """Return Σ_n d_n exp(i(n + 1/2) × angle), as (2, angles, jumps of one pulse)."""
+        """Return Σ_n f_n exp(i(n + 1/2) × angle) (2, angles), for the factors f of the pulses."""
         count = len(self.phases)
         if not count:
-            return np.zeros((2, len(angles), 1), complex)
+            return np.zeros((2, len(angles)), complex)
         turn = np.exp(1j * angles)
         factors = self._factors
         period = next(p for p in (2, 4, 8, 16, 32, count) if _has_period(factors, p))
@@ -98,7 +114,7 @@ class TogglingFrame:
         if rest:
             tail = np.polynomial.polynomial.polyval(turn, factors[:, :rest].T)
             sums += tail * np.exp(1j * repeats * period * angles)
-        return (sums * np.exp(0.5j * angles))[..., None] * self._first_jumps[:, None]
+        return sums * np.exp(0.5j * angles)
 
     @cached_property
     def _pairs(self) -> tuple[Array, Array, Array]:

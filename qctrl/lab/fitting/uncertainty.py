@@ -8,7 +8,7 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
-from qctrl.lab.fitting.candidate import Candidate, Comparison, Coordinates, jacobian
+from qctrl.lab.fitting.candidate import LINEAR_CHANGE, Candidate, Comparison, Coordinates, Jacobian
 from qctrl.lab.fitting.correction import coherence_errors
 
 # A number has no error bar if the standard error of its coordinate exceeds this.
@@ -16,7 +16,7 @@ _UNBOUNDED = 30.0
 # Slopes below the first share of the largest are rounding errors. Numbers whose effects agree to
 # the second share cannot be told apart.
 _NO_EFFECT = 1e-8
-_SAME_EFFECT = 1e-4
+_SAME_EFFECT = 2e-3
 # A fit is poor if a right model would give so large a χ² less often than this.
 _POOR_FIT_PROBABILITY = 0.002
 # A point probes the frequencies at which its filter function has this share of its peak.
@@ -67,7 +67,8 @@ def uncertainty_of(comparison: Comparison, candidate: Candidate, corrections: Ar
         levels += [contrast, offset][: len(group.names)]
         level_units += [unit] * len(group.names)
         level_columns += [unit * in_group * coherence, unit * in_group][: len(group.names)]
-    columns = [*(contrasts * jacobian(coherence_at, origin).T), *level_columns]
+    by_coordinates = Jacobian(coherence_at, len(origin), LINEAR_CHANGE)(origin)
+    columns = [*(contrasts * by_coordinates.T), *level_columns]
     slopes = np.reshape(columns, (-1, len(coherence))).T / data.errors[:, None]
 
     chi2 = float(np.sum(comparison.residuals(candidate) ** 2))
@@ -100,7 +101,7 @@ def _inverse_curvature(slopes: Array) -> tuple[Array, Array]:
     _, sizes, directions = np.linalg.svd(slopes * scales, full_matrices=False)
     is_bounded = sizes > _SAME_EFFECT
     root = directions[is_bounded] * scales / sizes[is_bounded, None]
-    return root.T @ root, np.linalg.norm(directions[~is_bounded], axis=0) > 100 * _SAME_EFFECT
+    return root.T @ root, np.linalg.norm(directions[~is_bounded], axis=0) > 10 * _SAME_EFFECT
 
 
 def probed_bands(comparison: Comparison, candidate: Candidate) -> list[tuple[float, float]]:

@@ -180,3 +180,35 @@ def test_a_fit_that_cannot_be_is_refused(problem, scan_keys, keys, message):
     scan = qctrl.Scan(sequence="hahn", times=[1, 2, 3, 4], values=[1, 0.8, 0.5, 0.2], **scan_keys)
     with pytest.raises(qctrl.InputError, match=message):
         qctrl.fit(problem, [scan], **keys)
+
+
+@pytest.mark.slow
+def test_auto_finds_a_multiplet_beside_a_bath():
+    def bath(times, *terms):
+        x = times / 40
+        return np.exp(-64 * (x + sum(weight * np.expm1(-x * share) for weight, share in terms)))
+
+    free = np.linspace(0, 3, 120)
+    beats = np.cos(31 * free) * (1 + 2 * np.cos(13.6 * free)) / 3 * np.exp(-((0.7 * free) ** 2) / 2)
+    echo = np.linspace(0.5, 60, 60)
+    scans = [
+        noisy("ramsey", beats * bath(free, (1, 1)), times=free),
+        noisy("hahn", bath(echo, (4, 0.5), (-1, 1)), times=echo),
+    ]
+    fit = qctrl.fit(sensor(), scans, noise="auto")
+    assert_finds(fit, {"discrete.splitting": 13.6, "detuning": 31})
+
+
+def test_many_pulses_keep_their_error_bars_and_any_unit_of_time_will_do():
+    # Under fast pulses, a bath gives χ = σ²τ (T/τ) [1 − tanh(x)/x], for x = T/2Nτ.
+    def scan(pulses, times):
+        x = times / (2 * pulses * 25e-6)
+        values = np.exp(-(3.6e6**2) * 25e-6 * times * (1 - np.tanh(x) / x))
+        return noisy("cpmg", values, pulses=pulses, times=times)
+
+    free = np.linspace(0, 1e-6, 30)
+    decay = np.exp(-((3.6e6 * 25e-6) ** 2) * (free / 25e-6 + np.expm1(-free / 25e-6)))
+    scans = [noisy("ramsey", decay, times=free), scan(512, np.geomspace(1e-5, 5e-4, 12))]
+    with pytest.warns(UserWarning, match="does not suit the given times"):
+        fit = qctrl.fit(sensor(qctrl.OrnsteinUhlenbeck()), scans)
+    assert_finds(fit, {"ornstein_uhlenbeck.sigma": 3.6e6, "ornstein_uhlenbeck.tau": 25e-6})
