@@ -38,6 +38,7 @@ from qctrl.model.noise.spectrum import Spectrum
 from qctrl.model.pulses import Blackman, Gaussian, PulseShape, Square
 from qctrl.model.readout import Readout
 from qctrl.model.systems import CustomSystem, Qubit, System
+from qctrl.parsing.quantities import Quantity
 from qctrl.problem.objectives.base import Objective
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
@@ -77,6 +78,7 @@ __all__ = [
     "Problem",
     "Progress",
     "PulseShape",
+    "Quantity",
     "Qubit",
     "Readout",
     "Relaxation",

@@ -110,10 +110,11 @@ def optimize(
         settings["init_policy"] = None
     else:
         policy = None
-    if isinstance(algo, str):
-        algorithm = REGISTRIES["algo"].build({"name": algo, **settings})
-    else:
-        algorithm = REGISTRIES["algo"].build(algo).replace(**settings)
+    with problem.units.converting():
+        if isinstance(algo, str):
+            algorithm = REGISTRIES["algo"].build({"name": algo, **settings})
+        else:
+            algorithm = REGISTRIES["algo"].build(algo).replace(**settings)
     file = None if checkpoint is None else Path(checkpoint)
     run = Optimization(
         problem,
@@ -219,7 +220,7 @@ def torch_score(
 @checks_types("policy", "problem")
 def generate(
     policy: Policy,
-    omega: float | None = None,
+    omega: float | str | None = None,
     *,
     problem: Problem | None = None,
     trials: int = TRIALS,

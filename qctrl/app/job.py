@@ -5,16 +5,19 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 from pydantic import Field
 
 from qctrl.algos.base import Algorithm
 from qctrl.app.naming import describe, file_names
 from qctrl.app.stopping import StopRequest
-from qctrl.config.composition import PROBLEM_KEYS, inherit_settings, resolve_config
+from qctrl.config.composition import PROBLEM_KEYS, inherit_settings, key_of, resolve_config
+from qctrl.core.conversion import Conversion, ProblemUnits, converting_to
+from qctrl.core.errors import InputError
 from qctrl.core.registry import REGISTRIES, name_of, spec_of
-from qctrl.core.settings import Positive, PositiveCount, Seed, Settings, Text
+from qctrl.core.settings import Positive, PositiveCount, Seed, Settings, Text, conversions_in
+from qctrl.parsing.quantities import Quantity
 from qctrl.problem.problem import Problem
 from qctrl.store.formats.config_file import load_config
 from qctrl.store.formats.run_folder import CONFIG_FILE
@@ -29,6 +32,8 @@ class Task(Settings):
     """The base class of the options of `task=`, which say what a job does."""
 
     group = "task"
+    uses_problem: ClassVar[bool] = True
+    """Whether the task works on the job's problem, and not only on stored runs."""
 
     @abstractmethod
     def execute(self, job: Job) -> float:
@@ -57,7 +62,7 @@ class Target(Settings):
 
     group = "target"
 
-    precision: Positive | None
+    precision: Annotated[Positive, Quantity("parameter")] | None
     """A sweep over `time.total` finds the shortest T with this standard deviation."""
     shots: PositiveCount
     """The shots in which that precision is to be reached."""
@@ -95,14 +100,18 @@ class Job:
         for key in [] if sweep is None else sweep.read()["optional"]:
             _drop_if_inapplicable(config, key)
 
-        def read_options() -> Options:
+        def read_options(**changes: Any) -> Options:
             groups = (*PROBLEM_KEYS, "task", "algo")
-            return Options(**{key: value for key, value in config.items() if key not in groups})
+            given = {key: value for key, value in config.items() if key not in groups}
+            return Options(**(given | changes))
 
-        options = read_options()
+        # The problem's units may come from an earlier run, which the options and the task name. So
+        # those are first read without the target, and as if the unit of time were the second.
+        options = read_options(target={"precision": None, "shots": 1})
         self.resumed: Path | None = None
         if options.resume is None:
-            task = REGISTRIES["task"].build(config.get("task"))
+            with converting_to(ProblemUnits(time="s")):
+                task = REGISTRIES["task"].build(config.get("task"))
             saved = task.inherited_settings(options.tracking.uri)
         else:
             self.resumed = find_folder("resume", options.resume, options.tracking.uri)
@@ -111,13 +120,25 @@ class Job:
         tracking = config["tracking"] | saved.get("tracking", {}) | {"names": names}
         config = inherit_settings({**saved, "tracking": tracking}, config, self.overrides)
 
-        self.options = read_options()
-        self.task: Task = REGISTRIES["task"].build(config.get("task"))
         self.problem = Problem(**{key: config[key] for key in PROBLEM_KEYS if key in config})
-        self.algo: Algorithm = REGISTRIES["algo"].build(config.get("algo"))
+        with self.problem.units.converting():
+            self.options = read_options()
+            self.task: Task = REGISTRIES["task"].build(config.get("task"))
+            self.algo: Algorithm = REGISTRIES["algo"].build(config.get("algo"))
+        self._check_inherited_unit(saved)
+        if conversions := conversions_in(self.options):
+            self.problem.unit_checks.check(conversions)
         if name_of(self.task) != "optimize" or not self.algo.varies_measurement:
             self.problem.check_measurement()
         self.store = Store(self.options.tracking.uri) if self.options.tracking.enabled else None
+
+    def _check_inherited_unit(self, saved: Mapping[str, Any]) -> None:
+        """Refuse to convert quantities to another unit than that of the inherited numbers."""
+        earlier = saved.get("units", {}).get("time")
+        unit = self.problem.units.time
+        is_replaced = "time" in saved and "experiment" in map(key_of, self.overrides)
+        if earlier not in (None, unit) and self.conversions and not is_replaced:
+            raise InputError(f"units.time={unit} must be that of the run, which is {earlier}")
 
     def stop_if_asked(self, request: StopRequest) -> None:
         """Raise KeyboardInterrupt if this job or its sweep has been asked to stop."""
@@ -134,6 +155,16 @@ class Job:
             del options["tracking"]["names"]
         algo = {"algo": spec_of(self.algo)} if name_of(self.task) == "optimize" else {}
         return {"task": spec_of(self.task), **algo, **self.problem.spec(), **options}
+
+    @property
+    def conversions(self) -> list[Conversion]:
+        """How each quantity in the job's config became a number."""
+        parts = {"task": self.task, "algo": self.algo}
+        return [
+            *conversions_in(self.problem),
+            *conversions_in(parts),
+            *conversions_in(self.options),
+        ]
 
     @property
     def name(self) -> str:

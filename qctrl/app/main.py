@@ -21,6 +21,7 @@ from qctrl.core.errors import InputError
 from qctrl.core.plugins import add_plugin_folder, plugin_folders
 from qctrl.core.processes import ONE_THREAD
 from qctrl.core.streams import forgiving_streams
+from qctrl.report.terminal import console
 
 
 def main(config: DictConfig) -> float:
@@ -31,6 +32,7 @@ def main(config: DictConfig) -> float:
 
     def run() -> float:
         job = Job(config, hydra, sweep)
+        console.print_conversions(job.conversions, job.problem if job.task.uses_problem else None)
         return job.task.execute(job)
 
     # Paths mean what they meant where the command was typed, even with hydra.job.chdir=true.

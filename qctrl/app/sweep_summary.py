@@ -9,6 +9,8 @@ from typing import Any
 from qctrl.app.job import Target
 from qctrl.app.sweep_folder import SweepFolder
 from qctrl.core.errors import StorageError, brief, cause_with_type
+from qctrl.core.settings import converted
+from qctrl.problem.options import Units
 from qctrl.report.terminal import console
 from qctrl.report.terminal.ranking import finished_summary, print_sweep_table
 from qctrl.report.terminal.time_scan import describe_scan, scan_times
@@ -55,9 +57,12 @@ def _parent_in(sweep: SweepFolder, store: Store) -> str | None:
 def _report_times(sweep: SweepFolder, outcomes: list[dict[str, Any]], target: Target) -> None:
     """Write `time_scan.json` for a sweep over `time.total`, and print what it shows."""
     jobs = [(outcome["name"], finished_summary(outcome)) for outcome in outcomes]
-    scans = scan_times(
-        [job for job in jobs if "objective" in job[1]], target.precision, target.shots
-    )
+    jobs = [job for job in jobs if "objective" in job[1]]
+    if not jobs:
+        return
+    with Units(**jobs[0][1]["problem"].get("units", {})).converting():
+        target = converted(target)
+    scans = scan_times(jobs, target.precision, target.shots)
     write_json(
         sweep.path / "time_scan.json",
         {"format_version": 1, "target": target.model_dump(), "scans": scans},

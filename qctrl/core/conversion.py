@@ -8,9 +8,10 @@ raises `UnitsUnknownError`, and `Settings` puts off the validation of that part.
 from __future__ import annotations
 
 import contextlib
+import sys
 from collections.abc import Iterator
 from contextvars import ContextVar
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from qctrl.core.errors import QctrlError
 
@@ -39,6 +40,9 @@ class Conversion(NamedTuple):
     result: str
     """What it became, such as "2π × 5 MHz = 31.4159 rad/µs"."""
     time_unit: str | None
+    """The problem's unit of time, or None if the result does not depend on it."""
+    unit: str = ""
+    """The unit that was given, if the key is a number or a list of them."""
 
 
 _units: ContextVar[ProblemUnits | None] = ContextVar("units", default=None)
@@ -73,8 +77,16 @@ def collecting_conversions() -> Iterator[list[Conversion]]:
         _conversions.reset(token)
 
 
-def record_conversion(field: str, given: str, result: str) -> None:
+def record_conversion(field: str, given: str, result: str, unit: str = "") -> None:
     """Record that `given`, in a `field` of the settings being validated, became `result`."""
     if (found := _conversions.get()) is not None:
         units = _units.get()
-        found.append(Conversion(field, given, result, units and units.time))
+        is_angle = result.endswith(" rad")
+        time = None if units is None or is_angle else units.time
+        found.append(Conversion(field, given, result, time, unit))
+
+
+def is_pint_quantity(value: Any) -> bool:
+    """Return whether `value` is a pint Quantity, without importing pint."""
+    pint = sys.modules.get("pint")
+    return pint is not None and isinstance(value, getattr(pint, "Quantity", ()))

@@ -43,6 +43,8 @@ def brief(value: Any, limit: int = 70) -> str:
     """Return `value` as a user would type it, on one line and cut to `limit` characters."""
     if math.prod(shape := getattr(value, "shape", ())) > 16:
         return f"an array of shape {shape}"
+    if hasattr(value, "magnitude") and hasattr(value, "units"):  # A pint Quantity.
+        return f"{brief(value.magnitude, limit)} {value.units:~C}"
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, float):

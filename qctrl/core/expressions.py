@@ -13,10 +13,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from qctrl.core.conversion import is_pint_quantity
 from qctrl.core.reading import plain_characters
 
 # This leaves room for all 256 Pauli strings of four qubits, with factors at full precision.
 MAX_CHARACTERS = 20_000
+
+TAKES_NO_UNIT = "takes no unit; give a bare number"
 
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
 SCALAR_FUNCTIONS = (
@@ -86,7 +89,7 @@ class Arithmetic:
     hints: ClassVar[Mapping[str, str]] = {
         r"\b[eE] ?\*\*": "write exp(…) for a power of e",
         r"°|\bdeg": "angles are in radians, as in 45*pi/180",
-        r"\d ?([kMG]?Hz|[mµμunp]?s)\b": "numbers have no units; give all in matching ones",
+        r"\d ?([kMG]?Hz|[mµμunp]?s)\b": "this key takes no unit; give a bare number",
         r"\w\[": "functions take round brackets, as in sqrt(2)",
         r"^[+-]?\d+,\d+$": "the decimal mark is a point",
         r"(?<![\w.])\d[\d.]*+(?![eE][+-]?\d|j\b) ?[A-Za-z(]|\) ?[\w(]|\w \w": "write products with "
@@ -160,6 +163,8 @@ def read_number(value: Any) -> Any:
     """Return the real number for text such as `pi/4`. Other values pass on to the schema."""
     if isinstance(value, bool):
         raise ValueError("must be a number")
+    if is_pint_quantity(value):
+        raise ValueError(TAKES_NO_UNIT)
     if not isinstance(value, str):
         return value
     rule = "must be a finite real number, or arithmetic such as pi/4"

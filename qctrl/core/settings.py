@@ -22,10 +22,11 @@ from qctrl.core.conversion import (
     Conversion,
     UnitsUnknownError,
     collecting_conversions,
+    is_pint_quantity,
     problem_units,
 )
 from qctrl.core.errors import InputError, brief, cause_of
-from qctrl.core.expressions import read_number
+from qctrl.core.expressions import TAKES_NO_UNIT, read_number
 from qctrl.core.reading import check_nested, prefixing_errors
 
 # A message quotes no input with more values than this, because writing it out would take seconds.
@@ -148,7 +149,7 @@ def conversions_in(value: Any, key: str = "") -> list[Conversion]:
         parts = {name: value.__dict__.get(name) for name in type(value).model_fields}
     elif isinstance(value, dict | tuple):
         items = value.items() if isinstance(value, dict) else enumerate(value)
-        parts = {name: part for name, part in items if isinstance(part, Settings)}
+        parts = {str(name): part for name, part in items if isinstance(part, Settings)}
     else:
         return []
     for name, part in parts.items():
@@ -199,6 +200,11 @@ class Settings(BaseModel, metaclass=_ExplainsErrors):
             return validate(converted(given))
         with collecting_conversions() as found:
             settings = validate(given)
+        for key, value in given.items() if isinstance(given, dict) else ():
+            # NumPy and float() would drop the unit.
+            if is_pint_quantity(value) and all(each.key != key for each in found):
+                name = f"{cls.group}.{key}".lstrip(".")
+                raise InputError(f"{name}={brief(value)} {TAKES_NO_UNIT}")
         if found:
             settings.__dict__[_CONVERSIONS] = found
         return settings

@@ -11,11 +11,12 @@ from pydantic import Field, model_validator
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
 from qctrl.core.settings import Count, NonNegative, Positive, Settings
+from qctrl.parsing.quantities import Quantity
 
 MAX_STEPS = 100_000
 
 # The range is wide enough for any unit of time, and F ~ T² and its square cannot overflow in it.
-Duration = Annotated[Positive, Field(ge=1e-30, le=1e30)]
+Duration = Annotated[Positive, Field(ge=1e-30, le=1e30), Quantity("time")]
 
 
 class Time(Settings):
@@ -36,7 +37,7 @@ class Time(Settings):
 
     dt: Duration = 0.1
     total: Duration = 10.0
-    overhead: Annotated[NonNegative, Field(le=1e30)] = 0.0
+    overhead: Annotated[NonNegative, Field(le=1e30), Quantity("time")] = 0.0
 
     @model_validator(mode="after")
     def _check_steps(self) -> Self:
@@ -72,7 +73,7 @@ class Window(Settings):
 
     group = "window"
 
-    half_width: Positive | None = None
+    half_width: Annotated[Positive, Quantity("parameter")] | None = None
     """How far the window reaches. Default: the offset that adds a phase of π by time T."""
     points: Annotated[Count, Field(ge=2, le=10_001)] = 41
     """The number of evenly spaced values in the window."""

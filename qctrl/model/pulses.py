@@ -18,13 +18,14 @@ from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
 from qctrl.core.expressions import read_number
 from qctrl.core.registry import register
-from qctrl.core.settings import Name, Positive, Real, Settings, as_list
+from qctrl.core.settings import Name, Real, Settings, as_list
 from qctrl.model.response import (
     Response,
     checked_impulse_response,
     first_order_response,
     measured_response,
 )
+from qctrl.parsing.quantities import PositiveAngularFrequency, Quantity
 
 # The smallest width, in steps. A narrower pulse needs too many substeps; shorten the step instead.
 MIN_WIDTH_IN_STEPS = 0.005
@@ -62,11 +63,13 @@ class PulseShape(Settings):
 
     omit_if_default = ("max_norm", "norm_controls", "zero_ends", "bandwidth", "response")
 
-    max_amplitude: Annotated[Any, PlainValidator(_amplitude_limits)] = 4.0
-    max_norm: Positive | None = None
+    max_amplitude: Annotated[
+        Any, PlainValidator(_amplitude_limits), Quantity("angular frequency")
+    ] = 4.0
+    max_norm: PositiveAngularFrequency | None = None
     norm_controls: Annotated[tuple[Name, ...] | None, BeforeValidator(as_list)] = None
     zero_ends: bool = False
-    bandwidth: Positive | None = None
+    bandwidth: PositiveAngularFrequency | None = None
     response: Annotated[Any, AfterValidator(checked_impulse_response)] | None = None
 
     @model_validator(mode="after")

@@ -33,6 +33,7 @@ from qctrl.parsing.operators import (
     require_levels,
 )
 from qctrl.parsing.packing import is_packed
+from qctrl.parsing.quantities import Quantity
 from qctrl.parsing.time_expressions import OperatorSum, read_time_expression
 from qctrl.quantum.matrices import is_multiple_of_identity
 
@@ -75,7 +76,7 @@ class Parameter(Settings):
     Without a generator, it is only a name that the system's expressions can use.
     """
 
-    value: Real
+    value: Annotated[Real, Quantity("parameter")]
     generator: Hamiltonian | None = None
 
 
@@ -240,7 +241,7 @@ class Qubit(System):
         ['x', 'y']
     """
 
-    omega: Real = 1.0
+    omega: Annotated[Real, Quantity("parameter")] = 1.0
     controls: Annotated[
         tuple[Literal["x", "y", "z"], ...], BeforeValidator(as_list), AfterValidator(_checked_axes)
     ] = ("x", "y", "z")

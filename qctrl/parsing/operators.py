@@ -16,6 +16,7 @@ from pydantic import AfterValidator
 from scipy.sparse import issparse
 
 from qctrl.core.arrays import Array, Sparse
+from qctrl.core.conversion import is_pint_quantity
 from qctrl.core.errors import InputError
 from qctrl.parsing.operator_expressions import read_expression, read_scalar
 from qctrl.parsing.operator_files import load_operator, split_file_name
@@ -85,6 +86,8 @@ def density_matrix(source: Any) -> Array:
 
 def _read_array(source: Any) -> Any:
     """Return `source` as a finite, complex array, which may be dense or sparse."""
+    if is_pint_quantity(source):
+        raise ValueError('must be plain numbers; a drift takes units as text, as in "5MHz*Z/2"')
     if is_expression(source):
         source = unpacked(source) if is_packed(source) else read_expression(source)
     entries = _entries(load_if_file(source), depth=2)

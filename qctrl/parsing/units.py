@@ -73,8 +73,13 @@ class Unit:
     other: tuple[tuple[str, float], ...] = ()
 
     @property
+    def powers(self) -> tuple[Any, ...]:
+        """All but the scale, which is equal for units that convert into each other."""
+        return self.seconds, self.radians, self.cycles, self.other
+
+    @property
     def is_time(self) -> bool:
-        return (self.seconds, self.radians, self.cycles, self.other) == (1, 0, 0, ())
+        return self.powers == (1, 0, 0, ())
 
     @property
     def is_frequency(self) -> bool:
@@ -84,7 +89,7 @@ class Unit:
 
     @property
     def is_angle(self) -> bool:
-        return (self.seconds, self.radians, self.cycles, self.other) == (0, 1, 0, ())
+        return self.powers == (0, 1, 0, ())
 
 
 @cache

@@ -10,7 +10,7 @@ from pydantic import Field
 
 from qctrl.core.conversion import ProblemUnits, converting_to
 from qctrl.core.settings import Count, Positive, Settings
-from qctrl.parsing.units import SECONDS
+from qctrl.parsing.units import ANGULAR_FREQUENCY, SECONDS, TIME
 
 UnitName = Annotated[str, Field(min_length=1, max_length=20)]
 
@@ -27,12 +27,15 @@ class Sampling(Settings):
 
 
 class Units(Settings):
-    """The names of the units in tables and plots. They change no number but the sensitivity."""
+    """The units that quantities are converted to, and that tables and plots show.
+
+    They change no bare number.
+    """
 
     group = "units"
 
     time: UnitName | None = None
-    """The name of the unit of time. s, ms, us, ns or ps gives the sensitivity per √Hz."""
+    """The unit of time. With s, ms, us, ns or ps, keys may be quantities such as 8us or 5MHz."""
     control: UnitName | None = None
     """The name of the unit of the controls."""
     parameter: UnitName | None = None
@@ -56,6 +59,15 @@ class Units(Settings):
             scale = self.parameter_scale * math.sqrt(SECONDS[self.time])
             return value * scale, f"{self.parameter}/√Hz"
         return value * self.parameter_scale, f"{self.parameter}·√{self.time}"
+
+    @property
+    def of_controls(self) -> str | None:
+        """The name of the unit of the controls. Default: radians per unit of time."""
+        return self.control or ANGULAR_FREQUENCY.unit_name(self.time)
+
+    def with_time_unit(self, time: float) -> str:
+        """Return a time as text, with its unit if there is one."""
+        return f"{time:g} {TIME.unit_name(self.time) or ''}".rstrip()
 
     def of(self, symbol: str, unit: str | None) -> str:
         """Return an axis label: the `symbol`, with its `unit` in brackets if it has one."""

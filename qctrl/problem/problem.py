@@ -19,7 +19,7 @@ from pydantic import (
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import REGISTRIES, spec_of
-from qctrl.core.settings import Settings, as_list
+from qctrl.core.settings import Settings, as_list, conversions_in
 from qctrl.model.dynamics import Dynamics
 from qctrl.model.grids import Time, Window
 from qctrl.model.noise.base import AnyNoise
@@ -31,12 +31,14 @@ from qctrl.model.readout import Readout
 from qctrl.model.systems import CustomSystem, Qubit, System
 from qctrl.model.unknowns import Unknown
 from qctrl.parsing.operators import require_levels
+from qctrl.parsing.quantities import Quantity, split_quantity
 from qctrl.problem.display import renderers
 from qctrl.problem.fit_record import FitRecord
 from qctrl.problem.limits import check_limits, check_pulse, max_angle
 from qctrl.problem.objectives.base import QFI, Objective
 from qctrl.problem.options import Sampling, Units
 from qctrl.problem.simulator import EXACT_TOLERANCE, Simulator
+from qctrl.problem.unit_checks import UnitChecks
 from qctrl.quantum.measurement import Measurement
 
 Derived = TypeVar("Derived")
@@ -67,7 +69,8 @@ class Problem(Settings):
             noise's strength such as "spectral_line.sigma".
         readout: a `Readout`, if the detector is not perfect.
         sampling: the `error` and `members` with which classical noise is sampled.
-        units: names of the units of `time`, `control` and `parameter`, and `parameter_scale`.
+        units: the units of `time`, `control` and `parameter`, and `parameter_scale`. With `time`,
+            any key may be a quantity such as "8us" or "5MHz", or a pint Quantity.
         fit: the uncertainty of a fitted model, which a fit fills in. None leaves it out of results.
 
     Examples:
@@ -109,6 +112,8 @@ class Problem(Settings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if conversions := conversions_in(self):
+            self.unit_checks.check(conversions)
         check_limits(self)
         self.objective.check(self)
         if not self.objective.awaits_povm:
@@ -156,6 +161,21 @@ class Problem(Settings):
     def dynamics(self) -> Dynamics:
         """The system and its noise as sparse operators."""
         return Dynamics(self.system, self.noise, self.unknowns, self.time, self.pulse.limits)
+
+    @property
+    def unit_checks(self) -> UnitChecks:
+        """The checks that a quantity's unit fits this problem."""
+        return UnitChecks(self.system, self.noise, self.dynamics.unknowns, self.units)
+
+    @property
+    def unit_of_unknown(self) -> str | None:
+        """The name of the unit of the first unknown's value, if the problem tells it."""
+        if self.units.time is None:
+            return None
+        if self.units.parameter is not None and self.units.parameter_scale == 1:
+            return self.units.parameter
+        dimension = self.unit_checks.dimension_of_unknown()
+        return None if dimension is None else dimension.unit_name(self.units.time)
 
     @cached_property
     def simulator(self) -> Simulator:
@@ -318,9 +338,16 @@ class Problem(Settings):
             half_width = np.pi / (self.time.total * self.dynamics.rates[1])
         return half_width * np.linspace(-1, 1, self.window.points)
 
-    def at(self, value: float) -> Problem:
-        """Return this problem with its one unknown at another value."""
+    def at(self, value: Any) -> Problem:
+        """Return this problem with its one unknown at another value, which may have a unit."""
         unknown = self.require_one_unknown("moving the parameter")
+        try:
+            if (quantity := split_quantity(value)) is not None:
+                self.unit_checks.check_unknown(quantity[1])
+                with self.units.converting():
+                    value = Quantity("parameter").convert(value, unknown.name)
+        except ValueError as error:
+            raise InputError(f"{unknown.name}={brief(value)} {error}") from None
         if "." in unknown.name:
             moved = with_parameters(self.noise, self.dynamics.levels, {unknown.name: value})
             return self.replace(noise=moved)

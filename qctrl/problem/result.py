@@ -10,9 +10,11 @@ from typing import Any
 
 from qctrl.core.arguments import wrong_type
 from qctrl.core.arrays import Array
+from qctrl.core.errors import InputError, brief
 from qctrl.metrology import fisher
 from qctrl.metrology.joint_bounds import JointBounds
 from qctrl.metrology.optimal_measurement import optimal_measurement
+from qctrl.parsing import quantities
 from qctrl.problem import replay
 from qctrl.problem.baselines import Baseline, Baselines, Comparison, Quantity
 from qctrl.problem.display import renderers
@@ -318,8 +320,16 @@ class Result:
         vars(result).update(metadata)
         return result
 
-    def waveform(self, sample_rate: float) -> tuple[Array, Array]:
-        """Return the start time of each sample, and the controls (samples, controls) to hold."""
+    def waveform(self, sample_rate: Any) -> tuple[Array, Array]:
+        """Return the start time of each sample, and the controls (samples, controls) to hold.
+
+        `sample_rate` is in samples per unit of time, or is a quantity such as "1GS/s".
+        """
+        try:
+            with self.problem.units.converting():
+                sample_rate = quantities.Quantity("frequency").convert(sample_rate, "sample_rate")
+        except ValueError as error:
+            raise InputError(f"sample_rate={brief(sample_rate)} {error}") from None
         return replay.waveform(self.problem, self.pulse, sample_rate)
 
     def to_qutip(self, dims: list[int] | None = None) -> replay.QutipModel:

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from qctrl.core.errors import InputError
+from qctrl.core.settings import conversions_in
 from qctrl.lab.fitting.result import Fit
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.report.terminal.closing import closing_notes, closing_rows
+from qctrl.report.terminal.conversions import conversion_rows, pi_pulse_rows
 from qctrl.report.terminal.fit import fit_rows
 from qctrl.store.formats.config_file import by_dotted_key
 from qctrl.store.labels import as_params
@@ -93,7 +95,12 @@ def problem_table(problem: Problem) -> str:
     unknowns = ", ".join(f"{name}={value:g}" for name, value in problem.unknown_values.items())
     pulses = f"{problem.time.steps} steps of {', '.join(problem.columns)}"
     return _table(
-        [rows | {"unknowns": unknowns}, {"levels": str(problem.dynamics.levels), "a pulse": pulses}]
+        [
+            rows | {"unknowns": unknowns},
+            {"levels": str(problem.dynamics.levels), "a pulse": pulses},
+            conversion_rows(conversions_in(problem)),
+            pi_pulse_rows(problem),
+        ]
     )
 
 

@@ -93,9 +93,9 @@ def test_a_doubtful_spelling_gets_the_one_that_works(text, hint):
 
 
 def test_a_plain_number_gets_hints_and_a_count_may_be_arithmetic():
-    for text, hint in {"2pi": "2*pi", "5 MHz": "no units", "0,5": "decimal mark"}.items():
+    for text, hint in {"2pi": "2*pi", "5 MHz": "no unit", "0,5": "decimal mark"}.items():
         with pytest.raises(qctrl.InputError, match=re.escape(hint)):
-            qctrl.Qubit(omega=text)
+            qctrl.Gaussian(min_width=text)
     assert qctrl.Problem(window={"points": "10^2 + 1"}).window.points == 101
 
 

@@ -21,7 +21,7 @@ from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.core.processes import free_cores
 from qctrl.core.registry import register
-from qctrl.core.settings import Count, Fraction, Positive, Text, as_list
+from qctrl.core.settings import Count, Fraction, Text, as_list
 from qctrl.lab.estimation.adapted_time_rule import AdaptedTimeRule, sensing_steps
 from qctrl.lab.estimation.estimator import SAMPLING_LIMITED
 from qctrl.lab.estimation.gain import MAX_AMBIGUOUS, Baselines, Gain, baselines_of, gain_of
@@ -29,6 +29,7 @@ from qctrl.lab.estimation.rule import check_estimable
 from qctrl.lab.estimation.simulation import Performance, simulate, simulated_lab
 from qctrl.lab.estimation.whole_pulse_rule import WholePulseRule, check_fringes
 from qctrl.lab.estimation.workers import run_in_processes
+from qctrl.parsing.quantities import PositiveTime
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
 from qctrl.report.terminal import console
@@ -54,7 +55,7 @@ class EstimateTask(Task):
     """The number of simulated experiments, each with its own true value."""
     adapt_time: bool = False
     """Choose each round's sensing time too. It compares the baselines with the pulses of `run`."""
-    total_time: Positive | None = None
+    total_time: PositiveTime | None = None
     """With `adapt_time`, the duration of one trial. Default: that of `shots` whole shots."""
     truth_range: Fraction = 0.9
     """The middle part of the window that true values are drawn from; the prior is all of it.

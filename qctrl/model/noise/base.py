@@ -16,8 +16,9 @@ from pydantic import BeforeValidator, PlainSerializer, PlainValidator, model_val
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.core.registry import REGISTRIES, register, spec_of
-from qctrl.core.settings import Name, NonNegative, Settings, as_list, field_equals
+from qctrl.core.settings import Name, Settings, as_list, field_equals
 from qctrl.parsing.operators import Hermitian, Operator
+from qctrl.parsing.quantities import Rate
 
 DEFAULT_OPERATOR = "Z/2"
 
@@ -34,7 +35,7 @@ class Jump(Settings):
     group = "noise.jump"
 
     operator: Operator
-    rate: NonNegative
+    rate: Rate
     name: Name | None = None
 
 

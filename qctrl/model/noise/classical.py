@@ -8,8 +8,8 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.core.registry import register
-from qctrl.core.settings import NonNegative, Positive
 from qctrl.model.noise.base import ClassicalNoise
+from qctrl.parsing.quantities import NoiseStrength, NonNegativeAngularFrequency, PositiveTime
 
 
 @register("static")
@@ -20,7 +20,7 @@ class Static(ClassicalNoise):
         sigma: σ, its standard deviation.
     """
 
-    sigma: NonNegative = 0.1
+    sigma: NoiseStrength = 0.1
 
     def correlation(self, lags: Array) -> Array:
         return np.full(lags.shape, self.sigma**2)
@@ -35,8 +35,8 @@ class OrnsteinUhlenbeck(ClassicalNoise):
         tau: τ, its correlation time.
     """
 
-    sigma: NonNegative = 0.1
-    tau: Positive = 10.0
+    sigma: NoiseStrength = 0.1
+    tau: PositiveTime = 10.0
 
     def correlation(self, lags: Array) -> Array:
         return self.sigma**2 * np.exp(-lags / self.tau)
@@ -55,9 +55,9 @@ class SpectralLine(ClassicalNoise):
         width: its standard deviation in angular frequency; 0 is a pure tone of random phase.
     """
 
-    sigma: NonNegative = 0.1
-    center: NonNegative = 1.0
-    width: NonNegative = 0.1
+    sigma: NoiseStrength = 0.1
+    center: NonNegativeAngularFrequency = 1.0
+    width: NonNegativeAngularFrequency = 0.1
 
     def correlation(self, lags: Array) -> Array:
         return self.sigma**2 * np.cos(self.center * lags) * np.exp(-((self.width * lags) ** 2) / 2)

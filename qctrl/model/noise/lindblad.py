@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 from pydantic import model_validator
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import register, spec_of
-from qctrl.core.settings import Count, NonNegative, Positive, Real
+from qctrl.core.settings import Count, Real
 from qctrl.model.noise.base import Jump, Noise
+from qctrl.parsing.quantities import PositiveTime, Quantity, Rate
 from qctrl.quantum.matrices import as_sparse, identity, kron
 from qctrl.quantum.standard import PAULI
 
@@ -62,9 +63,9 @@ class Dephasing(_QubitNoise):
         1.5707963267948966
     """
 
-    gamma: NonNegative = 0.1
-    theta: Real = math.pi / 4
-    phi: Real = 0.0
+    gamma: Rate = 0.1
+    theta: Annotated[Real, Quantity("angle")] = math.pi / 4
+    phi: Annotated[Real, Quantity("angle")] = 0.0
 
     def operators(self, levels: int) -> Sequence[Jump]:
         transverse = math.cos(self.phi) * PAULI["X"] + math.sin(self.phi) * PAULI["Y"]
@@ -86,8 +87,8 @@ class Emission(_QubitNoise):
         2
     """
 
-    gamma_plus: NonNegative = 0.1
-    gamma_minus: NonNegative = 0.0
+    gamma_plus: Rate = 0.1
+    gamma_minus: Rate = 0.0
 
     def operators(self, levels: int) -> Sequence[Jump]:
         return [
@@ -112,8 +113,8 @@ class Relaxation(_QubitNoise):
         [0.5, 0.75]
     """
 
-    t1: Positive | None = None
-    t2: Positive | None = None
+    t1: PositiveTime | None = None
+    t2: PositiveTime | None = None
 
     @model_validator(mode="after")
     def _check_times(self) -> Self:

@@ -10,8 +10,9 @@ from pydantic import Field, model_validator
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import register
-from qctrl.core.settings import NonNegative, Real
+from qctrl.core.settings import Real
 from qctrl.model.noise.base import ClassicalNoise
+from qctrl.parsing.quantities import NoiseStrength, Quantity, Rate
 
 MAX_DISCRETE_VALUES = 4096
 
@@ -24,7 +25,7 @@ class Lorentzian(ClassicalNoise):
         width: the half-width at half maximum.
     """
 
-    width: NonNegative = 0.1
+    width: NoiseStrength = 0.1
 
 
 @register("discrete")
@@ -42,7 +43,11 @@ class Discrete(ClassicalNoise):
         [0.25, 0.5, 0.25]
     """
 
-    values: Annotated[tuple[Real, ...], Field(min_length=1, max_length=MAX_DISCRETE_VALUES)]
+    values: Annotated[
+        tuple[Real, ...],
+        Field(min_length=1, max_length=MAX_DISCRETE_VALUES),
+        Quantity("noise strength"),
+    ]
     weights: tuple[Real, ...] | None = None
 
     @model_validator(mode="after")
@@ -80,8 +85,8 @@ class Telegraph(ClassicalNoise):
         rate: the rate at which β leaves either value.
     """
 
-    amplitude: NonNegative = 0.1
-    rate: NonNegative = 0.1
+    amplitude: NoiseStrength = 0.1
+    rate: Rate = 0.1
 
     def correlation(self, lags: Array) -> Array:
         return self.amplitude**2 * np.exp(-2 * self.rate * lags)

@@ -14,6 +14,7 @@ from qctrl.core.registry import register
 from qctrl.core.settings import NonNegative, Positive, Real
 from qctrl.model.noise.base import ClassicalNoise
 from qctrl.model.noise.spectrum_table import POINTS_PER_DECADE, read_spectrum
+from qctrl.parsing.quantities import Quantity
 
 
 @register("spectrum")
@@ -39,14 +40,22 @@ class Spectrum(ClassicalNoise):
 
     @model_validator(mode="before")
     @classmethod
-    def _read_table(cls, fields: Any) -> Any:
-        """Replace `table` by its rows, whose conversion depends on other keys."""
-        if not isinstance(fields, dict) or fields.get("table") is None:
+    def _convert_frequencies(cls, fields: Any) -> Any:
+        """Convert the cut-offs and replace `table` by its rows. Both depend on other keys."""
+        if not isinstance(fields, dict):
             return fields
         try:
             one_sided_hz = TypeAdapter(bool).validate_python(fields.get("one_sided_hz", False))
         except ValidationError:
             return fields | {"table": None}  # The key's own check reports the fault.
+        frequency = Quantity("frequency" if one_sided_hz else "angular frequency")
+        for key in sorted(fields.keys() & {"low", "high"}):
+            try:
+                fields = fields | {key: frequency.convert(fields[key], key)}
+            except ValueError as error:
+                raise InputError(f"noise.{key}={brief(fields[key])} {error}") from None
+        if fields.get("table") is None:
+            return fields
         try:
             rows = read_spectrum(fields["table"], one_sided_hz, fields.get("controls") is not None)
         except ValueError as error:

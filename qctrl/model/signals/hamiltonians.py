@@ -14,13 +14,15 @@ from numbers import Number
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import AfterValidator
+from pydantic import AfterValidator, ValidationInfo
 
+from qctrl.core.conversion import is_pint_quantity
 from qctrl.core.errors import brief
 from qctrl.model.grids import Time
 from qctrl.model.signals.function_sampling import join_samples, sample_function
 from qctrl.model.signals.waveforms import read_waveform, waveform_spline
 from qctrl.parsing.coefficients import TIME, Coefficient
+from qctrl.parsing.expression_units import convert_expression
 from qctrl.parsing.operators import (
     as_nested_lists,
     checked_hermitian,
@@ -162,12 +164,15 @@ def _qutip_terms(source: Any) -> list[dict[str, Any]]:
     return terms
 
 
-def _checked_term(term: Any) -> dict[str, Any]:
+def _checked_term(term: Any, field: str) -> dict[str, Any]:
     """Return one term, checked and in its plain form. Raises ValueError with the broken rule."""
     keys = set(term) if isinstance(term, Mapping) else set()
     if keys not in ({"operator"}, {"operator", "coefficient"}):
         raise ValueError("must give each term as {operator: …, coefficient: …}")
     given = term.get("coefficient", 1)
+    if is_pint_quantity(given):
+        raise ValueError('has a pint Quantity as a coefficient; write it as text, such as "5MHz"')
+    given = _without_units(given, field)
     if isinstance(given, Number) or getattr(given, "shape", None) == ():
         given = _number_as_text(given)
     elif _is_table(given):
@@ -202,8 +207,10 @@ def _as_function_of_time(function: Callable[..., complex]) -> Callable[[float], 
     raise ValueError("has a function that needs more than t; give it in a QobjEvo with its args")
 
 
-def _checked_hamiltonian(source: Any) -> Any:
+def _checked_hamiltonian(source: Any, info: ValidationInfo) -> Any:
     """Return a drift or a generator in its plain form. Raises ValueError with the broken rule."""
+    field = info.field_name or ""
+    source = _without_units(source, field)
     if hasattr(source, "to_list") or _is_qutip_list(source):
         source = {"terms": _qutip_terms(source)}
     elif isinstance(source, list | tuple) and source and isinstance(source[0], Mapping):
@@ -212,7 +219,7 @@ def _checked_hamiltonian(source: Any) -> Any:
         terms = source["terms"] if set(source) == {"terms"} else [source]
         if not isinstance(terms, list | tuple) or not terms:
             raise ValueError("must list at least one term")
-        return {"terms": [_checked_term(term) for term in terms]}
+        return {"terms": [_checked_term(term, field) for term in terms]}
     if is_expression(source) and not is_packed(source):
         # Any name is accepted here. The system checks the names against its parameters.
         with contextlib.suppress(ValueError):
@@ -220,6 +227,14 @@ def _checked_hamiltonian(source: Any) -> Any:
                 return source
         read_time_expression(source, None if TIME in source else ())
     return checked_hermitian(source)
+
+
+def _without_units(source: Any, field: str) -> Any:
+    """Return an expression with its quantities replaced by numbers, and anything else as it is."""
+    if not is_expression(source) or is_packed(source):
+        return source
+    # A generator is multiplied by its parameter, which is the frequency.
+    return convert_expression(source, field, seconds=0 if field == "generator" else -1)
 
 
 Hamiltonian = Annotated[Any, AfterValidator(_checked_hamiltonian)]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from qctrl.core.arrays import Array
+from qctrl.parsing.units import ANGULAR_FREQUENCY
 from qctrl.problem import robustness
 from qctrl.problem.monte_carlo import MonteCarloEstimate
 from qctrl.problem.result import Result
@@ -61,7 +62,7 @@ def filter_function_panel(result: Result) -> Panel:
     options: dict[str, Any] = {"xlim": (0, max_frequency)}
     if peak:
         options |= {"yscale": "log", "ylim": (1e-6 * peak, 3 * peak)}
-    xlabel = problem.units.of("ω", _rate_unit(result))
+    xlabel = problem.units.of("ω", ANGULAR_FREQUENCY.unit_name(problem.units.time))
     return Panel("Filter function", xlabel, "|Y(ω)|²", curves, options, shade)
 
 
@@ -70,7 +71,7 @@ def detuning_panel(result: Result) -> Panel:
     problem = result.problem
     drive = (problem.bounds[1][: problem.control_count] * problem.dynamics.control_rates).max()
     points = max(_MAX_RELATIVE_DETUNING * drive, 1 / problem.time.total) * _SCAN_POINTS
-    label = problem.units.of("δ", _rate_unit(result))
+    label = problem.units.of("δ", ANGULAR_FREQUENCY.unit_name(problem.units.time))
     return _robustness_panel("Against a detuning", label, result, robustness.scan_detuning, points)
 
 
@@ -109,9 +110,3 @@ def _robustness_panel(
         )
     ]
     return Panel(title, xlabel, "F(T)/T", curves, y_limits_from_zero(curves))
-
-
-def _rate_unit(result: Result) -> str | None:
-    """Return the unit of an angular frequency, or None if the problem has no unit of time."""
-    unit = result.problem.units.time
-    return None if unit is None else f"rad/{unit.replace('us', 'µs')}"

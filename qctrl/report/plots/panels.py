@@ -46,7 +46,7 @@ def pulse_panel(problem: Problem, pulse: Array, title: str = "Pulse") -> Panel:
         )
     ]
     return Panel(
-        title, time_label(problem), problem.units.of("u(t)", problem.units.control), curves
+        title, time_label(problem), problem.units.of("u(t)", problem.units.of_controls), curves
     )
 
 
@@ -120,9 +120,9 @@ def window_panel(result: Result) -> Panel:
     )
     mean = with_concise_error(result.window.mean, result.window.mean_error, 4)
     title = f"Window mean{'' if result.policy is None else ' (network)'} = {mean}"
-    return Panel(
-        title, style.unknown_symbol(result.problem), "F(T)/T", curves, y_limits_from_zero(curves)
-    )
+    problem = result.problem
+    xlabel = problem.units.of(style.unknown_symbol(problem), problem.unit_of_unknown)
+    return Panel(title, xlabel, "F(T)/T", curves, y_limits_from_zero(curves))
 
 
 def _window_curve(label: str, scan: WindowScan, line_style: dict[str, Any]) -> Curve:

@@ -167,8 +167,9 @@ def _early_stop_rows(result: Result, is_cfi: bool) -> dict[str, str]:
     """Return a row for a baseline that does better when it stops before T, if there is one."""
     if (stop := best_early_stop(result, is_cfi)) is None:
         return {}
+    time = result.problem.units.with_time_unit(stop.time)
     symbol = "CFI" if is_cfi else "F(t)"
-    label = f"{symbol}/t {baseline_phrase(stop.baseline.name)}, stopped at t = {stop.time:g}"
+    label = f"{symbol}/t {baseline_phrase(stop.baseline.name)}, stopped at t = {time}"
     text = _format_ratio(stop.information, stop.time)
     if stop.gain is not None and stop.gain.value >= _ROUNDING:
         text += f" (gain over that {_format_gain(float(stop.gain.value), float(stop.gain.error))})"
@@ -219,6 +220,8 @@ def _window_rows(result: Result) -> dict[str, str]:
     """Return the rows for the window mean of F(T)/T, for the pulse and for any network."""
     scan = result.fixed_pulse_window
     span = f"over {scan.omega[0]:.5g} to {scan.omega[-1]:.5g}"
+    if unit := result.problem.unit_of_unknown:
+        span += f" {unit}"
     mean = with_error(scan.mean, scan.mean_error, 5)
     suffix = _gain_suffix(result.compare("window_mean"))
     rows = {"window mean of F(T)/T, this pulse": f"{mean} {span}{suffix}"}

@@ -17,10 +17,13 @@ from rich.table import Table
 
 from qctrl.algos.base import Progress
 from qctrl.core.activity import activity
+from qctrl.core.conversion import Conversion
 from qctrl.core.errors import StorageError, brief, cause_of
+from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.report.terminal import waiting
 from qctrl.report.terminal.closing import closing_notes, closing_rows
+from qctrl.report.terminal.conversions import conversion_rows, pi_pulse_rows
 from qctrl.store.mlflow.comparison_view import save_view
 from qctrl.store.mlflow.lookup import run_id_of
 from qctrl.store.mlflow.store import DEFAULT_STORE, UI_PORT, Store, redact
@@ -45,6 +48,14 @@ def output() -> Console:
 def say(text: str) -> None:
     """Print `text` to standard output, without any credentials in it."""
     output().print(redact(text), soft_wrap=True)
+
+
+def print_conversions(conversions: Sequence[Conversion], problem: Problem | None) -> None:
+    """Print how each quantity was converted, and the π pulse of the `problem`, if any was given."""
+    if conversions:
+        rows = conversion_rows(conversions) | ({} if problem is None else pi_pulse_rows(problem))
+        width = max(map(len, rows))
+        say("\n".join(f"{key:<{width}}  {text}" for key, text in rows.items()))
 
 
 def warn(text: str) -> None:

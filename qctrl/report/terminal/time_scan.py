@@ -86,6 +86,7 @@ def _scan(points: list[_Point], precision: float | None, shots: int) -> dict[str
     return {
         "objective": _kind_of_information(best),
         "best_total": best.total,
+        **({"time_unit": units.time} if units.time else {}),
         "best_is_at_edge": edges.get(best.total),
         "best_per_time": best.information / best.total,
         "best_per_time_error": best.relative_error * best.information / best.total,
@@ -120,7 +121,8 @@ def describe_scan(scan: Mapping[str, Any], precision: float | None, shots: int) 
         error = value * scan["best_sensitivity_error"] / scan["best_sensitivity"]
         quantity = "sensitivity"
         amount = f"{with_error(value, error, 4)} {unit}".strip()
-    best = f"the best {quantity} is {amount}, at T = {scan['best_total']:g}"
+    as_time = Units(time=scan.get("time_unit")).with_time_unit
+    best = f"the best {quantity} is {amount}, at T = {as_time(scan['best_total'])}"
     if edge := scan["best_is_at_edge"]:
         beyond = edge.replace("est", "er")
         best += f", which is the {edge} of the sweep, so a {beyond} T may be better"
@@ -130,5 +132,5 @@ def describe_scan(scan: Mapping[str, Any], precision: float | None, shots: int) 
     elif scan["shortest_total"] is None:
         shortest = f"no T of the sweep reaches {goal}"
     else:
-        shortest = f"the shortest T that reaches {goal} is {scan['shortest_total']:g}"
+        shortest = f"the shortest T that reaches {goal} is {as_time(scan['shortest_total'])}"
     return f"{scan['settings'] or 'Over time.total'}: {best}; {shortest}"
