@@ -1,7 +1,8 @@
 """Random small problems, each written once for qctrl and once for the reference solver.
 
 The reference works in units in which T is of order one. For qctrl, every time is multiplied by a
-random `unit` and every frequency is divided by it. A new feature belongs in one of these draws.
+random `unit` and every frequency is divided by it. Half of the cases have a `units.time`, and give
+most of these as quantities in other units. A new feature belongs in one of these draws.
 """
 
 from dataclasses import dataclass, field
@@ -18,6 +19,7 @@ X = np.array([[0, 1], [1, 0]], complex)
 Y = np.array([[0, -1j], [1j, 0]])
 Z = np.diag([1.0 + 0j, -1])
 QUBIT_JUMPS = ["dephasing", "emission", "relaxation"]
+SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 
 @dataclass
@@ -80,6 +82,37 @@ class _Draw:
         self.total = self.dt * self.case.steps
         self.noises = []
         self.noise_names = set()
+        # Units have their own stream, so that a seed's physics does not depend on them.
+        self.unit_random = np.random.default_rng([seed, 22])
+        self.seconds = None
+        if self.unit_random.random() < 0.5:
+            name = str(self.unit_random.choice(list(SECONDS)))
+            self.seconds = SECONDS[name]
+            self.case.settings["units"] = {"time": name}
+            self.case.features.append(f"quantities in {name}")
+
+    def quantity(self, value, power, sizes):
+        """Return a reference value of dimension time^`power` for qctrl, perhaps with a unit.
+
+        `sizes` holds the units to choose from, with their sizes in SI units.
+        """
+        value = float(value * self.unit**power)
+        if self.seconds is None or self.unit_random.random() < 0.2:
+            return value
+        name = str(self.unit_random.choice(list(sizes)))
+        return f"{value * self.seconds**power / sizes[name]!r}{name}"
+
+    def time(self, value):
+        return self.quantity(value, 1, SECONDS)
+
+    def angular(self, value):
+        return self.quantity(value, -1, {"kHz": 2e3 * np.pi, "GHz": 2e9 * np.pi, "rad/us": 1e6})
+
+    def rate(self, value):
+        return self.quantity(value, -1, {"/s": 1.0, "/us": 1e6})
+
+    def angle(self, value):
+        return self.quantity(value, 0, {"deg": np.pi / 180, "rad": 1.0})
 
     def choose(self, *options):
         chosen = options[self.random.integers(len(options))]
@@ -113,7 +146,7 @@ class _Draw:
             axes = list(self.random.permutation(["x", "y", "z"])[: self.random.integers(1, 4)])
             controls = {str(axis): {"x": X, "y": Y, "z": Z}[axis] for axis in axes}
             system = qctrl.Qubit(
-                omega=value / self.unit, controls=list(controls), probe=given_probe
+                omega=self.angular(value), controls=list(controls), probe=given_probe
             )
             parameters = {"omega": value}
             terms = [(Z / 2, lambda t, theta: theta["omega"])]
@@ -131,9 +164,9 @@ class _Draw:
         self.case.overhead = float(self.random.choice([0, 1.5]))
         self.case.settings["system"] = system
         self.case.settings["time"] = {
-            "dt": self.dt * self.unit,
-            "total": self.total * self.unit,
-            "overhead": self.case.overhead * self.unit,
+            "dt": self.time(self.dt),
+            "total": self.time(self.total),
+            "overhead": self.time(self.case.overhead),
         }
 
     def hamiltonian(self, value):
@@ -143,7 +176,10 @@ class _Draw:
         drift = drift * self.random.choice([0.3, 2, 12])
         frequency, phase, other = self.random.uniform([0.5, 0, -1], [6, 6, 1]).tolist()
         parameters = {"a": value, "b": other}
-        given = {"a": {"value": value / unit}, "b": {"value": other / unit, "generator": second}}
+        given = {
+            "a": {"value": self.angular(value)},
+            "b": {"value": self.angular(other), "generator": second},
+        }
         drifts = [{"operator": drift / unit}]
         terms = [(drift, lambda t, theta: 1), (second, lambda t, theta: theta["b"])]
         signal = self.choose("constant signal", "cosine", "waveform", "function", "frequency")
@@ -159,7 +195,7 @@ class _Draw:
             spline = CubicSpline(times, samples)
             shape = spline if signal == "waveform" else lambda t: np.cos(frequency * t + phase)
             coefficient = {
-                "cosine": f"cos({frequency / unit}*t + {phase})",
+                "cosine": f"cos({self.angular(frequency)}*t + {self.angle(phase)})",
                 "waveform": np.column_stack([times * unit, samples]),
                 "function": lambda t: shape(t / unit),
             }[signal]
@@ -167,7 +203,7 @@ class _Draw:
             terms.append((generator, lambda t, theta: theta["a"] * shape(t)))
         if self.choose("steady drift", "steady drift", "decaying drift") == "decaying drift":
             decaying = 3 * self.hermitian()
-            drifts.append({"operator": decaying / unit, "coefficient": f"exp(-t/{unit})"})
+            drifts.append({"operator": decaying / unit, "coefficient": f"exp(-t/{self.time(1)})"})
             terms.append((decaying, lambda t, theta: np.exp(-t)))
         return {"drift": drifts, "parameters": given}, parameters, terms
 
@@ -180,7 +216,7 @@ class _Draw:
         shape = self.choose("square", "square", "gaussian", "blackman")
         keys = {
             "name": shape,
-            "max_amplitude": self.amplitude * (1 if is_within else 0.02) / self.unit,
+            "max_amplitude": self.angular(self.amplitude * (1 if is_within else 0.02)),
         }
         if shape == "gaussian":
             pulse = np.hstack([pulse, self.dt * self.random.uniform(0.1, 1.5, size)])
@@ -192,7 +228,7 @@ class _Draw:
         line = self.choose("no filter", "no filter", "bandwidth", "response")
         if line == "bandwidth":
             sensor.bandwidth = float(self.random.uniform(1, 15))
-            keys["bandwidth"] = sensor.bandwidth / self.unit
+            keys["bandwidth"] = self.angular(sensor.bandwidth)
         if line == "response":
             times = np.cumsum(self.random.uniform(0.05, 0.3, 4))
             sensor.response = np.column_stack([times, [0, 1, self.random.uniform(-0.2, 1), 0]])
@@ -220,22 +256,24 @@ class _Draw:
             axis = np.sin(theta) * (np.cos(phi) * X + np.sin(phi) * Y) + np.cos(theta) * Z
             name = "gamma"
             jumps = on_each_qubit(axis / np.sqrt(2))
-            self.noises.append(qctrl.Dephasing(gamma=rate / self.unit, theta=theta, phi=phi))
+            self.noises.append(
+                qctrl.Dephasing(gamma=self.rate(rate), theta=self.angle(theta), phi=self.angle(phi))
+            )
         elif kind == "emission":
             name = "gamma_plus"
             jumps = on_each_qubit((X + 1j * Y) / 2)
-            self.noises.append(qctrl.Emission(gamma_plus=rate / self.unit))
+            self.noises.append(qctrl.Emission(gamma_plus=self.rate(rate)))
         elif kind == "relaxation":
             name = "relaxation.gamma_phi"
             decay = float(self.random.uniform(0.02, 0.6)) / self.total
             jumps = on_each_qubit(Z / np.sqrt(2)) + on_each_qubit((X + 1j * Y) / 2)
             fixed_rates = [decay] * qubits
-            times = {"t1": self.unit / decay, "t2": self.unit / (rate + decay / 2)}
+            times = {"t1": self.time(1 / decay), "t2": self.time(1 / (rate + decay / 2))}
             self.noises.append(qctrl.Relaxation(**times))
         else:
             name = "loss"
             jumps = [self.matrix(self.levels) / self.levels]
-            jump = {"operator": jumps[0], "rate": rate / self.unit, "name": name}
+            jump = {"operator": jumps[0], "rate": self.rate(rate), "name": name}
             self.noises.append(qctrl.CustomNoise(jumps=[jump]))
         self.noise_names.add(name)
         self.case.sensor.parameters[name] = rate
@@ -263,15 +301,17 @@ class _Draw:
             target = {"controls": chosen}
             keys = {"controls": [self.control_names[k] for k in chosen]}
             scale = 1.0
+            strength = float
         else:
             target = keys = {"operator": self.hermitian()}
             scale = 1 / unit
+            strength = self.angular
         center, width = (self.random.uniform([0, 0.1], [8, 1]) / self.total).tolist()
         decay = 0.0
         keys = keys | {"label": label}
         if kind == "telegraph":
             decay = float(self.random.choice([0.02, 1, 10])) / self.total
-            flips = {"amplitude": sigma * scale, "rate": decay / 2 / unit}
+            flips = {"amplitude": strength(sigma), "rate": self.rate(decay / 2)}
             self.noises.append(qctrl.Telegraph(**flips, **keys))
             modes = lambda t: np.array([sigma])  # noqa: E731
             target = target | {"ladder": X.real}
@@ -279,26 +319,32 @@ class _Draw:
             values = self.random.uniform(-2, 2, 3)
             weights = self.random.dirichlet(np.ones(3))
             self.noises.append(
-                qctrl.Discrete(values=list(values * sigma * scale), weights=list(weights), **keys)
+                qctrl.Discrete(
+                    values=[*map(strength, values * sigma)], weights=list(weights), **keys
+                )
             )
             modes = lambda t: np.array([sigma])  # noqa: E731
             target = target | {"ladder": ladder_of(values, weights)}
         elif kind == "static":
-            self.noises.append(qctrl.Static(sigma=sigma * scale, **keys))
+            self.noises.append(qctrl.Static(sigma=strength(sigma), **keys))
             modes = lambda t: np.array([sigma])  # noqa: E731
         elif kind in ("ornstein_uhlenbeck", "fast bath"):
             decay = float(self.random.uniform(*((20, 60) if kind == "fast bath" else (0.2, 3))))
             decay /= self.total
             sigma *= np.sqrt(1 + decay * self.total / 2)
             self.noises.append(
-                qctrl.OrnsteinUhlenbeck(sigma=sigma * scale, tau=unit / decay, **keys)
+                qctrl.OrnsteinUhlenbeck(sigma=strength(sigma), tau=self.time(1 / decay), **keys)
             )
             modes = lambda t: np.array([sigma])  # noqa: E731
         elif kind in ("tone", "spectral_line"):
             width *= kind != "tone"
             nodes, weights = np.polynomial.hermite_e.hermegauss(12)
             modes = tones(center + width * nodes, sigma**2 * weights / weights.sum(), self.total)
-            line = {"sigma": sigma * scale, "center": center / unit, "width": width / unit}
+            line = {
+                "sigma": strength(sigma),
+                "center": self.angular(center),
+                "width": self.angular(width),
+            }
             self.noises.append(qctrl.SpectralLine(**line, **keys))
         else:
             # S falls in a straight line over a band, and ⟨β²⟩ = (1/π) ∫ S dω over ω > 0.
@@ -336,7 +382,10 @@ class _Draw:
             value = case.sensor.parameters[case.unknowns[0]]
             is_noise = "unknown noise" in case.features
             case.half_width = value / 2 if is_noise else float(self.random.uniform(0.1, 3))
-            case.settings["window"] = {"half_width": case.half_width / self.unit, "points": 3}
+            case.settings["window"] = {
+                "half_width": (self.rate if is_noise else self.angular)(case.half_width),
+                "points": 3,
+            }
         else:
             root = self.random.normal(size=(2, 2))
             keys["weights"] = case.weights = root @ root.T + 0.1 * np.eye(2)
