@@ -261,6 +261,13 @@ def test_the_notebook_gives_a_pi_pulse_that_does_invert_the_qubit(control, lengt
     assert qctrl.evaluate(problem, problem.bounds[1][None]).state[1, 1] == pytest.approx(1)
 
 
+def test_a_fit_starts_from_a_noise_with_units():
+    times = np.linspace(1, 40, 20)
+    echo = qctrl.Scan(sequence="hahn", times=times, values=np.exp(-times / 20), errors=0.01)
+    found = qctrl.fit(qctrl.Problem(units=US), [echo], noise=qctrl.Relaxation(t2="0.01ms"))
+    assert found.values["relaxation.t2"] == pytest.approx(20, rel=1e-3)
+
+
 def test_a_plugin_declares_its_dimensions():
     class Hum(qctrl.Static):
         mains: Annotated[float, qctrl.Quantity("frequency")] = 1.0

@@ -51,7 +51,8 @@ class Request:
         self.has_ramsey = any(scan.sequence == "ramsey" for scan in self.scans)
         self.has_only_rabi = all(scan.sequence == "rabi" for scan in self.scans)
         if noise is not None and not self.is_auto:
-            self.problem = problem.replace(noise=REGISTRIES["noise"].build(noise))
+            with problem.units.converting():
+                self.problem = problem.replace(noise=REGISTRIES["noise"].build(noise))
         if self.is_auto:
             self._check_auto()
         for fluctuation in self.problem.noise.fluctuations():
