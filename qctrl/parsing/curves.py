@@ -26,7 +26,8 @@ from qctrl.parsing.headers import FREQUENCY_NAME, INDEX_NAME, TIME_NAME, letters
 from qctrl.parsing.tables import MAX_BYTES, Column, Table, read_table, table_of
 
 MAX_SAMPLES = 50_000
-MAX_CURVE_ROWS = 140_000
+# A run with a curve of this many rows stays within the limit of its config.yaml.
+MAX_CURVE_ROWS = 80_000
 
 Axis = Literal["time", "frequency"]
 _AXIS_NAMES = {"time": TIME_NAME, "frequency": FREQUENCY_NAME}
