@@ -157,7 +157,7 @@ def _total_per_time(axis: Any, pulses: int) -> int:
         )
     if not isinstance(axis, str | None) or axis not in (None, "total", *_TOTAL_PER_PULSE):
         raise InputError(f"axis={brief(axis)} must be tau, spacing or total")
-    return _TOTAL_PER_PULSE[axis] * pulses if pulses and axis != "total" else 1
+    return _TOTAL_PER_PULSE[axis] * pulses if pulses and axis in _TOTAL_PER_PULSE else 1
 
 
 def _time_unit(stated: str, given: str | None) -> str | None:
