@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Any, get_args
+
 from qctrl.lab.fitting.decay import DETUNING, RABI_DECAY, RABI_DELAY, RABI_RATE, RAMSEY_PHASE
 from qctrl.lab.fitting.result import Fit
-from qctrl.model.noise.parameters import NoiseParameter, noise_parameters
-from qctrl.parsing.units import ANGLE, ANGULAR_FREQUENCY, RATE, TIME, Dimension
+from qctrl.model.noise.parameters import SPLITTING, NoiseParameter, noise_parameters
+from qctrl.parsing.units import ANGLE, ANGULAR_FREQUENCY, FREQUENCY, RATE, TIME, Dimension
 
+_BY_KIND: dict[str, Dimension] = {
+    each.kind: each for each in (TIME, ANGULAR_FREQUENCY, FREQUENCY, RATE, ANGLE)
+}
 _OF_SETTINGS = {
     RABI_RATE: ANGULAR_FREQUENCY,
     RABI_DELAY: TIME,
@@ -29,7 +35,24 @@ def dimensions_of(fit: Fit) -> dict[str, Dimension]:
 def _dimension(parameter: NoiseParameter) -> Dimension | None:
     """Return the dimension of a noise's parameter, or None if it has none that is known."""
     model = parameter.model
+    key = "values" if parameter.key == SPLITTING else parameter.key.partition(".")[0]
+    field = type(model).model_fields.get(key)
+    kind = _declared_kind([] if field is None else [*field.metadata, field.annotation])
+    if kind == "noise strength":
+        # On the controls, β is a fraction of them.
+        return None if getattr(model, "controls", None) else ANGULAR_FREQUENCY
+    if kind is not None:
+        return _BY_KIND.get(kind)
     is_rate = parameter.key.endswith(".rate") or any(
         jump.name == parameter.key for jump in model.operators(2)
     )
     return RATE if is_rate else None
+
+
+def _declared_kind(annotations: Sequence[Any]) -> str | None:
+    """Return the kind of quantity that these annotations of a key declare, at any depth."""
+    for annotation in annotations:
+        kind = getattr(annotation, "kind", None) or _declared_kind(get_args(annotation))
+        if isinstance(kind, str):
+            return kind
+    return None
