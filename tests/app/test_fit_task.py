@@ -77,13 +77,13 @@ def test_from_files_to_a_tracked_fit_and_on_to_a_design(qctrl_cli, store):
 
 
 def test_the_fitted_experiment_takes_overrides(qctrl_cli):
-    qctrl_cli(FIT, UNTRACKED)
+    qctrl_cli(FIT, UNTRACKED, "time.total=8000ns")
 
     def load(*overrides):
         return qctrl.load_problem("experiment=fitted", *overrides, config_dir="run/conf")
 
     assert load().spec() == qctrl.load_fit("run").problem.spec()
-    changed = load("objective=robust", "pulse=gaussian", "time.total=4", "fit=null").spec()
+    changed = load("objective=robust", "pulse=gaussian", "time.total=4us", "fit=null").spec()
     assert (changed["objective"]["name"], changed["pulse"]["name"]) == ("robust", "gaussian")
     assert "fit" not in changed
     assert qctrl.Result(load("noise.gamma=1"), load().no_control()).sensitivity_fit_error is None

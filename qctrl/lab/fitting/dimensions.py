@@ -8,6 +8,7 @@ from typing import Any, get_args
 from qctrl.lab.fitting.decay import DETUNING, RABI_DECAY, RABI_DELAY, RABI_RATE, RAMSEY_PHASE
 from qctrl.lab.fitting.result import Fit
 from qctrl.model.noise.parameters import SPLITTING, NoiseParameter, noise_parameters
+from qctrl.parsing.quantities import Quantity
 from qctrl.parsing.units import ANGLE, ANGULAR_FREQUENCY, FREQUENCY, RATE, TIME, Dimension
 
 _BY_KIND: dict[str, Dimension] = {
@@ -52,7 +53,8 @@ def _dimension(parameter: NoiseParameter) -> Dimension | None:
 def _declared_kind(annotations: Sequence[Any]) -> str | None:
     """Return the kind of quantity that these annotations of a key declare, at any depth."""
     for annotation in annotations:
-        kind = getattr(annotation, "kind", None) or _declared_kind(get_args(annotation))
-        if isinstance(kind, str):
+        if isinstance(annotation, Quantity):
+            return annotation.kind
+        if kind := _declared_kind(get_args(annotation)):
             return kind
     return None

@@ -7,6 +7,7 @@ from matplotlib import pyplot
 import qctrl
 from qctrl.lab.fitting.spectrum import fitted_spectrum
 from qctrl.problem.fit_record import FitRecord
+from qctrl.report.terminal.fit import fit_rows
 from tests.lab.fitting.cases import Damped
 
 
@@ -44,3 +45,14 @@ def test_the_spectrum_of_a_plugin_comes_from_its_correlation(fit):
 
 def test_a_notebook_shows_the_values_with_their_units(fit):
     assert "dephasing.gamma" in fit._repr_html_() and "1/µs" in fit._repr_html_()
+
+
+def test_each_key_has_its_declared_unit_and_a_frequency_is_in_hertz_too(fit):
+    noise = qctrl.SpectralLine() + qctrl.Relaxation(t2=3) + qctrl.Static(controls="x")
+    values = {"spectral_line.center": 2 * np.pi * 0.432, "relaxation.t2": 3, "static.sigma": 0.1}
+    errors = dict.fromkeys(values, 0.02 * np.pi)
+    problem = fit.problem.replace(noise=noise)
+    rows = fit_rows(dataclasses.replace(fit, problem=problem, values=values, errors=errors))[0]
+    assert rows["spectral_line.center"].startswith("2.714 ± 0.063 rad/µs = 2π × (432")
+    assert rows["spectral_line.center"].endswith("± 10) kHz")
+    assert (rows["relaxation.t2"], rows["static.sigma"]) == ("3.000 ± 0.063 µs", "0.100 ± 0.063")
