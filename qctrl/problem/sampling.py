@@ -116,10 +116,14 @@ class Sample:
 
 
 def sample_result(
-    problem: Problem, simulation: Simulation, figure: FigureOfMerit, seed: int
+    problem: Problem,
+    simulation: Simulation,
+    figure: FigureOfMerit,
+    seed: int,
+    budget: float = _RESULT_BUDGET,
 ) -> Sample:
     """Return the final states, sampled until each value of `figure` meets `sampling.error`."""
-    return _sample(problem, simulation, figure, seed, REPORT_STREAM, _RESULT_BUDGET)
+    return _sample(problem, simulation, figure, seed, REPORT_STREAM, budget)
 
 
 def sample_scan(
