@@ -7,6 +7,7 @@ defaults:
   - time: fine
   - objective: qfi
   - algo: grape
+  - instrument: null
   - experiment: none
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
@@ -61,6 +62,7 @@ hydra:
         qctrl -m algo=grape,a3c seed=0,1,2             sweep
         qctrl task=evaluate task.pulse_file=p.csv      score a pulse
         qctrl task=generate task.run=RUN system.omega=0.8
+        qctrl task=export task.run=RUN instrument=qudi instrument.full_scale=10MHz
         qctrl resume=RUN                               go on after an interruption
         qctrl task=ui                                  compare runs in MLflow
         qctrl --config-dir my_conf system=mine         use your own YAML files

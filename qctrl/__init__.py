@@ -13,6 +13,7 @@ from qctrl.algos.base import Algorithm, Context, Progress
 from qctrl.algos.rl.networks import Network
 from qctrl.api import (
     evaluate,
+    export,
     fit,
     generate,
     gym_environment,
@@ -25,6 +26,9 @@ from qctrl.core.errors import InputError, TrainingError
 from qctrl.core.registry import register
 from qctrl.core.version import VERSION
 from qctrl.lab.estimation.estimator import Estimator
+from qctrl.lab.export.exporting import Export
+from qctrl.lab.export.instrument import Instrument, SampleFormat
+from qctrl.lab.export.waveform import Waveform
 from qctrl.lab.fitting.result import Fit
 from qctrl.lab.fitting.scan import Scan
 from qctrl.lab.fitting.scan_file import load_scan
@@ -65,9 +69,11 @@ __all__ = [
     "Discrete",
     "Emission",
     "Estimator",
+    "Export",
     "Fit",
     "Gaussian",
     "InputError",
+    "Instrument",
     "Jump",
     "Lorentzian",
     "Network",
@@ -83,6 +89,7 @@ __all__ = [
     "Readout",
     "Relaxation",
     "Result",
+    "SampleFormat",
     "Scan",
     "SequenceResult",
     "SequenceTable",
@@ -95,7 +102,9 @@ __all__ = [
     "Time",
     "TrainingError",
     "Tuner",
+    "Waveform",
     "evaluate",
+    "export",
     "fit",
     "generate",
     "gym_environment",

@@ -20,7 +20,9 @@ from qctrl.core.arguments import check_real, checks_types, wrong_type
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief, missing_extra
 from qctrl.core.registry import REGISTRIES, name_of
-from qctrl.core.settings import PositiveCount, Real, Seed, Settings
+from qctrl.core.settings import PositiveCount, Real, Seed, Settings, converted
+from qctrl.lab.export.exporting import Export, ExportWarning, make_export
+from qctrl.lab.export.instrument import Instrument
 from qctrl.lab.fitting.procedure import run_fit
 from qctrl.lab.fitting.request import Request
 from qctrl.lab.fitting.result import Fit
@@ -35,6 +37,7 @@ from qctrl.report import notebook
 from qctrl.report.terminal import console
 from qctrl.report.terminal.waiting import showing_activity
 from qctrl.runner.optimization import Optimization
+from qctrl.store.formats.export_file import check_is_free, save_export
 
 if TYPE_CHECKING:
     import torch
@@ -283,6 +286,50 @@ def fit(
     for text in found.warnings:
         warnings.warn(text, FitWarning, stacklevel=3)
     return found
+
+
+@checks_types("result", "folder", "name", "rabi_fit")
+def export(
+    result: Result,
+    instrument: str | Instrument,
+    folder: str | os.PathLike[str] | None = None,
+    *,
+    name: str = "pulse",
+    rabi_fit: Fit | None = None,
+    **settings: Any,
+) -> Export:
+    """Make the files with which an instrument plays a result's pulse, and simulate what they play.
+
+    A pulse that the instrument cannot play is refused. It is never clipped or rescaled.
+
+    Args:
+        result: the result whose pulse is exported.
+        instrument: "awg", "zurich", "qua", "qudi" or "pulse_streamer", or an `Instrument`.
+        folder: where to write the files and `export.json`. Default: they are only returned.
+        name: the name of the pulse in the files. Only its letters and digits are kept.
+        rabi_fit: a fit whose Rabi rate gives the instrument's `full_scale`.
+        settings: the keys of `instrument`.
+
+    Examples:
+        >>> problem = load_problem("system.probe=[1,0]", "objective=cfi", "objective.povm=Z")
+        >>> result = evaluate(problem, np.full((100, 3), 0.1))
+        >>> played = export(result, "awg", sample_rate=40, full_scale=4)
+        >>> list(played.files), played.controls.shape, abs(played.loss) < 1e-9
+        (['samples.csv'], (400, 3), True)
+    """
+    with result.problem.units.converting():
+        if isinstance(instrument, str):
+            chosen = REGISTRIES["instrument"].build({"name": instrument, **settings})
+        else:
+            chosen = converted(REGISTRIES["instrument"].build(instrument)).replace(**settings)
+    if folder is not None:
+        check_is_free(Path(folder))
+    exported = make_export(result, chosen, name, None if rabi_fit is None else rabi_fit.problem)
+    if folder is not None:
+        save_export(Path(folder), exported)
+    for text in exported.warnings:
+        warnings.warn(text, ExportWarning, stacklevel=3)
+    return exported
 
 
 @checks_types("overrides", "config_dir")

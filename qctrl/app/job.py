@@ -17,6 +17,7 @@ from qctrl.core.conversion import Conversion, ProblemUnits, converting_to
 from qctrl.core.errors import InputError
 from qctrl.core.registry import REGISTRIES, name_of, spec_of
 from qctrl.core.settings import Positive, PositiveCount, Seed, Settings, Text, conversions_in
+from qctrl.lab.export.instrument import Instrument
 from qctrl.parsing.quantities import Quantity
 from qctrl.problem.problem import Problem
 from qctrl.store.formats.config_file import load_config
@@ -101,7 +102,7 @@ class Job:
             _drop_if_inapplicable(config, key)
 
         def read_options(**changes: Any) -> Options:
-            groups = (*PROBLEM_KEYS, "task", "algo")
+            groups = (*PROBLEM_KEYS, "task", "algo", "instrument")
             given = {key: value for key, value in config.items() if key not in groups}
             return Options(**(given | changes))
 
@@ -125,6 +126,10 @@ class Job:
             self.options = read_options()
             self.task: Task = REGISTRIES["task"].build(config.get("task"))
             self.algo: Algorithm = REGISTRIES["algo"].build(config.get("algo"))
+            chosen = config.get("instrument")
+            self.instrument: Instrument | None = chosen and REGISTRIES["instrument"].build(chosen)
+        if self.instrument is not None and name_of(self.task) != "export":
+            raise InputError(f"instrument={name_of(self.instrument)} needs task=export")
         self._check_inherited_unit(saved)
         if conversions := conversions_in(self.options):
             self.problem.unit_checks.check(conversions)
@@ -159,7 +164,7 @@ class Job:
     @property
     def conversions(self) -> list[Conversion]:
         """How each quantity in the job's config became a number."""
-        parts = {"task": self.task, "algo": self.algo}
+        parts = {"task": self.task, "algo": self.algo, "instrument": self.instrument}
         return [
             *conversions_in(self.problem),
             *conversions_in(parts),

@@ -66,7 +66,7 @@ class Registry:
 
 REGISTRIES = {
     group: Registry(group)
-    for group in ("system", "noise", "pulse", "objective", "algo", "network", "task")
+    for group in ("system", "noise", "pulse", "objective", "algo", "network", "instrument", "task")
 }
 
 
@@ -74,7 +74,7 @@ REGISTRIES = {
 def register(name: str) -> Callable[[Registered], Registered]:
     """Return a class decorator that makes a plugin's class available under a name.
 
-    The class is a system, noise, pulse shape, objective, algorithm or network.
+    The class is a system, noise, pulse shape, objective, algorithm, network or instrument.
 
     Args:
         name: the name by which configs and `Problem` choose the class, as in `noise=<name>`.
@@ -85,7 +85,7 @@ def register(name: str) -> Callable[[Registered], Registered]:
             given = getattr(schema, "__name__", brief(schema))
             raise InputError(
                 f"{given} cannot be registered: it must subclass qctrl.System, Noise, "
-                "PulseShape, Objective, Algorithm or Network"
+                "PulseShape, Objective, Algorithm, Network or Instrument"
             )
         REGISTRIES[schema.group].add(name, schema)
         return schema
