@@ -7,6 +7,7 @@ SCRIPTS := bin
 endif
 BIN := .venv/$(SCRIPTS)
 OLDEST := .venv-oldest/$(SCRIPTS)/python
+INSTRUMENTS := .venv-instruments/$(SCRIPTS)/python
 QCTRL := $(BIN)/python -m qctrl
 # More arguments for qctrl or pytest, as in: make run ARGS="seed=1"
 ARGS ?=
@@ -19,7 +20,13 @@ SEEDS ?= 0,1,2
 # The MLflow versions whose servers `make test-old-servers` tries.
 OLD_MLFLOWS ?= 2.22 3.1 3.17
 
-.PHONY: run test test-processes test-thorough lint docs ui paper test-cluster test-old-servers test-oldest bench
+# The vendors' packages for `make test-instruments`. Those of the second list are installed without
+# their dependencies.
+INSTRUMENT_PACKAGES := zhinst-seqc-compiler qm-qua
+INSTRUMENT_PACKAGES_NO_DEPS :=
+
+.PHONY: run test test-processes test-thorough lint docs ui paper test-cluster test-old-servers \
+    test-instruments test-oldest bench
 
 run: .venv/.installed
 	$(QCTRL) algo=a3c_ppo noise=emission $(ARGS)
@@ -63,6 +70,10 @@ test-old-servers: .venv/.installed $(OLD_MLFLOWS:%=.venv-mlflow-%/.installed)
 	QCTRL_OLD_MLFLOWS="$(OLD_MLFLOWS:%=.venv-mlflow-%/$(SCRIPTS)/python)" \
 	    $(BIN)/python -m pytest tests/old_servers $(ARGS)
 
+# Checks the exported files with the vendors' own offline tools.
+test-instruments: .venv-instruments/.installed
+	$(INSTRUMENTS) -m pytest tests/instruments $(ARGS)
+
 # Every test, against the lower bounds of pyproject.toml. They are for Python 3.11, and on Linux
 # their torch is a CUDA build of several GB.
 test-oldest: .venv-oldest/.installed
@@ -82,6 +93,15 @@ bench: .venv/.installed
 .venv-mlflow-%/.installed:
 	$(PYTHON) -m venv $(@D)
 	$(@D)/$(SCRIPTS)/python -m pip install --quiet "mlflow==$*.*" "sqlalchemy<2.1"
+	touch $@
+
+# The vendors' packages stay out of .venv. This environment sees those of .venv after its own.
+SITE_PACKAGES := -c "import sysconfig; print(sysconfig.get_path('purelib'))"
+.venv-instruments/.installed: .venv/.installed Makefile
+	$(BIN)/python -m venv --clear $(@D)
+	$(INSTRUMENTS) -m pip install --quiet -c constraints.txt $(INSTRUMENT_PACKAGES)
+	$(if $(INSTRUMENT_PACKAGES_NO_DEPS),$(INSTRUMENTS) -m pip install --quiet --no-deps $(INSTRUMENT_PACKAGES_NO_DEPS))
+	$(BIN)/python $(SITE_PACKAGES) >"$$($(INSTRUMENTS) $(SITE_PACKAGES))/qctrl_venv.pth"
 	touch $@
 
 .venv-oldest/.installed: pyproject.toml tests/oldest.py
