@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,16 @@ _PILOT_SHARE = 16
 # A correction matters if it changes χ² by more than this.
 _NEGLIGIBLE_CHI2 = 0.25
 _MAX_ROUNDS = 5
+# An assumption about the pulses is given up only if it raises the score by this much.
+STRONG_EVIDENCE = 25.0
+_NO_PULSE_ERRORS = (
+    "the scans do not show the errors that this noise would cause in their pulses, so those were "
+    "left out; check the length of the π pulses, and any noise on the controls"
+)
+_UNSETTLED = (
+    "the errors of the π pulses shape these scans more than the noise does, so the fit did not "
+    "settle; its values may be off by more than their errors"
+)
 
 
 def corrections(model: DecayModel, candidate: Candidate, errors: Array) -> Array:
@@ -52,36 +63,51 @@ def corrections(model: DecayModel, candidate: Candidate, errors: Array) -> Array
     return rows
 
 
-def corrected_fit(comparison: Comparison, candidate: Candidate) -> tuple[Candidate, Array, bool]:
-    """Return the fit with the engine's corrections, those corrections, and whether they converged.
+class CorrectedFit(NamedTuple):
+    """A fit, the engine's corrections (replicates, points) in it, and any warning about them."""
 
-    `comparison` keeps the corrections. If they are sampled, they stay fixed while the parameters
-    are fitted, and the two steps take turns.
+    candidate: Candidate
+    corrections: Array
+    warning: str | None = None
+
+
+def corrected_fit(comparison: Comparison, start: Candidate) -> CorrectedFit:
+    """Return the fit with the engine's corrections, which `comparison` keeps.
+
+    If they are sampled, they stay fixed while the parameters are fitted, and the two steps take
+    turns.
     """
     model = comparison.model
-    errors = coherence_errors(comparison, candidate)
-    rows = corrections(model, candidate, errors)
+    errors = coherence_errors(comparison, start)
+    rows = corrections(model, start, errors)
+    comparison.correction = lambda _: 0.0
     if not rows.any():
-        comparison.correction = lambda _: 0.0
-        return candidate, rows, True
-    if not np.ptp(rows, axis=0).any() and not any(m.fluctuations() for m in candidate.models):
+        return CorrectedFit(start, rows)
+    if not any(part.fluctuations() for part in start.models):
         # Nothing is sampled, so the correction is smooth and quick, and can vary with the fit.
         matters = np.isin(model.scan_of_point, model.scan_of_point[rows.any(axis=0)])
         errors = np.where(matters, 1e-9 * errors, np.inf)
         comparison.correction = lru_cache(8)(lambda each: corrections(model, each, errors)[0])
-        candidate = comparison.fitted(candidate, is_final=True)
-        return candidate, corrections(model, candidate, errors), True
-    for _ in range(_MAX_ROUNDS):
+        candidate = comparison.fitted(start, is_final=True)
+        return CorrectedFit(candidate, corrections(model, candidate, errors))
+    uncorrected = comparison.fitted(start, is_final=True)
+    highest_score = comparison.score(uncorrected) + STRONG_EVIDENCE
+    candidate = start
+    for number in range(_MAX_ROUNDS):
+        rows = corrections(model, candidate, errors) if number else rows
         mean = rows.mean(axis=0)
         comparison.correction = lambda _, mean=mean: mean  # type: ignore[misc]
         before = comparison.coherence(candidate)
         candidate = comparison.fitted(candidate, is_final=True)
         moved = _chi2((comparison.coherence(candidate) - before)[None], errors)
         # The correction changes by less than the coherence itself, in proportion to its size.
-        if moved * min(1.0, 25 * np.mean(mean**2)) < _NEGLIGIBLE_CHI2:
-            return candidate, rows, True
-        rows = corrections(model, candidate, errors)
-    return candidate, np.tile(mean, (REPLICATES, 1)) + rows - rows.mean(axis=0), False
+        has_settled = moved * min(1.0, 25 * np.mean(mean**2)) < _NEGLIGIBLE_CHI2
+        if (number or has_settled) and comparison.score(candidate) > highest_score:
+            comparison.correction = lambda _: 0.0
+            return CorrectedFit(uncorrected, 0 * rows, _NO_PULSE_ERRORS)
+        if has_settled:
+            return CorrectedFit(candidate, rows)
+    return CorrectedFit(candidate, rows, _UNSETTLED)
 
 
 def coherence_errors(comparison: Comparison, candidate: Candidate) -> Array:

@@ -13,7 +13,7 @@ from qctrl.core.errors import InputError
 from qctrl.core.processes import one_thread
 from qctrl.core.registry import name_of
 from qctrl.lab.fitting.candidate import SIGNED_KEYS, Candidate, Comparison, Coordinates
-from qctrl.lab.fitting.correction import corrected_fit
+from qctrl.lab.fitting.correction import STRONG_EVIDENCE, corrected_fit
 from qctrl.lab.fitting.decay import (
     DETUNING,
     RABI_DECAY,
@@ -34,8 +34,6 @@ from qctrl.lab.fitting.uncertainty import Uncertainty, probed_bands, uncertainty
 from qctrl.model.noise.non_gaussian import Discrete
 from qctrl.problem.fit_record import sum_of
 
-# Instant pulses replace those at the problem's bound only if they lower the score by this much.
-_EVIDENCE_FOR_INSTANT_PULSES = 25.0
 # With a lower χ² for each point, no other route to a model is tried.
 _GOOD_FIT = 1.3
 # A warning names each parameter of the noise whose error is more than this share of it.
@@ -45,18 +43,18 @@ _FALLBACK_STEPS = 100
 
 def run_fit(request: Request) -> Fit:
     """Return the fit that `request` asks for."""
+    check_request(request)
     with one_thread():  # BLAS threads only slow down matrices this small.
         settings = _fit_rabi_scans(request)
         rabi_rate = settings.get(RABI_RATE) or stated_rabi_rate(request.problem)
         comparison = _comparison(request.scans, math.pi / rabi_rate if rabi_rate else 0.0, settings)
         given = Candidate(tuple(request.components(comparison.model)), settings, request.levels[0])
-        _check_point_count(comparison, given, request.is_auto)
         candidate = _searched(request, comparison, given)
         notes = []
         if comparison.model.pi_time and not request.has_rabi:
             instant = _comparison(request.scans, 0.0, settings)
             rival = instant.fitted(candidate)
-            if instant.score(rival) < comparison.score(candidate) - _EVIDENCE_FOR_INSTANT_PULSES:
+            if instant.score(rival) < comparison.score(candidate) - STRONG_EVIDENCE:
                 notes.append(
                     f"the scans do not fit π pulses of {comparison.model.pi_time:.3g}, as at the "
                     "bounds of `pulse`, so they were taken as instant; give each scan's pi_time"
@@ -64,27 +62,30 @@ def run_fit(request: Request) -> Fit:
                 comparison = instant
                 candidate = _searched(request, comparison, given)
         candidate = comparison.fitted(candidate, is_final=True)
-        candidate, corrections, is_converged = corrected_fit(comparison, candidate)
+        candidate, corrections, warning = corrected_fit(comparison, candidate)
         if corrections.any():
             # What the formulas left out may have looked like another noise, or like a contrast.
             search = Search(comparison, request.levels, request.optional_settings)
             simpler = search.simplest(search.pruned(candidate) if request.is_auto else candidate)
             if comparison.score(simpler) < comparison.score(candidate) - 1:
-                candidate, corrections, is_converged = corrected_fit(comparison, simpler)
-        if not is_converged:
-            notes.append(
-                "the errors of the π pulses shape these scans more than the noise does, so the fit "
-                "did not settle; its values may be off by more than their errors"
-            )
+                candidate, corrections, warning = corrected_fit(comparison, simpler)
+        if warning is not None:
+            notes.append(warning)
         return _result(request, comparison, _with_positive_detuning(candidate), corrections, notes)
 
 
 def check_request(request: Request) -> None:
-    """Raise the InputError that `run_fit` would, if the scans have too few points."""
+    """Raise InputError if the scans have too few points."""
     settings = dict.fromkeys([RABI_RATE, RABI_DELAY, RABI_DECAY] * request.has_rabi, 1.0)
     comparison = _comparison(request.scans, 0.0, settings)
     given = Candidate(tuple(request.components(comparison.model)), settings, request.levels[0])
-    _check_point_count(comparison, given, request.is_auto)
+    points = len(comparison.data.values)
+    parameters = comparison.parameter_count(given) + request.is_auto
+    if points <= parameters + 1:
+        raise InputError(
+            f"scans have too few points: {points} for {parameters} parameters, where a fit needs "
+            f"at least {parameters + 2}. Measure more, or name fewer parameters in `free`"
+        )
 
 
 def _comparison(scans: list[Scan], pi_time: float, settings: dict[str, float]) -> Comparison:
@@ -109,16 +110,6 @@ def _fit_rabi_scans(request: Request) -> dict[str, float]:
     comparison = _comparison(scans, 0.0, {})
     fits = [comparison.fitted(Candidate(settings=rabi_settings(scan))) for scan in scans]
     return dict(comparison.best(fits).settings)
-
-
-def _check_point_count(comparison: Comparison, given: Candidate, is_auto: bool) -> None:
-    points = len(comparison.data.values)
-    parameters = comparison.parameter_count(given) + is_auto
-    if points <= parameters + 1:
-        raise InputError(
-            f"scans have too few points: {points} for {parameters} parameters, where a fit needs "
-            f"at least {parameters + 2}. Measure more, or name fewer parameters in `free`"
-        )
 
 
 def _searched(request: Request, comparison: Comparison, given: Candidate) -> Candidate:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,11 @@ _UNBOUNDED = 30.0
 # the second share cannot be told apart.
 _NO_EFFECT = 1e-8
 _SAME_EFFECT = 2e-3
+# A larger relative error is checked against χ² itself. So many errors away, χ² should have risen by
+# their square. The error bar is given up if it has risen by less than one error would make it.
+_LINEAR_ERROR = 0.1
+_PROFILE_SIGMAS = 4.0
+_MIN_RISE = 1.0
 # A fit is poor if a right model would give so large a χ² less often than this.
 _POOR_FIT_PROBABILITY = 0.002
 # A point probes the frequencies at which its filter function has this share of its peak.
@@ -82,11 +88,40 @@ def uncertainty_of(comparison: Comparison, candidate: Candidate, corrections: Ar
     covariance = variance_scale * inverse + shifts.T @ shifts / (replicates * (replicates - 1))
 
     is_undetermined = is_degenerate | (covariance.diagonal() > _UNBOUNDED**2)
+    relative_errors = np.sqrt(covariance.diagonal())[: len(origin)]
+    for index in np.flatnonzero(relative_errors > _LINEAR_ERROR):
+        if not is_undetermined[index]:
+            rise = _profile_rise(
+                comparison, coordinates, index, _PROFILE_SIGMAS * relative_errors[index]
+            )
+            is_undetermined[index] = rise < _MIN_RISE * variance_scale
     units = np.append(coordinates.slopes(), level_units) * ~is_undetermined
     covariance = covariance * np.outer(units, units) + np.diag(np.where(is_undetermined, np.inf, 0))
     return Uncertainty(
         np.append(coordinates.values(origin), levels), covariance, chi2, freedom, is_poor
     )
+
+
+def _profile_rise(
+    comparison: Comparison, coordinates: Coordinates, index: int, step: float
+) -> float:
+    """Return the least rise of χ² if one coordinate moves by ±`step`, and the rest are fitted anew.
+
+    The curvature cannot show that χ² is flat along a curved valley, as it is for σ²/τ of a slow
+    bath. The result is infinite for a setting, since only the noise has such valleys.
+    """
+    place, key = coordinates.labels[index]
+    rises = [np.inf]
+    for sign in () if place is None else (1, -1):
+        assert place is not None
+        with contextlib.suppress(InputError):
+            moved = coordinates.candidate(sign * step * np.eye(len(coordinates.labels))[index])
+            component = moved.components[place]
+            held = component._replace(keys=tuple(each for each in component.keys if each != key))
+            refitted = comparison.fitted(moved.without(place).with_component(held, place))
+            after, before = (comparison.residuals(each) for each in (refitted, coordinates.start))
+            rises.append(after @ after - before @ before)
+    return float(min(rises))
 
 
 def _inverse_curvature(slopes: Array) -> tuple[Array, Array]:

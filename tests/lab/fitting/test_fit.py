@@ -212,3 +212,21 @@ def test_many_pulses_keep_their_error_bars_and_any_unit_of_time_will_do():
     with pytest.warns(UserWarning, match="does not suit the given times"):
         fit = qctrl.fit(sensor(qctrl.OrnsteinUhlenbeck()), scans)
     assert_finds(fit, {"ornstein_uhlenbeck.sigma": 3.6e6, "ornstein_uhlenbeck.tau": 25e-6})
+
+
+def test_a_valley_of_equally_good_fits_gets_no_error_bars():
+    # The echo of a slow bath shows only σ²/τ.
+    scan = noisy("hahn", np.exp(-((TIMES / 12) ** 3)), 0.003)
+    with pytest.warns(UserWarning, match=r"cannot determine \w+\.sigma, \w+\.tau"):
+        fit = qctrl.fit(sensor(qctrl.OrnsteinUhlenbeck(sigma=5, tau=1e4)), scan)
+    sigma, tau = fit.values.values()
+    assert sigma**2 / tau == pytest.approx(12 / 12**3, rel=0.05)
+
+
+def test_pulse_errors_that_the_scans_contradict_are_left_out():
+    # A detuning as strong as the drive would spoil these pulses, but the scan is a plain decay.
+    noise = qctrl.Relaxation(t2=1) + qctrl.Static(sigma=30)
+    scan = noisy("xy4", np.exp(-TIMES / 9), pulses=4, pi_time=0.1)
+    with pytest.warns(UserWarning, match="do not show the errors that this noise would cause"):
+        fit = qctrl.fit(sensor(noise), scan, free=["relaxation.t2"])
+    assert_finds(fit, {"relaxation.t2": 9})
