@@ -100,7 +100,7 @@ def make_export(
     designed = result.estimates
     played = simulate(controls)
     loss, loss_error = _loss(designed, played)
-    notes = list(unplayed_assumptions(result))
+    notes = [*instrument.warnings_for(waveform), *unplayed_assumptions(result)]
     if loss > max(_MAX_LOSS, 2 * loss_error):
         stages = [designed, simulate(exact[:count])]
         stages.append(simulate(exact) if padded_count > count else stages[-1])

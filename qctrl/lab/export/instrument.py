@@ -76,6 +76,10 @@ class Instrument(Settings):
         """Return the full scale to assume if none is given or fitted, or None to refuse that."""
         return None
 
+    def warnings_for(self, waveform: Waveform) -> list[str]:
+        """Return a sentence for each setting of the instrument that would spoil `waveform`."""
+        return []
+
     def seconds_per_unit(self, problem: Problem) -> float:
         """Return the seconds in the problem's unit of time. Raises InputError if it has none."""
         try:

@@ -35,6 +35,13 @@ class Waveform:
         """The name of each column, such as `u_x`. These names are safe in any program too."""
         return list(self.problem.columns[: self.problem.control_count])
 
+    @property
+    def used_columns(self) -> list[int]:
+        """The columns that need an output: I, Q, and then each other one that is not all zero."""
+        iq = [column for column in self.iq if column is not None]
+        is_used = self.samples.any(axis=0)
+        return iq + [column for column, used in enumerate(is_used) if used and column not in iq]
+
 
 def identifier(text: str) -> str:
     """Return a name for `text` that cannot be a keyword or code in any language."""
