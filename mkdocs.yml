@@ -37,7 +37,7 @@ nav:
   - Start: index.md
   - Notebooks: [notebooks/paper.ipynb, notebooks/nv_sensor.ipynb, notebooks/lab_loop.ipynb]
   - Your sensor: [own-sensor.md, units.md, nv-centre.md, real-sensors.md, sequences.md, measurement.md]
-  - In the lab: [fitting.md, tuning.md, estimation.md]
+  - In the lab: [fitting.md, instruments.md, tuning.md, estimation.md]
   - Many runs: [tracking.md, sweeps.md]
   - Results: [paper.md, benchmarks.md]
   - Reference: [python.md, api.md, configuration.md, algorithms.md, physics.md, tables.md, files.md]

@@ -40,6 +40,13 @@ def test_the_page_on_tables(follow_page, capsys):
     assert "XY8, 16 pulses: 4 points from 32 to 128 us" in capsys.readouterr().out
 
 
+@pytest.mark.slow
+def test_the_page_on_instruments(follow_page, store):
+    exported = follow_page("instruments.md")["exported"]
+    assert abs(exported.loss) < 0.01
+    assert (Path("files") / "samples.csv").exists()
+
+
 def test_the_plugin_page_shows_the_package_that_is_tested():
     page = (ROOT / "docs/plugins.md").read_text()
     for file in ("__init__.py", "conf/noise/strong_bit_flip.yaml"):
