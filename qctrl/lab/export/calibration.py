@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import name_of
 from qctrl.lab.export.instrument import Instrument
 from qctrl.parsing.units import time_factor
 from qctrl.problem.fit_record import RABI_RATE
 from qctrl.problem.problem import Problem
+from qctrl.problem.result import Result
 
 
 class FullScale(NamedTuple):
@@ -35,13 +35,12 @@ def iq_columns(instrument: Instrument, problem: Problem) -> tuple[int, int | Non
     return names.index(chosen[0]), names.index(chosen[1]) if len(chosen) > 1 else None
 
 
-def full_scale_of(
-    instrument: Instrument, problem: Problem, pulse: Array, fitted: Problem | None
-) -> FullScale:
+def full_scale_of(instrument: Instrument, result: Result, fitted: Problem | None) -> FullScale:
     """Return the full scale: as given, or else from the Rabi rate of a fit.
 
     `fitted` is the problem of a separate fit, which takes the place of the design's own.
     """
+    problem = result.problem
     if instrument.full_scale is not None:
         if fitted is not None:
             raise InputError(
@@ -62,7 +61,7 @@ def full_scale_of(
         )
     if fitted is not None:
         raise InputError("the Rabi fit has no Rabi scan, so it gives no instrument.full_scale")
-    if (assumed := instrument.default_full_scale(problem, pulse)) is not None:
+    if (assumed := instrument.default_full_scale(result)) is not None:
         return FullScale(assumed, None, "assumed to be that of the pulses")
     raise InputError(
         f"instrument={name_of(instrument)} needs instrument.full_scale, the control amplitude at "

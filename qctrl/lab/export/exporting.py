@@ -16,7 +16,7 @@ from qctrl.lab.export.assumptions import unplayed_assumptions
 from qctrl.lab.export.calibration import FullScale, full_scale_of, iq_columns
 from qctrl.lab.export.instrument import Instrument, SampleFormat
 from qctrl.lab.export.playback import playback
-from qctrl.lab.export.resampling import quantized, resampled, sample_counts
+from qctrl.lab.export.resampling import quantized, sample_counts
 from qctrl.lab.export.waveform import Waveform, identifier
 from qctrl.problem.estimates import PulseEstimates
 from qctrl.problem.problem import Problem
@@ -75,7 +75,7 @@ def make_export(
     problem = result.problem
     iq = iq_columns(instrument, problem)
     sample_format = instrument.sample_format(problem)
-    full_scale = full_scale_of(instrument, problem, result.pulse, fitted)
+    full_scale = full_scale_of(instrument, result, fitted)
     count, padded_count = sample_counts(problem, sample_format)
     _check_memory(instrument, problem, sample_format, padded_count)
     _check_range(problem, result.pulse, full_scale)
@@ -84,7 +84,7 @@ def make_export(
     scales = np.full(problem.control_count, full_scale.value)
     if instrument.flip_q:
         scales[iq[1]] *= -1
-    exact = resampled(problem, result.pulse, sample_format.sample_rate, padded_count)
+    exact = instrument.resample(result, padded_count, full_scale.value)
     waveform = Waveform(
         samples=quantized(np.clip(exact / scales, -1, 1), sample_format.bits),
         steps=np.clip(result.pulse[:, : problem.control_count] / scales, -1, 1),

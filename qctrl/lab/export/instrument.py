@@ -12,10 +12,12 @@ from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.core.registry import name_of
 from qctrl.core.settings import Name, Positive, Settings, as_list
+from qctrl.lab.export.resampling import resampled
 from qctrl.lab.export.waveform import Waveform
 from qctrl.parsing.quantities import Quantity
 from qctrl.parsing.units import seconds_in
 from qctrl.problem.problem import Problem
+from qctrl.problem.result import Result
 
 
 class SampleFormat(NamedTuple):
@@ -72,7 +74,12 @@ class Instrument(Settings):
         They are in the units and at the rate of `waveform`, whose own samples must not be used.
         """
 
-    def default_full_scale(self, problem: Problem, pulse: Array) -> float | None:
+    def resample(self, result: Result, count: int, full_scale: float) -> Array:
+        """Return the controls (count, controls) in each sample. Default: their means over it."""
+        sample_rate = self.sample_format(result.problem).sample_rate
+        return resampled(result.problem, result.pulse, sample_rate, count)
+
+    def default_full_scale(self, result: Result) -> float | None:
         """Return the full scale to assume if none is given or fitted, or None to refuse that."""
         return None
 

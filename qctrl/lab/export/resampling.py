@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.lab.export.instrument import SampleFormat
 from qctrl.problem.problem import Problem
+
+if TYPE_CHECKING:
+    from qctrl.lab.export.instrument import SampleFormat
 
 # A time within this share of a sample from its edge is on that edge.
 _ROUNDING = 1e-6
