@@ -39,8 +39,8 @@ class Waveform:
     def used_columns(self) -> list[int]:
         """The columns that need an output: I, Q, and then each other one that is not all zero."""
         iq = [column for column in self.iq if column is not None]
-        is_used = self.samples.any(axis=0)
-        return iq + [column for column, used in enumerate(is_used) if used and column not in iq]
+        others = (column for column in range(len(self.controls)) if column not in iq)
+        return iq + [column for column in others if self.samples[:, column].any()]
 
 
 def identifier(text: str) -> str:
