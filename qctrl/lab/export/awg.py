@@ -18,6 +18,7 @@ from qctrl.parsing.quantities import Quantity
 from qctrl.problem.problem import Problem
 
 SAMPLES_FILE = "samples.csv"
+_ROWS_PER_BLOCK = 2**16
 
 
 @register("awg")
@@ -51,8 +52,8 @@ class AWG(Instrument):
 
 
 def csv_rows(samples: Array) -> str:
-    """Return `samples` (rows, columns) as lines of text, with numbers that read back exactly."""
-    # Most waveforms repeat a few values, so each is formatted once.
-    values, places = np.unique(samples + 0.0, return_inverse=True)
-    cells = np.array(list(map(repr, values.tolist())), object)[places.reshape(samples.shape)]
-    return "\n".join(map(",".join, cells.tolist())) + "\n"
+    """Return `samples` (rows, columns) as lines of text, with 12 significant digits."""
+    row = ",".join(["%.12g"] * samples.shape[1]) + "\n"
+    # One format for a whole block is several times quicker than one for each row.
+    blocks = np.array_split(samples + 0.0, 1 + len(samples) // _ROWS_PER_BLOCK)
+    return "".join(row * len(block) % tuple(block.ravel().tolist()) for block in blocks)
