@@ -12,6 +12,8 @@ RELEASES = sorted((Path(__file__).parent / "samples").glob("interface_*.json"))
 
 def breaks(released, now, path="qctrl"):
     """Return a sentence for each thing that has gone, has changed, or is newly required."""
+    if released == "required":
+        return []  # Every program gives this key, so a default for it changes nothing.
     if not isinstance(released, dict) or not isinstance(now, dict):
         return [] if released == now else [f"{path} was {released}, and is {now}"]
     found = [f"{path}.{key} has gone" for key in released.keys() - now.keys()]
