@@ -16,7 +16,7 @@ from qctrl.lab.export.assumptions import unplayed_assumptions
 from qctrl.lab.export.calibration import FullScale, full_scale_of, iq_columns
 from qctrl.lab.export.instrument import Instrument, SampleFormat
 from qctrl.lab.export.playback import playback
-from qctrl.lab.export.resampling import quantized, sample_counts
+from qctrl.lab.export.resampling import quantized, sample_count
 from qctrl.lab.export.waveform import Waveform, identifier
 from qctrl.problem.estimates import PulseEstimates
 from qctrl.problem.problem import Problem
@@ -76,7 +76,8 @@ def make_export(
     iq = iq_columns(instrument, problem)
     sample_format = instrument.sample_format(problem)
     full_scale = full_scale_of(instrument, result, fitted)
-    count, padded_count = sample_counts(problem, sample_format)
+    count = sample_count(problem, sample_format.sample_rate)
+    padded_count = sample_format.padded(count)
     _check_memory(instrument, problem, sample_format, padded_count)
     _check_range(problem, result.pulse, full_scale)
 

@@ -37,6 +37,10 @@ class SampleFormat(NamedTuple):
     max_samples: int | None = None
     bits: int | None = None
 
+    def padded(self, count: int) -> int:
+        """Return the length of the shortest waveform that holds `count` samples."""
+        return -(-max(count, self.min_samples) // self.granularity) * self.granularity
+
 
 class Instrument(Settings):
     """Base of all instruments. A subclass gives its `sample_format`, and can `write` and `read`.

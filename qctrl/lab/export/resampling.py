@@ -11,8 +11,7 @@ from qctrl.core.arrays import Array
 from qctrl.problem.problem import Problem
 
 if TYPE_CHECKING:
-    from qctrl.lab.export.instrument import SampleFormat
-
+    
 # A time within this share of a sample from its edge is on that edge.
 _ROUNDING = 1e-6
 # A shaped pulse is integrated over parts of its steps. There are so many in a step, or in all.
@@ -21,11 +20,9 @@ _MAX_PARTS = 2**20
 _NODES = 3
 
 
-def sample_counts(problem: Problem, sample_format: SampleFormat) -> tuple[int, int]:
-    """Return the number of samples that cover the pulse, and their number after padding."""
-    count = max(1, math.ceil(problem.time.total * sample_format.sample_rate - _ROUNDING))
-    blocks = math.ceil(max(count, sample_format.min_samples) / sample_format.granularity)
-    return count, blocks * sample_format.granularity
+def sample_count(problem: Problem, sample_rate: float) -> int:
+    """Return the number of samples that cover the pulse."""
+    return max(1, math.ceil(problem.time.total * sample_rate - _ROUNDING))
 
 
 def resampled(problem: Problem, pulse: Array, sample_rate: float, count: int) -> Array:

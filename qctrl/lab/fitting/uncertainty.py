@@ -89,7 +89,7 @@ def uncertainty_of(comparison: Comparison, candidate: Candidate, corrections: Ar
 
     is_undetermined = is_degenerate | (covariance.diagonal() > _UNBOUNDED**2)
     relative_errors = np.sqrt(covariance.diagonal())[: len(origin)]
-    for index in np.flatnonzero(relative_errors > _LINEAR_ERROR):
+    for index in np.flatnonzero(relative_errors > _LINEAR_ERROR).tolist():
         if not is_undetermined[index]:
             rise = _profile_rise(
                 comparison, coordinates, index, _PROFILE_SIGMAS * relative_errors[index]
