@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.problem.problem import Problem
 
-if TYPE_CHECKING:
-    
 # A time within this share of a sample from its edge is on that edge.
 _ROUNDING = 1e-6
 # A shaped pulse is integrated over parts of its steps. There are so many in a step, or in all.
