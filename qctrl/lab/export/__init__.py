@@ -1,5 +1,5 @@
 """Turns a pulse into the files of an instrument, and simulates what those files will play."""
 
-from qctrl.lab.export import awg, qua, qudi, zurich
+from qctrl.lab.export import awg, pulse_streamer, qua, qudi, zurich
 
-__all__ = ["awg", "qua", "qudi", "zurich"]
+__all__ = ["awg", "pulse_streamer", "qua", "qudi", "zurich"]

@@ -8,7 +8,6 @@ from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.core.registry import name_of
 from qctrl.lab.export.instrument import Instrument
-from qctrl.lab.export.waveform import Waveform
 from qctrl.problem.problem import Problem
 
 # A control below this share of the largest one is a rounding error.
@@ -35,14 +34,14 @@ def envelope(controls: Array, iq: tuple[int, int | None]) -> Array:
     return controls[:, i] + 1j * (0 if q is None else controls[:, q])
 
 
-def as_controls(values: Array, waveform: Waveform) -> Array:
-    """Return the samples (samples, controls) of `waveform`'s columns that have this envelope."""
-    i, q = waveform.iq
-    samples = np.zeros((len(values), len(waveform.controls)))
-    samples[:, i] = values.real
+def as_controls(values: Array, problem: Problem, iq: tuple[int, int | None]) -> Array:
+    """Return the controls (rows, controls) whose envelope has these `values`."""
+    i, q = iq
+    controls = np.zeros((len(values), problem.control_count))
+    controls[:, i] = values.real
     if q is not None:
-        samples[:, q] = values.imag
-    return samples
+        controls[:, q] = values.imag
+    return controls
 
 
 def runs(values: Array) -> tuple[Array, Array]:

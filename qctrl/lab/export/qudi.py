@@ -64,7 +64,8 @@ class Qudi(Instrument):
         table = files[f"{waveform.name}.py"].partition(b'ELEMENTS = """')[2].partition(b'"""')[0]
         counts, amplitudes, phases = np.loadtxt(io.BytesIO(table), ndmin=2).T
         values = amplitudes * np.exp(1j * np.radians(phases))
-        return as_controls(np.round(values, _DECIMALS).repeat(counts.astype(int)), waveform)
+        samples = np.round(values, _DECIMALS).repeat(counts.astype(int))
+        return as_controls(samples, waveform.problem, waveform.iq)
 
 
 def _check_amplitude(peak: float) -> None:
