@@ -106,7 +106,7 @@ def make_export(
         stages = [designed, simulate(exact[:count])]
         stages.append(simulate(exact) if padded_count > count else stages[-1])
         losses = np.diff([_loss(designed, stage)[0] for stage in (*stages, played)])
-        notes.insert(0, _loss_warning(loss, losses, waveform, sample_format, count))
+        notes.insert(0, _loss_warning(loss, losses, instrument, waveform, count))
     return Export(
         instrument=instrument,
         problem=problem,
@@ -180,15 +180,16 @@ def _loss(designed: PulseEstimates, played: PulseEstimates) -> tuple[float, floa
 
 
 def _loss_warning(
-    loss: float, losses: Array, waveform: Waveform, sample_format: SampleFormat, count: int
+    loss: float, losses: Array, instrument: Instrument, waveform: Waveform, count: int
 ) -> str:
     """Return why the `loss` occurs, given the `losses` by resampling, padding and quantisation."""
     time = waveform.problem.time
+    sample_format = instrument.sample_format(waveform.problem)
     padding = (len(waveform.samples) - count) / waveform.sample_rate
     levels = f"to {sample_format.bits} bits" if sample_format.bits else "to the instrument's levels"
     reasons = (
-        f"by resampling to {waveform.sample_rate * time.dt:.4g} samples for each step; raise the "
-        "sample rate, or make time.dt a whole number of samples",
+        f"by resampling to {waveform.sample_rate * time.dt:.4g} samples for each step; "
+        f"{instrument.resampling_remedy}",
         f"by padding with zeros, which delays the readout by {padding:.4g}; read out at "
         f"{time.total:g}, or design the pulse with time.total={time.total + padding:.6g}",
         f"by quantisation {levels}, of which the pulse uses {np.abs(waveform.steps).max():.0%}; "

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Annotated, NamedTuple
+from typing import Annotated, ClassVar, NamedTuple
 
 from pydantic import BeforeValidator, Field
 
@@ -57,6 +57,10 @@ class Instrument(Settings):
     """
 
     group = "instrument"
+    # What a warning advises if `resample` loses information.
+    resampling_remedy: ClassVar[str] = (
+        "raise the sample rate, or make time.dt a whole number of samples"
+    )
 
     full_scale: Annotated[Positive, Quantity("angular frequency")] | None = None
     rabi_output: Annotated[Positive, Field(le=1)] = 1.0

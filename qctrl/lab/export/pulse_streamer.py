@@ -46,6 +46,11 @@ class PulseStreamer(Instrument):
         gate: the output that is high during every pulse. Default: there is none.
     """
 
+    resampling_remedy = (
+        "switches play each pulse at full power for whole nanoseconds. Choose "
+        "pulse.max_amplitude and time.dt so that pulses fill whole steps of whole nanoseconds"
+    )
+
     channels: Annotated[tuple[Channel, ...], Field(min_length=1, max_length=4)] | None = None
     gate: Channel | None = None
 

@@ -88,6 +88,16 @@ def test_a_stored_sequence_plays_its_table_and_not_the_means_of_its_steps(tmp_pa
         qctrl.export(result, "pulse_streamer", full_scale=60)
 
 
+def test_a_loss_by_rounding_has_a_remedy_that_suits_switches():
+    shot = ("system.probe=[1,0]", "objective=cfi", "objective.povm=Z")
+    problem = qctrl.load_problem(
+        "units.time=us", "time.total=2", "time.dt=0.1", "pulse.max_amplitude=410", *shot
+    )
+    result = qctrl.optimize(problem, "sequence", kind="cpmg", pulses=8, phase_steps=4)
+    with pytest.warns(UserWarning, match="is lost by resampling.*whole nanoseconds"):
+        qctrl.export(result, "pulse_streamer")
+
+
 def test_equal_pulses_stay_equal_and_touching_pulses_do_not_drift():
     rng = np.random.default_rng(0)
     for length in [12.5, *rng.uniform(2, 30, 20)]:
