@@ -22,8 +22,8 @@ OLD_MLFLOWS ?= 2.22 3.1 3.17
 
 # The vendors' packages for `make test-instruments`. Those of the second list are installed without
 # their dependencies.
-INSTRUMENT_PACKAGES := zhinst-seqc-compiler qm-qua
-INSTRUMENT_PACKAGES_NO_DEPS :=
+INSTRUMENT_PACKAGES := zhinst-seqc-compiler qm-qua PySide6-Essentials fysom rpyc ruamel.yaml "tinyrpc<=1.1.0"
+INSTRUMENT_PACKAGES_NO_DEPS := qudi-core qudi-iqo-modules pulsestreamer
 
 .PHONY: run test test-processes test-thorough lint docs ui paper test-cluster test-old-servers \
     test-instruments test-oldest bench
