@@ -15,7 +15,7 @@ from qctrl.core.registry import name_of
 from qctrl.lab.export.assumptions import unplayed_assumptions
 from qctrl.lab.export.calibration import FullScale, full_scale_of, iq_columns
 from qctrl.lab.export.instrument import Instrument, SampleFormat
-from qctrl.lab.export.playback import playback
+from qctrl.lab.export.playback import averaging_error, playback
 from qctrl.lab.export.resampling import quantized, sample_count
 from qctrl.lab.export.waveform import Waveform, identifier
 from qctrl.problem.estimates import PulseEstimates
@@ -101,8 +101,10 @@ def make_export(
     designed = result.estimates
     played = simulate(controls)
     loss, loss_error = _loss(designed, played)
+    from_averaging = averaging_error(played, controls, sample_format.sample_rate)
+    value = played.objective_value
     notes = [*instrument.warnings_for(waveform), *unplayed_assumptions(result)]
-    if loss > max(_MAX_LOSS, 2 * loss_error):
+    if loss > max(_MAX_LOSS, 2 * np.hypot(loss_error, from_averaging)):
         stages = [designed, simulate(exact[:count])]
         stages.append(simulate(exact) if padded_count > count else stages[-1])
         losses = np.diff([_loss(designed, stage)[0] for stage in (*stages, played)])
@@ -116,8 +118,8 @@ def make_export(
         full_scale=full_scale,
         objective_designed=result.objective_value,
         objective_designed_error=result.objective_error,
-        objective_played=float(played.objective_value.value),
-        objective_played_error=float(played.objective_value.error),
+        objective_played=float(value.value),
+        objective_played_error=float(np.hypot(value.error, from_averaging * value.value)),
         loss=loss,
         sensitivity_played=float(played.sensitivity.value),
         warnings=tuple(notes),

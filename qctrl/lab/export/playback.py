@@ -11,7 +11,7 @@ import numpy as np
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.lab.export.resampling import averaged
-from qctrl.model.grids import MAX_STEPS
+from qctrl.model.grids import MAX_STEPS, Time
 from qctrl.model.pulses import Square
 from qctrl.problem.estimates import PulseEstimates
 from qctrl.problem.problem import Problem
@@ -54,6 +54,33 @@ def playback(problem: Problem, controls: Array, sample_rate: float, seed: int) -
             )
     pulse = averaged(controls, played.time.edges * sample_rate)
     return PulseEstimates(played, pulse, seed, sampler=partial(sample_result, budget=BUDGET))
+
+
+def averaging_error(played: PulseEstimates, controls: Array, sample_rate: float) -> float:
+    """Return the relative error of a `playback` that comes from averaging its samples.
+
+    That error is of second order, so it is a third of the change from steps of twice the length.
+    Under classical noise it is far below the sampling error, and counts as zero.
+    """
+    problem = played.problem
+    time = problem.time
+    is_averaged = not np.allclose(played.pulse[_steps_of(controls, time, sample_rate)], controls)
+    if not is_averaged or problem.dynamics.is_sampled or time.steps < 2:
+        return 0.0
+    try:
+        coarse = _on_grid(problem, controls, time.total, time.steps // 2)
+    except InputError:
+        return 0.0  # The signal jumps within those steps.
+    pulse = averaged(controls, coarse.time.edges * sample_rate)
+    fine = played.objective_information.value
+    change = PulseEstimates(coarse, pulse, played.seed).objective_information.value - fine
+    return float(abs(change / fine) / 3) if fine else 0.0
+
+
+def _steps_of(controls: Array, time: Time, sample_rate: float) -> Array:
+    """Return the step of `time` in which the middle of each sample lies."""
+    middles = (np.arange(len(controls)) + 0.5) / sample_rate
+    return np.minimum(middles // time.dt, time.steps - 1).astype(np.intp)
 
 
 def _on_grid(problem: Problem, controls: Array, total: float, steps: int) -> Problem:

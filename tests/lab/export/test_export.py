@@ -236,3 +236,16 @@ def test_a_plugin_s_file_is_what_is_simulated(design, qctrl_cli):
     summary = json.loads(Path("out/export.json").read_text())
     assert summary["files"] == ["qctrl_x_import.json"]
     assert summary["objective_played"] == pytest.approx(replayed(design.pulse / 2, 20), rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:the design assumes")
+def test_the_error_of_averaged_samples_is_stated(monkeypatch):
+    problem = qctrl.Problem(pulse="gaussian", time={"dt": 1, "total": 10})
+    pulse = problem.confined(np.random.default_rng(0).uniform(-2, 2, problem.no_control().shape))
+    result = qctrl.evaluate(problem, pulse)
+    whole = qctrl.export(result, "awg", sample_rate=512, full_scale=4)
+    monkeypatch.setattr("qctrl.lab.export.playback.BUDGET", 0)
+    averaged = qctrl.export(result, "awg", sample_rate=512, full_scale=4)
+    assert whole.objective_played_error == 0
+    miss = abs(averaged.objective_played - whole.objective_played)
+    assert 0.5 * miss < averaged.objective_played_error < 2 * miss
