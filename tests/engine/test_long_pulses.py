@@ -7,6 +7,7 @@ import pytest
 
 import qctrl
 from qctrl.engine.propagators import checkpointing
+from qctrl.problem.estimates import PulseEstimates
 from tests.engine.problems import nv_ac_with_xy8
 
 
@@ -43,3 +44,10 @@ def test_checkpointing_keeps_the_gradient_for_several_unknowns_in_a_signal(monke
     _, expected = qctrl.score_and_gradient(problem, pulse)
     monkeypatch.setattr(checkpointing, "MAX_TAPE_BYTES", 0)
     assert qctrl.score_and_gradient(problem, pulse)[1] == pytest.approx(expected, rel=1e-9)
+
+
+def test_samples_are_aligned_with_a_shot_that_is_stopped_early():
+    noise = qctrl.OrnsteinUhlenbeck(sigma=1, tau=1)
+    problem = qctrl.Problem(noise=noise, time={"dt": 0.5, "total": 4})
+    qfi = PulseEstimates(problem, problem.no_control()[:4], seed=0).qfi
+    assert abs(qfi.value - 4 * np.exp(-2 * (1 + np.exp(-2)))) < 4 * qfi.error < 0.01 * qfi.value

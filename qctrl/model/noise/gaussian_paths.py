@@ -78,6 +78,8 @@ class GaussianPaths(PathSampler):
         return paths
 
     def aligned_with(self, gradients: Array) -> Self:
+        # A shot that is stopped early does not depend on the later steps.
+        gradients = np.pad(gradients, ((0, 0), (0, self.steps - gradients.shape[1]), (0, 0)))
         # The leading coordinates become the principal axes of the gradients by z. A rotation of z
         # leaves its distribution unchanged, so any choice of axes gives the right mean.
         by_normals = np.tensordot(gradients, self._modes, ([1, 2], [1, 2]))
