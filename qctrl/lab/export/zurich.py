@@ -14,7 +14,6 @@ from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.core.registry import register
 from qctrl.core.settings import Positive
-from qctrl.lab.export.awg import csv_rows
 from qctrl.lab.export.instrument import Instrument, SampleFormat
 from qctrl.lab.export.resampling import quantized
 from qctrl.lab.export.waveform import Waveform
@@ -90,7 +89,7 @@ class Zurich(Instrument):
             }
             files[f"{waveform.name}_core{core}.seqc"] = self._program(waveform, core, waves)
             for column, wave in waves.items():
-                files[f"{wave}.csv"] = csv_rows(waveform.samples[:, [column]])
+                files[f"{wave}.csv"] = _wave_file(waveform.samples[:, column])
         return files
 
     def read(self, files: Mapping[str, bytes], waveform: Waveform) -> Array:
@@ -121,3 +120,11 @@ class Zurich(Instrument):
             channels=", ".join(f"{channel}, {name}" for channel, name in enumerate(controls, 1)),
             min_samples=_MIN_SAMPLES,
         )
+
+
+def _wave_file(samples: Array) -> str:
+    """Return a line for each sample. Whole numbers keep their point, so they read as floats."""
+    # The samples have 16 bits, so each level is formatted once.
+    levels, places = np.unique(samples + 0.0, return_inverse=True)
+    lines = np.array([f"{level!r}\n" for level in levels.tolist()], object)
+    return "".join(lines[places].tolist())
