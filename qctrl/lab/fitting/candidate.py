@@ -11,10 +11,11 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
-from qctrl.lab.fitting.decay import DETUNING, RABI_DECAY, RABI_DELAY, RABI_RATE, DecayModel
+from qctrl.lab.fitting.decay import DETUNING, RABI_DECAY, RABI_DELAY, DecayModel
 from qctrl.lab.fitting.levels import Levels, Measurements
 from qctrl.model.noise.base import Noise
 from qctrl.model.noise.parameters import own_parameters, with_own_parameters
+from qctrl.problem.fit_record import RABI_RATE
 
 # These keys of the built-in models are pure numbers of either sign.
 SIGNED_KEYS = ("theta", "phi", "exponent")

@@ -20,11 +20,11 @@ from qctrl.lab.fitting.toggling import TogglingFrame
 from qctrl.model.noise.base import ClassicalNoise, Noise
 from qctrl.model.noise.non_gaussian import Discrete, Lorentzian, Telegraph
 from qctrl.parsing.operators import read_operator, require_levels
+from qctrl.problem.fit_record import RABI_RATE
 from qctrl.problem.sequences.patterns import pattern_phases
 from qctrl.quantum import bloch
 
-# The settings of a measurement, beside its noise. Each is zero unless it is fitted.
-RABI_RATE = "rabi_rate"
+# The settings of a measurement, beside its noise and RABI_RATE. Each is zero unless it is fitted.
 RABI_DELAY = "rabi_delay"
 RABI_DECAY = "rabi_decay"
 DETUNING = "detuning"

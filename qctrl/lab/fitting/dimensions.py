@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, get_args
 
-from qctrl.lab.fitting.decay import DETUNING, RABI_DECAY, RABI_DELAY, RABI_RATE, RAMSEY_PHASE
+from qctrl.lab.fitting.decay import DETUNING, RABI_DECAY, RABI_DELAY, RAMSEY_PHASE
 from qctrl.lab.fitting.result import Fit
 from qctrl.model.noise.parameters import SPLITTING, NoiseParameter, noise_parameters
 from qctrl.parsing.quantities import Quantity
 from qctrl.parsing.units import ANGLE, ANGULAR_FREQUENCY, FREQUENCY, RATE, TIME, Dimension
+from qctrl.problem.fit_record import RABI_RATE
 
 _BY_KIND: dict[str, Dimension] = {
     each.kind: each for each in (TIME, ANGULAR_FREQUENCY, FREQUENCY, RATE, ANGLE)

@@ -6,8 +6,9 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.lab.fitting.candidate import Candidate, Comparison
-from qctrl.lab.fitting.decay import RABI_DECAY, RABI_DELAY, RABI_RATE
+from qctrl.lab.fitting.decay import RABI_DECAY, RABI_DELAY
 from qctrl.lab.fitting.scan import Scan
+from qctrl.problem.fit_record import RABI_RATE
 
 # The decay rates, in units of 1/T, with which an oscillation is looked for.
 _DECAYS = (0.0, 2.0, 8.0)

@@ -12,11 +12,12 @@ from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.lab.fitting.candidate import Candidate, Component
 from qctrl.lab.fitting.correction import corrections
-from qctrl.lab.fitting.decay import RABI_RATE, DecayModel
+from qctrl.lab.fitting.decay import DecayModel
 from qctrl.lab.fitting.levels import Levels, Measurements
 from qctrl.lab.fitting.request import in_units_of
 from qctrl.lab.fitting.scan import SIGNALS, Scan
 from qctrl.problem.display import renderers
+from qctrl.problem.fit_record import RABI_RATE
 from qctrl.problem.problem import Problem
 
 # Without errors, a prediction is corrected by the engine wherever that changes it by about this.
