@@ -60,7 +60,7 @@ def averaging_error(played: PulseEstimates, controls: Array, sample_rate: float)
     """Return the relative error of a `playback` that comes from averaging its samples.
 
     That error is of second order, so it is a third of the change from steps of twice the length.
-    Under classical noise it is far below the sampling error, and counts as zero.
+    It is not estimated where the noise is sampled, and zero is returned there.
     """
     problem = played.problem
     time = problem.time
