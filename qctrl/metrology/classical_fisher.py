@@ -15,7 +15,7 @@ from qctrl.core.arrays import Array
 from qctrl.metrology import fisher
 from qctrl.quantum import bloch
 from qctrl.quantum.measurement import Measurement
-from qctrl.quantum.states import are_kets
+from qctrl.quantum.states import are_kets, matrices_by_block
 
 # These thresholds are relative to the size of an outcome's effect, since rounding errors are too.
 # Below the first, (∂p)²/p has lost some of its digits to rounding, and below the second, all.
@@ -105,4 +105,7 @@ def _limits(measurement: Measurement, states: Array) -> Array:
     if are_kets(states):
         tangents = fisher.tangents(states)[:, 0]
         return 4 * measurement.between(tangents, tangents)
-    return measurement.expectations(limit_operators(states))
+    blocks = zip(fisher.slds_by_block(states), matrices_by_block(states), strict=True)
+    return measurement.expectations_by_block(
+        [(sld @ rho[:, :1] @ sld)[:, 0] for sld, rho in blocks]
+    )

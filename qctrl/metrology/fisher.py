@@ -1,6 +1,6 @@
 """The quantum Fisher information (QFI) of states, and its gradient by the states.
 
-States are arrays (..., 1 + parameters, size) of kets or of Bloch coordinates. That layout and the
+States are arrays (..., 1 + parameters, size) of kets or of coordinates. That layout and the
 cotangents, which are gradients by a state, are defined in `quantum/states.py`.
 """
 
@@ -11,8 +11,13 @@ from collections.abc import Callable
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.quantum import bloch
-from qctrl.quantum.states import EIGENVALUE_FLOOR, are_kets, matrices_of
+from qctrl.quantum.states import (
+    EIGENVALUE_FLOOR,
+    are_kets,
+    block_diagonal,
+    coordinates_like,
+    matrices_by_block,
+)
 
 
 def logarithmic_derivatives(states: Array) -> Array:
@@ -20,7 +25,16 @@ def logarithmic_derivatives(states: Array) -> Array:
 
     They solve ∂_aρ = (ρ L_a + L_a ρ)/2, and vanish outside the support of ρ.
     """
-    operators = matrices_of(states)
+    return block_diagonal(slds_by_block(states))
+
+
+def slds_by_block(states: Array) -> list[Array]:
+    """Return the blocks along the diagonal of the `logarithmic_derivatives`."""
+    return [_slds(block) for block in matrices_by_block(states)]
+
+
+def _slds(operators: Array) -> Array:
+    """Return the SLDs of ρ and its derivatives, which are (..., 1 + parameters, d, d)."""
     weights, vectors = np.linalg.eigh(operators[..., :1, :, :])
     inverse = vectors.conj().swapaxes(-1, -2)
     sums = weights[..., :, None] + weights[..., None, :]
@@ -100,17 +114,20 @@ def _qfim_of_kets(kets: Array) -> tuple[Array, Callable[[Array], Array]]:
 
 
 def _qfim_of_coordinates(states: Array) -> tuple[Array, Callable[[Array], Array]]:
-    """Return the QFI matrix of Bloch coordinates, and a function that backpropagates through it.
+    """Return the QFI matrix of coordinates, and a function that backpropagates through it.
 
     F = max_L (2 Tr ∂ρ L − Tr ρ L²), so L is held fixed when differentiating. No eigenvector is
     differentiated, and equal or zero eigenvalues need no care.
     """
-    slds = logarithmic_derivatives(states)
+    blocks = slds_by_block(states)
 
     def pull_back(weights: Array) -> Array:
-        weighted = np.einsum("...ab,...bij->...aij", weights, slds)
-        by_rho = -(slds @ weighted).sum(axis=-3, keepdims=True)
-        return bloch.coordinates(np.concatenate([by_rho, 2 * weighted], axis=-3)) / 2
+        gradients = []
+        for slds in blocks:
+            weighted = np.einsum("...ab,...bij->...aij", weights, slds)
+            by_rho = -(slds @ weighted).sum(axis=-3, keepdims=True)
+            gradients.append(np.concatenate([by_rho, 2 * weighted], axis=-3))
+        return coordinates_like(states, gradients) / 2
 
-    matrix = states[..., 1:, :] @ bloch.coordinates(slds).swapaxes(-1, -2) / 2
+    matrix = states[..., 1:, :] @ coordinates_like(states, blocks).swapaxes(-1, -2) / 2
     return (matrix + matrix.swapaxes(-1, -2)) / 2, pull_back

@@ -18,7 +18,7 @@ def optimal_measurement(state: Array) -> Measurement:
     never occur. If there are very many levels, those outcomes are merged into a last one.
     """
     if not are_kets(state) or levels_of(state) <= MAX_LEVELS_WITH_JUMPS:
-        return eigenbasis(fisher.logarithmic_derivatives(state)[0])
+        return eigenbasis(*(slds[0] for slds in fisher.slds_by_block(state)))
     # The second column is along the tangent. If that is zero, it is any ket orthogonal to ψ.
     plane, signs = np.linalg.qr(np.column_stack([state[0], fisher.tangents(state)[0]]))
     plane = plane * np.where(signs.diagonal().real < 0, -1, 1)

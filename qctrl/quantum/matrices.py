@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from qctrl.core.arrays import Sparse
+from qctrl.core.arrays import Array, Sparse
 
 MAX_LEVELS = 1024
 MAX_LEVELS_WITH_JUMPS = 64
@@ -66,11 +67,28 @@ def extremes(hamiltonian: Sparse) -> tuple[float, float]:
         values = hamiltonian.diagonal().real
         if np.count_nonzero(values) < hamiltonian.nnz:
             is_real = not hamiltonian.data.imag.any()
-            values = np.linalg.eigvalsh((hamiltonian.real if is_real else hamiltonian).toarray())
+            blocks = diagonal_blocks(hamiltonian.real if is_real else hamiltonian)
+            values = np.concatenate([np.linalg.eigvalsh(block) for block in blocks])
         if len(_extremes_cache) >= _MAX_CACHED:
             _extremes_cache.clear()
         cached = _extremes_cache[key] = float(values.min()), float(values.max())
     return cached
+
+
+def diagonal_blocks(operator: Sparse) -> Iterator[Array]:
+    """Yield dense blocks along the diagonal, which together hold all the entries of `operator`.
+
+    Its pattern of entries must be symmetric. Small blocks are merged.
+    """
+    levels = operator.shape[0]
+    entries = operator.tocoo()
+    reach = np.arange(levels)
+    np.maximum.at(reach, entries.row, entries.col)
+    first = 0
+    for end in np.flatnonzero(np.maximum.accumulate(reach) == np.arange(levels)) + 1:
+        if end - first >= MAX_LEVELS_WITH_JUMPS or end == levels:
+            yield operator[first:end, first:end].toarray()
+            first = int(end)
 
 
 def same_matrix(first: Sparse, second: Sparse) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,7 +11,14 @@ import numpy as np
 from qctrl.core.arrays import Array
 from qctrl.quantum import bloch
 from qctrl.quantum.matrices import FEW_LEVELS
-from qctrl.quantum.states import EIGENVALUE_FLOOR, are_kets, matrices_of
+from qctrl.quantum.states import (
+    EIGENVALUE_FLOOR,
+    are_kets,
+    block_diagonal,
+    blocks_of,
+    coordinates_like,
+    matrices_by_block,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +104,11 @@ class Measurement:
         return vector / (np.linalg.norm(vector) or 1)
 
     @property
+    def generic_observable(self) -> Array:
+        """A random combination (d, d) of the effects, which commutes with what they all do."""
+        return self.combined(np.random.default_rng(0).uniform(size=self.outcomes))
+
+    @property
     def is_sharp(self) -> bool:
         """Whether its effects are projectors, as they are without readout errors."""
         return bool(np.allclose(self.shares, self.shares.round()) and not self.rest.any())
@@ -115,7 +128,7 @@ class Measurement:
             values[..., 1:, :] *= 2
             return values
         if self.levels > FEW_LEVELS:
-            return self.expectations(matrices_of(states))
+            return self.expectations_by_block(matrices_by_block(states))
         values = states @ self._coordinates.T / 2
         values[..., 0, :] += np.einsum("mii->m", self.effects).real / self.levels
         return values
@@ -128,7 +141,9 @@ class Measurement:
             cotangent[..., 0, :] += 2 * from_derivatives.sum(axis=-2)
             return cotangent
         if self.levels > FEW_LEVELS:
-            return bloch.coordinates(self.combined(of_probabilities)) / 2
+            blocks = blocks_of(states)
+            parts = self._parts([s.stop - s.start for s in blocks.slices]) if blocks else [self]
+            return coordinates_like(states, [part.combined(of_probabilities) for part in parts]) / 2
         return of_probabilities @ self._coordinates / 2
 
     def between(self, bras: Array, kets: Array) -> Array:
@@ -143,6 +158,28 @@ class Measurement:
         return (
             projections @ self.shares.T + np.einsum("...ii", operators).real[..., None] * self.rest
         )
+
+    def expectations_by_block(self, blocks: Sequence[Array]) -> Array:
+        """Return the `expectations` of operators that have these `blocks` along the diagonal."""
+        parts = self._parts([block.shape[-1] for block in blocks])
+        values = [part.expectations(block) for part, block in zip(parts, blocks, strict=True)]
+        return np.sum(values, axis=0)
+
+    def restricted(self, levels: slice) -> Measurement:
+        """Return this measurement for states that lie within some consecutive `levels`."""
+        kets = self.kets[:, levels]
+        is_seen = kets.any(axis=1)
+        return Measurement(kets[is_seen], self.shares[:, is_seen], self.rest)
+
+    def _parts(self, block_levels: Sequence[int]) -> list[Measurement]:
+        """Return the measurement `restricted` to each block, which is computed only once."""
+        if len(block_levels) == 1:
+            return [self]
+        if "_block_parts" not in vars(self):
+            ends = np.cumsum(block_levels)
+            slices = map(slice, ends - block_levels, ends)
+            vars(self)["_block_parts"] = [self.restricted(levels) for levels in slices]
+        return list(vars(self)["_block_parts"])
 
     def combined(self, weights: Array) -> Array:
         """Return the operators Σ_m weights[..., m] E_m, as (..., d, d)."""
@@ -160,6 +197,17 @@ class Measurement:
         return bloch.coordinates(self.effects)
 
 
-def eigenbasis(operator: Array) -> Measurement:
-    """Return the measurement of a Hermitian operator, with its largest eigenvalue first."""
-    return Measurement.of_basis(np.linalg.eigh(operator)[1].T[::-1].copy())
+def eigenbasis(*blocks: Array) -> Measurement:
+    """Return the measurement of a Hermitian operator, with its largest eigenvalue first.
+
+    The operator is given whole, or as the `blocks` along its diagonal.
+    """
+    return Measurement.of_basis(eigenkets(blocks)[1])
+
+
+def eigenkets(blocks: Sequence[Array]) -> tuple[Array, Array]:
+    """Return the falling eigenvalues of a block-diagonal operator, and its eigenkets as rows."""
+    values, vectors = zip(*map(np.linalg.eigh, blocks), strict=True)
+    eigenvalues = np.concatenate(values)
+    order = np.argsort(eigenvalues, kind="stable")[::-1]
+    return eigenvalues[order], block_diagonal(vectors).T[order]
