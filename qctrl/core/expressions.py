@@ -151,11 +151,14 @@ class Arithmetic:
         """Return `function(*values)`. A subclass may also use the arguments' syntax `nodes`."""
         return function(*values)
 
+    def _hints(self) -> Mapping[str, str]:
+        """Return the hints that apply to this reader."""
+        return self.hints
+
     def _syntax_error(self, text: str, rule: str) -> ValueError:
         """Return an error with the first hint that matches `text`, or else with the `rule`."""
-        hint = next(
-            (hint for pattern, hint in self.hints.items() if re.search(pattern, text)), None
-        )
+        hints = self._hints().items()
+        hint = next((hint for pattern, hint in hints if re.search(pattern, text)), None)
         return ValueError(rule) if hint is None else MisspelledError(f"cannot be read: {hint}")
 
 

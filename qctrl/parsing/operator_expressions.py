@@ -6,7 +6,7 @@ import ast
 import cmath
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import lru_cache, reduce
 from typing import Any, ClassVar
 
@@ -31,6 +31,17 @@ class IdentityAsNumber(MisspelledError):
         super().__init__(
             "uses I as a number, but I is the identity; write 1j for the imaginary unit, as in "
             "(X + 1j*Y)/2, and kron(I, Y) or IY for a tensor product"
+        )
+
+
+class BrokenSymmetry(ValueError):
+    """The error for an operator of identical spins that is not written with their total spin."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "must be an expression in Jx, Jy and Jz, such as 0.05*Jz**2. Any other operator could "
+            "break the permutation symmetry that system=spins relies on; for that, use "
+            "system=custom"
         )
 
 
@@ -153,8 +164,18 @@ def _power(base: Any, exponent: Any) -> Any:
     return (base + 0j) ** exponent
 
 
+_COLLECTIVE_HINTS = {
+    r"\bjmat\b|\bjspin\b|\b(J_[xyz]|J[XYZ]|j[xyz])\b": "the total spin is Jx, Jy and Jz",
+    r"\bN\b": "write the number of spins as a number, or as ${system.spins} in a config",
+    **Arithmetic.hints,
+}
+
+
 class OperatorAlgebra(Arithmetic):
-    """Evaluates expressions of numbers, kets and operators, with a limit on the work."""
+    """Evaluates expressions of numbers, kets and operators, with a limit on the work.
+
+    If it is given the `collective` operators of identical spins, it allows no other operators.
+    """
 
     grammar = (
         f"{Arithmetic.grammar}, Pauli strings like ZI, sigmap, sigmam, Sx, Sy, Sz, I3, Jx(j), "
@@ -213,11 +234,30 @@ class OperatorAlgebra(Arithmetic):
         **Arithmetic.hints,
     }
 
-    def __init__(self) -> None:
+    def __init__(self, collective: Mapping[str, Sparse] | None = None) -> None:
         self._work = 0.0
+        self._collective = collective
 
     def named(self, name: str) -> Any:
-        return standard.pauli_string(name) if re.fullmatch("[IXYZ]+", name) else super().named(name)
+        is_pauli_string = re.fullmatch("[IXYZ]+", name)
+        if self._collective is None:
+            return standard.pauli_string(name) if is_pauli_string else super().named(name)
+        if name in self._collective:
+            return self._collective[name]
+        if is_pauli_string or _rank(value := super().named(name)):
+            raise BrokenSymmetry
+        return value
+
+    def value(self, node: ast.expr) -> Any:
+        match node:
+            case ast.Call(func=ast.Name(id=name)) if self._collective is not None:
+                if name in self.functions and name not in SCALAR_FUNCTIONS:
+                    raise BrokenSymmetry
+        return super().value(node)
+
+    def _hints(self) -> Mapping[str, str]:
+        """Return the hints, without those on single operators if only collective ones apply."""
+        return self.hints if self._collective is None else _COLLECTIVE_HINTS
 
     def apply(self, function: Callable[..., Any], values: list[Any], nodes: list[ast.expr]) -> Any:
         """Return `function`(*values), unless an operand such as `I` or `2*I` is meant as a number.

@@ -15,7 +15,8 @@ import numpy as np
 from pydantic import AfterValidator
 from scipy.sparse import issparse
 
-from qctrl.core.arrays import Array
+from qctrl.core.arrays import Array, Sparse
+from qctrl.parsing.collective import checked_unless_collective, is_collective
 from qctrl.parsing.operators import (
     ROUNDING,
     TOLERANCE,
@@ -31,8 +32,8 @@ from qctrl.parsing.operators import (
     storable_form,
 )
 from qctrl.parsing.packing import is_packed
-from qctrl.quantum.matrices import FEW_LEVELS
-from qctrl.quantum.measurement import Measurement
+from qctrl.quantum.matrices import FEW_LEVELS, diagonal_blocks
+from qctrl.quantum.measurement import Measurement, eigenkets
 
 # This is four times the 256 effects of an informationally complete POVM on 16 levels.
 MAX_OUTCOMES = 1024
@@ -61,6 +62,12 @@ def measurement_of(source: Any) -> Measurement:
     if (large := _read_large(form, content)) is not None:
         return large[0]
     return Measurement.of_effects(_read_effects(form, content))
+
+
+def measurement_of_observable(observable: Sparse) -> Measurement:
+    """Return the measurement whose outcomes are the eigenvalues, from the largest down."""
+    values, kets = eigenkets(list(diagonal_blocks(observable)))
+    return Measurement.of_basis(kets, np.append(0, np.cumsum(_has_gap(-values, TOLERANCE))))
 
 
 def effects_of(source: Any) -> Array:
@@ -338,4 +345,11 @@ def _storable_povm(source: Any) -> Any:
     return [storable_form(None, effect) for effect in effects]
 
 
-Povm = Annotated[Any, AfterValidator(_storable_povm)]
+def _checked_measurement(source: Any) -> Any:
+    """Return `_storable_povm(source)`, or a collective observable of identical spins as text."""
+    if isinstance(source, Mapping) and is_collective(source.get("observable")) and len(source) == 1:
+        source = source["observable"]
+    return checked_unless_collective(_storable_povm, True, source)
+
+
+Povm = Annotated[Any, AfterValidator(_checked_measurement)]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import keyword
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise, product
@@ -72,13 +72,16 @@ class OperatorSum:
         )
 
 
-def read_time_expression(text: str, names: Collection[str] | None) -> Any:
+def read_time_expression(
+    text: str, names: Collection[str] | None, collective: Mapping[str, Sparse] | None = None
+) -> Any:
     """Return the value of an expression that may use the time and the parameters in `names`.
 
     If it uses them, the value is a `Coefficient` or an `OperatorSum`. Otherwise it is that of
-    `read_expression`. If `names` is None, any name is taken for a parameter.
+    `read_expression`. If `names` is None, any name is taken for a parameter. For identical spins,
+    `collective` holds the operators that it may name.
     """
-    return _TimeDependentAlgebra(names).read(text)
+    return _TimeDependentAlgebra(names, collective).read(text)
 
 
 def _is_scalar(value: Any) -> bool:
@@ -100,8 +103,10 @@ class _TimeDependentAlgebra(OperatorAlgebra):
         **OperatorAlgebra.hints,
     }
 
-    def __init__(self, names: Collection[str] | None) -> None:
-        super().__init__()
+    def __init__(
+        self, names: Collection[str] | None, collective: Mapping[str, Sparse] | None
+    ) -> None:
+        super().__init__(collective)
         self._names = names
         self._operation_count = 0
 
