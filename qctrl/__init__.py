@@ -41,6 +41,7 @@ from qctrl.model.noise.non_gaussian import Discrete, Lorentzian, Telegraph
 from qctrl.model.noise.spectrum import Spectrum
 from qctrl.model.pulses import Blackman, Gaussian, PulseShape, Square
 from qctrl.model.readout import Readout
+from qctrl.model.spins import Spins
 from qctrl.model.systems import CustomSystem, Qubit, System
 from qctrl.parsing.quantities import Quantity
 from qctrl.problem.objectives.base import Objective
@@ -95,6 +96,7 @@ __all__ = [
     "SequenceTable",
     "SpectralLine",
     "Spectrum",
+    "Spins",
     "Square",
     "Static",
     "System",

@@ -26,7 +26,7 @@ from qctrl.model.grids import Time
 from qctrl.model.noise.ensemble import Ensemble
 from qctrl.model.noise.realizations import NOISELESS_REALIZATION, NoiseRealizations
 from qctrl.model.pulses import PulseShape
-from qctrl.quantum.states import coordinates_of
+from qctrl.quantum.states import matrices_of
 
 # The largest number of bytes of states that are held at once.
 MAX_STATE_BYTES = 2**25
@@ -59,7 +59,10 @@ class Engine:
         varying = (*dynamics.control_terms.values(), *signals.terms)
         scaled = [each.source.places[0] for each in dynamics.unknowns if each.source is not None]
         sloped = tuple(controls + m for m in sorted(signals.sloped + scaled))
-        self.model = Model(dynamics.drift, steady, varying, sloped, pure)
+        self.model = Model(
+            dynamics.drift, steady, varying, sloped, pure, dynamics.space.blocks, tolerance
+        )
+        self._coordinates_of_probes = dynamics.coordinates_of_probes
         self._shaper = shaper_for(dynamics, shape, time, tolerance, ensemble)
         self._drift_angle = time.dt * float(dynamics.rates[0])
         self._control_angles = time.dt * dynamics.control_rates
@@ -109,9 +112,11 @@ class Engine:
         ]
 
     def states_of(self, kets: Array) -> Array:
-        """Return normalised `kets` (batch, levels) as initial states."""
+        """Return normalised `kets` (batch, probe levels) as initial states."""
         return self._with_zero_derivatives(
-            kets if self.model.pure else coordinates_of(kets[:, None])[:, 0]
+            kets
+            if self.model.pure
+            else self._coordinates_of_probes(matrices_of(kets[:, None])[:, 0])
         )
 
     def evolve(self, pulses: Array, offsets: Array, start: Array, steps: Array | slice) -> Array:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from qctrl.core.arrays import Array
+from qctrl.quantum.blocks import Blocks
 from qctrl.quantum.terms import Term
 
 
@@ -20,7 +21,11 @@ class Model(NamedTuple):
     sloped: tuple[int, ...]
     """The indices of the varying terms whose coefficients depend on a parameter."""
     pure: bool
-    """Whether states are kets, and not Bloch coordinates."""
+    """Whether states are kets, and not coordinates."""
+    blocks: Blocks | None = None
+    """The coordinates of ρ, if they are not Bloch coordinates."""
+    tolerance: float = 0.0
+    """The error allowed in the final state. Most propagators are exact whatever it is."""
 
     @property
     def levels(self) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 from qctrl.core.arrays import Array, Sparse
 from qctrl.core.errors import InputError, brief
 from qctrl.model.grids import Time
-from qctrl.model.noise.base import DEFAULT_OPERATOR, ClassicalNoise, Noise
+from qctrl.model.noise.base import ClassicalNoise, Noise
 from qctrl.model.noise.ensemble import Ensemble, Resolution
 from qctrl.model.noise.modes import MEAN_SQUARES, covariances
 from qctrl.model.noise.parameters import find_parameter
@@ -18,11 +18,16 @@ from qctrl.model.noise.realizations import Source
 from qctrl.model.noise.resolution import NoiseGrids
 from qctrl.model.signals.signals import Signals
 from qctrl.model.systems import System, generator_key
-from qctrl.model.unknowns import Unknown, checked_exponent, rate_unknown, select_unknowns
+from qctrl.model.unknowns import (
+    Unknown,
+    checked_exponent,
+    dissipator,
+    rate_unknown,
+    select_unknowns,
+)
 from qctrl.parsing.coefficients import Coefficient
-from qctrl.parsing.operators import read_operator, read_state, require_levels
 from qctrl.quantum import bloch
-from qctrl.quantum.matrices import MAX_LEVELS, MAX_LEVELS_WITH_JUMPS, as_sparse, identity
+from qctrl.quantum.matrices import as_sparse, identity
 from qctrl.quantum.oscillators import Oscillator, oscillators
 from qctrl.quantum.states import EIGENVALUE_FLOOR
 from qctrl.quantum.terms import Term
@@ -45,11 +50,12 @@ class Dynamics:
     ) -> None:
         """Build the terms. `limits` takes the names of the controls, and returns their bounds."""
         built = system.build().storable(time)
-        self.levels = levels = built.levels
-        self._probe = read_state(built.probe)
+        self.space = space = built.space(noise)
+        self.levels = levels = space.levels
+        self._probe = built.initial_state()
         self._time = time
         self.control_terms = {
-            name: Term(read_operator(source)) for name, source in built.controls.items()
+            name: Term(matrix) for name, matrix in built.control_operators(space).items()
         }
         self._limits = limits(list(self.control_terms))
         names = list(built.parameters if unknowns is None else unknowns)
@@ -57,7 +63,7 @@ class Dynamics:
         self.signals = Signals(values, names, time)
 
         zero = Sparse((levels, levels), dtype=complex)
-        sums = built.sums()
+        sums = built.sums(space)
         known: dict[str, Unknown] = {}
         key = "system.drift"
         hamiltonian = self.signals.add_varying_terms(key, sums[key]) if key in sums else zero
@@ -72,29 +78,18 @@ class Dynamics:
             known[name] = Unknown(name, parameter.value, Term(generator))
             hamiltonian = hamiltonian + parameter.value * generator
 
-        jumps = [
-            (
-                jump,
-                require_levels(
-                    f"noise.jumps.{index}.operator", read_operator(jump.operator), levels
-                ),
-            )
-            for index, jump in enumerate(noise.operators(levels))
-        ]
+        jumps = space.jumps(noise)
         active_jumps = tuple(
-            np.sqrt(jump.rate) * matrix for jump, matrix in jumps if jump.rate and matrix.nnz
+            np.sqrt(jump.rate) * matrix
+            for jump, matrices in jumps
+            for matrix in matrices
+            if jump.rate and matrix.nnz
         )
-        if active_jumps and levels > MAX_LEVELS_WITH_JUMPS:
-            raise InputError(
-                f"noise has jumps on a system of {levels:,} levels; the limit is "
-                f"{MAX_LEVELS_WITH_JUMPS} with jumps, and {MAX_LEVELS:,} with noise=none"
-            )
         self.drift = Term(as_sparse(hamiltonian), active_jumps)
 
         for jump, _ in jumps:
             if jump.name is not None:
-                same_name = tuple(matrix for other, matrix in jumps if other.name == jump.name)
-                rate = Unknown(jump.name, jump.rate, Term(zero, same_name))
+                rate = Unknown(jump.name, jump.rate, dissipator(jumps, jump.name, levels))
                 first = known.setdefault(jump.name, rate)
                 if jump.name in names and (not first.is_rate or first.value != jump.rate):
                     raise InputError(f"unknowns={brief(names)}: {jump.name} names two quantities")
@@ -109,9 +104,9 @@ class Dynamics:
         unknowns = {}
         strengths = {}
         for name in (name for name in names if "." in name):
-            parameter = find_parameter(noise, self.levels, name, subject)
+            parameter = find_parameter(noise, self.space.noise_levels, name, subject)
             if not isinstance(parameter.model, ClassicalNoise):
-                unknowns[name] = rate_unknown(name, parameter, self.levels, subject)
+                unknowns[name] = rate_unknown(name, parameter, self.space, subject)
                 continue
             exponent = checked_exponent(name, parameter, self._time.total, subject)
             strengths[name] = parameter, exponent
@@ -131,9 +126,8 @@ class Dynamics:
         """Return `noise` together with the controls, or the term of `signals`, that it acts on."""
         names = list(self.control_terms)
         if noise.controls is None:
-            given = DEFAULT_OPERATOR if noise.operator is None else noise.operator
-            key = f"noise.operator={brief(given)}"
-            operator = require_levels(key, read_operator(given), self.levels)
+            given = self.space.default_noise_operator if noise.operator is None else noise.operator
+            operator = self.space.operator("noise.operator", given)
             return Source(noise, False, [self.signals.add_term(operator, may_share_term)])
         if not set(noise.controls) <= set(names):
             raise InputError(
@@ -185,14 +179,27 @@ class Dynamics:
         no_jumps = not self.drift.jumps and not any(unknown.is_rate for unknown in self.unknowns)
         return no_jumps and bool(np.linalg.norm(self._probe) ** 2 > 1 - 2 * EIGENVALUE_FLOOR)
 
+    @property
+    def state_size(self) -> int:
+        """The number of entries of a state, after any mean over classical noise."""
+        if self.space.blocks is not None:
+            return self.space.blocks.size
+        return self.levels if self.is_pure and not self.sources else self.levels**2
+
     @cached_property
     def ket(self) -> Array:
-        """The probe as a ket (d,). For a mixed probe, it is the most probable eigenvector."""
+        """The probe as a ket of the space's `probe_levels`, or its most probable eigenvector."""
         return self._probe if self._probe.ndim == 1 else np.linalg.eigh(self._probe)[1][:, -1]
 
     def start(self, as_ket: bool) -> Array:
-        """Return the initial state, as a ket (d,) or as Bloch coordinates (d² − 1,)."""
-        return self.ket if as_ket else bloch.coordinates(self.probe)
+        """Return the initial state, as a ket (d,) or as coordinates (size,)."""
+        return self.ket if as_ket else self.coordinates_of_probes(self.probe)
+
+    def coordinates_of_probes(self, probes: Array) -> Array:
+        """Return the coordinates (..., size) of density matrices of the space's `probe_levels`."""
+        if self.space.blocks is not None:
+            return self.space.blocks.coordinates([probes])
+        return bloch.coordinates(self.space.padded(probes, axes=2))
 
     @property
     def terms(self) -> list[Term]:
@@ -233,6 +240,8 @@ class Dynamics:
     @cached_property
     def oscillators(self) -> list[Oscillator]:
         """The truncated oscillators that the operators of this equation act on."""
+        if self.space.spins is not None:
+            return []
         return oscillators(
             [
                 matrix
@@ -258,7 +267,7 @@ class Dynamics:
         residual = np.linalg.norm(columns @ amplitudes - target) / (np.linalg.norm(target) or 1)
         return amplitudes, float(residual)
 
-    # The properties below are dense matrices, for export to other programs.
+    # The properties below are dense matrices. The first three have the space's `probe_levels`.
 
     @property
     def probe(self) -> Array:
@@ -268,12 +277,13 @@ class Dynamics:
     @property
     def hamiltonian(self) -> Array:
         """The constant part (d, d) of the Hamiltonian, without the controls."""
-        return self.drift.hamiltonian.toarray()
+        return self.space.restricted(self.drift.hamiltonian)
 
     @property
     def controls(self) -> dict[str, Array]:
         """The operator (d, d) of each control, by name."""
-        return {name: term.hamiltonian.toarray() for name, term in self.control_terms.items()}
+        terms = self.control_terms.items()
+        return {name: self.space.restricted(term.hamiltonian) for name, term in terms}
 
     @property
     def jump_operators(self) -> list[Array]:

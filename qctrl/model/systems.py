@@ -11,10 +11,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, model_validator
 
+from qctrl.core.arrays import Array, Sparse
 from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import register
 from qctrl.core.settings import Name, Real, Settings, as_list, field_equals
 from qctrl.model.grids import Time
+from qctrl.model.noise.base import Noise
 from qctrl.model.signals.hamiltonians import (
     Hamiltonian,
     expressions_in,
@@ -22,6 +24,7 @@ from qctrl.model.signals.hamiltonians import (
     read_terms,
     with_functions_sampled,
 )
+from qctrl.model.spaces import Space, naming
 from qctrl.parsing.coefficients import TIME, Coefficient
 from qctrl.parsing.operator_expressions import read_expression
 from qctrl.parsing.operators import (
@@ -148,10 +151,11 @@ class CustomSystem(System):
             )
         self._check_parameter_names()
         levels = self.levels
+        space = self.space()
         sums = self.sums()
         terms = {
-            f"system.controls.{name}": OperatorSum.of(read_operator(matrix))
-            for name, matrix in self.controls.items()
+            f"system.controls.{name}": OperatorSum.of(matrix)
+            for name, matrix in self.control_operators(space).items()
         }
         for key, hamiltonian in (terms | sums).items():
             require_levels(key, hamiltonian, levels)
@@ -168,7 +172,7 @@ class CustomSystem(System):
                     f"system.parameters.{name} needs a generator, or must appear by name in an "
                     'expression, as in "cos(nu*t)*Z"'
                 )
-        require_levels("system.probe", read_state(self.probe), levels)
+        require_levels("system.probe", self.initial_state(), levels)
         return self
 
     def _check_parameter_names(self) -> None:
@@ -192,14 +196,28 @@ class CustomSystem(System):
     def build(self) -> CustomSystem:
         return self
 
-    def sums(self) -> dict[str, OperatorSum]:
+    def space(self, noise: Noise | None = None) -> Space:
+        """Return the Hilbert space that this system explores under `noise`."""
+        return Space(self.levels)
+
+    def initial_state(self) -> Array:
+        """Return the probe as a ket (d,) or a density matrix (d, d)."""
+        return read_state(self.probe)
+
+    def control_operators(self, space: Space) -> dict[str, Sparse]:
+        """Return the matrix of each control in this `space`, by name."""
+        return {
+            name: space.operator(f"system.controls.{name}", source)
+            for name, source in self.controls.items()
+        }
+
+    def sums(self, space: Space | None = None) -> dict[str, OperatorSum]:
         """Return the terms of the drift and of each generator that is given, by config key."""
+        collective = (space or self.space()).collective
         sums = {}
         for key, source in self._hamiltonians().items():
-            try:
-                sums[key] = read_terms(source, self.parameters)
-            except ValueError as error:
-                raise InputError(f"{key}={brief(source)} {error}") from None
+            with naming(key, source):
+                sums[key] = read_terms(source, self.parameters, collective)
         return sums
 
     def storable(self, time: Time) -> CustomSystem:

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 from qctrl.core.arrays import Array, Sparse
 from qctrl.core.errors import InputError, brief
-from qctrl.model.noise.base import ClassicalNoise
+from qctrl.model.noise.base import ClassicalNoise, Jump
 from qctrl.model.noise.parameters import NoiseParameter, strength_exponent
 from qctrl.model.noise.realizations import Source
-from qctrl.parsing.operators import read_operator
+from qctrl.model.spaces import Space
 from qctrl.quantum.terms import Term
 
 MAX_UNKNOWNS = 16
@@ -53,9 +53,10 @@ class Unknown:
         return Term(Sparse(self.term.hamiltonian.shape, dtype=complex))
 
 
-def rate_unknown(name: str, parameter: NoiseParameter, levels: int, subject: str) -> Unknown:
+def rate_unknown(name: str, parameter: NoiseParameter, space: Space, subject: str) -> Unknown:
     """Return the `parameter` of a model with jumps. Raises InputError unless it is their rate."""
-    jumps = parameter.model.operators(levels)
+    listed = space.jumps(parameter.model)
+    jumps = [jump for jump, _ in listed]
     own = [jump for jump in jumps if jump.name == parameter.key]
     if not own or any(jump.rate != parameter.value for jump in own):
         prefix = name.partition(".")[0]
@@ -64,8 +65,14 @@ def rate_unknown(name: str, parameter: NoiseParameter, levels: int, subject: str
         raise InputError(
             f"{subject}: {name} cannot be estimated, since it is not the rate of a jump{advice}"
         )
-    operators = tuple(read_operator(jump.operator) for jump in own)
-    return Unknown(name, parameter.value, Term(Sparse((levels, levels), dtype=complex), operators))
+    return Unknown(name, parameter.value, dissipator(listed, parameter.key, space.levels))
+
+
+def dissipator(jumps: Sequence[tuple[Jump, Sequence[Sparse]]], name: str, levels: int) -> Term:
+    """Return the term of those `jumps` that have this `name`, at unit rate."""
+    operators = tuple(each for jump, matrices in jumps if jump.name == name for each in matrices)
+    zero = Sparse((levels, levels), dtype=complex)
+    return Term(zero, operators or (zero,))
 
 
 def checked_exponent(name: str, parameter: NoiseParameter, duration: float, subject: str) -> float:

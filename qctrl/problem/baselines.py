@@ -214,7 +214,8 @@ def _information(quantity: Quantity, estimates: PulseEstimates) -> MonteCarloEst
     if quantity == "qfi":
         return estimates.weighted_qfi
     if quantity == "objective":
-        return estimates.objective_information
+        known = estimates.problem.objective.prior_information(estimates.problem)
+        return estimates.objective_information.map(lambda information: information + known)
     return estimates.readable_information
 
 
@@ -278,7 +279,7 @@ def _with_objective(problem: Problem, objective: Objective, window: Window) -> P
         if _is_same(variant.objective, objective) and _is_same(variant.window, window):
             return variant
     changes: dict[str, Settings] = {"objective": objective, "window": window}
-    if objective.fixed_measurement is None:
+    if objective.measurement_in(problem.dynamics.space) is None:
         # The readout may be for the outcomes of a POVM that is no longer there.
         changes["readout"] = Readout()
     variant = problem.model_copy(update=changes)

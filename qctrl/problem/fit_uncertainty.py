@@ -108,7 +108,7 @@ def _shifted(estimates: PulseEstimates, shift: Array) -> tuple[Problem, Array]:
     problem = estimates.problem
     record = problem.fit
     assert record is not None
-    noise, drive = record.shifted(problem.noise, problem.dynamics.levels, shift)
+    noise, drive = record.shifted(problem.noise, problem.dynamics.space.noise_levels, shift)
     is_driven = np.isin(problem.columns, [f"u_{name}" for name in record.controls])
     pulse = estimates.pulse * np.where(is_driven, drive, 1)
     if not shift[np.not_equal(record.names, RABI_RATE)].any():

@@ -35,7 +35,8 @@ def fit_warnings(problem: Problem, pulse: Array, uncertainty: FitUncertainty | N
             "could not determine, so its error is infinite. Add a scan that shows it, or give its "
             "value and leave it out of `free`"
         )
-    if problem.dynamics.levels <= FEW_LEVELS and (text := _unprobed_warning(problem, pulse)):
+    is_small = problem.dynamics.levels <= FEW_LEVELS and problem.dynamics.space.spins is None
+    if is_small and (text := _unprobed_warning(problem, pulse)):
         texts.append(text)
     return texts
 

@@ -13,6 +13,7 @@ from qctrl.core.registry import name_of
 from qctrl.model.pulses import MIN_WIDTH_IN_STEPS
 from qctrl.parsing.coefficients import TIME
 from qctrl.problem.protocols import ProblemLike
+from qctrl.quantum.matrices import extremes
 
 # The limit on decay rate × T. Nothing is left of the probe long before it.
 MAX_DECAY = 1e4
@@ -122,7 +123,8 @@ def _bound_on_entries(pulses: Array) -> float:
 
 def _norm_squared(jump: Sparse) -> float:
     """Return the squared spectral norm of a jump operator, which is its largest decay rate."""
-    return np.linalg.norm(jump.toarray(), 2) ** 2 if np.isfinite(jump.data).all() else np.inf
+    loss = jump.conj().T @ jump
+    return extremes(loss)[1] if np.isfinite(loss.data).all() else np.inf
 
 
 def _check_amplitudes(problem: ProblemLike, amplitudes: Array, subject: str) -> None:

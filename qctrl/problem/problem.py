@@ -30,7 +30,6 @@ from qctrl.model.pulses import PulseShape, Square
 from qctrl.model.readout import Readout
 from qctrl.model.systems import CustomSystem, Qubit, System
 from qctrl.model.unknowns import Unknown
-from qctrl.parsing.operators import require_levels
 from qctrl.parsing.quantities import Quantity, split_quantity
 from qctrl.problem.display import renderers
 from qctrl.problem.fit_record import FitRecord
@@ -59,11 +58,11 @@ class Problem(Settings):
     with the same defaults. Each is an object, a registered name, or a dict of its keys.
 
     Args:
-        system: the Hamiltonian and the probe: a `Qubit` or a `CustomSystem`.
+        system: the Hamiltonian and the probe: a `Qubit`, `Spins` or a `CustomSystem`.
         noise: such as `Dephasing`, `Emission`, `OrnsteinUhlenbeck`, a sum of them, or "none".
         pulse: the shape and limits of the controls: `Square`, `Gaussian` or `Blackman`.
         time: a `Time`, with ΔT and T.
-        objective: "qfi", "robust", "cfi" or "qfim".
+        objective: "qfi", "robust", "cfi", "qfim" or "bayes".
         window: the `half_width` and `points` of the parameter's range in which a pulse is tested.
         unknowns: what to estimate: the system's parameters (the default), named noise rates, or a
             noise's strength such as "spectral_line.sigma".
@@ -141,20 +140,27 @@ class Problem(Settings):
         """
         levels = self.dynamics.levels
         unknowns = len(self.unknown_values)
-        if (fixed := self.objective.fixed_measurement) is not None:
-            require_levels("objective.povm", fixed.kets[0], levels)
+        if (fixed := self.ideal_measurement) is not None:
+            self.dynamics.space.check_measurement(getattr(self.objective, "povm", None), fixed)
             self.readout.check_outcomes(fixed.outcomes, f"objective.povm has {fixed.outcomes}")
         elif not self.readout.is_perfect:
             advice = "say what is measured, with objective=cfi objective.povm=…"
+            if self.dynamics.levels > self.dynamics.space.probe_levels:
+                raise InputError(f"readout is given for system=spins: {advice}, such as Jz")
             self.readout.check_outcomes(levels, f"the system has {levels} levels; {advice}")
             if unknowns > 1:
                 raise InputError(f"readout is given, and there are {unknowns} unknowns: {advice}")
 
     @cached_property
+    def ideal_measurement(self) -> Measurement | None:
+        """The objective's measurement before any readout, or None if it prescribes none."""
+        return self.objective.measurement_in(self.dynamics.space)
+
+    @cached_property
     def fixed_measurement(self) -> Measurement | None:
         """The objective's measurement followed by the readout, or None if it prescribes none."""
         self.check_measurement()
-        fixed = self.objective.fixed_measurement
+        fixed = self.ideal_measurement
         return fixed and self.readout.applied(fixed)
 
     @cached_property
@@ -348,13 +354,12 @@ class Problem(Settings):
                     value = Quantity("parameter").convert(value, unknown.name)
         except ValueError as error:
             raise InputError(f"{unknown.name}={brief(value)} {error}") from None
+        levels = self.dynamics.space.noise_levels
         if "." in unknown.name:
-            moved = with_parameters(self.noise, self.dynamics.levels, {unknown.name: value})
+            moved = with_parameters(self.noise, levels, {unknown.name: value})
             return self.replace(noise=moved)
         if unknown.is_rate:
-            return self.replace(
-                noise=self.noise.with_rate(unknown.name, value, self.dynamics.levels)
-            )
+            return self.replace(noise=self.noise.with_rate(unknown.name, value, levels))
         return self.replace(system=self.system.with_parameter(unknown.name, value))
 
     def spec(self) -> dict[str, Any]:

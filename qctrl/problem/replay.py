@@ -142,7 +142,7 @@ def to_qutip(problem: Problem, pulse: Array, dims: list[int] | None) -> QutipMod
     longest_step = pulse[:, problem.control_count :].min(initial=shortest) / 4
     return QutipModel(
         hamiltonian=constant(dynamics.drift.hamiltonian) + qutip.QobjEvo(controls),
-        probe=operator(dynamics.probe).to("dense"),
+        probe=operator(dynamics.space.padded(dynamics.probe, axes=2)).to("dense"),
         times=time.edges,
         jumps=[constant(jump) for jump in dynamics.drift.jumps],
         # QuTiP's own Runge-Kutta methods take no step shorter than 1e-15, whatever the units.

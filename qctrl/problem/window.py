@@ -8,12 +8,15 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.model.grids import trapezoid_weights
+from qctrl.problem.monte_carlo import MonteCarloEstimate
 from qctrl.problem.policy import TRIALS, Policy
 from qctrl.problem.problem import Problem
 from qctrl.problem.sampling import Simulation, sample_scan
 
 # Under classical noise, a scan simulates about this many entries of density matrices at a time.
 _MAX_ENTRIES = 2**19
+# Without it, a scan needs less memory for each.
+_MAX_EXACT_ENTRIES = 2**21
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,18 +54,27 @@ class WindowScan:
         return np.array(half_widths), np.array(means)
 
 
+def qfi_at_offsets(
+    problem: Problem, pulses: Array, offsets: Array, seed: int
+) -> MonteCarloEstimate:
+    """Return F (points,) of `pulses` (points, steps, columns), each at one of the `offsets`."""
+    dynamics = problem.dynamics
+    # Sampling keeps dozens of density matrices for each point, so large ones go in parts.
+    limit = _MAX_ENTRIES if dynamics.sources else _MAX_EXACT_ENTRIES
+    parts = 1 + len(offsets) * dynamics.state_size // limit
+    first, *others = (
+        sample_scan(problem, Simulation(pulses[rows], offsets[rows, None]), seed)
+        for rows in np.array_split(np.arange(len(offsets)), min(parts, len(offsets)))
+    )
+    return first.map(lambda *values: np.hstack(values), *others)
+
+
 def scan_pulses(problem: Problem, pulses: Array, seed: int = 0) -> WindowScan:
     """Return the scan of `pulses` (points, steps, columns), one for each point of the window."""
     offsets = problem.window_offsets
     omega = problem.dynamics.unknowns[0].value + offsets
-    # Sampling keeps dozens of density matrices for each point, so large ones go in parts.
-    entries = len(omega) * problem.dynamics.levels**2
-    parts = 1 + entries // _MAX_ENTRIES if problem.dynamics.sources else 1
-    first, *others = (
-        sample_scan(problem, Simulation(pulses[rows], offsets[rows, None]), seed)
-        for rows in np.array_split(np.arange(len(omega)), min(parts, len(omega)))
-    )
-    per_time = first.map(lambda *values: np.hstack(values) / problem.time.total, *others)
+    qfi = qfi_at_offsets(problem, pulses, offsets, seed)
+    per_time = qfi.map(lambda values: values / problem.time.total)
     if not per_time.replicates:
         return WindowScan(omega, per_time.value)
     mean = per_time.map(lambda values: values @ trapezoid_weights(len(omega)))

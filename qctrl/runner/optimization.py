@@ -132,7 +132,7 @@ class Optimization:
         random = np.random.default_rng(0)
         pulses = scattered_pulses(problem, 3, random)
         if self.algorithm.varies_probe:
-            ket = random.normal(size=(problem.dynamics.levels, 2)) @ [1, 1j]
+            ket = random.normal(size=(problem.dynamics.space.probe_levels, 2)) @ [1, 1j]
             problem = problem.replace(system=problem.system.with_probe(ket))
         spots = [
             problem.objective.blind_spot(problem, problem.simulator.final_at_points(pulse[None]))

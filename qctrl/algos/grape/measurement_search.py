@@ -67,6 +67,11 @@ def outcomes_and_kets(settings: GrapeSettings, problem: Problem) -> tuple[int, i
     """
     levels = problem.dynamics.levels
     unknowns = len(problem.unknown_values)
+    if levels > problem.dynamics.space.probe_levels:
+        raise InputError(
+            "algo.optimize_measurement=true does not work for system=spins with noise on each "
+            "spin. With objective=qfi or objective=bayes, the result has the best measurement"
+        )
     if levels > MAX_LEVELS_WITH_JUMPS:
         raise InputError(
             f"algo.optimize_measurement=true takes at most {MAX_LEVELS_WITH_JUMPS} levels, but the "

@@ -36,14 +36,22 @@ def observation_size(problem: Problem, observation: Observation) -> int:
 
 
 class Density:
-    """Observes the real and imaginary part of each entry of ρ, by columns, or of a large ket."""
+    """Observes the real and imaginary part of each entry of ρ, by columns, or of a large ket.
+
+    For many spins, it observes the block coordinates of ρ.
+    """
 
     def __init__(self, problem: Problem) -> None:
         levels = problem.dynamics.levels
+        self._blocks = problem.dynamics.space.blocks
         self._shows_ket = problem.dynamics.is_pure and levels > FEW_LEVELS
         self.size = 2 * (levels if self._shows_ket else levels**2)
+        if self._blocks is not None:
+            self.size = self._blocks.size
 
     def __call__(self, states: Array, step: int) -> Array:
+        if self._blocks is not None:
+            return states[:, 0].astype(np.float32)
         entries = states[:, 0] if self._shows_ket else matrices_of(states[:, :1]).swapaxes(2, 3)
         return entries.reshape(len(states), -1).view(float).astype(np.float32)
 
@@ -104,8 +112,9 @@ class Moments(Sensitivity):
         if not are_kets(states):
             norms = np.linalg.norm(states, axis=-1, keepdims=True) / np.sqrt(2)
             means = states @ self._coordinates.T / 2
-            means[:, 0] += [operator.diagonal().real.mean() for operator in self._operators]
-            norms[:, 0] = np.hypot(norms[:, 0], self._problem.dynamics.levels**-0.5)
+            if self._problem.dynamics.space.blocks is None:  # Bloch coordinates omit the trace.
+                means[:, 0] += [operator.diagonal().real.mean() for operator in self._operators]
+                norms[:, 0] = np.hypot(norms[:, 0], self._problem.dynamics.levels**-0.5)
             return np.concatenate([means, norms], axis=-1)
         operators_on_ket = (self._stacked @ states[:, 0].T).T.reshape(
             len(states), -1, states.shape[-1]
@@ -132,5 +141,8 @@ class Moments(Sensitivity):
 
     @cached_property
     def _coordinates(self) -> Array:
-        """The Bloch coordinates of each operator."""
-        return np.array([bloch.coordinates(operator.toarray()) for operator in self._operators])
+        """The coordinates of each operator."""
+        if (blocks := self._problem.dynamics.space.blocks) is None:
+            return np.array([bloch.coordinates(each.toarray()) for each in self._operators])
+        parts = [[each[rows, rows].toarray() for rows in blocks.slices] for each in self._operators]
+        return np.array([blocks.coordinates(matrices) for matrices in parts])

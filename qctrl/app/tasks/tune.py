@@ -37,7 +37,7 @@ class TuneTask(Task):
         history = History()
         earlier = load_result(find_folder("task.run", self.run, job.options.tracking.uri))
         model = earlier.problem
-        if model.objective.fixed_measurement is None:  # The model is read out as the device is.
+        if model.ideal_measurement is None:  # The model is read out as the device is.
             model = model.replace(objective=device.objective, readout=device.readout)
         check_same_interface(model, device)
         tuner = Tuner(model, earlier.pulse, shots=self.shots, seed=seed)

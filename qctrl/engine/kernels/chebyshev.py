@@ -39,8 +39,6 @@ from qctrl.engine.kernels.lanes import (
     width_of,
 )
 
-# The first term that is left out is smaller than this.
-_TOLERANCE = 3e-15
 # A wider interval than the spectrum needs keeps the derivatives of the series accurate too.
 _MIN_X = 0.1
 # A segment is cut into parts, so that the terms of one fit in `MAX_TERMS` vectors, and so that
@@ -93,10 +91,12 @@ class Equation(NamedTuple):
     """A bound on the norm of the dissipator of the drift and of each term."""
     work: int
     """The size, in lanes, of the scratch memory that `multiply` and `correlate` need."""
+    tolerance: float
+    """The first term of a series that is left out is smaller than this."""
 
 
 @helper
-def _series(x: float, damping: float, series: Array) -> int:
+def _series(x: float, damping: float, tolerance: float, series: Array) -> int:
     """Fill `series` with J₀, 2J₁, 2J₂, … at x, and return the last order to keep.
 
     The Bessel functions come from Miller's downward recurrence.
@@ -117,7 +117,7 @@ def _series(x: float, damping: float, series: Array) -> int:
     order = 0
     for n in range(top + 1):
         series[n] *= norm
-        order = n if abs(series[n]) * term_size > _TOLERANCE else order
+        order = n if abs(series[n]) * term_size > tolerance else order
         term_size *= growth
     return order
 
@@ -146,7 +146,7 @@ def _plan(
     Return the number of equal parts into which the segment is cut, the order of the series, and the
     factor B/L.
     """
-    durations, steady, steady_slopes, varying, varying_slopes = segments
+    durations, steady, steady_slopes, varying, varying_slopes, rotations = segments
     terms = len(equation.rotations)
     rotation = equation.rotations[0]
     damping = equation.dampings[0]
@@ -161,6 +161,10 @@ def _plan(
         size = math.sqrt(max_lane(value * value))
         rotation += size * equation.rotations[term]
         damping += size * equation.dampings[term]
+    if len(rotations):
+        rotation = min(
+            rotation, max_lane(gather(zero, rotations, row_layout(rotations, first), at))
+        )
     x = durations[at] * (rotation + damping)
     damping = durations[at] * damping
     parts = int(max(x / _MAX_X, math.sqrt(x * damping) / _MAX_GROWTH)) + 1 if x < np.inf else 1
@@ -170,7 +174,7 @@ def _plan(
     store(zero + factor, coefficients, 1)
     for index in range(2, 2 * terms):
         store(factor * load(zero, coefficients, index), coefficients, index)
-    return parts, _series(x, damping / parts, series), factor
+    return parts, _series(x, damping / parts, equation.tolerance, series), factor
 
 
 @helper
@@ -339,8 +343,9 @@ def _make_forward(kind: str, make_zero: Any, fill_terms: Any) -> Any:
     ) -> Array:
         """Return the vectors (rows, saves × size) after each of `save_after` segments.
 
-        `segments` holds the fields of `Segments`. If `kept` (rows, segments) has any rows, the
-        terms of each segment stay in `memory` while there is room, and `kept` gets their position.
+        `segments` holds the fields of `Segments`, and then any bounds (rows, segments) on the norm
+        of the Hamiltonian part. If `kept` (rows, segments) has any rows, the terms of each segment
+        stay in `memory` while there is room, and `kept` gets their position.
         """
         zero = make_zero()
         rows = len(segments[3])

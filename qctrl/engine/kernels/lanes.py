@@ -226,6 +226,23 @@ def load(typing: Any, zero: Any, memory: Any, index: Any) -> Any:
 
 
 @intrinsic
+def load_twice(typing: Any, memory: Any, index: Any) -> Any:
+    """Return lanes a, b, a, b, where a and b are pair number `index` of an array of floats.
+
+    The processor repeats the pair while it loads it, which is quicker than a shuffle.
+    """
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, values[0]).data
+        pairs = builder.bitcast(data, ir.VectorType(ir.DoubleType(), 2).as_pointer())
+        pair = builder.load(builder.gep(pairs, [values[1]]), align=8)
+        mask = ir.VectorType(ir.IntType(32), WIDTH)([0, 1, 0, 1])
+        return builder.shuffle_vector(pair, pair, mask)
+
+    return _LANES(memory, types.intp), lower
+
+
+@intrinsic
 def store(typing: Any, value: Any, memory: Any, index: Any) -> Any:
     """Write `value` as number `index` of an array of floats, where `load` reads it."""
 

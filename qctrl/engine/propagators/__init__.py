@@ -7,7 +7,7 @@ from qctrl.engine.propagators.base import Propagator
 from qctrl.engine.propagators.bloch import BlochPropagator
 from qctrl.engine.propagators.density import DensityPropagator
 from qctrl.engine.propagators.ket import KetPropagator
-from qctrl.engine.propagators.sparse import SparsePropagator
+from qctrl.engine.propagators.sparse import BlockPropagator, SparsePropagator
 from qctrl.engine.propagators.squaring import SquaringPropagator
 from qctrl.engine.propagators.su2 import SU2Propagator
 
@@ -17,6 +17,8 @@ _MAX_SPARSE_LEVELS = 8
 
 def propagators_for(model: Model) -> list[Propagator]:
     """Return the propagators that can solve `model`. The engine takes the cheapest for a pulse."""
+    if model.blocks is not None:
+        return [BlockPropagator(model)]
     if model.levels == 2:
         if any(term.jumps for term in model.terms):
             return [BlochPropagator(model)]

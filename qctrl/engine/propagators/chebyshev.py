@@ -23,6 +23,7 @@ _PRODUCTS = 5.0
 _KEPT_FLOATS = 3 * 2**20
 # Longer vectors take as long to fetch from memory as to compute again.
 _MAX_KEPT_SIZE = 2**12
+_NO_BOUNDS = np.zeros((0, 0))
 
 
 class ChebyshevPropagator(Propagator):
@@ -57,7 +58,7 @@ class ChebyshevPropagator(Propagator):
 
     def backward(self, segments: Segments, tape: Any, cotangents: Array) -> tuple[Array, Array]:
         vectors = self._to_vectors(cotangents[:, ::-1], 0)
-        gradient = self._kernels.backward(self._equation, (*segments,), *tape, vectors)
+        gradient = self._kernels.backward(self._equation, self._fields(segments), *tape, vectors)
         return gradient, self._to_pairs(vectors)[:, ::-1]
 
     def _forward(
@@ -75,9 +76,25 @@ class ChebyshevPropagator(Propagator):
         memory = allocate_memory(size, _KEPT_FLOATS if keep and size <= _MAX_KEPT_SIZE else 0)
         kept = np.zeros((rows * keep, count), np.intp)
         vectors = self._kernels.forward(
-            self._equation, (*segments,), start, save_after, memory, kept
+            self._equation, self._fields(segments), start, save_after, memory, kept
         )
         return vectors, memory, kept
+
+    def _fields(self, segments: Segments) -> tuple[Array, ...]:
+        """Return `segments` in the form that the kernels take."""
+        return *segments, self._rotations(segments)
+
+    def _rotations(self, segments: Segments) -> Array:
+        """Return bounds (rows, segments) on the norm of the Hamiltonian part, or no rows.
+
+        The kernels have a bound of their own, which adds up the norms of the terms.
+        """
+        return _NO_BOUNDS
+
+    @property
+    def _series_tolerance(self) -> float:
+        """The size below which a term of the series is left out."""
+        return 3e-15
 
     @abstractmethod
     def _to_vectors(self, pairs: Array, trace: int) -> Array:
@@ -110,9 +127,12 @@ class ChebyshevPropagator(Propagator):
 
     def _generator(self, adjoint: bool) -> tuple[Any, ...]:
         """Return the fields of `Matrices` for the generator, or for its `adjoint`."""
-        return lay_out(
-            self._with_slope(maybe_adjoint(self._operator, adjoint)), self._size, self.parts
-        )
+        matrices = self._with_slope(maybe_adjoint(self._operator, adjoint))
+        return lay_out(matrices, self._size, self.parts)
+
+    def _varying(self, terms: Combination) -> tuple[Any, ...]:
+        """Return the fields of `Matrices` for the varying `terms`."""
+        return lay_out([terms], self._size, self.parts)
 
     def _with_slope(self, part_of: Callable[[Term], Any]) -> list[Combination]:
         """Return the sum of each term's `part_of`, and its slope, as two `Combination`s."""
@@ -144,10 +164,11 @@ class ChebyshevPropagator(Propagator):
         return Equation(
             Matrices(*self._generator(adjoint=False)),
             Matrices(*self._generator(adjoint=True)),
-            Matrices(*lay_out([varying], self._size, self.parts)),
+            Matrices(*self._varying(varying)),
             np.array([self.spectral_ratio * term.spread for term in self.model.terms]),
             np.array([term.damping for term in self.model.terms]),
             self._scratch_size(),
+            self._series_tolerance,
         )
 
 

@@ -14,38 +14,61 @@ Combination = Mapping[int, Any]
 
 
 def lay_out(
-    matrices: Sequence[Combination], size: int, parts: int, tables: Sequence[Combination] = ()
+    matrices: Sequence[Combination],
+    size: int,
+    parts: int,
+    tables: Sequence[Combination] = (),
+    tiles: Sequence[int] | None = None,
+    rows_together: int = 1,
 ) -> tuple[Any, ...]:
     """Return the fields of the `Matrices` that hold these `matrices` of `size` rows.
 
     Each entry has `parts` values: 1 if it is real, and 2 if it is complex. The values of the dense,
     real `tables` follow, from a multiple of four on.
+
+    If a matrix has `tiles` of n > 1, it is n times as large. Each of its entries is then a dense
+    square of n rows, whose values are in the order of the rows. Each group of `rows_together` rows
+    is padded with zeros until its rows have equally many entries.
     """
     starts = []
     columns = []
     weights = _Weights()
     entries = 0
-    for combination in matrices:
+    count = 0
+    for combination, tile in zip(matrices, tiles or [1] * len(matrices), strict=True):
         operators = {index: Sparse(operator).tocoo() for index, operator in combination.items()}
         keys = {
-            index: operator.row.astype(int) * size + operator.col
+            index: operator.row.astype(int) // tile * size + operator.col // tile
             for index, operator in operators.items()
         }
         pattern = np.unique(np.concatenate([np.zeros(0, int), *keys.values()]))
-        starts.append(entries + np.searchsorted(pattern, size * np.arange(size + 1)))
-        columns.append(pattern % size)
+        row_starts, positions = _padded_rows(pattern // size, size, rows_together)
+        starts.append(entries + row_starts)
+        columns.append(np.repeat(np.arange(size), np.diff(row_starts)))
+        columns[-1][positions] = pattern % size
         for index, operator in operators.items():
-            places = parts * (entries + np.searchsorted(pattern, keys[index]))
+            in_tile = operator.row % tile * tile + operator.col % tile
+            position = positions[np.searchsorted(pattern, keys[index])]
+            places = count + parts * (tile**2 * position + in_tile)
             for part, values in enumerate((operator.data.real, operator.data.imag)[:parts]):
                 weights.add(index, places + part, values)
-        entries += len(pattern)
-    count = parts * entries + (-parts * entries % 4 if tables else 0)
+        entries += int(row_starts[-1])
+        count += parts * tile**2 * int(row_starts[-1])
+    count += -count % 4 if tables else 0
     for combination in tables:
         for index, table in combination.items():
             weights.add(index, count + np.arange(size * size), table)
         count += size * size
     pattern_fields = np.array(starts, np.uint32), np.concatenate(columns).astype(np.uint32)
     return *pattern_fields, *weights.by_coefficient(), count
+
+
+def _padded_rows(rows: Array, size: int, together: int) -> tuple[Array, Array]:
+    """Return where each padded row starts, and the position of each entry of the sorted `rows`."""
+    unpadded = np.searchsorted(rows, np.arange(size + 1))
+    lengths = np.diff(unpadded).reshape(-1, together).max(axis=1).repeat(together)
+    starts = np.append(0, np.cumsum(lengths))
+    return starts, np.arange(len(rows)) + (starts - unpadded)[rows]
 
 
 class _Weights:

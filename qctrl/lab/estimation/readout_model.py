@@ -61,7 +61,7 @@ class ReadoutModel:
 
     def __init__(self, problem: Problem) -> None:
         readout = problem.readout
-        fixed = problem.objective.fixed_measurement
+        fixed = problem.ideal_measurement
         outcomes = problem.dynamics.levels if fixed is None else fixed.outcomes
         errors = np.eye(outcomes) if readout.errors is None else readout.error_matrix
         self._photons = None if readout.photons is None else np.array(readout.photons, float)

@@ -46,6 +46,11 @@ def check_estimable(problem: Problem) -> None:
     if problem.dynamics.is_sampled:
         fewest_nodes(problem, 1)
     levels = problem.dynamics.levels
+    if not problem.fixed_measurement and levels > problem.dynamics.space.probe_levels:
+        raise InputError(
+            "estimation does not choose measurements for system=spins with noise on each spin, so "
+            "give yours, as in objective=cfi objective.povm=Jz"
+        )
     if not problem.fixed_measurement and levels > MAX_LEVELS_WITH_JUMPS:
         raise InputError(
             f"system has {levels:,} levels; estimation chooses measurements for at most "

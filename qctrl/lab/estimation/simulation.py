@@ -63,7 +63,7 @@ def simulated_lab(rule: ProposalRule, budget: float, seed: int) -> StateTable:
     errors = table.errors(rows, problem.window_offsets)
     # This is roughly the variance of the table over that of one shot.
     variance = np.square(errors).sum(axis=(2, 3)).mean()
-    if (fixed := problem.objective.fixed_measurement) is not None:
+    if (fixed := problem.ideal_measurement) is not None:
         variance *= fixed.outcomes
     most_shots = problem.readout.efficiency * budget / (table.times[0] + problem.time.overhead)
     effort = np.clip(variance * most_shots / _SHARE_OF_SHOT_NOISE, *_LAB_EFFORT)

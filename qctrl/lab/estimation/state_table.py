@@ -53,7 +53,7 @@ class StateTable:
         self.plan = plan
         self.is_sampled = problem.dynamics.is_sampled
         self._error_series: list[Array] = []
-        self._fixed_measurement = problem.objective.fixed_measurement
+        self._fixed_measurement = problem.ideal_measurement
         self.half_width = float(problem.window_offsets[-1])
         self.rate = float(problem.dynamics.rates[1])
         """The most that the state turns for each unit of the parameter and of time."""

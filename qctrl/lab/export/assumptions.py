@@ -31,7 +31,7 @@ def unplayed_assumptions(result: Result) -> Iterator[str]:
         )
     elif is_qubit and probe[1, 1].real > probe[0, 0].real:
         yield "the design assumes a probe in |1⟩, and not in |0⟩; the waveform does not prepare it"
-    fixed = problem.objective.fixed_measurement
+    fixed = problem.ideal_measurement
     advice = "objective=cfi objective.povm=Z" if is_qubit else "objective=cfi and your readout"
     if fixed is None and len(problem.unknown_values) > 1:
         yield (
@@ -39,9 +39,9 @@ def unplayed_assumptions(result: Result) -> Iterator[str]:
             f"levels; design the whole shot with {advice}"
         )
         return
-    effects = (fixed or result.measurement).effects
-    if not _is_diagonal(effects):
-        which = f"along {_direction(effects[0])}" if is_qubit else "in another basis"
+    measurement = fixed or result.measurement
+    if not _is_diagonal(measurement.generic_observable):
+        which = f"along {_direction(measurement.effects[0])}" if is_qubit else "in another basis"
         yield (
             f"the design assumes a readout {which}, which the waveform does not turn into one of "
             f"the levels; play that rotation just after it, or design the whole shot with {advice}"

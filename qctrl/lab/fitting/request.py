@@ -38,6 +38,11 @@ class Request:
     """The checked arguments of `fit`."""
 
     def __init__(self, problem: Problem, scans: Any, noise: Any, free: Any) -> None:
+        if problem.dynamics.space.spins is not None:
+            raise InputError(
+                "system=spins cannot be fitted, since a fit needs the two levels of one spin; fit "
+                "with system=qubit, and give its noise to system=spins"
+            )
         if problem.dynamics.levels != 2:
             raise InputError(
                 f"system has {problem.dynamics.levels} levels, but a fit needs the two levels that "

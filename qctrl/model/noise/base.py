@@ -17,7 +17,7 @@ from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.core.registry import REGISTRIES, register, spec_of
 from qctrl.core.settings import Name, Settings, as_list, field_equals
-from qctrl.parsing.operators import Hermitian, Operator
+from qctrl.parsing.collective import AnyHermitian, AnyOperator
 from qctrl.parsing.quantities import Rate
 
 DEFAULT_OPERATOR = "Z/2"
@@ -34,7 +34,7 @@ class Jump(Settings):
 
     group = "noise.jump"
 
-    operator: Operator
+    operator: AnyOperator
     rate: Rate
     name: Name | None = None
 
@@ -94,11 +94,12 @@ class ClassicalNoise(Noise):
     """Base of all classical noise. A subclass gives its `correlation` or its `spectrum`.
 
     Args:
-        operator: H gets β(t) × this. Default: Z/2, which makes β a qubit's detuning.
+        operator: H gets β(t) × this. Default: Z/2, which makes β a qubit's detuning, or Jz for
+            `Spins`.
         controls: instead, these controls are multiplied by 1 + β(t).
     """
 
-    operator: Hermitian | None = None
+    operator: AnyHermitian | None = None
     controls: Annotated[tuple[Name, ...] | None, BeforeValidator(as_list)] = None
 
     @model_validator(mode="after")

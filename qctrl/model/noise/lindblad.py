@@ -127,6 +127,15 @@ class Relaxation(_QubitNoise):
             )
         return self
 
+    def with_rate(self, name: str, rate: float, levels: int) -> Noise:
+        rates = {jump.name: jump.rate for jump in self.replace(qubits=None).operators(2)}
+        rates[name] = rate
+        coherence_decay = rates["gamma_phi"] + rates["gamma_1"] / 2
+        if rate < 0 or not coherence_decay:  # No T₁ and T₂ give these rates.
+            return super().with_rate(name, rate, levels)
+        t1 = 1 / rates["gamma_1"] if rates["gamma_1"] else None
+        return self.replace(t1=t1, t2=1 / coherence_decay if rates["gamma_phi"] else None)
+
     def operators(self, levels: int) -> Sequence[Jump]:
         decay = 0.0 if self.t1 is None else 1 / self.t1
         dephasing = 0.0 if self.t2 is None else max(1 / self.t2 - decay / 2, 0.0)

@@ -22,38 +22,54 @@ from qctrl.model.grids import Time
 from qctrl.model.signals.function_sampling import join_samples, sample_function
 from qctrl.model.signals.waveforms import read_waveform, waveform_spline
 from qctrl.parsing.coefficients import TIME, Coefficient
+from qctrl.parsing.collective import (
+    STAND_IN_BLOCKS,
+    Collective,
+    checked_any_operator,
+    is_collective,
+    read_collective,
+)
 from qctrl.parsing.expression_units import convert_expression
 from qctrl.parsing.operators import (
     as_nested_lists,
     checked_hermitian,
-    checked_operator,
     is_expression,
     is_file,
     read_operator,
 )
 from qctrl.parsing.packing import is_packed
 from qctrl.parsing.time_expressions import OperatorSum, read_time_expression
+from qctrl.quantum.spins import collective_operators
 
 
-def read_terms(source: Any, names: Collection[str] | None) -> OperatorSum:
+def read_terms(
+    source: Any, names: Collection[str] | None, collective: Collective | None = None
+) -> OperatorSum:
     """Return a checked Hamiltonian as a sum of coefficients times operators.
 
-    Its expressions may use the parameters in `names`, or any name if that is None.
+    Its expressions may use the parameters in `names`, or any name if that is None. For
+    identical spins, `collective` holds the operators that they may name.
     """
+
+    def constant(operator: Any, hermitian: bool) -> OperatorSum:
+        if collective is None:
+            return OperatorSum.of(read_operator(operator))
+        return OperatorSum.of(read_collective(operator, collective, hermitian))
+
     if isinstance(source, Mapping):
         terms = (
-            OperatorSum.of(read_operator(term["operator"])).times(
+            constant(term["operator"], hermitian=False).times(
                 _coefficient(term["coefficient"], names)
             )
             for term in source["terms"]
         )
         return reduce(OperatorSum.__add__, terms)
     if is_expression(source) and not is_packed(source):
-        if isinstance(value := read_time_expression(source, names), OperatorSum):
+        if isinstance(value := read_time_expression(source, names, collective), OperatorSum):
             return value
         if isinstance(value, Coefficient):
             raise ValueError("is a number, but must be an operator; multiply it by one")
-    return OperatorSum.of(read_operator(source))
+    return constant(source, hermitian=True)
 
 
 def expressions_in(source: Any) -> list[str]:
@@ -187,7 +203,7 @@ def _checked_term(term: Any, field: str) -> dict[str, Any]:
         if not isinstance(given, str):
             raise
         raise ValueError(f"has the coefficient `{brief(given)}`, which {error}") from None
-    return {"operator": checked_operator(term["operator"]), "coefficient": given}
+    return {"operator": checked_any_operator(term["operator"]), "coefficient": given}
 
 
 def _number_as_text(number: Any) -> str:
@@ -225,6 +241,9 @@ def _checked_hamiltonian(source: Any, info: ValidationInfo) -> Any:
         with contextlib.suppress(ValueError):
             if isinstance(read_time_expression(source, None), Coefficient | OperatorSum):
                 return source
+        if is_collective(source):
+            read_time_expression(source, None, collective_operators(STAND_IN_BLOCKS))
+            return source
         read_time_expression(source, None if TIME in source else ())
     return checked_hermitian(source)
 

@@ -13,6 +13,7 @@ from qctrl.core.registry import register
 from qctrl.core.settings import NonNegative, Settings
 from qctrl.engine.propagators.base import FigureOfMerit
 from qctrl.metrology import fisher
+from qctrl.model.spaces import Space
 from qctrl.problem.protocols import ProblemLike
 from qctrl.quantum.measurement import Measurement
 
@@ -52,6 +53,10 @@ class Objective(Settings):
         """Return the number to report, for a batch of one pulse."""
         return float(self.information(problem, states)[0])
 
+    def prior_information(self, problem: Any) -> float:
+        """Return the information that is known without a shot. A gain counts it on both sides."""
+        return 0.0
+
     def check(self, problem: Any) -> None:
         """Raise InputError if this objective does not apply to `problem`."""
 
@@ -63,6 +68,10 @@ class Objective(Settings):
     def fixed_measurement(self) -> Measurement | None:
         """The measurement, before any `readout`, if the objective prescribes one."""
         return None
+
+    def measurement_in(self, space: Space) -> Measurement | None:
+        """Return the `fixed_measurement` as matrices in the problem's `space`."""
+        return self.fixed_measurement
 
     @property
     def awaits_povm(self) -> bool:

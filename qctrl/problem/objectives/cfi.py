@@ -11,6 +11,8 @@ from qctrl.core.errors import InputError, brief
 from qctrl.core.registry import register
 from qctrl.core.settings import Fraction
 from qctrl.metrology.classical_fisher import cfi_and_gradient, cfim_and_pull_back
+from qctrl.model.spaces import Space
+from qctrl.parsing.collective import is_collective
 from qctrl.parsing.povm import Povm, measurement_of
 from qctrl.problem.objectives.weighted import Weighted
 from qctrl.problem.protocols import ProblemLike
@@ -31,6 +33,11 @@ class CFI(Weighted):
     @cached_property
     def fixed_measurement(self) -> Measurement:
         return self.with_readout_error(measurement_of(self.povm))
+
+    def measurement_in(self, space: Space) -> Measurement:
+        if not is_collective(self.povm):
+            return self.fixed_measurement
+        return self.with_readout_error(space.measurement(self.povm))
 
     @property
     def awaits_povm(self) -> bool:

@@ -58,6 +58,13 @@ class Drive:
         return (vectors * np.exp(-1j * angles[:, None, None] * values)) @ vectors.conj().T
 
 
+def can_have_sequences(problem: Problem) -> bool:
+    """Return whether π pulses could help, and the system is small enough to search for them."""
+    dynamics = problem.dynamics
+    is_small = dynamics.levels <= MAX_LEVELS_WITH_JUMPS or dynamics.space.spins is not None
+    return is_small and not dynamics.unknowns[0].is_rate
+
+
 @cached_per_problem
 def find_drives(problem: Problem) -> list[Drive]:
     """Return the ways to play π pulses on this system, which may be none.
@@ -66,7 +73,7 @@ def find_drives(problem: Problem) -> list[Drive]:
     drive with only that axis follows.
     """
     dynamics = problem.dynamics
-    if dynamics.levels > MAX_LEVELS_WITH_JUMPS or dynamics.unknowns[0].is_rate:
+    if not can_have_sequences(problem):
         return []
     signal = _traceless(factorize_signal(problem)[2])
     if np.linalg.norm(signal) < _TOLERANCE:

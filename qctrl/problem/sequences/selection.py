@@ -17,7 +17,7 @@ from qctrl.core.errors import InputError
 from qctrl.problem.oscillation import signal_oscillates
 from qctrl.problem.problem import Problem, cached_per_problem
 from qctrl.problem.sampling import information
-from qctrl.problem.sequences.drive import find_drives
+from qctrl.problem.sequences.drive import can_have_sequences, find_drives
 from qctrl.problem.sequences.patterns import (
     CYCLES,
     TITLES,
@@ -29,7 +29,6 @@ from qctrl.problem.sequences.sequence import PulseSequence
 from qctrl.problem.sequences.shot import Rotation, Shot, has_ideal_probe
 from qctrl.problem.sequences.timing import max_pulse_count, timings
 from qctrl.problem.simulator import ROUGH_TOLERANCE, SEQUENCES_STREAM
-from qctrl.quantum.matrices import MAX_LEVELS_WITH_JUMPS
 
 Kind = Literal["ramsey", "hahn", "cpmg", "xy4", "xy8", "xy16", "best"]
 
@@ -63,7 +62,7 @@ def baseline_sequences(problem: Problem) -> list[PulseSequence]:
 @cached_per_problem
 def _baselines(problem: Problem) -> list[PulseSequence]:
     dynamics = problem.dynamics
-    if dynamics.levels > MAX_LEVELS_WITH_JUMPS or dynamics.unknowns[0].is_rate:
+    if not can_have_sequences(problem):
         return []
     if dynamics.signals.frequency > 0 or dynamics.ensemble is not None:
         candidates = _timed_candidates(problem, "best", None, None)
@@ -71,7 +70,7 @@ def _baselines(problem: Problem) -> list[PulseSequence]:
             return _ranked(problem, candidates, "best")
         if signal_oscillates(problem):
             return []
-    if problem.objective.fixed_measurement is None and has_ideal_probe(problem):
+    if problem.ideal_measurement is None and has_ideal_probe(problem):
         return []
     ramsey = _ranked(problem, _timed_candidates(problem, "ramsey", None, None), "ramsey")
     return [sequence for sequence in ramsey[:1] if len(sequence.table)]
@@ -188,7 +187,7 @@ def _ranked(problem: Problem, candidates: list[PulseSequence], kind: Kind) -> li
     phased = [variant for sequence in timed for variant in _phase_variants(sequence, kind)]
     phased = _shortlist(phased, _FEW_REALIZATIONS, 4 * _FINALISTS)
     finalists = _shortlist(phased, _MORE_REALIZATIONS, _FINALISTS)
-    if problem.objective.fixed_measurement is not None:
+    if problem.ideal_measurement is not None:
         finalists = [ending for sequence in finalists for ending in _best_endings(sequence)]
     return _sorted(finalists, _final_realizations(problem, finalists))[:_FINALISTS]
 
@@ -272,7 +271,7 @@ def _sorted(
 
     def score(sequence: PulseSequence) -> float:
         pulses = sequence.pulse[None]
-        if is_complete or problem.objective.fixed_measurement is None:
+        if is_complete or problem.ideal_measurement is None:
             return float(simulator.score(pulses)[0])
         return float(information(problem, simulator.final(pulses))[0])
 

@@ -70,11 +70,12 @@ class Shot:
     def needs_closing(self) -> bool:
         """Whether the measurement commutes with the signal, and sees no phase without a pulse."""
         self.problem.check_measurement()
-        measurement = self.problem.objective.fixed_measurement
+        measurement = self.problem.ideal_measurement
         if measurement is None:
             return False
         signal = factorize_signal(self.problem)[2]
-        return bool(np.abs(commutator(measurement.effects, signal)).max() < 1e-6)
+        observable = measurement.restricted(slice(len(signal))).generic_observable
+        return bool(np.abs(commutator(observable, signal)).max() < 1e-6)
 
     @cached_property
     def delay(self) -> float:

@@ -30,7 +30,7 @@ def factorize_signal(problem: Problem) -> tuple[Array, Array, Array]:
     weights = np.column_stack([np.ones(len(times)), dynamics.signals.at(times)[1][0, 0]])
     weights = weights * [term.spread for term in terms]
     direction = np.linalg.svd(weights, full_matrices=False)[2][0]
-    operators = [term.hamiltonian.toarray() / (term.spread or 1) for term in terms]
+    operators = [dynamics.space.restricted(term.hamiltonian) / (term.spread or 1) for term in terms]
     return times, weights @ direction, np.tensordot(direction, operators, 1)
 
 

@@ -33,7 +33,10 @@ def panels_of(result: Result, names: Sequence[str] = ()) -> list[Panel]:
         *["learning"] * bool(result.history),
     ]
     can_scan_robustness = (
-        has_one_unknown and dynamics.levels <= FEW_LEVELS and not dynamics.unknowns[0].is_rate
+        has_one_unknown
+        and dynamics.levels <= FEW_LEVELS
+        and dynamics.space.spins is None
+        and not dynamics.unknowns[0].is_rate
     )
     available = basic + ["detuning", "drive_error", "filter"] * can_scan_robustness
     for name in names:
