@@ -23,6 +23,8 @@ _MIN_ANGLE = 0.1
 _NEGLIGIBLE = 1e-3
 # A pulse that changed by less than this, in units of the natural scale, has not moved.
 _MIN_MOVE = 1e-6
+# The relative error allowed in the integral over a prior.
+_MAX_QUADRATURE_ERROR = 1e-4
 
 
 class SearchWarning(UserWarning):
@@ -72,6 +74,12 @@ def with_warnings(result: Result) -> Result:
     warn_if_cut_off(result)
     if problem.dynamics.ensemble is not None:
         _warn_if_imprecise(result)
+    estimation = result.bayesian_estimation
+    if estimation is not None and estimation.quadrature_error > _MAX_QUADRATURE_ERROR:
+        _warn(
+            "the state does not change smoothly across the prior, so the mean squared error may be "
+            f"off by {estimation.quadrature_error:.2%}, and the Van Trees bound need not hold"
+        )
     for text in result.fit_warnings:
         warnings.warn(text, FitWarning, stacklevel=2)
     return result

@@ -66,7 +66,7 @@ class Target(Settings):
     precision: Annotated[Positive, Quantity("parameter")] | None
     """A sweep over `time.total` finds the shortest T with this standard deviation."""
     shots: PositiveCount
-    """The shots in which that precision is to be reached."""
+    """The shots in which that precision is to be reached, and those of the Van Trees bound."""
 
 
 class Options(Settings):

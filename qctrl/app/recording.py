@@ -63,6 +63,7 @@ def record(job: Job, work: Work, curve: Sequence[Mapping[str, float]] = ()) -> f
                 if error.result is None:
                     raise failure from None
                 result = error.result
+        result = result.with_metadata(shots=job.options.target.shots)
         status = "FINISHED" if failure is None else "FAILED"
         if isinstance(failure, Interrupted):
             status = "KILLED"

@@ -9,9 +9,11 @@ import numpy as np
 
 from qctrl.core.arrays import Array
 from qctrl.metrology import fisher
+from qctrl.metrology.classical_fisher import cfi_and_gradient
 from qctrl.metrology.joint_bounds import JointBounds, joint_bounds
 from qctrl.problem.monte_carlo import MonteCarloEstimate
 from qctrl.problem.objectives.base import QFI, Objective
+from qctrl.problem.objectives.bayes import Bayes
 from qctrl.problem.objectives.qfim import QFIM
 from qctrl.problem.objectives.weighted import Weighted
 from qctrl.problem.problem import Problem
@@ -142,6 +144,8 @@ class PulseEstimates:
     def readable_information(self) -> MonteCarloEstimate:
         """The information of the measurement that is really made, which sets the sensitivity."""
         problem = self.problem
+        if isinstance(problem.objective, Bayes) and (fixed := problem.fixed_measurement):
+            return self._sample.states.map(lambda states: cfi_and_gradient(fixed, states[:, 0])[0])
         if len(problem.unknown_values) > 1 or problem.fixed_measurement is not None:
             return self.objective_information
         if problem.readout.is_perfect:

@@ -17,13 +17,15 @@ from qctrl.metrology.optimal_measurement import optimal_measurement
 from qctrl.parsing import quantities
 from qctrl.problem import replay
 from qctrl.problem.baselines import Baseline, Baselines, Comparison, Quantity
+from qctrl.problem.bayesian_estimation import BayesianEstimation
 from qctrl.problem.display import renderers
 from qctrl.problem.estimates import PulseEstimates
 from qctrl.problem.fit_uncertainty import FitUncertainty, propagate_fit
 from qctrl.problem.fit_warnings import fit_warnings
+from qctrl.problem.objectives.bayes import Bayes
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
-from qctrl.problem.upper_bound import MAX_NOISY_LEVELS, driven_qfi_bound, qfi_bound
+from qctrl.problem.upper_bound import bound_left_out, bound_trajectory
 from qctrl.problem.window import WindowScan, scan_policy
 from qctrl.quantum.measurement import Measurement
 from qctrl.quantum.states import coordinates_of, matrices_of
@@ -62,6 +64,8 @@ class Result:
     """
     tuning: dict[str, float] = field(default_factory=dict)
     """From `task=tune`: shots, measured_gain, measured_gain_error and objective_of_guess."""
+    shots: int = 1
+    """The number of shots that the `van_trees_bound` is for. A command takes `target.shots`."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.problem, Problem):
@@ -114,7 +118,7 @@ class Result:
 
     @property
     def state(self) -> Array:
-        """The density matrix (d, d) at T."""
+        """The density matrix (d, d) at T. Under local noise, `Spins` have a block for each j."""
         return matrices_of(self._final_state[:1])[0]
 
     @property
@@ -231,24 +235,12 @@ class Result:
 
         It is None unless the only unknown is a parameter of the Hamiltonian.
         """
-        dynamics = self.problem.dynamics
-        unknown, *others = dynamics.unknowns
-        if others or unknown.is_noise or self.bound_left_out:
-            return None
-        # Classical noise, like a limit of the hardware, can only lower F, and is left out.
-        if unknown.name in dynamics.signals.names:
-            jumps = dynamics.jump_operators
-            return driven_qfi_bound(unknown.term, dynamics.signals, jumps, self.problem.time)
-        return qfi_bound(unknown.term, dynamics.jump_operators, self.problem.time.edges[1:])
+        return bound_trajectory(self.problem.dynamics, self.problem.time)
 
     @property
     def bound_left_out(self) -> str | None:
         """The reason why `qfi_bound` was not computed although a bound exists, or else None."""
-        dynamics = self.problem.dynamics
-        exists = len(dynamics.unknowns) == 1 and not dynamics.unknowns[0].is_noise
-        if exists and dynamics.drift.jumps and dynamics.levels > MAX_NOISY_LEVELS:
-            return f"left out: too costly with jumps on more than {MAX_NOISY_LEVELS} levels"
-        return None
+        return bound_left_out(self.problem.dynamics)
 
     @property
     def qfi_bound(self) -> float | None:
@@ -266,9 +258,12 @@ class Result:
 
         With an imperfect `readout`, it is the best measurement through that readout. If the
         objective's measurement was optimised, or there are several unknowns, it is the objective's.
+        For `objective=bayes`, it is the measurement behind the mean squared error.
         """
+        if self.bayesian_estimation is not None:
+            return self.bayesian_estimation.measurement
         problem = self.problem
-        fixed = problem.objective.fixed_measurement
+        fixed = problem.ideal_measurement
         if fixed is not None and (self.has_own_measurement or len(problem.unknown_values) > 1):
             return problem.readout.applied(fixed)
         problem.require_one_unknown("Result.measurement")
@@ -276,9 +271,29 @@ class Result:
             return problem.readout.best_measurement(coordinates_of(self._final_state))[1]
         return optimal_measurement(self._final_state)
 
+    @cached_property
+    def bayesian_estimation(self) -> BayesianEstimation | None:
+        """The analysis behind `outcome_estimates` and `van_trees_bound`, for `objective=bayes`."""
+        objective = self.problem.objective
+        return (
+            BayesianEstimation(self.estimates, objective) if isinstance(objective, Bayes) else None
+        )
+
+    @property
+    def outcome_estimates(self) -> Array | None:
+        """For `objective=bayes`, the posterior mean after each outcome of the `measurement`."""
+        estimation = self.bayesian_estimation
+        return None if estimation is None else estimation.outcomes[1]
+
+    @property
+    def van_trees_bound(self) -> float | None:
+        """For `objective=bayes`, the lower bound on the mean squared error of `shots` shots."""
+        estimation = self.bayesian_estimation
+        return None if estimation is None else float(estimation.van_trees_bound(self.shots).value)
+
     @property
     def objective_value(self) -> float:
-        """The value that the objective reports: F(T), or another such as Tr W F⁻¹."""
+        """The value that the objective reports: F(T), Tr W F⁻¹, or the mean squared error."""
         return float(self.estimates.objective_value.value)
 
     @property

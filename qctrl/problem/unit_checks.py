@@ -86,7 +86,7 @@ class UnitChecks:
 
     def _check_key(self, key: str, unit: Unit) -> None:
         match key.split("."):
-            case ["window", "half_width"] | ["target", "precision"]:
+            case ["window", "half_width"] | ["target", "precision"] | ["objective", "sigma"]:
                 self.check_unknown(unit)
             case ["system", "parameters", name, "value"]:
                 self._check_parameter(name, unit)

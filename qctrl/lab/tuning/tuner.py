@@ -20,6 +20,7 @@ from qctrl.lab.tuning.band import Band, model_bandwidth
 from qctrl.lab.tuning.control_errors import fit_and_reoptimize
 from qctrl.lab.tuning.information import Fringe, describe_gain, gain_and_error, value_and_error
 from qctrl.lab.tuning.policy_gradient import PAIRS, PolicyGradientState, exploration_noise
+from qctrl.problem.objectives.bayes import Bayes
 from qctrl.problem.problem import Problem
 from qctrl.problem.sampling import rough_simulator
 from qctrl.problem.simulator import SimulatedProblem
@@ -52,6 +53,11 @@ _KEPT_BY_NOISE = 0.6
 def tuning_measurement(problem: SimulatedProblem) -> Measurement:
     """Return the problem's fixed measurement, or raise InputError if it cannot be tuned."""
     problem.require_one_unknown("tuning")
+    if isinstance(problem.objective, Bayes):
+        raise InputError(
+            "objective=bayes cannot be tuned, since the device has one value of the parameter and "
+            "not a prior; tuning needs objective=cfi, with objective.povm"
+        )
     if (measurement := problem.fixed_measurement) is None:
         raise InputError(
             f"objective={name_of(problem.objective)} does not say what is measured; tuning needs "

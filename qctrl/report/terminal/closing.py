@@ -17,8 +17,8 @@ from qctrl.problem.policy import TRIALS
 from qctrl.problem.result import Result
 from qctrl.report.numbers import with_error
 
-# The symbols of the objectives whose values are weighted sums of variances.
-_VARIANCES = {"cfi": "Tr W I⁻¹", "qfim": "Tr W F⁻¹"}
+# The names of the objectives' values that are variances, or weighted sums of them.
+_VARIANCES = {"cfi": "Tr W I⁻¹", "qfim": "Tr W F⁻¹", "bayes": "mean squared error"}
 # Bounds that differ by less than this fraction count as equal.
 _BOUND_TOLERANCE = 1e-4
 # A smaller gain, or a smaller relative error of a gain, is only a rounding error.
@@ -27,7 +27,7 @@ _ROUNDING = 1e-12
 
 def closing_rows(result: Result) -> list[dict[str, str]]:
     """Return the sections of a result's table, each a mapping from labels to formatted values."""
-    sections = [_objective_rows(result), _tuning_rows(result)]
+    sections = [_objective_rows(result) | _prior_rows(result), _tuning_rows(result)]
     if len(result.problem.unknown_values) == 1:
         sections += [_qfi_rows(result), _sensitivity_rows(result), _window_rows(result)]
     else:
@@ -86,6 +86,18 @@ def _objective_rows(result: Result) -> dict[str, str]:
             result.score / total_time, error / total_time
         )
     return rows
+
+
+def _prior_rows(result: Result) -> dict[str, str]:
+    """Return the rows for the variance of any prior, and for the Van Trees bound."""
+    if (estimation := result.bayesian_estimation) is None:
+        return {}
+    variance = 1 / result.problem.objective.prior_information(result.problem)
+    shots = f"{result.shots:,} shot{'s' * (result.shots > 1)}"
+    return {
+        "variance of the prior": with_error(variance, 0.0),
+        f"Van Trees bound for {shots}": _format_ratio(estimation.van_trees_bound(result.shots), 1),
+    }
 
 
 def _attainability_note(result: Result) -> str | None:
@@ -157,9 +169,10 @@ def _qfi_rows(result: Result) -> dict[str, str]:
         rows["F(T)/T bound for any control"] = result.bound_left_out
     if (axis := result.measurement.axis) is not None:
         is_ideal = result.measurement.before_readout is None and not result.has_own_measurement
-        rows["readout axis that attains F" if is_ideal else "best readout axis"] = ", ".join(
-            f"{x:.4f}" for x in axis.round(4) + 0.0
-        )
+        label = "readout axis that attains F" if is_ideal else "best readout axis"
+        if result.bayesian_estimation is not None:
+            label = "readout axis for the prior"
+        rows[label] = ", ".join(f"{x:.4f}" for x in axis.round(4) + 0.0)
     return rows
 
 

@@ -46,6 +46,7 @@ def summarize_result(result: Result) -> dict[str, Any]:
     if has_one_unknown:
         summary["window"] = _summarize_window(result)
         summary["trajectory"] = _summarize_trajectory(result)
+    summary |= _summarize_bayes(result)
     if is_sampled:
         _add_standard_errors(summary, result)
     if problem.fit is not None:
@@ -95,6 +96,21 @@ def _summarize_objective(result: Result) -> dict[str, Any]:
         "information": float(result.estimates.objective_information.value),
         **_omit_none(blind_spot=result.blind_spot),
     }
+
+
+def _summarize_bayes(result: Result) -> dict[str, Any]:
+    """Return the Van Trees bound and the estimate for each outcome, if there is a prior."""
+    if (estimation := result.bayesian_estimation) is None:
+        return {}
+    bound = estimation.van_trees_bound(result.shots)
+    probabilities, estimates = estimation.outcomes
+    return _omit_none(
+        van_trees_bound=float(bound.value),
+        van_trees_bound_error=float(bound.error) if result.problem.dynamics.is_sampled else None,
+        shots=result.shots,
+        outcome_probabilities=probabilities,
+        outcome_estimates=estimates,
+    )
 
 
 def _summarize_window(result: Result) -> dict[str, Any]:

@@ -165,6 +165,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
         seconds=summary["seconds"],
         seed=summary["seed"],
         given=given,
+        shots=summary.get("shots", 1),
         tuning={
             name: np.inf if value is None else value
             for name, value in summary.get("tuning", {}).items()
