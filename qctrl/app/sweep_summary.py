@@ -14,7 +14,7 @@ from qctrl.problem.options import Units
 from qctrl.report.terminal import console
 from qctrl.report.terminal.ranking import finished_summary, print_sweep_table
 from qctrl.report.terminal.time_scan import describe_scan, scan_times
-from qctrl.store.formats.files import write_json
+from qctrl.store.formats.files import write_atomically, write_json
 from qctrl.store.mlflow.lookup import run_id_of
 from qctrl.store.mlflow.store import Store
 from qctrl.store.mlflow.tracking import TrackedRun
@@ -35,6 +35,8 @@ def finish_sweep(
     print_sweep_table(outcomes)
     if "time.total" in sweep.read()["swept"]:
         _report_times(sweep, outcomes, target)
+    if "system.spins" in sweep.read()["swept"]:
+        _plot_spins(sweep, outcomes)
     parent = None if store is None else _parent_in(sweep, store)
     console.print_next_steps(sweep.path, store, resumable=status != "FINISHED", sweep_id=parent)
     for outcome in unfinished:
@@ -69,6 +71,20 @@ def _report_times(sweep: SweepFolder, outcomes: list[dict[str, Any]], target: Ta
     )
     for scan in scans:
         console.say(describe_scan(scan, target.precision, target.shots))
+
+
+def _plot_spins(sweep: SweepFolder, outcomes: list[dict[str, Any]]) -> None:
+    """Write the plot of F against N for a sweep over `system.spins`, and say where it is."""
+    jobs = [(outcome["name"], finished_summary(outcome)) for outcome in outcomes]
+    jobs = [job for job in jobs if "qfi" in job[1]]
+    if not jobs:
+        return
+    with console.optional_plot("spin_scan.png"):
+        from qctrl.report.plots.spin_scan import spin_scan_chart
+
+        for suffix, content in spin_scan_chart(jobs).files().items():
+            write_atomically(sweep.path / f"spin_scan.{suffix}", content)
+        console.say(f"F against N: {console.display_path(sweep.path / 'spin_scan.png')}")
 
 
 def _close_runs(

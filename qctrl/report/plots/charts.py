@@ -74,6 +74,8 @@ class Panel:
                     curve.x, *curve.band, color=line.get_color(), alpha=0.2, linewidth=0
                 )
         axes.set(xlabel=typeset(self.xlabel), ylabel=typeset(self.ylabel), **self.options)
+        if "xticks" in self.options:
+            axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
         return drawn
 
 
