@@ -24,6 +24,7 @@ BENCHMARKS = {
         "engine",
     ),
     "ensemble": "ensemble",
+    "many_spins": "many_spins",
     "long_pulses": "long_pulses",
     **dict.fromkeys(["time_to_learn", "workers"], "learning"),
     "evaluate": "startup",
