@@ -36,7 +36,7 @@ plugins:
 nav:
   - Start: index.md
   - Notebooks: [notebooks/paper.ipynb, notebooks/nv_sensor.ipynb, notebooks/lab_loop.ipynb]
-  - Your sensor: [own-sensor.md, units.md, nv-centre.md, real-sensors.md, sequences.md, measurement.md]
+  - Your sensor: [own-sensor.md, units.md, nv-centre.md, real-sensors.md, sequences.md, measurement.md, spins.md, priors.md]
   - In the lab: [fitting.md, instruments.md, tuning.md, estimation.md]
   - Many runs: [tracking.md, sweeps.md]
   - Results: [paper.md, benchmarks.md]

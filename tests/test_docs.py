@@ -110,3 +110,13 @@ def test_from_scans_to_a_design_with_the_error_of_its_fit(follow_page, store):
 def test_the_readme_prints_what_it_shows(follow_page, capsys):
     follow_page("../README.md")
     assert f"```text\n{capsys.readouterr().out}```" in (ROOT / "README.md").read_text()
+
+
+@pytest.mark.slow
+def test_the_page_on_many_spins(follow_page, store):
+    follow_page("spins.md")
+    assert list(Path("outputs/sweeps").glob("*/spin_scan.png"))
+
+
+def test_the_best_probe_for_a_prior(follow_page, store):
+    assert follow_page("priors.md")["result"].objective_value == pytest.approx(0.0377, abs=5e-5)
