@@ -9,7 +9,12 @@ theme:
   font: false
   features: [content.code.copy, navigation.sections]
 
+hooks: [docs/hooks/mathml.py]
+exclude_docs: hooks/
+extra_css: [styles/math.css]
+
 markdown_extensions:
+  - pymdownx.arithmatex: {generic: true}
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 2}
 
