@@ -9,6 +9,7 @@ from __future__ import annotations
 import hashlib
 import math
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from typing import Any
@@ -30,6 +31,9 @@ _PROBLEM_GROUPS = [key for key in Problem.model_fields if key not in ("sampling"
 _MAX_PARAM_CHARACTERS = 500  # This is the limit in older MLflow stores.
 _MAX_LABEL_VALUE_CHARACTERS = 24  # A label must fit in a column of a table.
 _IMPLIED_OPTIONS = {"system": "qubit", "pulse": "square", "objective": "qfi"}
+# Settings of these groups are no columns of a table of runs. The others come in the order below.
+_IGNORED_GROUPS = ("tracking", "checkpoint_seconds", "target", "experiment", "fit")
+_GROUP_ORDER = ("algo", "task", "system", "noise", "pulse", "objective", "time")
 _SYMBOLS = {"time.total": "T", "window.points": "window.points"}
 _OPTION_WORDS = {("noise", "none"): "noiseless", ("noise", "custom"): "jumps"}
 
@@ -54,6 +58,26 @@ def changed_settings(params: Mapping[str, str], groups: Iterable[str]) -> dict[s
         keys = sorted(key for key in params if key.partition(".")[0] == group)
         changed |= {key: params[key] for key in keys if params[key] != defaults.get(key)}
     return changed
+
+
+def differing_keys(all_params: Sequence[Mapping[str, str]]) -> list[str]:
+    """Return the keys whose values differ between runs, in the order of their columns.
+
+    A key is compared only among runs that chose the same option of its group. So `algo.epochs` does
+    not count merely because A3C has it and GRAPE does not.
+    """
+    values: dict[tuple[str, str | None], set[str]] = defaultdict(set)
+    for params in all_params:
+        for key, value in params.items():
+            group, dot, _ = key.partition(".")
+            if group not in _IGNORED_GROUPS:
+                values[key, params.get(group) if dot else None].add(value)
+
+    def sort_key(key: str) -> tuple[bool, int, str]:
+        group = key.partition(".")[0]
+        return "." in key, (*_GROUP_ORDER, group).index(group), key
+
+    return sorted({key for (key, _), seen in values.items() if len(seen) > 1}, key=sort_key)
 
 
 def problem_key(params: Mapping[str, str]) -> str:

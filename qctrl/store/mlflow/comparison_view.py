@@ -6,22 +6,19 @@ The UI reads a shared view from a tag of the experiment, as JSON with the keys o
 from __future__ import annotations
 
 import json
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from qctrl.store.formats.policy_file import POLICY_FILE
 from qctrl.store.formats.run_folder import RESULT_FILE
-from qctrl.store.labels import problem_key, problem_label
+from qctrl.store.labels import differing_keys, problem_key, problem_label
+from qctrl.store.metrics import FIXED_PULSE_MEAN, NETWORK_MEAN, REDUCED_CHI2, SINGLE_ROLLOUT_MEAN
 from qctrl.store.mlflow.lookup import search_runs
 from qctrl.store.mlflow.store import Store
 from qctrl.store.mlflow.tracking import (
-    FIXED_PULSE_MEAN,
-    NETWORK_MEAN,
     PARENT_TAG,
     PROBLEM_TAG,
-    REDUCED_CHI2,
-    SINGLE_ROLLOUT_MEAN,
 )
 
 # This search filter leaves out the parent run of a sweep, which has neither settings nor results.
@@ -31,8 +28,6 @@ JOBS_FILTER = "params.system != ''"
 _MAX_SETTINGS = 12
 # More curves than this hide each other, so the UI then shows only the first 20 at the start.
 _MAX_CURVES = 24
-_IGNORED_GROUPS = ("tracking", "checkpoint_seconds", "target", "experiment", "fit")
-_GROUP_ORDER = ("algo", "task", "system", "noise", "pulse", "objective", "time")
 _PIXELS_PER_CHARACTER = 7
 # The UI picks colours at random, so eight runs are rarely all distinct. We assign Tableau's ten.
 _COLOR_TAG = "mlflow.runColor"
@@ -120,7 +115,7 @@ def _view_state(runs: Sequence[Any]) -> dict[str, Any]:
     if any(values["objective_gain"] != values.get("gain") for values in with_gains):
         candidates.insert(1, "objective_gain")
     metrics = [name for name in dict.fromkeys([ranked_by, *candidates]) if name in logged]
-    settings = _differing_keys([run.data.params for run in runs])[:_MAX_SETTINGS]
+    settings = differing_keys([run.data.params for run in runs])[:_MAX_SETTINGS]
 
     names = [run.info.run_name or "" for run in runs]
     widths = {"attributes.`Run Name`": _column_width(names, margin=55, maximum=420)}
@@ -162,26 +157,6 @@ def _ranking_metric(finished: Sequence[Mapping[str, float]]) -> str:
     ):
         return "qfi_per_time"
     return "score_per_time" if all("score_per_time" in metrics for metrics in finished) else "score"
-
-
-def _differing_keys(all_params: Sequence[Mapping[str, str]]) -> list[str]:
-    """Return the keys whose values differ between runs, in the order of their columns.
-
-    A key is compared only among runs that chose the same option of its group. So `algo.epochs` does
-    not count merely because A3C has it and GRAPE does not.
-    """
-    values: dict[tuple[str, str | None], set[str]] = defaultdict(set)
-    for params in all_params:
-        for key, value in params.items():
-            group, dot, _ = key.partition(".")
-            if group not in _IGNORED_GROUPS:
-                values[key, params.get(group) if dot else None].add(value)
-
-    def sort_key(key: str) -> tuple[bool, int, str]:
-        group = key.partition(".")[0]
-        return "." in key, (*_GROUP_ORDER, group).index(group), key
-
-    return sorted({key for (key, _), seen in values.items() if len(seen) > 1}, key=sort_key)
 
 
 def _column_width(texts: Sequence[str], margin: int, minimum: int = 70, maximum: int = 200) -> int:
