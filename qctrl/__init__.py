@@ -56,6 +56,7 @@ from qctrl.store.formats.policy_file import load_policy
 from qctrl.store.formats.pulse_file import load_pulse
 from qctrl.store.formats.run_folder import load_result, save_result
 from qctrl.store.formats.tuner_file import load_tuner, save_tuner
+from qctrl.store.results_table import load_table
 
 __version__ = VERSION
 
@@ -117,6 +118,7 @@ __all__ = [
     "load_pulse",
     "load_result",
     "load_scan",
+    "load_table",
     "load_tuner",
     "optimize",
     "register",

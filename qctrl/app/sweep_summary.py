@@ -8,16 +8,18 @@ from typing import Any
 
 from qctrl.app.job import Target
 from qctrl.app.sweep_folder import SweepFolder
-from qctrl.core.errors import StorageError, brief, cause_with_type
+from qctrl.core.errors import QctrlError, StorageError, brief, cause_with_type
 from qctrl.core.settings import converted
 from qctrl.problem.options import Units
 from qctrl.report.terminal import console
 from qctrl.report.terminal.ranking import finished_summary, print_sweep_table
 from qctrl.report.terminal.time_scan import describe_scan, scan_times
 from qctrl.store.formats.files import write_atomically, write_json
+from qctrl.store.formats.run_folder import RESULT_FILE
 from qctrl.store.mlflow.lookup import run_id_of
 from qctrl.store.mlflow.store import Store
 from qctrl.store.mlflow.tracking import TrackedRun
+from qctrl.store.results_table import TABLE_FILE, save_table
 
 
 def finish_sweep(
@@ -37,6 +39,7 @@ def finish_sweep(
         _report_times(sweep, outcomes, target)
     if "system.spins" in sweep.read()["swept"]:
         _plot_spins(sweep, outcomes)
+    _save_table(sweep, outcomes)
     parent = None if store is None else _parent_in(sweep, store)
     console.print_next_steps(sweep.path, store, resumable=status != "FINISHED", sweep_id=parent)
     for outcome in unfinished:
@@ -54,6 +57,18 @@ def _parent_in(sweep: SweepFolder, store: Store) -> str | None:
     saved = sweep.read()
     parents = [*saved["open_parents"].items(), *saved["parents"].items()]
     return next((run_id for key, run_id in parents if key.startswith(f"{store.label} ")), None)
+
+
+def _save_table(sweep: SweepFolder, outcomes: list[dict[str, Any]]) -> None:
+    """Write the results of the jobs that have any as a CSV file, and say where it is."""
+    folders = [Path(outcome["folder"]) for outcome in outcomes]
+    if runs := [folder for folder in folders if (folder / RESULT_FILE).exists()]:
+        try:
+            save_table(sweep.path, runs)
+        except QctrlError as error:
+            console.warn(f"{TABLE_FILE} was left out: {error}")
+        else:
+            console.say(f"Table:     {console.display_path(sweep.path / TABLE_FILE)}")
 
 
 def _report_times(sweep: SweepFolder, outcomes: list[dict[str, Any]], target: Target) -> None:
