@@ -170,6 +170,11 @@ def _chart_state(logged: set[str], quantity: str) -> dict[str, Any]:
 
     `quantity` names the score in the headings. The UI adds a chart for each other metric below.
     """
+
+    def against(metric: str) -> dict[str, str]:
+        """Return the x axis of this metric, or that of the step if no run has logged it."""
+        return {"xAxisKey": "metric", "selectedXAxisMetricKey": metric} if metric in logged else {}
+
     log_steps = {"xAxisScaleType": "log"}  # GRAPE needs tens of steps, and a network thousands.
     sections: dict[str, list[tuple[str, dict[str, str]]]] = {
         f"Learning curves of {quantity}": [
@@ -177,12 +182,12 @@ def _chart_state(logged: set[str], quantity: str) -> dict[str, Any]:
             ("curve/score_per_time", log_steps),
         ],
         f"Best {quantity} by its cost": [
-            ("curve/best_per_time", {"xAxisKey": "metric", "selectedXAxisMetricKey": cost})
+            ("curve/best_per_time", against(cost))
             for cost in ("curve/evaluations", "curve/seconds")
         ],
         "F over time and the window": [
-            ("trajectory/qfi_per_time", {}),
-            ("window/qfi_per_time", {}),
+            ("trajectory/qfi_per_time", against("trajectory/time")),
+            ("window/qfi_per_time", against("window/parameter")),
         ],
     }
     line = {"type": "LINE", "xAxisKey": "step", "useGlobalXaxisKey": False, "lineSmoothness": 0}

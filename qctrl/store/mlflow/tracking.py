@@ -263,9 +263,12 @@ def _final_points(summary: Mapping[str, Any], has_network: bool) -> list[MetricP
     if "window" in summary:
         scan = summary["window"]["qfi_per_time"]
         points += [("window/qfi_per_time", value, index) for index, value in enumerate(scan)]
+        values = summary["window"]["omega"]
+        points += [("window/parameter", value, index) for index, value in enumerate(values)]
         times = summary["trajectory"]["t"]
         qfi = summary["trajectory"]["qfi"]
         # The trajectory is thinned from its end, so that the final time is always kept.
         steps = range(len(times) - 1, -1, -math.ceil(len(times) / _TRAJECTORY_POINTS))
         points += [("trajectory/qfi_per_time", qfi[j] / times[j], j + 1) for j in steps]
+        points += [("trajectory/time", times[j], j + 1) for j in steps]
     return points
