@@ -94,7 +94,8 @@ def optimize(
         problem: the sensor, and what its pulses are scored by.
         algo: a name such as "grape" or "a3c_ppo", or an `Algorithm`.
         seed: the seed of every random choice.
-        guess: a pulse (steps, columns) for GRAPE to start from.
+        guess: a pulse (steps, columns) for GRAPE to start from, or a `Result`, which may have
+            another `time.dt`.
         progress: True shows a progress line. A function is called with each `Progress`.
         checkpoint: a file that is kept up to date, and is resumed from if it exists.
         settings: the keys of `algo`. Here `init_policy` may also be a `Policy`.

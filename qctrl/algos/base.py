@@ -109,7 +109,7 @@ class FromGuess(Algorithm):
     """Base of the algorithms that can start from a pulse file."""
 
     init_file: Path | None = None
-    """A pulse file to start from."""
+    """A pulse file or a run folder to start from. The run may have another `time.dt`."""
 
     @property
     def guess_file(self) -> Path | None:

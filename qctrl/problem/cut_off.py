@@ -11,11 +11,11 @@ import numpy as np
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
 from qctrl.model.grids import MAX_STEPS
-from qctrl.model.pulses import Square
 from qctrl.problem.baselines import NO_CONTROL
 from qctrl.problem.estimates import PulseEstimates
 from qctrl.problem.policy import TRIALS
 from qctrl.problem.problem import Problem
+from qctrl.problem.resampling import subdivided
 from qctrl.problem.result import Result
 from qctrl.problem.sampling import rough_simulator
 from qctrl.problem.simulator import ROUGH_TOLERANCE
@@ -32,9 +32,8 @@ _MAX_SAMPLES = 2000
 _SAMPLES_ALLOWED_PER_STEP = 7
 # The strength of classical noise has no bound, so it gets at least this many samples in all.
 _MIN_SAMPLES_WITH_NOISE = 64
-# A shaped step is replaced by at least this many constant ones, each the mean of this many points.
+# A shaped step is replaced by at least this many constant ones.
 _MIN_SUBSTEPS_OF_A_SHAPE = 16
-_POINTS_PER_SUBSTEP = 16
 # A scan over the parameter is checked at no more than this many of its values.
 _MAX_SCAN_POINTS = 15
 
@@ -181,17 +180,4 @@ def _with_short_steps(problem: Problem, pulses: Array, offsets: Array) -> tuple[
     substeps = min(substeps, MAX_STEPS // time.steps)
     if substeps <= 1:
         return problem, pulses
-    count = substeps * _POINTS_PER_SUBSTEP
-    steps, fractions = np.divmod((np.arange(time.steps * count) + 0.5) / count, 1)
-    samples = np.array(
-        [problem.controls_at(pulse, steps.astype(int), fractions) for pulse in pulses]
-    )
-    means = samples.reshape(len(pulses), time.steps * substeps, _POINTS_PER_SUBSTEP, -1).mean(
-        axis=2
-    )
-    shape = Square(
-        max_amplitude=problem.bounds[1][: problem.control_count],
-        bandwidth=problem.pulse.bandwidth,
-        response=problem.pulse.response,
-    )
-    return problem.replace(pulse=shape, time=time.replace(dt=time.dt / substeps)), means
+    return subdivided(problem, pulses, substeps)

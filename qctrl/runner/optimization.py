@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import os
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -18,10 +19,12 @@ from qctrl.core.errors import InputError, Interrupted, StorageError, TrainingErr
 from qctrl.core.registry import name_of, spec_of
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
+from qctrl.problem.resampling import moved_to
 from qctrl.problem.result import Result
 from qctrl.runner.history import History
 from qctrl.store.formats.checkpoint_file import Checkpoint, load_checkpoint, save_checkpoint
-from qctrl.store.formats.pulse_file import load_pulse
+from qctrl.store.formats.pulse_file import PULSE_FILE, load_pulse
+from qctrl.store.formats.run_folder import RESULT_FILE, load_result
 from qctrl.store.mlflow.lookup import find_policy
 
 CHECKPOINT_SECONDS = 10.0
@@ -58,7 +61,7 @@ class Optimization:
             self._state = saved.state
             guess = saved.guess
         elif guess is None and algorithm.guess_file is not None:
-            guess = load_pulse(algorithm.guess_file, problem)
+            guess = _load_guess(algorithm.guess_file, problem)
         elif guess is None:
             guess = algorithm.starting_pulse(problem)
         self.guess = None if guess is None else self._checked_guess(guess)
@@ -147,6 +150,8 @@ class Optimization:
     def _checked_guess(self, guess: Any) -> Array:
         if not self.algorithm.takes_guess:
             raise InputError(f"algo={name_of(self.algorithm)} does not start from a guess")
+        if isinstance(guess, Result):
+            guess = moved_to(self.problem, guess.problem, guess.pulse, "the guess")
         return self.problem.within_bounds(guess, "the guess (algo.init_file)")
 
     def _save(self, file: Path | None) -> None:
@@ -181,3 +186,17 @@ class Optimization:
             seed=self.seed,
             given=self.problem if changes_problem else None,
         )
+
+
+def _load_guess(path: Path, problem: Problem) -> Array:
+    """Return the pulse in a file or a run folder. That of a run may be on another time grid."""
+    try:
+        return load_pulse(path, problem)
+    except InputError:
+        folder = path.parent if path.name == PULSE_FILE else path
+        if not os.path.isfile(folder / RESULT_FILE):  # noqa: PTH113 (a long name does not raise)
+            raise
+        earlier = load_result(folder)
+        if earlier.problem.time == problem.time:
+            raise
+    return moved_to(problem, earlier.problem, earlier.pulse, f"algo.init_file={path}")
