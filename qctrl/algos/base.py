@@ -25,13 +25,14 @@ class Progress:
 
     Args:
         step: counts up from the start.
-        steps: the step at which the algorithm expects to end.
+        steps: the step by which the algorithm plans to end. It stays the same throughout a run.
         score: the score of the current pulse, or the mean over the current batch.
         best_score: the highest score so far.
         best: gives the best result so far, which is what is kept if the run stops here.
         evaluations: how many pulses have been simulated so far.
         metrics: further numbers for the learning curve.
         state: gives the arrays from which the run can go on; they come back as `Context.state`.
+        fraction: the estimated share of the work that is done. Default: `step` over `steps`.
     """
 
     step: int
@@ -42,6 +43,7 @@ class Progress:
     evaluations: int = 0
     metrics: Mapping[str, float] = field(default_factory=dict)
     state: Callable[[], dict[str, Array]] | None = None
+    fraction: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

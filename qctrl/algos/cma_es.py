@@ -132,7 +132,6 @@ class _Evolution:
         checkpoint = tracker.checkpoint(
             counters=[self.round, tracker.step], converged_rounds=self.converged_rounds
         )
-        expected_steps = tracker.step + self.generations * (settings.rounds - self.round)
         # The library needs at least two variables, and a spare one does no harm.
         start = np.append(self.starts[self.round % 2], 0)
         random = self.context.random(self.round)
@@ -145,7 +144,14 @@ class _Evolution:
                 tracker.offer_batch(points, scores)
             elif has_converged or (self.generations - generation) % _VALIDATION_INTERVAL == 1:
                 self._validate(self.variables.clip(strategy.mean[None, :-1]))
-            tracker.report(float(scores.mean()), expected_steps, self._result, checkpoint.copy)
+            tracker.report(
+                float(scores.mean()),
+                self.generations * settings.rounds,
+                self._result,
+                checkpoint.copy,
+                restarts=self.round,
+                fraction=(self.round + generation / self.generations) / settings.rounds,
+            )
             if has_converged:
                 self.converged_rounds += 1
                 break

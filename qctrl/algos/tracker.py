@@ -72,25 +72,31 @@ class Tracker:
     def report(
         self,
         score: float,
-        expected_steps: int,
+        steps: int,
         result: Callable[[], Result],
         state: Callable[[], dict[str, Array]] | None,
         metrics: Mapping[str, float] | None = None,
+        *,
+        restarts: int | None = None,
+        fraction: float | None = None,
     ) -> None:
         """Report a point of the learning curve. This is where a run may be interrupted.
 
         `result` returns the best result so far, and `state` the checkpoint. Both are called only
-        when they are needed.
+        when they are needed. `restarts` counts the planned fresh starts so far.
         """
+        if restarts is not None:
+            metrics = {**(metrics or {}), "restarts": restarts}
         self._context.progress(
             Progress(
                 step=self.step,
-                steps=expected_steps,
+                steps=steps,
                 evaluations=self.evaluations,
                 score=score,
                 best_score=self.best_score,
                 metrics=metrics or {},
                 best=result,
                 state=state,
+                fraction=fraction,
             )
         )

@@ -192,7 +192,10 @@ class _Training:
         initial = {f"initial.{name}": weight for name, weight in self.initial_weights.items()}
         self.tracker.report(
             score,
-            expected_steps=len(_START_POSITIONS) * self.trial_steps + self.steps,
+            steps=len(_START_POSITIONS) * self.trial_steps + self.steps,
             result=lambda: self._result(learner),
             state=(lambda: learner.state() | initial) if is_resumable else None,
+            restarts=min(
+                (self.tracker.step - 1) // max(self.trial_steps, 1), len(_START_POSITIONS) - 1
+            ),
         )

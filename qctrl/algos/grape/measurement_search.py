@@ -16,7 +16,7 @@ import numpy as np
 from qctrl.algos.ascent import AscentResult, lbfgs_ascent
 from qctrl.algos.base import Context, Progress
 from qctrl.algos.grape.search import best_result
-from qctrl.algos.grape.settings import GrapeSettings
+from qctrl.algos.grape.settings import FINALISTS, JOINT_ITERATIONS_FACTOR, GrapeSettings
 from qctrl.algos.variables import Variables
 from qctrl.core.arrays import Array
 from qctrl.core.errors import InputError
@@ -32,11 +32,6 @@ from qctrl.quantum.states import matrices_of
 # So many random measurements are fitted to the final state, each for at most so many iterations.
 _STARTS = 16
 _START_ITERATIONS = 150
-# So many of the best are refined together with the pulse.
-_FINALISTS = 3
-# The joint ascent has many more flat directions than that of a pulse, and gets this many times its
-# iterations.
-_JOINT_ITERATIONS_FACTOR = 3
 # The kets are stored with about this norm, so that a step of order one turns them gently.
 _KET_NORM = 3.0
 # The stream of random numbers for the starts. No round of the pulse search has this number.
@@ -151,11 +146,11 @@ class MeasurementSearch:
 
         free = np.full(2 * self.shape[0] * self.shape[1], np.inf)
         bounds = np.append(variables.lower, -free), np.append(variables.upper, free)
-        iterations = _JOINT_ITERATIONS_FACTOR * self.settings.iterations
+        iterations = JOINT_ITERATIONS_FACTOR * self.settings.iterations
         if start.problem.dynamics.ensemble is not None:  # Each gradient costs a whole ensemble.
-            iterations = math.ceil(self.settings.iterations / _FINALISTS)
+            iterations = math.ceil(self.settings.iterations / FINALISTS)
         results = []
-        for fitted in self._fit_measurements(start)[:_FINALISTS]:
+        for fitted in self._fit_measurements(start)[:FINALISTS]:
             _, joint_point, stop_reason = lbfgs_ascent(
                 joint_score_and_gradient, np.append(point, fitted.point), bounds, iterations
             )

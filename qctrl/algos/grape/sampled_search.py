@@ -113,6 +113,12 @@ class SampledSearch(Search):
     def _offer_from_gradient(self, points: Array, scores: Array) -> None:
         """Keep nothing, since scores on the realisations of a gradient are biased upwards."""
 
+    def _planned_steps(self) -> int:
+        per_round = sum(self._stage_iterations(stage) for stage in _STAGES)
+        realizations = min(self.variables.problem.sampling.members, _FIRST_LBFGS_REALIZATIONS)
+        lbfgs_run = self._lbfgs_steps(self._iterations(_LBFGS_SHARE / _LBFGS_RUNS, realizations))
+        return self.rounds * per_round + _LBFGS_RUNS * lbfgs_run + self._steps_of_measurement_search
+
     def _expected_steps(self) -> float:
         per_round = sum(self._stage_iterations(stage) for stage in _STAGES)
         per_lbfgs_run = self._iterations(_LBFGS_SHARE / _LBFGS_RUNS, 4 * _FIRST_LBFGS_REALIZATIONS)

@@ -21,7 +21,7 @@ from qctrl.algos.base import (
     natural_scale,
     require_finite,
 )
-from qctrl.algos.grape.settings import GrapeSettings
+from qctrl.algos.grape.settings import FINALISTS, JOINT_ITERATIONS_FACTOR, GrapeSettings
 from qctrl.algos.tracker import Tracker
 from qctrl.algos.variables import Variables
 from qctrl.algos.work import Budget
@@ -245,6 +245,22 @@ class Search:
         """Offer points as the best so far, with the scores that came with their gradient."""
         self.tracker.offer_batch(points, scores)
 
+    def _planned_steps(self) -> int:
+        """Return the steps that the search takes if no run of L-BFGS-B converges early."""
+        lbfgs_run = self._lbfgs_steps(self.settings.iterations)
+        per_round = self.adam_iterations + self._lbfgs_runs_per_round * lbfgs_run
+        return self.rounds * per_round + lbfgs_run + self._steps_of_measurement_search
+
+    @property
+    def _steps_of_measurement_search(self) -> int:
+        joint_run = self._lbfgs_steps(JOINT_ITERATIONS_FACTOR * self.settings.iterations)
+        return FINALISTS * joint_run * self.settings.optimize_measurement
+
+    @staticmethod
+    def _lbfgs_steps(iterations: int) -> int:
+        """Return the gradients to allow for, since a line search may take more than one."""
+        return iterations + iterations // 4 + 20
+
     def _expected_steps(self) -> float:
         """Return an estimate of the step at which the search will end."""
         steps_before_round = int(self._checkpoint["counters"][1])
@@ -252,8 +268,15 @@ class Search:
         return steps_before_round + per_round * (self.rounds - self.round) + 50
 
     def _report(self, score: float) -> None:
-        expected_steps = max(self.tracker.step, int(self._expected_steps()))
-        self.tracker.report(score, expected_steps, self._result, lambda: self._checkpoint)
+        step = self.tracker.step
+        self.tracker.report(
+            score,
+            self._planned_steps(),
+            self._result,
+            lambda: self._checkpoint,
+            restarts=max(0, min(self.round, self.rounds - 1)),
+            fraction=step / max(step, self._expected_steps()),
+        )
 
 
 def best_result(results: list[Result], seed: int) -> Result:

@@ -9,6 +9,12 @@ from pydantic import Field
 from qctrl.algos.base import FromGuess
 from qctrl.core.settings import Count, PositiveCount
 
+# So many of the best measurements are refined together with the pulse.
+FINALISTS = 3
+# The joint ascent has many more flat directions than that of a pulse, and gets this many times its
+# iterations.
+JOINT_ITERATIONS_FACTOR = 3
+
 
 class GrapeSettings(FromGuess):
     iterations: Count = 500

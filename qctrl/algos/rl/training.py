@@ -64,6 +64,10 @@ class Training:
             self._interrupted_result,
             self._checkpoint,
             report.metrics,
+            restarts=sum(
+                stage.is_attempt and 0 < stage.epochs.start < self.epochs_done
+                for stage in self.plan.stages
+            ),
         )
 
     def result(self) -> Result:

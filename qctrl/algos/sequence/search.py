@@ -212,8 +212,15 @@ class SequenceSearch:
             steps_before_round = int(self._checkpoint["counters"][1])
             first_guess = sum(stage.iterations for stage in (*_STAGES, _POLISH))
             per_round = steps_before_round / self.round if self.round else first_guess
-            expected = max(tracker.step, int(per_round * self.rounds))
-            tracker.report(float(scores.max()), expected, self._result, lambda: self._checkpoint)
+            tracker.report(
+                float(scores.max()),
+                # The greedy search adds a number of steps that is not known beforehand.
+                2 * first_guess * self.rounds,
+                self._result,
+                lambda: self._checkpoint,
+                restarts=min(self.round, self.rounds - 1),
+                fraction=tracker.step / max(tracker.step, per_round * self.rounds),
+            )
 
     def _update_checkpoint(self) -> None:
         tracker = self.tracker

@@ -139,9 +139,10 @@ def progress(
     def show(event: Progress) -> None:
         nonlocal next_line_at
         scores = f"score/T {event.score / total_time:.5g}, best {event.best_score / total_time:.5g}"
-        line = f"{name}: step {event.step}/{event.steps}, {scores}"
+        total = f"/{event.steps}" if event.step <= event.steps else ""
+        line = f"{name}: step {event.step}{total}, {scores}"
         if waiting.rewrites_lines():
-            fraction = min(event.step / max(event.steps, 1), 1)
+            fraction = min(event.fraction or event.step / max(event.steps, 1), 1)
             bar = ("━" * round(_BAR_WIDTH * fraction)).ljust(_BAR_WIDTH, "·")
             set_activity(f"{bar} {fraction:4.0%}  {scores}  {name}")
         else:
