@@ -147,7 +147,7 @@ def progress(
             set_activity(f"{bar} {fraction:4.0%}  {scores}  {name}")
         else:
             set_activity(line)
-        if time.monotonic() >= next_line_at:
+        if time.monotonic() >= next_line_at and waiting.is_news(line):
             next_line_at = time.monotonic() + _SHARED_SECONDS if shared else math.inf
             say(line)
 

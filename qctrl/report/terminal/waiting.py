@@ -20,10 +20,13 @@ _PAUSE_SECONDS = 0.6
 _LINE_SECONDS = 1.5
 _LATER_LINE_SECONDS = 30.0
 _EARLY_PHASE_SECONDS = 60.0
+# There, the same line is not printed again within this time.
+_REPEAT_SECONDS = 30.0
 
 _lock = threading.RLock()
 _started = _last_output = time.monotonic()
 _status_width = 0
+_printed_at: dict[str, float] = {}
 
 
 def rewrites_lines() -> bool:
@@ -58,15 +61,28 @@ def _print_status() -> None:
                 _status_width = len(line)
         elif now - _last_output > (
             _LINE_SECONDS if now - _started < _EARLY_PHASE_SECONDS else _LATER_LINE_SECONDS
-        ):
+        ) and is_news(text):
             print(text, flush=True)
             _last_output = now
+
+
+def is_news(line: str) -> bool:
+    """Return whether a status line was not printed lately. If so, it counts as printed now."""
+    with _lock:
+        now = time.monotonic()
+        for old in [text for text, at in _printed_at.items() if now - at >= _REPEAT_SECONDS]:
+            del _printed_at[old]
+        if line in _printed_at:
+            return False
+        _printed_at[line] = now
+        return True
 
 
 @contextlib.contextmanager
 def showing_activity() -> Iterator[None]:
     """Show the current activity from a background thread for the duration of the context."""
     global _started, _last_output
+    _printed_at.clear()
     _started = time.monotonic()
     _last_output = _started - _LINE_SECONDS / 2  # Loading qctrl has been silent already.
     before = os.environ.get(activity.WATCHED_VARIABLE, "")
