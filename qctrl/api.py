@@ -130,7 +130,7 @@ def optimize(
     )
     if callable(progress) or not progress:
         return run.run(progress if callable(progress) else None, checkpoint=file)
-    with showing_activity(), console.progress(name_of(algorithm), problem.time.total) as show:
+    with showing_activity(), console.progress(name_of(algorithm), problem) as show:
         return run.run(show, checkpoint=file)
 
 

@@ -46,7 +46,7 @@ def record(job: Job, work: Work, curve: Sequence[Mapping[str, float]] = ()) -> f
     with open_run(job) as run, deferred_signals() as stop:
         live = contextlib.nullcontext() if run is None else run.live_logging(curve, total_time)
         bar = console.progress(
-            job.name, total_time, shared=job.sweep is not None and job.sweep.parallel
+            job.name, job.problem, shared=job.sweep is not None and job.sweep.parallel
         )
         failure: Interrupted | QctrlError | None = None
         with live, bar as show:

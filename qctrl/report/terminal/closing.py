@@ -6,6 +6,8 @@ gain is against the best baseline for the quantity of its row, and names that ba
 
 from __future__ import annotations
 
+from functools import partial
+
 from qctrl.core.registry import name_of
 from qctrl.lab.tuning.information import describe_gain
 from qctrl.problem.baselines import NO_CONTROL, Comparison
@@ -14,8 +16,10 @@ from qctrl.problem.estimates import is_above_zero
 from qctrl.problem.monte_carlo import MonteCarloEstimate
 from qctrl.problem.objectives.base import Objective
 from qctrl.problem.policy import TRIALS
+from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
-from qctrl.report.numbers import with_error
+from qctrl.problem.sampling import information
+from qctrl.report.numbers import information_with_error, with_error, without_rounding_error
 
 # The names of the objectives' values that are variances, or weighted sums of them.
 _VARIANCES = {"cfi": "Tr W I⁻¹", "qfim": "Tr W F⁻¹", "bayes": "mean squared error"}
@@ -48,9 +52,20 @@ def baseline_phrase(name: str) -> str:
     return f"with {name}" if name == NO_CONTROL else f"of {name}"
 
 
-def _format_ratio(estimate: MonteCarloEstimate, divisor: float) -> str:
-    """Return estimate/divisor as text, with its standard error."""
-    return with_error(float(estimate.value) / divisor, float(estimate.error) / divisor)
+def _format_value(estimate: MonteCarloEstimate) -> str:
+    """Return an estimate as text, with its standard error."""
+    return with_error(float(estimate.value), float(estimate.error))
+
+
+def _format_per_time(
+    problem: Problem, estimate: MonteCarloEstimate, time: float | None = None
+) -> str:
+    """Return a Fisher information over the `time`, which is T by default, with its error."""
+    time = time or problem.time.total
+    largest = float(information(problem, None)) / time
+    return information_with_error(
+        float(estimate.value) / time, float(estimate.error) / time, largest
+    )
 
 
 def _objective_rows(result: Result) -> dict[str, str]:
@@ -65,19 +80,19 @@ def _objective_rows(result: Result) -> dict[str, str]:
         symbol = _VARIANCES.get(name, f"objective={name}")
         if is_information:
             symbol = "CFI/T" if is_cfi else f"objective={name} over T"
-        divisor = total_time if is_information else 1
+        show = partial(_format_per_time, result.problem) if is_information else _format_value
         if result.has_own_measurement:
             # The measurement was optimised for this pulse, so it gives no fair baseline.
-            rows[f"{symbol} of this pulse and measurement"] = _format_ratio(value, divisor)
+            rows[f"{symbol} of this pulse and measurement"] = show(value)
         else:
             # The gain is in the information. A plugin's own value may be any function of that.
             has_gain = is_information or name in _VARIANCES
-            rows[f"{symbol} of this pulse"] = _format_ratio(value, divisor) + (
+            rows[f"{symbol} of this pulse"] = show(value) + (
                 _gain_suffix(result.compare("objective")) if has_gain else ""
             )
             for baseline, estimates in result.baselines.contenders("objective"):
                 label = f"{symbol} {baseline_phrase(baseline)}"
-                rows[label] = _format_ratio(estimates.objective_value, divisor)
+                rows[label] = show(estimates.objective_value)
             if is_cfi:
                 rows |= _early_stop_rows(result, is_cfi=True)
     if objective.penalised:
@@ -96,7 +111,7 @@ def _prior_rows(result: Result) -> dict[str, str]:
     shots = f"{result.shots:,} shot{'s' * (result.shots > 1)}"
     return {
         "variance of the prior": with_error(variance, 0.0),
-        f"Van Trees bound for {shots}": _format_ratio(estimation.van_trees_bound(result.shots), 1),
+        f"Van Trees bound for {shots}": _format_value(estimation.van_trees_bound(result.shots)),
     }
 
 
@@ -156,10 +171,12 @@ def _tuning_rows(result: Result) -> dict[str, str]:
 def _qfi_rows(result: Result) -> dict[str, str]:
     """Return the rows for F(T)/T of the pulse, its baselines and bound, and the readout axis."""
     total_time = result.problem.time.total
-    text = _format_ratio(result.estimates.qfi, total_time) + _gain_suffix(result.compare("qfi"))
+    text = _format_per_time(result.problem, result.estimates.qfi) + _gain_suffix(
+        result.compare("qfi")
+    )
     rows = {"F(T)/T of this pulse": text}
     rows |= {
-        f"F(T)/T {baseline_phrase(name)}": _format_ratio(estimates.qfi, total_time)
+        f"F(T)/T {baseline_phrase(name)}": _format_per_time(result.problem, estimates.qfi)
         for name, estimates in result.baselines.contenders("qfi")
     }
     rows |= _early_stop_rows(result, is_cfi=False)
@@ -183,7 +200,7 @@ def _early_stop_rows(result: Result, is_cfi: bool) -> dict[str, str]:
     time = result.problem.units.with_time_unit(stop.time)
     symbol = "CFI" if is_cfi else "F(t)"
     label = f"{symbol}/t {baseline_phrase(stop.baseline.name)}, stopped at t = {time}"
-    text = _format_ratio(stop.information, stop.time)
+    text = _format_per_time(result.problem, stop.information, stop.time)
     if stop.gain is not None and stop.gain.value >= _ROUNDING:
         text += f" (gain over that {_format_gain(float(stop.gain.value), float(stop.gain.error))})"
     return {label: text}
@@ -210,11 +227,14 @@ def _sensitivity_rows(result: Result) -> dict[str, str]:
     quantities = result.baselines.quantities
     rows = {}
     if "readout" in quantities:
-        text = _format_ratio(result.estimates.readable_information, problem.time.total)
+        text = _format_per_time(result.problem, result.estimates.readable_information)
         rows["CFI/T through the readout"] = text + _gain_suffix(result.compare("readout"))
     scale, unit = problem.units.sensitivity(1.0) or (1.0, "")
 
     def in_units(value: float, error: float) -> str:
+        shot = problem.time.total + problem.time.overhead
+        if value and not without_rounding_error(shot / value**2, float(information(problem, None))):
+            return "inf"
         return f"{with_error(scale * value, scale * error, 4)} {unit}".strip()
 
     rows["sensitivity of this pulse"] = in_units(result.sensitivity, result.sensitivity_error)
@@ -235,14 +255,15 @@ def _window_rows(result: Result) -> dict[str, str]:
     span = f"over {scan.omega[0]:.5g} to {scan.omega[-1]:.5g}"
     if unit := result.problem.unit_of_unknown:
         span += f" {unit}"
-    mean = with_error(scan.mean, scan.mean_error, 5)
+    largest = float(information(result.problem, None)) / result.problem.time.total
+    mean = information_with_error(scan.mean, scan.mean_error, largest, 5)
     suffix = _gain_suffix(result.compare("window_mean"))
     rows = {"window mean of F(T)/T, this pulse": f"{mean} {span}{suffix}"}
     if (single := result.window.single_rollout) is None:
         return rows
-    mean = with_error(single.mean, single.mean_error, 5)
+    mean = information_with_error(single.mean, single.mean_error, largest, 5)
     rows["window mean of F(T)/T, a single rollout"] = f"{mean}, of the network's mean action"
-    mean = with_error(result.window.mean, result.window.mean_error, 5)
+    mean = information_with_error(result.window.mean, result.window.mean_error, largest, 5)
     # A deterministic network, such as the conditioned policy, gives the same pulse in every trial.
     is_same = result.window.mean == single.mean
     source = "the same" if is_same else f"the best of {TRIALS} trials"

@@ -18,12 +18,15 @@ from rich.table import Table
 from qctrl.algos.base import Progress
 from qctrl.core.activity import activity
 from qctrl.core.conversion import Conversion
-from qctrl.core.errors import StorageError, brief, cause_of
+from qctrl.core.errors import InputError, StorageError, brief, cause_of
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
+from qctrl.problem.sampling import information
+from qctrl.report.numbers import scale_of, without_rounding_error
 from qctrl.report.terminal import waiting
 from qctrl.report.terminal.closing import closing_notes, closing_rows
 from qctrl.report.terminal.conversions import conversion_rows, pi_pulse_rows
+from qctrl.store.formats.run_folder import read_summary
 from qctrl.store.mlflow.comparison_view import save_view
 from qctrl.store.mlflow.lookup import run_id_of
 from qctrl.store.mlflow.store import DEFAULT_STORE, UI_PORT, Store, redact
@@ -124,21 +127,25 @@ def argument(key: str, value: str, windows: bool = sys.platform == "win32") -> s
 
 @contextlib.contextmanager
 def progress(
-    name: str, total_time: float, shared: bool = False
+    name: str, problem: Problem, shared: bool = False
 ) -> Iterator[Callable[[Progress], None]]:
     """Yield a callback that shows an algorithm's progress as the current activity.
 
     A job whose output is `shared` with other jobs has no status line, so it prints a line now and
     then. Any other job that writes to a file prints its first step at once.
     """
+    largest = float(information(problem, None))
     if shared:
         next_line_at = time.monotonic() + _SHARED_SECONDS
     else:
         next_line_at = math.inf if waiting.rewrites_lines() else 0
 
+    def per_time(score: float) -> str:
+        return f"{without_rounding_error(score, largest) / problem.time.total:.5g}"
+
     def show(event: Progress) -> None:
         nonlocal next_line_at
-        scores = f"score/T {event.score / total_time:.5g}, best {event.best_score / total_time:.5g}"
+        scores = f"score/T {per_time(event.score)}, best {per_time(event.best_score)}"
         total = f"/{event.steps}" if event.step <= event.steps else ""
         line = f"{name}: step {event.step}{total}, {scores}"
         if waiting.rewrites_lines():
@@ -219,6 +226,10 @@ def print_link(link: str) -> None:
 
 def print_job_outcome(outcome: Mapping[str, Any]) -> None:
     """Print one line with the status and the score/T of a job of a sweep."""
-    detail = "" if outcome.get("metric") is None else f", score/T {outcome['metric']:.6g}"
+    detail = ""
+    if (metric := outcome.get("metric")) is not None:
+        with contextlib.suppress(InputError):  # A task may have a metric and no result.json.
+            metric = without_rounding_error(metric, scale_of(read_summary(Path(outcome["folder"]))))
+        detail = f", score/T {metric:.6g}"
     status = "skipped, as it is finished" if outcome["skipped"] else outcome["status"].lower()
     say(f"job {outcome['number']} {outcome['name']}: {status}{detail}")

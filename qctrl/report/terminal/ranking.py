@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from rich.table import Column, Table
 
 from qctrl.problem.baselines import Quantity
-from qctrl.report.numbers import with_error
+from qctrl.report.numbers import information_with_error, scale_of
 from qctrl.report.terminal import console
 from qctrl.store.formats.policy_file import POLICY_FILE
 from qctrl.store.formats.run_folder import RESULT_FILE, read_summary
@@ -92,21 +93,20 @@ def _row(job: _RankedJob, rank: int | None) -> dict[str, str]:
     total_time = summary["problem"]["time"]["total"] if summary else 1
     is_network = "window" in summary and Path(outcome["folder"], POLICY_FILE).exists()
     status = outcome["status"].replace("RUNNING", "killed").lower()
+    estimate = partial(_format_estimate, scale_of(summary))
     return {
         "rank": _format_number(rank, "d"),
         "job": str(outcome["number"]),
         "settings": outcome["name"],
-        "score/T": _format_estimate(
+        "score/T": estimate(
             outcome.get("metric"), (summary.get("score_error") or 0) / total_time, 6
         ),
-        "F(T)/T": _format_estimate(
-            summary.get("qfi_per_time"), summary.get("qfi_per_time_error"), 6
-        ),
+        "F(T)/T": estimate(summary.get("qfi_per_time"), summary.get("qfi_per_time_error"), 6),
         "gain in\nobjective": _format_gain(_shown_gain(summary, "objective")),
         "gain\nin F": _format_gain(_shown_gain(summary, "qfi")),
-        "window\nmean": _format_estimate(window.get("mean"), window.get("mean_error"), 5)
+        "window\nmean": estimate(window.get("mean"), window.get("mean_error"), 5)
         + "*" * is_network,
-        "single\nrollout": _format_estimate(
+        "single\nrollout": estimate(
             window.get("mean_single_rollout"), window.get("mean_single_rollout_error"), 5
         ),
         "fitted noise": _fitted_models(summary),
@@ -148,11 +148,13 @@ def _gain_notes(jobs: Sequence[_RankedJob]) -> list[str]:
 
 
 def _format_gain(stored: StoredGain | None) -> str:
-    return "" if stored is None else with_error(stored.gain, stored.error, 3)
+    return "" if stored is None else information_with_error(stored.gain, stored.error, 1, 3)
 
 
-def _format_estimate(value: float | None, error: float | None, digits: int) -> str:
-    return "" if value is None else with_error(value, error or 0.0, digits)
+def _format_estimate(scale: float, value: float | None, error: float | None, digits: int) -> str:
+    if value is None:
+        return ""
+    return information_with_error(value, error or 0.0, scale, digits)
 
 
 def _format_number(value: float | None, spec: str) -> str:
