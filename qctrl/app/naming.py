@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,6 +16,8 @@ from qctrl.store.mlflow.lookup import find_folder
 from qctrl.store.mlflow.store import redact
 
 _MAX_NAME_LENGTH = 200  # MLflow allows 250 characters.
+_LONG_NUMBER = re.compile(r"(?<![\w.])(\d+\.\d+)(e[+-]?\d+)?(?![\w.])")
+_MAX_TYPED_DIGITS = 8
 
 
 def file_names(
@@ -78,7 +81,14 @@ def describe(settings: Mapping[str, Any], swept: Sequence[str] = ()) -> str:
         else:
             matching = [key] if key in params else [k for k in params if k.startswith(f"{key}.")]
             swept_words |= {name: setting_label(params, name) for name in matching}
-    return brief(redact(" ".join((swept_words | words).values())), _MAX_NAME_LENGTH)
+    name = _LONG_NUMBER.sub(_rounded, " ".join((swept_words | words).values()))
+    return brief(redact(name), _MAX_NAME_LENGTH)
+
+
+def _rounded(number: re.Match[str]) -> str:
+    """Return a number with four digits if it has so many that it must have been computed."""
+    digits = number[1].replace(".", "").lstrip("0")
+    return f"{float(number[0]):.4g}" if len(digits) > _MAX_TYPED_DIGITS else number[0]
 
 
 def job_name(sweep: Mapping[str, Any], hydra: Any) -> str:
