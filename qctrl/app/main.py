@@ -20,8 +20,10 @@ from qctrl.config.command import JobFunction, current_job
 from qctrl.core.errors import InputError
 from qctrl.core.plugins import add_plugin_folder, plugin_folders
 from qctrl.core.processes import ONE_THREAD
+from qctrl.core.registry import spec_of
 from qctrl.core.streams import forgiving_streams
 from qctrl.report.terminal import console
+from qctrl.report.terminal.conventions import TILTED_DEPHASING, has_tilted_dephasing
 
 
 def main(config: DictConfig) -> float:
@@ -33,6 +35,12 @@ def main(config: DictConfig) -> float:
     def run() -> float:
         job = Job(config, hydra, sweep)
         console.print_conversions(job.conversions, job.problem if job.task.uses_problem else None)
+        if (
+            sweep is None
+            and job.task.uses_problem
+            and has_tilted_dephasing(spec_of(job.problem.noise))
+        ):
+            console.say(TILTED_DEPHASING)
         return job.task.execute(job)
 
     # Paths mean what they meant where the command was typed, even with hydra.job.chdir=true.

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from qctrl.core.errors import InputError
+from qctrl.core.registry import spec_of
 from qctrl.core.settings import conversions_in
 from qctrl.lab.fitting.result import Fit
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
 from qctrl.report.terminal.closing import closing_notes, closing_rows
+from qctrl.report.terminal.conventions import TILTED_DEPHASING, has_tilted_dephasing
 from qctrl.report.terminal.conversions import conversion_rows, pi_pulse_rows
 from qctrl.report.terminal.fit import fit_rows
 from qctrl.store.formats.config_file import by_dotted_key
@@ -74,8 +76,10 @@ def fit_table(fit: Fit) -> str:
 
 def result_table(result: Result) -> str:
     """Return the HTML table that a notebook shows for a result."""
-    notes = (f"<p>{html.escape(note)}</p>" for note in closing_notes(result))
-    return _table(closing_rows(result)) + "".join(notes)
+    notes = closing_notes(result)
+    if has_tilted_dephasing(spec_of(result.problem.noise)):
+        notes.append(TILTED_DEPHASING)
+    return _table(closing_rows(result)) + "".join(f"<p>{html.escape(note)}</p>" for note in notes)
 
 
 def problem_table(problem: Problem) -> str:

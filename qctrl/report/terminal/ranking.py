@@ -13,6 +13,7 @@ from rich.table import Column, Table
 from qctrl.problem.baselines import Quantity
 from qctrl.report.numbers import information_with_error, scale_of
 from qctrl.report.terminal import console
+from qctrl.report.terminal.conventions import TILTED_DEPHASING, has_tilted_dephasing
 from qctrl.store.formats.policy_file import POLICY_FILE
 from qctrl.store.formats.run_folder import RESULT_FILE, read_summary
 from qctrl.store.formats.stored_gains import StoredGain, stored_gain
@@ -65,6 +66,8 @@ def print_sweep_table(outcomes: Sequence[Mapping[str, Any]]) -> None:
         )
     for note in _gain_notes(jobs):
         console.say(note)
+    if any(has_tilted_dephasing(job.summary["problem"]["noise"]) for job in jobs if job.summary):
+        console.say(TILTED_DEPHASING)
     if any(row["window\nmean"].endswith("*") for row in all_rows):
         console.say("* with the best of the network's trials at each value, not one fixed pulse")
 
