@@ -232,7 +232,7 @@ def _save(
     with console.optional_plot(run_folder.FIGURE_FILE):
         from qctrl.report.plots.estimation import estimation_chart
 
-        save_plot(job.folder, estimation_chart(performances, job.name, job.problem.units))
+        save_plot(job.folder, estimation_chart(performances, job.name, job.problem))
     summary = {
         "estimation": curves,
         "estimation_gain": gain._asdict() if isinstance(gain, Gain) else None,

@@ -25,6 +25,7 @@ _LEFT, _RIGHT, _ABOVE, _BELOW = 0.57, 0.1, 0.24, 0.4
 _LINE_HEIGHT = 0.16
 _LETTER_WIDTH = 0.062
 _HANDLE_WIDTH = 0.5
+_BACKDROP_SCALE = "#666666"
 # Compressing a picture further takes as long as drawing it.
 _SAVE_OPTIONS: dict[str, dict[str, Any]] = {"png": {"pil_kwargs": {"compress_level": 3}}}
 
@@ -57,6 +58,13 @@ class Panel:
     """A curve that is shaded, over seven decades of a logarithmic scale of its own."""
     is_wide: bool = False
     """Whether the panel takes a whole row."""
+    backdrop_label: str = ""
+    """The label of the backdrop's scale, which is on the right."""
+
+    @property
+    def labels(self) -> list[str]:
+        """The entries that the panel adds to a legend."""
+        return [curve.label for curve in (*self.curves, self.backdrop) if curve]
 
     def draw(self, axes: Axes) -> dict[str, Any]:
         """Draw the panel on `axes`, without its title, and return the legend's handles by label."""
@@ -65,7 +73,9 @@ class Panel:
             behind = axes.twinx()
             drawn[shade.label] = behind.fill_between(shade.x, shade.y, **shade.style)
             behind.set(yscale="log", ylim=(1e-7 * shade.y.max(), 3 * shade.y.max()))
-            behind.set_axis_off()
+            behind.set_ylabel(typeset(self.backdrop_label), color=_BACKDROP_SCALE, usetex=False)
+            behind.tick_params(axis="y", which="both", colors=_BACKDROP_SCALE)
+            behind.spines["right"].set(visible=True, color=_BACKDROP_SCALE)
         for curve in self.curves:
             (line,) = axes.plot(curve.x, curve.y, label=typeset(curve.label), **curve.style)
             drawn[curve.label] = line
@@ -106,12 +116,7 @@ class Chart:
         """Return the chart as a Matplotlib figure, which `make_figure` creates."""
         rows = self._rows()
         width = PAGE_WIDTH if len(self.panels) > 1 else COLUMN_WIDTH
-        labels = {
-            curve.label
-            for panel in self.panels
-            for curve in (*panel.curves, panel.backdrop)
-            if curve
-        }
+        labels = {label for panel in self.panels for label in panel.labels}
         legend_columns = max(
             1, int(width / (_HANDLE_WIDTH + _LETTER_WIDTH * max(map(len, labels))))
         )
@@ -129,7 +134,7 @@ class Chart:
             bottom = legend_height + (len(rows) - 1 - index) * row_height + _BELOW
             for column, panel in enumerate(row):
                 left = column * slot_width + _LEFT
-                axes_width = slot_width - _LEFT - _RIGHT
+                axes_width = slot_width - _LEFT - (_LEFT if panel.backdrop else _RIGHT)
                 axes = figure.add_axes(
                     (left / width, bottom / height, axes_width / width, self.height / height)
                 )

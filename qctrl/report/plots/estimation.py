@@ -11,12 +11,15 @@ from rich.table import Table
 from qctrl.core.arrays import Array
 from qctrl.lab.estimation.gain import Gain
 from qctrl.lab.estimation.simulation import Performance
-from qctrl.problem.options import Units
+from qctrl.problem.problem import Problem
 from qctrl.report.plots.charts import Chart, Curve, Panel
+from qctrl.report.plots.labels import time_label, variance_label
 from qctrl.report.plots.style import METHODS, SPARE
 
 
-def estimation_chart(performances: Mapping[str, Performance], title: str, units: Units) -> Chart:
+def estimation_chart(
+    performances: Mapping[str, Performance], title: str, problem: Problem
+) -> Chart:
     """Return the chart of each method's mean squared error and Cramér–Rao bound against time."""
     spare = cycle(SPARE)
     unused = dict(METHODS)
@@ -39,7 +42,8 @@ def estimation_chart(performances: Mapping[str, Performance], title: str, units:
             if performance.cramer_rao[-1] < 1e3 * mse[0]:
                 dotted = {"color": colors[name], "linestyle": ":", "linewidth": 0.9}
                 curves.append(Curve(f"{name}: bound", time, scale * performance.cramer_rao, dotted))
-        xlabel = units.of("time spent", units.time)
+        xlabel = time_label(problem, "time spent")
+        ylabel = variance_label(problem, ylabel, times_time=bool(power))
         return Panel(heading, xlabel, ylabel, curves, {"xscale": "log", "yscale": "log"})
 
     panels = [

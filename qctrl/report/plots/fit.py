@@ -13,8 +13,8 @@ from qctrl.core.arrays import Array
 from qctrl.lab.fitting.result import Fit
 from qctrl.lab.fitting.scan import Scan
 from qctrl.lab.fitting.spectrum import fitted_spectrum
-from qctrl.parsing.units import ANGULAR_FREQUENCY
 from qctrl.report.plots.charts import Chart, Curve, Panel
+from qctrl.report.plots.labels import frequency_label, spectrum_label, time_label
 from qctrl.report.plots.style import CONTROLS, SEQUENCE, THIS_PULSE, typeset
 
 _DATA: dict[str, Any] = {"color": "#222222", "marker": "o", "markersize": 1.6, "linestyle": ""}
@@ -77,7 +77,6 @@ def fit_chart(fit: Fit, title: str) -> Chart:
 
 
 def _scan_panel(fit: Fit, scan: Scan) -> Panel:
-    units = fit.problem.units
     fitted = fit.predict(scan)
     residuals = scan.values - fitted
     title = scan.title if len(scan.title) <= _MAX_TITLE else f"{scan.title[: _MAX_TITLE - 1]}…"
@@ -88,7 +87,7 @@ def _scan_panel(fit: Fit, scan: Scan) -> Panel:
         Curve("measured", scan.times, scan.values, _DATA),
         Curve("fit", *_broken_at_gaps(scan.times, fitted), _FIT),
     ]
-    xlabel = units.of("pulse length" if scan.sequence == "rabi" else "total time", units.time)
+    xlabel = time_label(fit.problem, "pulse length" if scan.sequence == "rabi" else "total time")
     ylabel = "coherence" if scan.signal == "coherence" else "signal (arb. u.)"
     return _ScanPanel(title, xlabel, ylabel, curves, errors=scan.errors, residuals=residuals)
 
@@ -102,7 +101,6 @@ def _broken_at_gaps(times: Array, values: Array) -> tuple[Array, Array]:
 
 
 def _spectrum_panel(fit: Fit) -> Panel | None:
-    units = fit.problem.units
     frequencies, values, band = fitted_spectrum(fit)
     if not (peak := values.max()) > 0:
         return None
@@ -113,12 +111,11 @@ def _spectrum_panel(fit: Fit) -> Panel | None:
         "xlim": (frequencies[0], frequencies[-1]),
         "ylim": (floor, 3 * peak),
     }
-    rate = ANGULAR_FREQUENCY.unit_name(units.time)
     curve = Curve("spectrum ± error", frequencies, values, THIS_PULSE | {"linewidth": 0.7}, band)
     return _SpectrumPanel(
         "Fitted noise, two-sided",
-        units.of("ω", rate),
-        units.of("S(ω)", rate and rate.replace("rad", "rad²")),
+        frequency_label(fit.problem, "ω"),
+        spectrum_label(fit.problem),
         [curve],
         options,
         bands=fit.probed_bands,

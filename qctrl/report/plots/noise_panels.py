@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from qctrl.core.arrays import Array
-from qctrl.parsing.units import ANGULAR_FREQUENCY
 from qctrl.problem import robustness
 from qctrl.problem.monte_carlo import MonteCarloEstimate
 from qctrl.problem.result import Result
 from qctrl.report.plots.charts import Curve, Panel
+from qctrl.report.plots.labels import frequency_label, information_label, spectrum_label, time_label
 from qctrl.report.plots.panels import PULSE_LABEL, baseline_style, error_band, y_limits_from_zero
 from qctrl.report.plots.style import THIS_PULSE
 
@@ -57,13 +57,15 @@ def filter_function_panel(result: Result) -> Panel:
         if not source.on_controls and source is not signal
     ]
     spectrum = sum((part for part in spectra if part is not None), 0 * frequencies)
-    shade = Curve("noise spectrum (log)", frequencies, spectrum, _SHADE) if spectrum.any() else None
+    shade = Curve("noise spectrum", frequencies, spectrum, _SHADE) if spectrum.any() else None
 
     options: dict[str, Any] = {"xlim": (0, max_frequency)}
     if peak:
         options |= {"yscale": "log", "ylim": (1e-6 * peak, 3 * peak)}
-    xlabel = problem.units.of("ω", ANGULAR_FREQUENCY.unit_name(problem.units.time))
-    return Panel("Filter function", xlabel, "|Y(ω)|²", curves, options, shade)
+    xlabel = frequency_label(problem, "ω")
+    ylabel = time_label(problem, "|Y(ω)|²", power="²")
+    scale = spectrum_label(problem)
+    return Panel("Filter function", xlabel, ylabel, curves, options, shade, backdrop_label=scale)
 
 
 def detuning_panel(result: Result) -> Panel:
@@ -71,7 +73,7 @@ def detuning_panel(result: Result) -> Panel:
     problem = result.problem
     drive = (problem.bounds[1][: problem.control_count] * problem.dynamics.control_rates).max()
     points = max(_MAX_RELATIVE_DETUNING * drive, 1 / problem.time.total) * _SCAN_POINTS
-    label = problem.units.of("δ", ANGULAR_FREQUENCY.unit_name(problem.units.time))
+    label = frequency_label(problem, "δ")
     return _robustness_panel("Against a detuning", label, result, robustness.scan_detuning, points)
 
 
@@ -109,4 +111,6 @@ def _robustness_panel(
             strict=True,
         )
     ]
-    return Panel(title, xlabel, "F(T)/T", curves, y_limits_from_zero(curves))
+    return Panel(
+        title, xlabel, information_label(problem, "F(T)/T"), curves, y_limits_from_zero(curves)
+    )

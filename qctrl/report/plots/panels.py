@@ -16,6 +16,7 @@ from qctrl.problem.window import WindowScan
 from qctrl.report.numbers import with_concise_error
 from qctrl.report.plots import style
 from qctrl.report.plots.charts import Curve, Panel
+from qctrl.report.plots.labels import information_label, time_label, unknown_label, with_unit
 
 PULSE_LABEL = "this pulse"
 # A curve with no more points than this has a marker at each.
@@ -45,14 +46,7 @@ def pulse_panel(problem: Problem, pulse: Array, title: str = "Pulse") -> Panel:
             problem.columns, controls.T, cycle(style.CONTROLS + style.SPARE)
         )
     ]
-    return Panel(
-        title, time_label(problem), problem.units.of("u(t)", problem.units.of_controls), curves
-    )
-
-
-def time_label(problem: Problem) -> str:
-    """Return the label of a time axis, with the problem's unit if it has one."""
-    return problem.units.of("t", problem.units.time)
+    return Panel(title, time_label(problem), with_unit("u(t)", problem.units.of_controls), curves)
 
 
 def result_pulse_panel(result: Result) -> Panel:
@@ -80,7 +74,11 @@ def information_panel(result: Result) -> Panel:
     ):
         title += f": {in_units[0]:.3g} {in_units[1]}"
     return Panel(
-        title, time_label(problem), "F(t)/t", curves, {"xlim": (0, None), "ylim": (0, None)}
+        title,
+        time_label(problem),
+        information_label(problem, "F(t)/t"),
+        curves,
+        {"xlim": (0, None), "ylim": (0, None)},
     )
 
 
@@ -103,7 +101,13 @@ def _qfim_diagonal_panel(result: Result) -> Panel:
         )
     spans_decades = controlled[:, -1].max() > 100 * controlled[:, -1].min() > 0
     scale = {"yscale": "log"} if spans_decades else {}
-    return Panel("Each parameter", time_label(problem), "F_aa(t)/t", curves, scale)
+    return Panel(
+        "Each parameter",
+        time_label(problem),
+        information_label(problem, "F_aa(t)/t"),
+        curves,
+        scale,
+    )
 
 
 def window_panel(result: Result) -> Panel:
@@ -121,8 +125,8 @@ def window_panel(result: Result) -> Panel:
     mean = with_concise_error(result.window.mean, result.window.mean_error, 4)
     title = f"Window mean{'' if result.policy is None else ' (network)'} = {mean}"
     problem = result.problem
-    xlabel = problem.units.of(style.unknown_symbol(problem), problem.unit_of_unknown)
-    return Panel(title, xlabel, "F(T)/T", curves, y_limits_from_zero(curves))
+    ylabel = information_label(problem, "F(T)/T")
+    return Panel(title, unknown_label(problem), ylabel, curves, y_limits_from_zero(curves))
 
 
 def _window_curve(label: str, scan: WindowScan, line_style: dict[str, Any]) -> Curve:
@@ -153,14 +157,16 @@ def learning_panel(result: Result) -> Panel:
             Curve("the model's pulse", ends, before, style.REFERENCE | {"linestyle": ":"}),
             baseline_curve,
         ]
-        return Panel("Tuning", "shots", "CFI/T on the device", curves, y_limits_from_zero(curves))
+        ylabel = information_label(problem, "CFI/T")
+        return Panel("Tuning on the device", "shots", ylabel, curves, y_limits_from_zero(curves))
     curves = [
         Curve("while searching", x, history["score"] / total_time, style.SEARCHING | markers),
         Curve(PULSE_LABEL, x, history["best_score"] / total_time, style.THIS_PULSE | markers),
         baseline_curve,
     ]
     is_qfi = name_of(problem.objective) == "qfi" and not problem.objective.penalised
-    return Panel("Best so far", "step", "F(T)/T" if is_qfi else "score/T", curves)
+    ylabel = information_label(problem, "F(T)/T" if is_qfi else "score/T")
+    return Panel("Best so far", "step", ylabel, curves)
 
 
 def y_limits_from_zero(curves: list[Curve]) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from qctrl.problem.problem import Problem
 from qctrl.problem.upper_bound import single_spin_limit
 from qctrl.report.plots import style
 from qctrl.report.plots.charts import Chart, Curve, Panel
+from qctrl.report.plots.labels import information_label
 from qctrl.report.plots.panels import PULSE_LABEL, error_band
 
 _Summary = Mapping[str, Any]
@@ -59,10 +60,9 @@ def _panel(title: str, methods: Mapping[str, list[_Summary]]) -> Panel:
         ):
             line_style = style.REFERENCE | {"linestyle": dashes}
             curves.append(Curve(label, spins, of_one_spin * spins**power, line_style))
-    units = problem.units
     ticks = {"xticks": spins, "xticklabels": [f"{n:.0f}" for n in spins]}
     options = {"xscale": "log", "yscale": "log"} | ticks
-    ylabel = units.of("F(T)", units.time and f"{units.time}²")
+    ylabel = information_label(problem, "F(T)", per_time=False)
     return Panel(title or "Scaling with the number of spins", "spins N", ylabel, curves, options)
 
 

@@ -64,7 +64,7 @@ _SETTINGS: dict[Any, Any] = {
     "pdf.fonttype": 42,
 }
 _SYMBOLS = re.compile(
-    r"⟨F\(T\)/T⟩|F\([Tt]\)/[Tt]|F_aa\(t\)/t|u\(t\)|\|Y\(ω\)\|²|S\(ω\)|χ²/n|(?<!\w)(?:u_[A-Za-z0-9]+|[tN]|[Δδ]?[α-ω])(?![\w'])"
+    r"⟨F\(T\)/T⟩|F\([Tt]\)(?:/[Tt])?|F_aa\(t\)/t|u\(t\)|\|Y\(ω\)\|²|S\(ω\)|χ²/n|(?<!\w)(?:u_[A-Za-z0-9]+|[tN]|[Δδ]?[α-ω])(?![\w'])"
 )
 
 

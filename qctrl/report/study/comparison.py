@@ -16,7 +16,8 @@ from qctrl.model.systems import Qubit
 from qctrl.problem.problem import Problem
 from qctrl.problem.window import WindowScan
 from qctrl.report.plots.charts import Chart, Curve, Panel
-from qctrl.report.plots.panels import baseline_style, pulse_panel, time_label
+from qctrl.report.plots.labels import information_label, time_label, unknown_label
+from qctrl.report.plots.panels import baseline_style, pulse_panel
 from qctrl.report.plots.style import (
     BOUND,
     METHODS,
@@ -59,7 +60,7 @@ def cost_chart(costs: Mapping[str, Array]) -> Chart:
     """Return the chart of the seconds that one step of each method takes, against N."""
     curves = [
         Curve(
-            f"{name}: ∝ N^{scaling_exponent(seconds):.2f}",
+            f"{name}: ∝ steps^{scaling_exponent(seconds):.2f}",
             STEPS,
             seconds,
             {"marker": "o", "color": METHODS[algo]},
@@ -67,9 +68,11 @@ def cost_chart(costs: Mapping[str, Array]) -> Chart:
         for (name, seconds), algo in zip(costs.items(), ("grape", "a3c"), strict=True)
     ]
     cubic = curves[0].y[0] * (STEPS / STEPS[0]) ** 3
-    curves.append(Curve("slope of the paper's GRAPE, N³ (not measured)", STEPS, cubic, NO_CONTROL))
-    panel = Panel("", "time steps N", "seconds", curves, {"xscale": "log", "yscale": "log"})
-    return Chart("cost", "Cost against N", [panel], height=2.0)
+    curves.append(
+        Curve("slope of the paper's GRAPE, steps³ (not measured)", STEPS, cubic, NO_CONTROL)
+    )
+    panel = Panel("", "time steps", "time (s)", curves, {"xscale": "log", "yscale": "log"})
+    return Chart("cost", "Cost against the number of time steps", [panel], height=2.0)
 
 
 def transverse_optimum(problem: Problem, times: Array) -> Array | None:
@@ -157,7 +160,11 @@ def _learning_panel(setting: StudySetting, styles: list[Any], square_grape: floa
         curves.append(Curve("grape with square pulses", span, np.full(2, square_grape), style))
     is_qfi = all(method.maximizes_qfi for method, *_ in styles)
     return Panel(
-        "Learning", "pulses simulated", "F(T)/T" if is_qfi else "score/T", curves, {"xscale": "log"}
+        "Learning",
+        "pulses simulated",
+        information_label(setting.problem, "F(T)/T" if is_qfi else "score/T"),
+        curves,
+        {"xscale": "log"},
     )
 
 
@@ -176,7 +183,12 @@ def _information_panel(setting: StudySetting, styles: list[Any]) -> Panel:
         curves.append(Curve(BOUND, times, result.bound_trajectory / times, REFERENCE))
     if (analytic := transverse_optimum(setting.problem, times)) is not None:
         curves.append(Curve(_ANALYTIC, times, analytic, _DASHED))
-    return Panel("The best pulse of each method", time_label(setting.problem), "F(t)/t", curves)
+    return Panel(
+        "The best pulse of each method",
+        time_label(setting.problem),
+        information_label(setting.problem, "F(t)/t"),
+        curves,
+    )
 
 
 def _generalization_panels(setting: StudySetting, styles: list[Any]) -> list[Panel]:
@@ -207,6 +219,16 @@ def _generalization_panels(setting: StudySetting, styles: list[Any]) -> list[Pan
         half_widths, values = scan.mean_by_half_width()
         means.append(Curve(label, half_widths, values, style))
     return [
-        Panel(f"At other values of {name}", name, "F(T)/T", pointwise),
-        Panel(f"Mean over ± Δ{name}", f"Δ{name}", "⟨F(T)/T⟩", means),
+        Panel(
+            f"At other values of {name}",
+            unknown_label(problem),
+            information_label(problem, "F(T)/T"),
+            pointwise,
+        ),
+        Panel(
+            f"Mean over ± Δ{name}",
+            unknown_label(problem, "Δ"),
+            information_label(problem, "⟨F(T)/T⟩"),
+            means,
+        ),
     ]
