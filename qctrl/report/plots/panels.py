@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from itertools import cycle
 from typing import Any
 
@@ -159,14 +160,26 @@ def learning_panel(result: Result) -> Panel:
         ]
         ylabel = information_label(problem, "CFI/T")
         return Panel("Tuning on the device", "shots", ylabel, curves, y_limits_from_zero(curves))
-    curves = [
-        Curve("while searching", x, history["score"] / total_time, style.SEARCHING | markers),
-        Curve(PULSE_LABEL, x, history["best_score"] / total_time, style.THIS_PULSE | markers),
-        baseline_curve,
-    ]
+    current = history["score"] / total_time
+    best = history["best_score"] / total_time
+    curves = [Curve(PULSE_LABEL, x, best, style.THIS_PULSE | markers), baseline_curve]
+    # A score on the noise realisations that a search has fitted is too high, and is left out.
+    is_in_sample = problem.dynamics.is_sampled and np.any(current > best)
+    if not is_in_sample:
+        curves.insert(0, Curve("while searching", x, current, style.SEARCHING | markers))
+    if len(restarts := restart_indices(history)):
+        heights = (best if is_in_sample else current)[restarts]
+        curves.append(Curve(style.RESTART_LABEL, x[restarts], heights, style.RESTART))
     is_qfi = name_of(problem.objective) == "qfi" and not problem.objective.penalised
     ylabel = information_label(problem, "F(T)/T" if is_qfi else "score/T")
     return Panel("Best so far", "step", ylabel, curves)
+
+
+def restart_indices(history: Mapping[str, Array]) -> Array:
+    """Return the points of a learning curve at which the algorithm starts afresh, as planned."""
+    # A point may be the mean of steps on both sides of a restart.
+    counts = np.floor(history.get("restarts", np.zeros(0)))
+    return 1 + np.flatnonzero(np.diff(counts) > 0)
 
 
 def y_limits_from_zero(curves: list[Curve]) -> dict[str, Any]:

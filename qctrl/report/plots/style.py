@@ -25,6 +25,14 @@ SINGLE_ROLLOUT: dict[str, Any] = {"linestyle": ":"}
 SEQUENCE: dict[str, Any] = {"color": "#009E73", "linestyle": "--", "linewidth": 0.9}
 NO_CONTROL: dict[str, Any] = {"color": "#777777", "linestyle": "--", "linewidth": 0.9}
 REFERENCE: dict[str, Any] = {"color": "#000000", "linewidth": 0.7}
+RESTART: dict[str, Any] = {
+    "color": "#000000",
+    "linestyle": "",
+    "marker": "^",
+    "fillstyle": "none",
+    "markeredgewidth": 0.6,
+}
+RESTART_LABEL = "planned restart"
 BOUND = "bound for any control"
 METHODS = {
     "grape": THIS_PULSE["color"],

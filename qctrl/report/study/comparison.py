@@ -17,12 +17,14 @@ from qctrl.problem.problem import Problem
 from qctrl.problem.window import WindowScan
 from qctrl.report.plots.charts import Chart, Curve, Panel
 from qctrl.report.plots.labels import information_label, time_label, unknown_label
-from qctrl.report.plots.panels import baseline_style, pulse_panel
+from qctrl.report.plots.panels import baseline_style, pulse_panel, restart_indices
 from qctrl.report.plots.style import (
     BOUND,
     METHODS,
     NO_CONTROL,
     REFERENCE,
+    RESTART,
+    RESTART_LABEL,
     SINGLE_ROLLOUT,
     SPARE,
     unknown_symbol,
@@ -145,6 +147,10 @@ def _learning_panel(setting: StudySetting, styles: list[Any], square_grape: floa
             )
             band = (scores.min(axis=0), scores.max(axis=0)) if len(scores) > 1 else None
             curves.append(Curve(label, x, np.median(scores, axis=0), style, band))
+            if method.has_policy and len(restarts := restart_indices(histories[0])):
+                at = counts[0][restarts]
+                heights = np.interp(at, x, curves[-1].y)
+                curves.append(Curve(RESTART_LABEL, at, heights, RESTART))
     span = np.array([1, max([10, *(curve.x[-1] for curve in curves)])])
     # Each objective has a score of its own, and so a baseline of its own.
     results = {
