@@ -23,14 +23,15 @@ class Renderers(Generic[ResultT, ProblemT]):
     """The functions behind `Result.plot`, `Fit.plot` and the tables that a notebook shows.
 
     Args:
-        plot_result: takes a result, the names of panels, and Matplotlib axes or None.
+        plot_result: takes a result, the names of panels, Matplotlib axes, a label and a colour.
+            The last three may be None.
         result_html: returns the table of a result.
         problem_html: returns the table of a problem.
         plot_fit: returns the figure of a `Fit`.
         fit_html: returns the table of a `Fit`.
     """
 
-    plot_result: Callable[[ResultT, Sequence[str], Any], Any]
+    plot_result: Callable[[ResultT, Sequence[str], Any, str | None, Any], Any]
     result_html: Callable[[ResultT], str]
     problem_html: Callable[[ProblemT], str]
     plot_fit: Callable[[Any], Any]

@@ -354,18 +354,22 @@ class Result:
         """
         return replay.to_qutip(self.problem, self.pulse, dims)
 
-    def plot(self, *panels: str, ax: Any = None) -> Any:
+    def plot(
+        self, *panels: str, ax: Any = None, label: str | None = None, color: Any = None
+    ) -> Any:
         """Draw the result, at a journal's width.
 
         Args:
             panels: any of "pulse", "information", "window", "learning", "detuning", "drive_error"
                 and "filter". Default: all that apply to this result.
-            ax: your own Matplotlib axes, one for each of `panels`.
+            ax: your own Matplotlib axes, one for each of `panels`. They may show other results.
+            label: the name of this result in the legend.
+            color: the Matplotlib colour of its curves. Baselines and bounds keep their own.
 
         Returns:
             A new Matplotlib figure, or `ax`.
         """
-        return renderers().plot_result(self, panels, ax)
+        return renderers().plot_result(self, panels, ax, label, color)
 
     def _repr_html_(self) -> str:
         return renderers().result_html(self)

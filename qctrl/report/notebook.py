@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,18 +23,22 @@ from qctrl.store.formats.config_file import by_dotted_key
 from qctrl.store.labels import as_params
 
 
-def plot(result: Result, names: Sequence[str], ax: Any) -> Any:
+def plot(result: Result, names: Sequence[str], ax: Any, label: str | None, color: Any) -> Any:
     """Draw the named panels of a result, and return the new figure, or else the user's `ax`.
 
     `ax` holds one Matplotlib Axes for each name. Without it, the figure is in qctrl's style.
     """
-    from qctrl.report.plots.pyplot_figure import pyplot_figure  # Matplotlib is slow to load.
-    from qctrl.report.plots.style import styled, typeset
+    from qctrl.report.plots import overlay  # Matplotlib is slow to load.
+    from qctrl.report.plots.pyplot_figure import pyplot_figure
+    from qctrl.report.plots.style import styled
     from qctrl.report.plots.summary import panels_of, summary_chart
 
+    overlay.check_appearance(label, color)
     if ax is None:
         with styled():
-            return summary_chart(result, "", names).figure(pyplot_figure)
+            chart = summary_chart(result, "", names)
+            panels = [overlay.restyled(panel, label, color) for panel in chart.panels]
+            return replace(chart, panels=panels).figure(pyplot_figure)
     all_axes = np.ravel(ax)
     if len(all_axes) != len(names) or not all(hasattr(axes, "plot") for axes in all_axes):
         raise InputError(
@@ -41,20 +46,7 @@ def plot(result: Result, names: Sequence[str], ax: Any) -> Any:
             'as in plot("pulse", ax=ax)'
         )
     for panel, axes in zip(panels_of(result, names), all_axes, strict=True):
-        handles = panel.draw(axes)
-        placement = {
-            "loc": "lower left",
-            "bbox_to_anchor": (0, 1),
-            "borderaxespad": 0,
-            "frameon": False,
-        }
-        columns = 3 if max(map(len, handles)) < 8 else 2
-        legend = axes.legend(
-            handles.values(), [*map(typeset, handles)], ncols=columns, fontsize="small", **placement
-        )
-        # The labels are written for Matplotlib's mathtext. LaTeX rejects their Greek letters.
-        for text in (axes.xaxis.label, axes.yaxis.label, *legend.get_texts()):
-            text.set(usetex=False, parse_math=True)
+        overlay.draw_on(axes, panel, label, color)
     return ax
 
 

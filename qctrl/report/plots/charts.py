@@ -15,9 +15,19 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qctrl.core.arrays import Array
-from qctrl.report.plots.style import COLUMN_WIDTH, DPI, PAGE_WIDTH, escape_mathtext, styled, typeset
+from qctrl.report.plots.style import (
+    CHART_AXES,
+    CHART_LEGEND,
+    COLUMN_WIDTH,
+    DPI,
+    PAGE_WIDTH,
+    escape_mathtext,
+    styled,
+    typeset,
+)
 from qctrl.store.formats.files import csv_text
 
+PULSE_LABEL = "this pulse"
 # The margins around each panel, in inches. They are fixed, since fitting them to the labels would
 # take longer than a short job does.
 _LEFT, _RIGHT, _ABOVE, _BELOW = 0.57, 0.1, 0.24, 0.4
@@ -42,6 +52,8 @@ class Curve:
     y: Array
     style: Mapping[str, Any] = field(default_factory=dict)
     band: tuple[Array, Array] | None = None
+    is_own: bool = False
+    """Whether it shows the result itself, and not a baseline or a bound."""
 
 
 @dataclass(frozen=True)
@@ -138,6 +150,7 @@ class Chart:
                 axes = figure.add_axes(
                     (left / width, bottom / height, axes_width / width, self.height / height)
                 )
+                axes.set_gid(CHART_AXES)
                 for label, handle in panel.draw(axes).items():
                     handles.setdefault(label, handle)
                 letter = f"({next(letters)}) " if len(self.panels) > 1 else ""
@@ -151,7 +164,7 @@ class Chart:
             loc="lower center",
             ncols=legend_columns,
             borderaxespad=0.1,
-        )
+        ).set_gid(CHART_LEGEND)
         return figure
 
     def _rows(self) -> list[list[Panel]]:

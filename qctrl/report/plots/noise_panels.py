@@ -11,9 +11,9 @@ from qctrl.core.arrays import Array
 from qctrl.problem import robustness
 from qctrl.problem.monte_carlo import MonteCarloEstimate
 from qctrl.problem.result import Result
-from qctrl.report.plots.charts import Curve, Panel
+from qctrl.report.plots.charts import PULSE_LABEL, Curve, Panel
 from qctrl.report.plots.labels import frequency_label, information_label, spectrum_label, time_label
-from qctrl.report.plots.panels import PULSE_LABEL, baseline_style, error_band, y_limits_from_zero
+from qctrl.report.plots.panels import baseline_style, error_band, y_limits_from_zero
 from qctrl.report.plots.style import THIS_PULSE
 
 # The points run from −1 to 1. They are denser near 0, where a long sequence has a narrow peak.
@@ -37,7 +37,7 @@ def filter_function_panel(result: Result) -> Panel:
     pulse_filter = robustness.filter_function(problem, result.pulse)
     baseline_filter = robustness.filter_function(problem, baseline.estimates.pulse)
     curves = [
-        Curve(PULSE_LABEL, *pulse_filter, THIS_PULSE | {"linewidth": 0.8}),
+        Curve(PULSE_LABEL, *pulse_filter, THIS_PULSE | {"linewidth": 0.8}, is_own=True),
         Curve(
             baseline.name, *baseline_filter, baseline_style(result, baseline) | {"linewidth": 0.7}
         ),
@@ -102,7 +102,7 @@ def _robustness_panel(
     qfi = scan_qfi(problem, pulses, points, result.seed)
     per_time = qfi.map(lambda values: values / problem.time.total)
     curves = [
-        Curve(name, points, values, style, error_band(values, errors))
+        Curve(name, points, values, style, error_band(values, errors), is_own=name == PULSE_LABEL)
         for name, style, values, errors in zip(
             (PULSE_LABEL, baseline.name),
             (THIS_PULSE, baseline_style(result, baseline)),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from itertools import cycle
 from typing import Any
 
@@ -13,15 +14,17 @@ from qctrl.core.registry import name_of
 from qctrl.problem.baselines import NO_CONTROL, Baseline
 from qctrl.problem.problem import Problem
 from qctrl.problem.result import Result
+from qctrl.problem.sampling import information
 from qctrl.problem.window import WindowScan
-from qctrl.report.numbers import with_concise_error
+from qctrl.report.numbers import with_concise_error, without_rounding_error
 from qctrl.report.plots import style
-from qctrl.report.plots.charts import Curve, Panel
+from qctrl.report.plots.charts import PULSE_LABEL, Curve, Panel
 from qctrl.report.plots.labels import information_label, time_label, unknown_label, with_unit
 
-PULSE_LABEL = "this pulse"
 # A curve with no more points than this has a marker at each.
 _MAX_MARKED_POINTS = 20
+
+own_curve = partial(Curve, is_own=True)
 
 
 def baseline_style(result: Result, baseline: Baseline) -> dict[str, Any]:
@@ -42,7 +45,7 @@ def pulse_panel(problem: Problem, pulse: Array, title: str = "Pulse") -> Panel:
     """Return the panel of the controls u(t) of `pulse`, which has shape (steps, columns)."""
     times, controls = style.pulse_outline(problem, pulse)
     curves = [
-        Curve(name, times, control, {"color": color, "linewidth": 0.9})
+        own_curve(name, times, control, {"color": color, "linewidth": 0.9})
         for name, control, color in zip(
             problem.columns, controls.T, cycle(style.CONTROLS + style.SPARE)
         )
@@ -62,13 +65,17 @@ def information_panel(result: Result) -> Panel:
     if len(problem.unknown_values) > 1:
         return _qfim_diagonal_panel(result)
     markers = {"marker": "o"} if len(times) <= _MAX_MARKED_POINTS else {}
-    curves = [Curve(PULSE_LABEL, times, result.qfi_trajectory / times, style.THIS_PULSE | markers)]
+    curves = [
+        own_curve(PULSE_LABEL, times, result.qfi_trajectory / times, style.THIS_PULSE | markers)
+    ]
     for baseline in reversed(result.baselines.contenders("qfi")):
         qfi = baseline.estimates.qfim_trajectory[:, 0, 0]
         curves.append(Curve(baseline.name, times, qfi / times, baseline_style(result, baseline)))
     if result.bound_trajectory is not None:
         curves.append(Curve(style.BOUND, times, result.bound_trajectory / times, style.REFERENCE))
-    value = with_concise_error(result.qfi_per_time, result.qfi_error / times[-1], 4)
+    value = with_concise_error(
+        _shown(problem, result.qfi_per_time), result.qfi_error / times[-1], 4
+    )
     title = f"F(T)/T = {value}"
     if np.isfinite(result.sensitivity) and (
         in_units := problem.units.sensitivity(result.sensitivity)
@@ -81,6 +88,12 @@ def information_panel(result: Result) -> Panel:
         curves,
         {"xlim": (0, None), "ylim": (0, None)},
     )
+
+
+def _shown(problem: Problem, qfi_per_time: float) -> float:
+    """Return F(T)/T for a title, in which a rounding error is 0."""
+    largest = float(information(problem, None)) / problem.time.total
+    return without_rounding_error(qfi_per_time, largest)
 
 
 def _qfim_diagonal_panel(result: Result) -> Panel:
@@ -96,7 +109,7 @@ def _qfim_diagonal_panel(result: Result) -> Panel:
     for name, own, other, color in zip(
         map(style.symbol, problem.unknown_values), controlled, of_baseline, cycle(style.SPARE)
     ):
-        curves.append(Curve(name, times, own, {"color": color}))
+        curves.append(own_curve(name, times, own, {"color": color}))
         curves.append(
             Curve(f"{name}, {baseline.name}", times, other, style.NO_CONTROL | {"color": color})
         )
@@ -121,18 +134,24 @@ def window_panel(result: Result) -> Panel:
             _window_curve("its single rollout", single, style.NETWORK | style.SINGLE_ROLLOUT)
         )
     curves.append(
-        _window_curve(baseline.name, baseline.estimates.window, baseline_style(result, baseline))
+        _window_curve(
+            baseline.name, baseline.estimates.window, baseline_style(result, baseline), is_own=False
+        )
     )
-    mean = with_concise_error(result.window.mean, result.window.mean_error, 4)
+    mean = with_concise_error(
+        _shown(result.problem, result.window.mean), result.window.mean_error, 4
+    )
     title = f"Window mean{'' if result.policy is None else ' (network)'} = {mean}"
     problem = result.problem
     ylabel = information_label(problem, "F(T)/T")
     return Panel(title, unknown_label(problem), ylabel, curves, y_limits_from_zero(curves))
 
 
-def _window_curve(label: str, scan: WindowScan, line_style: dict[str, Any]) -> Curve:
+def _window_curve(
+    label: str, scan: WindowScan, line_style: dict[str, Any], is_own: bool = True
+) -> Curve:
     band = error_band(scan.qfi_per_time, scan.qfi_per_time_error)
-    return Curve(label, scan.omega, scan.qfi_per_time, line_style, band)
+    return Curve(label, scan.omega, scan.qfi_per_time, line_style, band, is_own)
 
 
 def error_band(values: Array, errors: Array | None) -> tuple[Array, Array] | None:
@@ -154,7 +173,7 @@ def learning_panel(result: Result) -> Panel:
     if result.tuning:
         before = np.full(2, result.tuning["objective_of_guess"] / total_time)
         curves = [
-            Curve(PULSE_LABEL, x, history["score"] / total_time, style.THIS_PULSE),
+            own_curve(PULSE_LABEL, x, history["score"] / total_time, style.THIS_PULSE),
             Curve("the model's pulse", ends, before, style.REFERENCE | {"linestyle": ":"}),
             baseline_curve,
         ]
@@ -162,14 +181,14 @@ def learning_panel(result: Result) -> Panel:
         return Panel("Tuning on the device", "shots", ylabel, curves, y_limits_from_zero(curves))
     current = history["score"] / total_time
     best = history["best_score"] / total_time
-    curves = [Curve(PULSE_LABEL, x, best, style.THIS_PULSE | markers), baseline_curve]
+    curves = [own_curve(PULSE_LABEL, x, best, style.THIS_PULSE | markers), baseline_curve]
     # A score on the noise realisations that a search has fitted is too high, and is left out.
     is_in_sample = problem.dynamics.is_sampled and np.any(current > best)
     if not is_in_sample:
-        curves.insert(0, Curve("while searching", x, current, style.SEARCHING | markers))
+        curves.insert(0, own_curve("while searching", x, current, style.SEARCHING | markers))
     if len(restarts := restart_indices(history)):
         heights = (best if is_in_sample else current)[restarts]
-        curves.append(Curve(style.RESTART_LABEL, x[restarts], heights, style.RESTART))
+        curves.append(own_curve(style.RESTART_LABEL, x[restarts], heights, style.RESTART))
     is_qfi = name_of(problem.objective) == "qfi" and not problem.objective.penalised
     ylabel = information_label(problem, "F(T)/T" if is_qfi else "score/T")
     return Panel("Best so far", "step", ylabel, curves)

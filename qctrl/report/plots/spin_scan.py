@@ -13,9 +13,9 @@ from qctrl.core.arrays import Array
 from qctrl.problem.problem import Problem
 from qctrl.problem.upper_bound import single_spin_limit
 from qctrl.report.plots import style
-from qctrl.report.plots.charts import Chart, Curve, Panel
+from qctrl.report.plots.charts import PULSE_LABEL, Chart, Curve, Panel
 from qctrl.report.plots.labels import information_label
-from qctrl.report.plots.panels import PULSE_LABEL, error_band
+from qctrl.report.plots.panels import error_band
 
 _Summary = Mapping[str, Any]
 

@@ -16,6 +16,9 @@ from qctrl.problem.problem import Problem
 COLUMN_WIDTH = 3.375
 PAGE_WIDTH = 7.0
 DPI = 300
+# These ids mark the axes and the legend of a figure that qctrl has laid out.
+CHART_AXES = "qctrl-axes"
+CHART_LEGEND = "qctrl-legend"
 
 # The colours are those of Okabe and Ito and of Tol, which stay distinct for colour-blind readers.
 THIS_PULSE: dict[str, Any] = {"color": "#0072B2"}
