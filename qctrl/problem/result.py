@@ -360,8 +360,8 @@ class Result:
         """Draw the result, at a journal's width.
 
         Args:
-            panels: any of "pulse", "information", "window", "learning", "detuning", "drive_error"
-                and "filter". Default: all that apply to this result.
+            panels: any of "pulse", "information", "window", "learning", "detuning", "drive_error",
+                "filter" and "bloch". Default: all that apply to this result, except "bloch".
             ax: your own Matplotlib axes, one for each of `panels`. They may show other results.
             label: the name of this result in the legend.
             color: the Matplotlib colour of its curves. Baselines and bounds keep their own.

@@ -9,6 +9,7 @@ from qctrl.core.errors import InputError, brief
 from qctrl.problem.result import Result
 from qctrl.quantum.matrices import FEW_LEVELS
 from qctrl.report.plots import noise_panels, panels
+from qctrl.report.plots.bloch_panel import bloch_panel
 from qctrl.report.plots.charts import Chart, Panel
 
 _PANELS: dict[str, Callable[[Result], Panel]] = {
@@ -16,6 +17,7 @@ _PANELS: dict[str, Callable[[Result], Panel]] = {
     "information": panels.information_panel,
     "window": panels.window_panel,
     "learning": panels.learning_panel,
+    "bloch": bloch_panel,
     "detuning": noise_panels.detuning_panel,
     "drive_error": noise_panels.drive_error_panel,
     "filter": noise_panels.filter_function_panel,
@@ -39,10 +41,11 @@ def panels_of(result: Result, names: Sequence[str] = ()) -> list[Panel]:
         and not dynamics.unknowns[0].is_rate
     )
     available = basic + ["detuning", "drive_error", "filter"] * can_scan_robustness
+    on_request = ["bloch"] * (dynamics.levels == 2)
     for name in names:
-        if not isinstance(name, str) or name not in available:
+        if not isinstance(name, str) or name not in available + on_request:
             raise InputError(
-                f"panel={brief(name)} must be one that this result has: {', '.join(available)}"
+                f"panel={brief(name)} must be one that this result has: {', '.join(available + on_request)}"
             )
     is_driven = dynamics.ensemble is not None or dynamics.signals.frequency > 0
     return [_PANELS[name](result) for name in names or (available if is_driven else basic)]
