@@ -28,7 +28,7 @@ INSTRUMENT_PACKAGES_NO_DEPS := qudi-core qudi-iqo-modules pulsestreamer
 .PHONY: run test test-processes test-thorough lint docs ui paper test-cluster test-old-servers \
     test-instruments test-oldest bench
 
-run: .venv/.installed
+run: .venv/.runtime
 	$(QCTRL) algo=a3c_ppo noise=emission $(ARGS)
 
 test: .venv/.installed
@@ -52,10 +52,10 @@ lint: .venv/.installed
 docs: .venv/.installed
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
-ui: .venv/.installed
+ui: .venv/.runtime
 	$(QCTRL) task=ui $(ARGS)
 
-paper: .venv/.installed
+paper: .venv/.runtime
 	$(QCTRL) -m experiment=$(SETTINGS) algo=$(ALGOS) seed=$(SEEDS) tracking.experiment=paper \
 	    hydra.sweep.dir=outputs/paper \
 	    'hydra.sweep.subdir=$${hydra.runtime.choices.experiment}/$${algo.name}_$${objective.name}_$${seed}' $(ARGS)
@@ -110,7 +110,13 @@ SITE_PACKAGES := -c "import sysconfig; print(sysconfig.get_path('purelib'))"
 	$(OLDEST) -m pip install --quiet -c .venv-oldest/constraints.txt -e ".[dev,gym]"
 	touch $@
 
-.venv/.installed: pyproject.toml constraints.txt
+# What a run needs, and no more.
+.venv/.runtime: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e .
+	touch $@
+
+# The tools for tests, linting and the manual, too.
+.venv/.installed: .venv/.runtime
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev]"
 	touch $@
