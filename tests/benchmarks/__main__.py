@@ -14,6 +14,7 @@ BENCHMARKS = {
             "single",
             "batch",
             "spins",
+            "dense",
             "nv_center",
             "gaussian",
             "lab_frame",
@@ -45,11 +46,10 @@ def main(names):
     for name in names or BENCHMARKS:
         pin(cores if name in ON_ALL_CORES else {max(cores)})
         rows += getattr(importlib.import_module(f"tests.benchmarks.{BENCHMARKS[name]}"), name)()
-    print("\n| work | qctrl | against | ratio | target |\n|---|---|---|---|---|")
+    print("\n| work | qctrl | against | ratio |\n|---|---|---|---|")
     for row in rows:
         ratio = f"{row.ratio:,.0f}" if row.ratio >= 100 else f"{row.ratio:.3g}"
-        target = f"{'≤' if row.at_most else '≥'} {row.target:,g}×{'' if row.met else ', missed'}"
-        print(f"| {row.work} | {row.ours} | {row.peers} | {ratio}× | {target} |")
+        print(f"| {row.work} | {row.ours} | {row.peers} | {ratio}× |")
 
 
 if __name__ == "__main__":

@@ -100,6 +100,35 @@ def density_matrix(system, jumps, dt, pulse, order):
     return jitted(score, pulse)
 
 
+def dense(fixed, generator, controls, jumps, dt, pulse, order):
+    """For dense operators, from the uniform superposition: a ket, or ρ if there are `jumps`."""
+    fixed, generator, controls = (-1j * dt * term for term in (fixed, generator, controls))
+    psi = np.ones(len(fixed), complex) / np.sqrt(len(fixed))
+    fixed = fixed - sum(dt / 2 * jump.conj().T @ jump for jump in jumps)
+
+    def on_kets(turn, z):
+        return (z @ turn.T).at[1].add(generator @ z[0])
+
+    def on_matrices(turn, z):
+        half = (turn @ z).at[1].add(generator @ z[0])
+        jumped = sum((dt * jump) @ z @ jump.conj().T for jump in jumps)
+        return half + half.conj().swapaxes(1, 2) + jumped
+
+    def step(y, u):
+        turn = fixed + sum(amplitude * term for amplitude, term in zip(u, controls, strict=True))
+        return horner(lambda z: (on_matrices if jumps else on_kets)(turn, z), y, order), None
+
+    def score(u):
+        probe = np.outer(psi, psi) if jumps else psi
+        (state, slope), _ = jax.lax.scan(step, np.array([probe, 0 * probe]), u)
+        if not jumps:
+            return 4 * (jnp.vdot(slope, slope).real - jnp.abs(jnp.vdot(state, slope)) ** 2)
+        sld = _sld(*jax.lax.stop_gradient((state, slope)))
+        return jnp.trace((2 * slope - state @ sld) @ sld).real
+
+    return jitted(score, pulse)
+
+
 def _sld(rho, slopes):
     weights, vectors = jnp.linalg.eigh(rho)
     inverse = vectors.conj().T

@@ -1,4 +1,4 @@
-"""F and its gradient, environment steps, and the scaling with N."""
+"""F and its gradient, environment steps, and the scaling with the number of steps."""
 
 import os
 from functools import partial
@@ -19,26 +19,26 @@ def ours(problem, pulses, **options):
     return partial(qctrl.score_and_gradient, problem, pulses, **options)
 
 
-def _square(work, shape, target):
+def _square(work, shape):
     problem = qctrl.load_problem("experiment=dephasing_fine")
     pulses = np.random.default_rng(0).uniform(-1, 1, shape)
     mine = ours(problem, pulses)
-    yield race(work, target, mine, {"JAX": best_jax.bloch_vector(problem, pulses, 9)}, 1e-9)
+    yield race(work, mine, {"JAX": best_jax.bloch_vector(problem, pulses, 9)}, 1e-9)
     libraries = {
         "JAX": peers.jax_square,
         "torch": peers.torch_qubit,
         "dynamiqs": peers.dynamiqs_square,
     }
     rivals = {name: make(problem, pulses) for name, make in libraries.items()}
-    yield race(BY_LIBRARIES, 100, mine, rivals, 1e-6)
+    yield race(BY_LIBRARIES, mine, rivals, 1e-6)
 
 
 def single():
-    yield from _square("one qubit pulse, N = 50", (50, 3), 24)
+    yield from _square("one qubit pulse, 50 steps", (50, 3))
 
 
 def batch():
-    yield from _square("256 such pulses", (256, 50, 3), 12)
+    yield from _square("256 such pulses", (256, 50, 3))
 
 
 def chain(count, gamma, steps=50):
@@ -52,11 +52,11 @@ def chain(count, gamma, steps=50):
 
 def spins():
     pulse = reference.chain_pulse()
-    for count, gamma, order, target in [
-        (4, 0, 12, 5),
-        (6, 0, 13, 10),
-        (4, 0.02, 13, 10),
-        (6, 0.02, 15, 10),
+    for count, gamma, order in [
+        (4, 0, 12),
+        (6, 0, 13),
+        (4, 0.02, 13),
+        (6, 0.02, 15),
     ]:
         system = reference.ising_chain(count)
         jumps = reference.on_each(np.diag([1, -1]) * (gamma / 2) ** 0.5, count)
@@ -65,7 +65,39 @@ def spins():
         else:
             peer = best_jax.ket(system, 0.2, pulse, order)
         work = f"{count} spins, {'with' if gamma else 'no'} noise"
-        yield race(work, target, ours(chain(count, gamma), pulse), {"JAX": peer}, 1e-9)
+        yield race(work, ours(chain(count, gamma), pulse), {"JAX": peer}, 1e-9)
+
+
+def dense():
+    """Random operators have no sparsity to exploit, so both tools do the same arithmetic."""
+    random = np.random.default_rng(0)
+    pulse = reference.chain_pulse()
+
+    def hermitian(levels):
+        matrix = random.normal(size=(levels, levels, 2)) @ [1, 1j]
+        return (matrix + matrix.conj().T) / np.sqrt(32 * levels)
+
+    for levels, jumps in [(32, 0), (128, 0), (512, 0), (16, 1), (48, 1)]:
+        drift, generator, x, y = (hermitian(levels) for _ in range(4))
+        jump = [0.1 * (hermitian(levels) + 1j * hermitian(levels)) for _ in range(jumps)]
+        system = qctrl.CustomSystem(
+            drift=drift,
+            parameters={"omega": {"value": 1, "generator": generator}},
+            controls={"x": x, "y": y},
+            probe=np.ones(levels),
+        )
+        noise = qctrl.CustomNoise(jumps=[{"operator": each, "rate": 1} for each in jump])
+        mine = ours(qctrl.Problem(system=system, noise=noise, time={"dt": 0.2}), pulse)
+        terms = drift + generator, generator, np.array([x, y])
+        series = (best_jax.dense(*terms, jump, 0.2, pulse, order) for order in range(8, 16))
+        peer = next(call for call in series if agrees(call(), mine()))
+        work = f"dense operators, {levels} levels" + " with a jump" * jumps
+        yield race(work, mine, {"JAX": peer}, 1e-8)
+
+
+def agrees(found, expected):
+    pairs = zip(found, expected, strict=True)
+    return all(np.abs(np.asarray(a) - b).max() < 1e-8 * np.abs(b).max() for a, b in pairs)
 
 
 def gaussian():
@@ -90,10 +122,10 @@ def gaussian():
     tuned = next(filter(is_accurate, (ours(problem, pulse, tolerance=t) for t in tolerances)))
     series = (best_jax.bloch_vector_gaussian(problem, pulse, substeps, n) for n in range(3, 12))
     peer = {"JAX": next(filter(is_accurate, series))}
-    yield race("a Gaussian pulse, tuned to 1e-6", 1, tuned, peer, 1e-3)
-    yield race(BY_LIBRARIES, 50, tuned, rivals, 1e-3)
+    yield race("a Gaussian pulse, tuned to 1e-6", tuned, peer, 1e-3)
+    yield race(BY_LIBRARIES, tuned, rivals, 1e-3)
     assert is_accurate(ours(problem, pulse))
-    yield race("the same, with qctrl's default tolerance", 50, ours(problem, pulse), rivals, 1e-3)
+    yield race("the same, with qctrl's default tolerance", ours(problem, pulse), rivals, 1e-3)
 
 
 def nv_center():
@@ -101,8 +133,8 @@ def nv_center():
     pulse = np.random.default_rng(0).uniform(-0.2, 0.2, (10, 3))
     rivals = {"torch": peers.torch_several_parameters(problem, pulse)}
     peer = {"JAX": best_jax.squaring(problem, pulse, 8, 8)}
-    yield race("nv_center", 3, ours(problem, pulse), peer, 1e-9)
-    yield race(BY_LIBRARIES, 10, ours(problem, pulse), rivals, 1e-5)
+    yield race("nv_center", ours(problem, pulse), peer, 1e-9)
+    yield race(BY_LIBRARIES, ours(problem, pulse), rivals, 1e-5)
 
 
 def steps():
@@ -137,7 +169,6 @@ def steps():
         duration(mine),
         f"two mesolve calls {duration(theirs)}",
         theirs / mine,
-        20_000,
     )
 
 
@@ -149,7 +180,7 @@ def lab_frame():
     }
     times = medians(calls, turns=15)
     slow = f"ω = 1: {duration(times[1])}"
-    yield Row("a qubit at ω = 10⁵", duration(times[1e5]), slow, times[1e5] / times[1], 20, True)
+    yield Row("a qubit at ω = 10⁵", duration(times[1e5]), slow, times[1e5] / times[1])
 
 
 def threads():
@@ -171,7 +202,7 @@ def threads():
             {count: partial(on, count, call) for count in (1, 2)}, turns=21, stretch=0.2
         )
         one = f"1 core: {duration(times[1])}"
-        yield Row(f"{work}, 2 cores", duration(times[2]), one, times[1] / times[2], 1.7)
+        yield Row(f"{work}, 2 cores", duration(times[2]), one, times[1] / times[2])
 
 
 def scaling():

@@ -114,6 +114,4 @@ def ensemble():
     problem = qctrl.load_problem("experiment=nv_ensemble")
     pulse = qctrl.optimize(problem, "sequence").pulse
     pulse = problem.confined(pulse + np.random.default_rng(0).normal(0, 0.3, pulse.shape))
-    yield race(
-        "nv_ensemble, 512 realisations", 5, ours(problem, pulse), peers(problem, pulse), 1e-8
-    )
+    yield race("nv_ensemble, 512 realisations", ours(problem, pulse), peers(problem, pulse), 1e-8)

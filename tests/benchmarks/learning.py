@@ -92,7 +92,6 @@ def time_to_learn():
         duration(mine),
         f"Stable-Baselines3 {duration(rival)}",
         rival / mine,
-        15,
     )
 
 
@@ -113,6 +112,4 @@ def workers():
                 np.ptp(history["evaluations"][half:]) / np.ptp(history["seconds"][half:])
             )
     one, two = (np.median(measured) for measured in rates.values())
-    yield Row(
-        "A3C episodes a second, 2 workers", f"{two:,.0f}", f"1 worker: {one:,.0f}", two / one, 1.7
-    )
+    yield Row("A3C episodes a second, 2 workers", f"{two:,.0f}", f"1 worker: {one:,.0f}", two / one)

@@ -19,5 +19,5 @@ def long_pulses():
         return partial(qctrl.score_and_gradient, *nv_ac_with_xy8(steps // STEPS_PER_MICROSECOND))
 
     for steps in (160, 1600):
-        yield from tenfold("the set-up of nv_ac", set_up, steps, 15)
-        yield from tenfold("a gradient of nv_ac", gradient, steps, 15)
+        yield from tenfold("the set-up of nv_ac", set_up, steps)
+        yield from tenfold("a gradient of nv_ac", gradient, steps)

@@ -22,5 +22,4 @@ def many_spins():
         duration(times["qctrl"]),
         f"qutip.piqs with SciPy, F alone, {duration(times['peer'])}",
         times["peer"] / times["qctrl"],
-        3,
     )

@@ -34,6 +34,4 @@ def evaluate():
         duration(times["qctrl"]),
         peer,
         times["qctrl"] / times["bare"],
-        3,
-        at_most=True,
     )

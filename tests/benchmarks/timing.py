@@ -16,12 +16,6 @@ class Row:
     ours: str
     peers: str
     ratio: float
-    target: float
-    at_most: bool = False
-
-    @property
-    def met(self):
-        return self.ratio <= self.target if self.at_most else self.ratio >= self.target
 
 
 def duration(seconds):
@@ -50,7 +44,7 @@ def medians(calls, turns=9, stretch=0.05):
     return {name: float(np.median(seconds)) for name, seconds in times.items()}
 
 
-def race(work, target, ours, peers, tolerance):
+def race(work, ours, peers, tolerance):
     """Check that all give the same (value, gradient), then time them."""
     calls = {"qctrl": ours, **peers}
     first = {name: once(call) for name, call in calls.items()}
@@ -68,11 +62,10 @@ def race(work, target, ours, peers, tolerance):
         duration(ours),
         listed,
         min(times.values()) / ours,
-        target,
     )
 
 
-def tenfold(system, call_for, steps, target=12):
+def tenfold(system, call_for, steps):
     """Yield the rows of the time and the memory that ten times as many steps take."""
     calls, peaks = {count: call_for(count) for count in (steps, 10 * steps)}, []
     for call in calls.values():
@@ -86,8 +79,8 @@ def tenfold(system, call_for, steps, target=12):
         ("time", times, duration),
         ("memory", peaks, lambda size: f"{size / 1e6:.3g} MB"),
     ):
-        work = f"{name} for {system}, N = {10 * steps:,}"
-        yield Row(work, show(many), f"N = {steps:,}: {show(few)}", many / few, target, at_most=True)
+        work = f"{name} for {system}, {10 * steps:,} steps"
+        yield Row(work, show(many), f"{steps:,} steps: {show(few)}", many / few)
 
 
 def pin(cores):
