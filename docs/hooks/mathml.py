@@ -10,7 +10,8 @@ from mkdocs.structure.files import File
 # The Markdown extension marks the equations of a page. Those of a notebook are left as $…$.
 MARKED = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.S)
 CODE_OR_DOLLARS = re.compile(
-    r"<(pre|code|script|style)\b.*?</\1>|<div class=\"clipboard-copy-txt\".*?</div>|(\$\$?)([^$<]+?)\2",
+    r"<(pre|code|script|style)\b.*?</\1>|<div class=\"clipboard-copy-txt\".*?</div>"
+    r"|(\$\$?)([^$<]+?)\2",
     re.S,
 )
 FONT = "STIXTwoMath-Regular.ttf"

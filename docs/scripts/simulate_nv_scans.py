@@ -23,6 +23,7 @@ def save(name, axis, times, coherence, random):
 
 
 def main():
+    FOLDER.mkdir(parents=True, exist_ok=True)
     random = np.random.default_rng(0)
     rabi = coherences(NOISE, "rabi", 0, 0.02, tuple(range(1, 60)), rabi_rate=RABI_RATE)
     ramsey = coherences(NOISE, "ramsey", 0, 0.01, tuple(range(1, 70, 2)), detuning=25.0)

@@ -114,8 +114,10 @@ def flag_stationary_start(result: Result) -> Result:
         return result
     if result.qfi_bound is not None and result.score >= (1 - _MIN_MOVE) * result.qfi_bound:
         return result
+    is_zero = abs(result.score) < ROUNDING**2 * information(result.problem, None)
+    score = 0.0 if is_zero else result.score
     _warn(
-        f"the search never left its start, a stationary point with a score of {result.score:.6g}, "
+        f"the search never left its start, a stationary point with a score of {score:.6g}, "
         "which need not be a maximum; use algo=grape with more starts, or give algo.init_file"
     )
     return dataclasses.replace(result, stop_reason="stationary point")

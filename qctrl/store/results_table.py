@@ -8,8 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from qctrl.core.arguments import checks_types
-from qctrl.core.errors import InputError
+from qctrl.core.errors import InputError, brief
 from qctrl.store.formats.config_file import by_dotted_key, load_config
 from qctrl.store.formats.files import csv_text, write_atomically
 from qctrl.store.formats.policy_file import POLICY_FILE
@@ -24,7 +23,6 @@ if TYPE_CHECKING:
 TABLE_FILE = "results.csv"
 
 
-@checks_types("folder")
 def load_table(folder: str | os.PathLike[str]) -> pd.DataFrame:
     """Return a pandas DataFrame with a row for each run in a folder, at any depth.
 
@@ -37,10 +35,12 @@ def load_table(folder: str | os.PathLike[str]) -> pd.DataFrame:
     """
     import pandas as pd  # pandas is slow to load.
 
-    is_folder = os.path.isdir(os.path.expanduser(folder))  # noqa: PTH111, PTH112
+    # Unlike the methods of Path, these do not raise for a name that is too long.
+    is_path = isinstance(folder, str | os.PathLike)
+    is_folder = is_path and os.path.isdir(os.path.expanduser(folder))  # noqa: PTH111, PTH112
     runs = run_folders_in(os.fspath(folder)) if is_folder else []
     if not runs:
-        raise InputError(f"folder={folder} must hold at least one run, with a result.json")
+        raise InputError(f"folder={brief(folder)} must be the path of a folder that holds runs")
     return pd.DataFrame(_columns(Path(folder).expanduser(), runs))
 
 

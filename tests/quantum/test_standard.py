@@ -43,7 +43,7 @@ def test_expressions_follow_qutip(text, expected):
     [
         ("Jx(0.3)", "0.3 for a spin j"),
         ("Jx(-1)", "-1 for a spin j"),
-        ("Jx", "Jx.j., Jy.j. and Jz.j."),
+        ("J_x", "Jx.j., Jy.j. and Jz.j."),
         ("Jx(1, 2)", "wrong number of arguments"),
         ("destroy(2.5)", "2.5 for a number of levels"),
         ("destroy(X)", "an operator for a number of levels"),

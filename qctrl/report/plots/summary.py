@@ -41,11 +41,11 @@ def panels_of(result: Result, names: Sequence[str] = ()) -> list[Panel]:
         and not dynamics.unknowns[0].is_rate
     )
     available = basic + ["detuning", "drive_error", "filter"] * can_scan_robustness
-    on_request = ["bloch"] * (dynamics.levels == 2)
+    allowed = available + ["bloch"] * (dynamics.levels == 2)
     for name in names:
-        if not isinstance(name, str) or name not in available + on_request:
+        if not isinstance(name, str) or name not in allowed:
             raise InputError(
-                f"panel={brief(name)} must be one that this result has: {', '.join(available + on_request)}"
+                f"panel={brief(name)} must be one that this result has: {', '.join(allowed)}"
             )
     is_driven = dynamics.ensemble is not None or dynamics.signals.frequency > 0
     return [_PANELS[name](result) for name in names or (available if is_driven else basic)]

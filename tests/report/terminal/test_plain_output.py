@@ -15,9 +15,9 @@ QUICK = "task=evaluate time.dt=1 time.total=3 tracking.enabled=false"
 
 @pytest.mark.parametrize("mode", ["", "-m seed=0,1"])
 def test_a_rounding_error_is_printed_as_zero(qctrl_cli, mode):
-    # Along x, the probe is an eigenstate of the generator up to the rounding of its amplitudes.
-    system = "system=custom system.parameters={b:{value:0.7,generator:'0.3*X+0.4*Z'}}"
-    rest = "system.controls={y:Y} system.probe=[3,1] noise=none"
+    # The probe is an eigenstate of the generator up to the rounding of its amplitudes.
+    system = "system=custom +system.parameters={b:{value:0.7,generator:'0.3*X+0.4*Z'}}"
+    rest = "+system.controls={y:Y} system.probe=[3,1] noise=none"
     problem = qctrl.load_problem(*f"{system} {rest} time.dt=1 time.total=3".split())
     assert 0 < abs(qctrl.evaluate(problem).qfi) < 1e-25
     assert not re.search(r"\de[+-][123]\d", qctrl_cli(mode, system, rest, QUICK).out)
