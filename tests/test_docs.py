@@ -13,6 +13,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
+@pytest.mark.slow
 def test_from_an_empty_folder_to_a_pulse_for_two_spins(follow_page, store, capsys):
     variables = follow_page("own-sensor.md")
     assert variables["replay"].final_state.full() == pytest.approx(
@@ -24,6 +25,7 @@ def test_from_an_empty_folder_to_a_pulse_for_two_spins(follow_page, store, capsy
     assert re.search(r"no control, stopped at t = 3 +│ 3\.6143", capsys.readouterr().out)
 
 
+@pytest.mark.slow
 def test_the_python_page_and_its_stable_baselines_example(follow_page):
     variables = follow_page("python.md")
     jumps = [reference.dephasing_jump(), 0.02**0.5 * qutip.sigmap()]
@@ -84,6 +86,7 @@ def test_links_lead_somewhere(page):
     assert not [target for target in targets if not (page.parent / target).exists()]
 
 
+@pytest.mark.slow
 def test_from_a_measured_spectrum_to_a_waveform_that_beats_xy8(follow_page, store):
     variables = follow_page("nv-centre.md")
     best, xy8 = variables["best"], variables["xy8"]
@@ -118,5 +121,6 @@ def test_the_page_on_many_spins(follow_page, store):
     assert list(Path("outputs/sweeps").glob("*/spin_scan.png"))
 
 
+@pytest.mark.slow
 def test_the_best_probe_for_a_prior(follow_page, store):
     assert follow_page("priors.md")["result"].objective_value == pytest.approx(0.0377, abs=5e-5)

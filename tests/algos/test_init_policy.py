@@ -119,6 +119,7 @@ def test_such_a_run_resumes_exactly_after_the_earlier_one_is_gone(
     assert np.array_equal(resumed.pulse, unbroken.pulse)
 
 
+@pytest.mark.slow
 def test_the_command_line_takes_an_mlflow_run_id_and_logs_the_single_rollout(qctrl_cli, store):
     job = "algo=a3c_ppo noise=emission time=coarse algo.workers=1"
     qctrl_cli(job, "algo.epochs=30 hydra.run.dir=first")

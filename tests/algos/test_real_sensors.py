@@ -92,6 +92,7 @@ def test_what_cannot_follow_classical_noise_says_so():
         qctrl.optimize(short(), "sequence").to_qutip()
 
 
+@pytest.mark.slow
 def test_dead_time_moves_the_best_sensing_time(workdir):
     # F = T² e^(−T), so F/T peaks at T = 1, and F/(T + 100) near T = 2.
     problem = ["noise.theta=0", "noise.gamma=0.5", "time.overhead=100", "time.total=1,2,3"]

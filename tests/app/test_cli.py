@@ -16,6 +16,7 @@ from tests.reference import FIXED_PULSE
 QUICK_GRAPE = "time=coarse algo.starts=8 algo.rounds=1"
 
 
+@pytest.mark.slow
 def test_a_training_job_fills_its_folder_and_its_mlflow_run(qctrl_cli, store):
     printed = qctrl_cli("algo=a3c_ppo noise=emission time=coarse algo.epochs=5 algo.workers=1").out
     (folder,) = Path("outputs/runs").iterdir()

@@ -52,6 +52,7 @@ def design_arguments(printed):
     return shlex.split(printed.partition("Design:")[2].splitlines()[0])[3:]
 
 
+@pytest.mark.slow
 def test_from_files_to_a_tracked_fit_and_on_to_a_design(qctrl_cli, store):
     printed = qctrl_cli(FIT, "hydra.run.dir=run").out
     stored = json.loads(Path("run/fit.json").read_text())
@@ -109,6 +110,7 @@ def test_a_design_finds_the_plugin_of_its_fit():
     assert read_result("design")["problem"]["noise"]["rate"] == pytest.approx(0.025, rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_sweep_of_fits_is_listed_skipped_and_uploaded(qctrl_cli, store):
     scans = "task.scans=[{file:lab/echo.csv,sequence:hahn,axis:tau}]"
     sweep = f"-m task=fit {scans} units.time=us noise=dephasing,emission hydra.sweep.dir=sweep"

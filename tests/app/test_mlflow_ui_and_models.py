@@ -97,6 +97,7 @@ def test_the_printed_links_compare_old_and_new_runs_in_a_new_browser(qctrl_cli, 
         ui.finish()
 
 
+@pytest.mark.slow
 def test_several_parameters_are_ranked_by_their_score(qctrl_cli, store):
     sweep = "-m experiment=vector_field algo.starts=1 algo.iterations=0,2 hydra.sweep.dir=sweep"
     link = link_in(qctrl_cli(sweep).out)
@@ -181,6 +182,7 @@ def test_the_model_loads_in_a_new_process_as_the_docs_say(qctrl_cli, store):
         assert "qctrl" not in file.read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["my%20runs", "why? #1 Ω 100%"])
 def test_the_store_stays_in_a_folder_of_any_name(qctrl_cli, empty_database, workdir, capsys, name):
     (workdir / name / "outputs").mkdir(parents=True)

@@ -54,6 +54,7 @@ def test_a_name_says_what_was_simulated(name_of_run, arguments, name):
     assert name_of_run(f"task=evaluate {arguments}") == f"evaluate {name} seed=0"
 
 
+@pytest.mark.slow
 def test_a_sensor_keeps_its_name_in_runs_that_come_from_its_run(name_of_run):
     name_of_run("--config-dir my_conf system=mine time=coarse algo=conditioned algo.iterations=1")
     generated = name_of_run("task=generate task.run=run noise=emission", "new")

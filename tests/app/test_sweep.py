@@ -26,6 +26,7 @@ def runs_of(store):
     return parent, children
 
 
+@pytest.mark.slow
 def test_a_failed_job_is_named_the_rest_are_listed_and_a_rerun_skips_them(qctrl_cli, store):
     printed = qctrl_cli("-m", QUICK, "noise.gamma=0.2,-1,0.1 hydra.job.chdir=true", status=1)
     assert "job 1 (noise.gamma=-1) failed: noise.gamma=-1 must be" in printed.err
@@ -55,6 +56,7 @@ def test_a_failed_job_is_named_the_rest_are_listed_and_a_rerun_skips_them(qctrl_
     )
 
 
+@pytest.mark.slow
 def test_a_changed_system_is_not_taken_for_finished(qctrl_cli):
     sweep = "-m task=evaluate system=custom system.probe=[1,1] time=coarse tracking.enabled=false"
     sweep += " +system.parameters.w={value:1,generator:Z} hydra.sweep.dir=sweep"
@@ -65,6 +67,7 @@ def test_a_changed_system_is_not_taken_for_finished(qctrl_cli):
     assert "skipped" in qctrl_cli("resume=sweep").out
 
 
+@pytest.mark.slow
 def test_an_untracked_sweep_is_uploaded_with_its_structure(qctrl_cli, store):
     qctrl_cli("-m task=evaluate time=coarse noise.gamma=0.1,0.2 tracking.enabled=false")
     qctrl_cli("task=upload task.run=outputs")
@@ -75,6 +78,7 @@ def test_an_untracked_sweep_is_uploaded_with_its_structure(qctrl_cli, store):
     }
 
 
+@pytest.mark.slow
 def test_a_key_applies_to_the_swept_options_that_have_it(qctrl_cli):
     sweep = "-m task=evaluate time=coarse noise=dephasing,emission tracking.enabled=false"
     qctrl_cli(sweep, "noise.gamma_plus=0.3 hydra.sweep.dir=sweep")
@@ -111,6 +115,7 @@ def test_ctrl_c_saves_the_running_jobs_of_a_parallel_sweep(workdir):
     assert not Path("sweep/2").exists()
 
 
+@pytest.mark.slow
 def test_optuna_maximises_the_metric_and_survives_a_failed_trial(qctrl_cli):
     search = "hydra/sweeper=optuna hydra.sweeper.n_trials=5 hydra.sweeper.n_jobs=1"
     search += " hydra.sweeper.sampler.seed=1"
@@ -133,6 +138,7 @@ def test_a_missing_extra_gets_its_install_command(qctrl_cli, launcher, plugin):
     )
 
 
+@pytest.mark.slow
 def test_a_sweep_over_time_finds_the_best_and_the_shortest(qctrl_cli):
     sweep = "-m task=evaluate noise=emission time=coarse time.total=4,6,10,20"
     sweep += " target.precision=0.025 target.shots=100"
@@ -144,6 +150,7 @@ def test_a_sweep_over_time_finds_the_best_and_the_shortest(qctrl_cli):
     assert "precision of 0.025 in 100 shots is 6" in printed
 
 
+@pytest.mark.slow
 def test_outputs_still_open_after_they_move(qctrl_cli, store, workdir):
     qctrl_cli("time=coarse algo=conditioned algo.iterations=6 hydra.run.dir=outputs/run")
     run_id = read_result("outputs/run")["mlflow_run_id"]
@@ -174,6 +181,7 @@ def test_a3c_workers_run_inside_a_parallel_job(workdir):
     assert curve[-10:].mean() > 1.1 * curve[:10].mean()
 
 
+@pytest.mark.slow
 def test_a_sweep_over_time_takes_each_jobs_own_sensitivity_and_names_an_edge(qctrl_cli):
     robust = "objective=robust window.half_width=1 algo.starts=1 algo.iterations=5 time.dt=1"
     printed = qctrl_cli(

@@ -12,6 +12,7 @@ import qctrl
 EVALUATE = "task=evaluate tracking.enabled=false units.time=us time.dt=500ns"
 
 
+@pytest.mark.slow
 def test_the_page_on_units_shows_what_a_run_prints(follow_page, store, capsys):
     variables = follow_page("units.md")
     page = (Path(__file__).parents[2] / "docs/units.md").read_text()
@@ -31,6 +32,7 @@ def test_an_export_takes_the_units_of_its_run(qctrl_cli):
     assert "200 samples, t (µs) and u (rad/µs)" in qctrl_cli(export).out
 
 
+@pytest.mark.slow
 def test_a_sweep_over_times_with_units_meets_a_precision_in_hertz(qctrl_cli):
     sweep = "-m noise=none time.total=1us,2000ns,4us target.precision=100kHz hydra.sweep.dir=sweep"
     # Without noise the precision is 1/T, and 2π × 100 kHz = 0.63 rad/µs.
@@ -39,6 +41,7 @@ def test_a_sweep_over_times_with_units_meets_a_precision_in_hertz(qctrl_cli):
     assert target["precision"] == pytest.approx(0.2 * math.pi)
 
 
+@pytest.mark.slow
 def test_a_resumed_run_reads_quantities_in_the_units_that_it_stored(qctrl_cli):
     qctrl_cli("tracking.enabled=false units.time=us time.dt=1us time.total=2us", "hydra.run.dir=a")
     Path("a/result.json").unlink()  # As if the run had been killed.

@@ -122,6 +122,7 @@ def trial_with_a_new_table(problem, lab, shots, adapt_time, seed):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [

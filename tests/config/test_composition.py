@@ -21,6 +21,7 @@ def test_yaml_files_and_classes_have_the_same_defaults(group):
         assert spec_of(composed) == spec_of(default)
 
 
+@pytest.mark.slow
 def test_every_option_composes(qctrl_cli):
     loader = config_loader(None)
     for group in ("algo", "task", "time", "experiment"):

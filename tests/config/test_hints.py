@@ -66,6 +66,7 @@ def test_a_basis_on_the_command_line():
     assert problem.objective.fixed_measurement.axis == pytest.approx([1, 0, 0])
 
 
+@pytest.mark.slow
 def test_a_sweep_with_the_folder_of_a_single_run(qctrl_cli):
     arguments = "task=evaluate time=coarse tracking.enabled=false hydra.run.dir=out"
     assert "hydra.sweep.dir=out" in qctrl_cli("-m seed=0,1", arguments).err

@@ -43,6 +43,7 @@ def write(file, text):
     Path(file).write_text(text)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sweeper", ["optuna", "mine"])
 def test_optuna_maximises_when_a_file_chooses_it(qctrl_cli, sweeper):
     write("conf/experiment/search.yaml", EXPERIMENT.format(sweeper=sweeper))
@@ -51,6 +52,7 @@ def test_optuna_maximises_when_a_file_chooses_it(qctrl_cli, sweeper):
     check_the_best_is_reported()
 
 
+@pytest.mark.slow
 def test_asking_to_minimise_is_obeyed_with_a_warning(qctrl_cli):
     search = "hydra.sweeper.n_trials=2 hydra.sweeper.direction=minimize"
     assert "the worst job" in qctrl_cli(SEARCH, search, "noise.gamma=interval(0.01,0.5)").err
@@ -107,6 +109,7 @@ def test_a_resumed_grid_visits_each_point_once(qctrl_cli):
     assert sorted(rates()) == [0.1, 0.2, 0.3, 0.4, 0.5]
 
 
+@pytest.mark.slow
 def test_a_search_of_version_0_1_0_is_resumed(qctrl_cli):
     qctrl_cli(SEARCH, "noise.gamma=interval(0.01,0.5) hydra.sweeper.n_trials=2")
     saved = json.loads(Path("sweep/sweep.json").read_text())

@@ -158,6 +158,7 @@ def test_ppo_squeezes_them_too():
     assert qctrl.optimize(problem, "a3c_ppo", epochs=100, episodes=32, workers=1).qfi > 4 * 4000
 
 
+@pytest.mark.slow
 def test_a_thousand_levels_are_stored_whole_and_small(qctrl_cli):
     problem = chain(10, 0, time=SHORT, window={"points": 2})
     result = qctrl.evaluate(problem, chain_pulse(3))

@@ -111,6 +111,7 @@ def test_a_row_for_each_decade_is_a_power_law_unless_there_is_no_header(saved):
         assert len(rows(saved(table("", f, 0.005 / f)))) == 8
 
 
+@pytest.mark.slow
 def test_the_bins_of_a_long_fft_are_read_and_stored(saved, tmp_path):
     problem = spectrum(saved(npz(f=np.linspace(0, 1, 65_537), S=np.full(65_537, 0.4))))
     result = qctrl.evaluate(problem, problem.no_control())

@@ -139,6 +139,7 @@ def test_a_long_title_takes_no_time(tmp_path, title):
     assert len(load_scan(tmp_path / "scan.dat").times) == 4
 
 
+@pytest.mark.slow
 def test_the_longest_pulse_is_within_the_limits(tmp_path):
     longest = qctrl.Problem(time={"dt": 1e-3, "total": 100})
     pulse = np.random.default_rng(0).uniform(*longest.bounds, longest.no_control().shape)

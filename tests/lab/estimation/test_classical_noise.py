@@ -120,6 +120,7 @@ def test_a_window_of_too_many_fringes_is_refused():
         qctrl.Estimator(problem, adapt_time=True)
 
 
+@pytest.mark.slow
 def test_the_gain_of_the_task_is_against_the_best_sequence(qctrl_cli, store):
     qctrl_cli(SHORT_AC, "algo=sequence algo.kind=ramsey hydra.run.dir=design")
     task = "task=estimate task.run=design task.trials=10 task.shots=300"

@@ -199,6 +199,7 @@ def test_auto_finds_a_multiplet_beside_a_bath():
     assert_finds(fit, {"discrete.splitting": 13.6, "detuning": 31})
 
 
+@pytest.mark.slow
 def test_many_pulses_keep_their_error_bars_and_any_unit_of_time_will_do():
     # Under fast pulses, a bath gives χ = σ²τ (T/τ) [1 − tanh(x)/x], for x = T/2Nτ.
     def scan(pulses, times):

@@ -70,6 +70,7 @@ def measured_information(problem, pulse, shots, random):
         yield value_and_error(fringe.information(random))
 
 
+@pytest.mark.slow
 def test_the_measured_information_and_its_error_bar_hold():
     pulse = reference.FIXED_PULSE
     repeats = measured_information(MODEL, pulse, 500_000, np.random.default_rng(0))
@@ -160,6 +161,7 @@ def test_a_finished_tuner_of_version_1_gets_a_true_error_bar(tmp_path, monkeypat
     assert qctrl.load_tuner(tmp_path / "tuner").gain == tuner.gain
 
 
+@pytest.mark.slow
 def test_it_keeps_every_bound_and_an_odd_budget():
     pulse = qctrl.Gaussian(max_amplitude=[0.6, 0.2, 0.6], max_norm=0.6, zero_ends=True)
     model = MODEL.replace(pulse=pulse, time={"dt": 1, "total": 5})
@@ -215,6 +217,7 @@ def test_what_cannot_be_tuned_is_refused(problem, options, message):
         qctrl.Tuner(problem, **{"guess": MODEL.no_control()} | options)
 
 
+@pytest.mark.slow
 def test_the_task_is_tracked_like_any_run(qctrl_cli, store):
     qctrl_cli("time=coarse algo.starts=32 algo.rounds=1 hydra.run.dir=model", *READOUT)
     out = qctrl_cli("task=tune task.run=model system.omega=1.1 hydra.run.dir=tuned").out

@@ -46,6 +46,7 @@ def test_noises_add_to_each_other_and_to_jumps():
     assert agrees(ramsey(noise), 4 * np.exp(-1 - 0.4))
 
 
+@pytest.mark.slow
 def test_a_seed_repeats_and_the_error_is_the_scatter_of_seeds():
     results = [ramsey(BATH, 0.3, seed) for seed in range(24)]
     assert ramsey(BATH, 0.3, 3).qfi == results[3].qfi
@@ -209,6 +210,7 @@ def test_a_window_is_sampled_until_it_is_precise():
     assert abs(window.mean - 4 * np.exp(-4)) < 3 * window.mean_error < 0.01 * window.mean
 
 
+@pytest.mark.slow
 def test_an_error_above_the_one_asked_for_gets_a_warning():
     with pytest.warns(UserWarning, match=r"short of sampling\.error=0\.002") as caught:
         result = ramsey(qctrl.Static(sigma=1.8))

@@ -52,6 +52,7 @@ def test_labels_on_the_users_axes_stay_out_of_latex():
     assert not any(label.get_usetex() for label in labels)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "commands",
     [

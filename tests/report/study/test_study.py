@@ -124,6 +124,7 @@ def test_the_analytic_transverse_reference_is_the_limit_at_its_pulse():
     assert transverse_optimum(qctrl.Problem(), times) is None
 
 
+@pytest.mark.slow
 def test_a_report_of_ones_own_sensor_leads_with_what_can_be_read_and_has_no_claims(qctrl_cli):
     dim = qctrl.Problem(time=COARSE, readout={"errors": 0.1}, noise="none")
     qctrl.save_result("runs/dim", qctrl.evaluate(dim))

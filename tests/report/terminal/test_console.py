@@ -66,6 +66,7 @@ def test_the_window_mean_of_a_network_is_told_from_that_of_its_saved_pulse():
     )
 
 
+@pytest.mark.slow
 def test_a_sweep_ranks_jobs_within_each_problem(qctrl_cli):
     printed = qctrl_cli("-m algo.iterations=0,5 noise.gamma=0.2,0.1", QUICK).out
     assert [row[:2] for row in rows_of(printed)] == [["1", "2"], ["2", "0"], ["1", "3"], ["2", "1"]]
@@ -73,6 +74,7 @@ def test_a_sweep_ranks_jobs_within_each_problem(qctrl_cli):
     assert "score/T" not in printed[printed.index("rank") :]
 
 
+@pytest.mark.slow
 def test_a_sweep_shows_the_score_beside_f_where_they_differ(qctrl_cli):
     printed = qctrl_cli("-m algo.iterations=0 objective=cfi time.total=4,6", QUICK).out
     saved = read_result("sweep/0")

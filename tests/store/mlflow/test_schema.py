@@ -47,6 +47,7 @@ def as_of_the_first_release(file, delay):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", ["2.22", "3.17"])
 def test_no_route_changes_a_store_of_an_older_mlflow(qctrl_cli, version):
     qctrl_cli(JOB, "tracking.enabled=false hydra.run.dir=done")
