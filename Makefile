@@ -77,7 +77,7 @@ test-instruments: .venv-instruments/.installed
 # Every test, against the lower bounds of pyproject.toml. They are for Python 3.11, and on Linux
 # their torch is a CUDA build of several GB.
 test-oldest: .venv-oldest/.installed
-	$(OLDEST) -m pytest -n 2 $(ARGS)
+	$(OLDEST) -m pytest -n 2 --dist worksteal $(ARGS)
 
 bench: .venv/.installed
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[bench]"
@@ -107,7 +107,7 @@ SITE_PACKAGES := -c "import sysconfig; print(sysconfig.get_path('purelib'))"
 .venv-oldest/.installed: pyproject.toml tests/oldest.py
 	test -x $(OLDEST) || $(PYTHON) -m venv .venv-oldest
 	$(OLDEST) -m tests.oldest >.venv-oldest/constraints.txt
-	$(OLDEST) -m pip install --quiet -c .venv-oldest/constraints.txt -e ".[dev,gym]"
+	$(OLDEST) -m pip install --quiet -c .venv-oldest/constraints.txt -e ".[test,gym]"
 	touch $@
 
 # What a run needs, and no more.
@@ -118,5 +118,5 @@ SITE_PACKAGES := -c "import sysconfig; print(sysconfig.get_path('purelib'))"
 
 # The tools for tests, linting and the manual, too.
 .venv/.installed: .venv/.runtime
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev]"
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[test,dev]"
 	touch $@
