@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 
 from qctrl.core.arrays import Array
 from qctrl.problem.resampling import subdivided
@@ -40,7 +39,7 @@ class _BlochPanel(Panel):
 
     path: Array
 
-    def draw(self, axes: Axes) -> dict[str, Any]:
+    def draw(self, axes: Any) -> dict[str, Any]:
         is_3d = axes.name == "3d"
 
         def seen(points: Any) -> Any:
