@@ -40,7 +40,8 @@ class History:
             "seconds": seconds,
             "best_score": event.best_score,
         }
-        if not self.rows or event.step - self.rows[-1]["step"] >= event.steps / POINTS:
+        expected_steps = event.step / event.fraction if event.fraction else event.steps
+        if not self.rows or event.step - self.rows[-1]["step"] >= expected_steps / POINTS:
             self.rows += self._pending_rows()
             self._pending = []
 
