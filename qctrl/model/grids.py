@@ -20,7 +20,7 @@ Duration = Annotated[Positive, Field(ge=1e-30, le=1e30), Quantity("time")]
 
 
 class Time(Settings):
-    """The grid of a pulse: N = T/ΔT equal steps, in any unit of time.
+    """The grid of a pulse: T/ΔT equal steps, in any unit of time.
 
     Args:
         dt: ΔT, the length of a step.

@@ -1,4 +1,4 @@
-"""Pulse shapes. Within a step, control k is u_k(t) = A_k f(s), for s = (t − t_start)/ΔT.
+"""Pulse shapes. Within a step, control k is $u_k(t) = A_k f(s)$, for s = (t − t_start)/ΔT.
 
 A pulse is an array with a row for each step: the amplitudes A_k, then, if the shape has a free
 width, the width of each control in time units.
@@ -131,7 +131,7 @@ class PulseShape(Settings):
 
 @register("square")
 class Square(PulseShape):
-    """Piecewise-constant controls: u_k(t) = A_k within a step. A pulse is (steps, controls).
+    """Piecewise-constant controls: $u_k(t) = A_k$ in a step. A pulse is (steps, controls).
 
     Args:
         max_amplitude: a bound on each |A_k|, or a list with one for each control. `PulseShape`
@@ -150,9 +150,11 @@ class Square(PulseShape):
 
 @register("gaussian")
 class Gaussian(PulseShape):
-    """u_k(t) = A_k exp(−((t − t_centre)/w_k)²), cut at the ends of its step.
+    r"""A Gaussian pulse at the centre $t_c$ of each step, which is cut at the step's ends:
 
-    A pulse is (steps, 2 × controls): the amplitudes A_k, then the widths w_k in units of time.
+    $$u_k(t) = A_k e^{-(t - t_c)^2/w_k^2}$$
+
+    A pulse is (steps, 2 × controls): the amplitudes $A_k$, then the widths $w_k$ in units of time.
 
     Args:
         min_width: the smallest w, in steps.
@@ -185,7 +187,9 @@ class Gaussian(PulseShape):
 
 @register("blackman")
 class Blackman(PulseShape):
-    """u_k(t) = A_k (0.42 − 0.5 cos 2πs + 0.08 cos 4πs), for s from 0 to 1 over a step.
+    r"""A Blackman pulse in each step, over which $s$ runs from 0 to 1:
+
+    $$u_k(t) = A_k (0.42 - 0.5 \cos 2\pi s + 0.08 \cos 4\pi s)$$
 
     It is zero at both ends of each step. A pulse is (steps, controls).
 

@@ -29,13 +29,14 @@ def _checked_count(spins: int) -> int:
 
 @register("spins")
 class Spins(CustomSystem):
-    """Up to 100 identical spin-½ particles, which are driven and measured together:
+    r"""Up to 100 identical spin-½ particles, which are driven and measured together:
 
-        H = drift + Σ_a value_a × generator_a + Σ_k u_k(t) × controls_k
+    $$H = H_\text{drift} + \sum_a \theta_a G_a + \sum_k u_k(t) H_k$$
 
-    Operators are expressions in the total spin Jx, Jy and Jz, where Jz = Σ_n σz/2, and in Jp and
-    Jm for Jx ± iJy. `Dephasing`, `Emission` and `Relaxation` act on each spin. Custom jumps and
-    classical noise are collective, and are written in the same operators.
+    Operators are expressions in the total spin Jx, Jy and Jz, where
+    $J_z = \sum_n \sigma_z^{(n)}/2$. Jp and Jm are the raising and lowering operators.
+    `Dephasing`, `Emission` and `Relaxation` act on each spin. Custom jumps and classical noise
+    are collective, and are written in the same operators.
 
     Args:
         spins: the number of spins N.

@@ -42,7 +42,9 @@ from qctrl.quantum.matrices import is_multiple_of_identity
 
 
 class System(Settings):
-    """Base of all systems: H = H_drift + Σ_a θ_a G_a + Σ_k u_k(t) H_k, and a probe state.
+    r"""Base of all systems, which have a probe state and a Hamiltonian:
+
+    $$H = H_\text{drift} + \sum_a \theta_a G_a + \sum_k u_k(t) H_k$$
 
     A subclass declares its keys as annotated fields, and lists its operators in `build`.
     """
@@ -107,9 +109,9 @@ def _meaning_of(name: str) -> Any:
 
 @register("custom")
 class CustomSystem(System):
-    """Any system of up to 1,024 levels, or 64 if its noise has jumps:
+    r"""Any system of up to 1,024 levels, or 64 if its noise has jumps:
 
-        H = drift + Σ_a value_a × generator_a + Σ_k u_k(t) × controls_k
+    $$H = H_\text{drift} + \sum_a \theta_a G_a + \sum_k u_k(t) H_k$$
 
     An operator is an expression such as "0.5*ZI + 0.5*IZ", a nested list, a dense or sparse array,
     a QuTiP object, or the path of a .npy, .npz, .mat or text file. The drift and the generators may
@@ -247,7 +249,9 @@ def _checked_axes(axes: tuple[str, ...]) -> tuple[str, ...]:
 
 @register("qubit")
 class Qubit(System):
-    """The paper's sensor: H = ω σz/2 + Σ_k u_k(t) σ_k, with no ½ on the controls.
+    r"""The paper's sensor, a qubit with no factor ½ on its controls:
+
+    $$H = \frac{\omega}{2} \sigma_z + \sum_k u_k(t) \sigma_k$$
 
     Args:
         omega: ω, the parameter to estimate.

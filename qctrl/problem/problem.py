@@ -50,9 +50,10 @@ AnyObjective = Annotated[Objective, PlainValidator(REGISTRIES["objective"].build
 
 
 class Problem(Settings):
-    """A sensor, its noise, the pulses allowed, and what they are scored by:
+    r"""A sensor, its noise, the pulses allowed, and what they are scored by:
 
-        ρ̇ = −i[H_drift + Σ_a θ_a G_a + Σ_k u_k(t) H_k, ρ] + noise,    for 0 ≤ t ≤ T
+    $$\dot\rho = -i \left[H_\text{drift} + \sum_a \theta_a G_a + \sum_k u_k(t) H_k, \rho\right]
+    + \text{noise}$$
 
     A pulse u is an array (steps, columns). The arguments are the config groups of the command line,
     with the same defaults. Each is an object, a registered name, or a dict of its keys.

@@ -33,11 +33,11 @@ from qctrl.quantum.states import coordinates_of, matrices_of
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """A pulse and its figures of merit, as `optimize`, `evaluate` and `generate` return them.
+    r"""A pulse and its figures of merit, as `optimize`, `evaluate` and `generate` return them.
 
-    The quantum Fisher information is F = Tr ρL², where ∂ρ/∂θ = (ρL + Lρ)/2. Over n shots, no
-    unbiased estimate of θ has a variance below 1/(nF). Each quantity is computed from the pulse
-    when it is first asked for.
+    The quantum Fisher information is $F = \mathrm{Tr}\,\rho L^2$, where
+    $\partial_\theta\rho = (\rho L + L\rho)/2$. Over $n$ shots, no unbiased estimate of θ has a
+    variance below $1/(nF)$. Each quantity is computed from the pulse when it is first asked for.
 
     Args:
         problem: the problem that the pulse is for.

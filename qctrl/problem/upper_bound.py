@@ -2,8 +2,8 @@
 
 In the continuous limit of the recursion of Kurdziałek et al. (2023),
 
-    dF/dt ≤ 4 (‖a‖ + ‖b‖ √F),    a = Σ_j M_j† M_j,    M_j = h_j + Σ_k h_jk L_k,
-    b = G + h_0 + Σ_j (h_j* L_j + h_j L_j†) + Σ_jk h_jk L_j† L_k,
+    dF/dt ≤ 4 (‖a‖ + ‖b‖ √F),    a = Σ_j M_j† M_j,    M_j = h_j + Σ_k h_jk C_k,
+    b = G + h_0 + Σ_j (h_j* C_j + h_j C_j†) + Σ_jk h_jk C_j† C_k,
 
 for every real h_0, complex h_j and Hermitian h_jk. So any choice of the gauge h is safe, and
 minimising over h only makes the bound tighter.
@@ -243,7 +243,7 @@ class _GaugeNorms:
         """
         operators = self.operators
         count = len(operators)
-        # h is one Hermitian matrix over (1, L_1, L_2, ...), packed into a real one.
+        # h is one Hermitian matrix over (1, C_1, C_2, ...), packed into a real one.
         weights = 1 / np.outer(self.strengths, self.strengths)
         packed = point.reshape(count, count) * weights
         h = (packed + packed.T) + 1j * (packed - packed.T)

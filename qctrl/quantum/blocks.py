@@ -72,7 +72,7 @@ class Blocks:
         return self._generators[term]
 
     def _build_generator(self, term: Term) -> Sparse:
-        # ρ̇ is the Hermitian part of 2Kρ + Σ AρA†, where K = −iH − Σ A†A/2.
+        # ρ̇ is the Hermitian part of 2Kρ + Σ CρC†, where K = −iH − Σ C†C/2.
         one_sided = -2j * term.hamiltonian - term.loss
         identity = sparse.identity(term.levels, format="csr")
         superoperator = self._sandwich(one_sided, Sparse(identity))

@@ -14,7 +14,7 @@ from qctrl.quantum.matrices import FEW_LEVELS, extremes, identity
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """The superoperator ρ ↦ −i[H, ρ] + Σ_j (L_j ρ L_j† − {L_j† L_j, ρ}/2)."""
+    """The superoperator ρ ↦ −i[H, ρ] + Σ_j (C_j ρ C_j† − {C_j† C_j, ρ}/2)."""
 
     hamiltonian: Sparse
     jumps: tuple[Sparse, ...] = ()
@@ -40,12 +40,12 @@ class Term:
 
     @cached_property
     def loss(self) -> Sparse:
-        """The operator Σ L† L."""
+        """The operator Σ C† C."""
         return sum((jump.conj().T @ jump for jump in self.jumps), 0 * identity(self.levels))
 
     @cached_property
     def damping(self) -> float:
-        """A bound on the norm of the dissipator: ‖Σ L†L‖ + √(‖Σ L†L‖ ‖Σ LL†‖)."""
+        """A bound on the norm of the dissipator: ‖Σ C†C‖ + √(‖Σ C†C‖ ‖Σ CC†‖)."""
         if not self.jumps:
             return 0.0
         loss = self.loss

@@ -1,17 +1,17 @@
-"""The Chebyshev kernels for a density matrix under ρ̇ = Kρ + ρK† + Σ LρL†.
+"""The Chebyshev kernels for a density matrix under ρ̇ = Kρ + ρK† + Σ CρC†.
 
 ρ is Hermitian, so the one real matrix R = Re ρ + Im ρ holds it. With T = Re ρ − Im ρ = Rᵀ,
 
     Y + iX = K (T + iR)    gives    Kρ + ρK†    as    X + Yᵀ,
 
-and a jump takes two such sparse products, since LρL† is ½ L (Lρ)† plus its adjoint. Real diagonal
+and a jump takes two such sparse products, since CρC† is ½ C (Cρ)† plus its adjoint. Real diagonal
 jumps, which are the commonest, multiply R entry by entry instead.
 
 R is padded to a multiple of eight, and kept in *panels* of eight columns, each of which stays in
 the cache while an operator runs down it. A vector is R, then its slope. In `work`, a *sheet* has
 each row of a panel of R beside that of T, or X beside Y.
 
-The matrices are K and K̇, then for each jump L, γL/2 and γ̇L/2, with two values for each entry.
+The matrices are K and K̇, then for each jump C, γC/2 and γ̇C/2, with two values for each entry.
 After their values come the factors of the diagonal jumps, if any, and their slopes.
 """
 

@@ -43,9 +43,9 @@ class SampleFormat(NamedTuple):
 
 
 class Instrument(Settings):
-    """Base of all instruments. A subclass gives its `sample_format`, and can `write` and `read`.
+    r"""Base of all instruments. A subclass gives its `sample_format`, and can `write` and `read`.
 
-    A mixer is taken to make I cos ωt − Q sin ωt = A cos(ωt + φ). So the phase φ is 0 for a pulse on
+    A mixer is taken to make $V_I \cos\omega t - V_Q \sin\omega t$. So the phase is 0 for a pulse on
     I, and +90° for one on Q.
 
     Args:

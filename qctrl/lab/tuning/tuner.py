@@ -100,9 +100,9 @@ class TunerState:
 class Tuner:
     """Improves a model's pulse on a device that differs from the model, from its counts alone.
 
-    It climbs Σ (∂p)²/p by policy gradient, where ∂p is measured with a small test signal. Now and
-    then it fits the model's control errors to the counts, and tries the model's pulse for those.
-    The last round measures the gain on shots of its own.
+    It raises the classical Fisher information by policy gradient, and measures the slope of each
+    probability with a small test signal. Three times, it fits the errors of the controls to the
+    counts, and tries the best pulse for those errors. The last round measures the gain.
 
     Args:
         problem: the model. Its `objective="cfi"` gives the readout, and its bounds are kept.

@@ -24,7 +24,7 @@ DEFAULT_OPERATOR = "Z/2"
 
 
 class Jump(Settings):
-    """One term L ρ L† − {L† L, ρ}/2 of the Lindblad equation, with L = √rate × operator.
+    r"""One jump $C = \sqrt{\text{rate}} \times \text{operator}$ of the Lindblad equation.
 
     Args:
         operator: any operator (d, d), as an expression, an array, a file or a QuTiP object.
@@ -40,7 +40,9 @@ class Jump(Settings):
 
 
 class Noise(Settings):
-    """Base of all noise models, which add Σ_j (L_j ρ L_j† − {L_j† L_j, ρ}/2) to ρ̇.
+    r"""Base of all noise models. Their jumps $C_j$ add this to the master equation:
+
+    $$\dot\rho = \sum_j \left(C_j \rho C_j^\dagger - \tfrac12 \{C_j^\dagger C_j, \rho\}\right)$$
 
     A subclass declares its keys as annotated fields, and lists its `operators`. Models add up:
 
@@ -146,7 +148,9 @@ class NoNoise(Noise):
 
 @register("custom")
 class CustomNoise(Noise):
-    """Any jumps L_j, which add Σ_j (L_j ρ L_j† − {L_j† L_j, ρ}/2) to ρ̇.
+    r"""Any jump operators $C_j$, which add this to the master equation:
+
+    $$\dot\rho = \sum_j \left(C_j \rho C_j^\dagger - \tfrac12 \{C_j^\dagger C_j, \rho\}\right)$$
 
     Args:
         jumps: a list of `Jump`s, or of their keys `operator` (d, d), `rate` and `name`.

@@ -28,7 +28,9 @@ class Static(ClassicalNoise):
 
 @register("ornstein_uhlenbeck")
 class OrnsteinUhlenbeck(ClassicalNoise):
-    """⟨β(t) β(t + s)⟩ = σ² exp(−|s|/τ), as from a bath of spins.
+    r"""Gaussian noise with the correlation time `tau`, as from a bath of spins:
+
+    $$\langle\beta(t)\beta(t + s)\rangle = \sigma^2 e^{-|s|/\tau_c}$$
 
     Args:
         sigma: σ, the standard deviation of β.
@@ -47,7 +49,9 @@ class OrnsteinUhlenbeck(ClassicalNoise):
 
 @register("spectral_line")
 class SpectralLine(ClassicalNoise):
-    """⟨β(t) β(t + s)⟩ = σ² cos(center · s) exp(−width² s²/2), as from precessing nuclei.
+    r"""Gaussian noise in a line of this `center` and `width`, as from precessing nuclei:
+
+    $$\langle\beta(t)\beta(t + s)\rangle = \sigma^2 \cos(\omega_c s) \, e^{-w^2 s^2/2}$$
 
     Args:
         sigma: σ, the standard deviation of β.

@@ -48,9 +48,11 @@ class _QubitNoise(Noise):
 
 @register("dephasing")
 class Dephasing(_QubitNoise):
-    """Dephasing of each qubit along the axis n = (sin ϑ cos φ, sin ϑ sin φ, cos ϑ):
+    r"""Dephasing of each qubit along an axis $\mathbf{n}$, which by default is tilted by 45°:
 
-        ρ̇ = (γ/2)(σ_n ρ σ_n − ρ)
+    $$\dot\rho = \frac{\gamma}{2} (\sigma_\mathbf{n} \rho \sigma_\mathbf{n} - \rho)$$
+
+    The tilt is the paper's. For the textbook's T₂ = 1/γ, set `theta=0` or use `Relaxation`.
 
     Args:
         gamma: γ, the rate at which the coherence across the axis decays.
@@ -75,7 +77,9 @@ class Dephasing(_QubitNoise):
 
 @register("emission")
 class Emission(_QubitNoise):
-    """Spontaneous emission of each qubit: the jumps √γ₊ σ₊ and √γ₋ σ₋, with σ± = (σx ± iσy)/2.
+    r"""Spontaneous emission of each qubit, with the two jumps
+
+    $$C_\pm = \sqrt{\gamma_\pm} \, (\sigma_x \pm i\sigma_y)/2.$$
 
     Args:
         gamma_plus: γ₊, the rate from |1⟩ to |0⟩.
@@ -99,9 +103,10 @@ class Emission(_QubitNoise):
 
 @register("relaxation")
 class Relaxation(_QubitNoise):
-    """The textbook qubit: it decays to |0⟩ in the time T₁, and its coherence is exp(−t/T₂).
+    r"""The textbook qubit: it decays to |0⟩ in $T_1$, and its coherence is $e^{-t/T_2}$.
 
-    The jumps have the rates `gamma_1` = 1/T₁ and, for pure dephasing, `gamma_phi` = 1/T₂ − 1/2T₁.
+    The decay has the rate `gamma_1`, which is $1/T_1$. Pure dephasing has the rate `gamma_phi`,
+    which is $1/T_2 - 1/(2T_1)$.
 
     Args:
         t1: T₁. Default: no decay.

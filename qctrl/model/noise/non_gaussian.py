@@ -76,9 +76,11 @@ class Discrete(ClassicalNoise):
 
 @register("telegraph")
 class Telegraph(ClassicalNoise):
-    """β = ±amplitude, which flips at random times, as from one fluctuating charge or spin.
+    r"""β = ±amplitude, which flips at random times, as from one fluctuating charge or spin.
 
-    Its correlation is ⟨β(t) β(t + s)⟩ = amplitude² exp(−2 × rate × |s|).
+    For the amplitude $v$ and the rate $\gamma$, its correlation is
+
+    $$\langle\beta(t)\beta(t + s)\rangle = v^2 e^{-2\gamma|s|}.$$
 
     Args:
         amplitude: the size of β.

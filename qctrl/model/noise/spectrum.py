@@ -19,7 +19,9 @@ from qctrl.parsing.quantities import Quantity
 
 @register("spectrum")
 class Spectrum(ClassicalNoise):
-    """⟨β(t) β(t + s)⟩ = (1/2π) ∫ S(ω) e^(iωs) dω, for a measured S or for a power law.
+    r"""Gaussian noise with a measured spectrum, or with a power law:
+
+    $$\langle\beta(t)\beta(t + s)\rangle = \frac{1}{2\pi} \int S(\omega) e^{i\omega s} d\omega$$
 
     Args:
         table: a file or rows of ω ≥ 0 and S(ω). S is linear between them, and 0 outside. A
