@@ -18,6 +18,7 @@ from qctrl.parsing import quantities
 from qctrl.problem import replay
 from qctrl.problem.baselines import Baseline, Baselines, Comparison, Quantity
 from qctrl.problem.bayesian_estimation import BayesianEstimation
+from qctrl.problem.bound_choice import bound_left_out, bound_trajectory
 from qctrl.problem.display import renderers
 from qctrl.problem.estimates import PulseEstimates
 from qctrl.problem.fit_uncertainty import FitUncertainty, propagate_fit
@@ -25,7 +26,6 @@ from qctrl.problem.fit_warnings import fit_warnings
 from qctrl.problem.objectives.bayes import Bayes
 from qctrl.problem.policy import Policy
 from qctrl.problem.problem import Problem
-from qctrl.problem.upper_bound import bound_left_out, bound_trajectory
 from qctrl.problem.window import WindowScan, scan_policy
 from qctrl.quantum.measurement import Measurement
 from qctrl.quantum.states import coordinates_of, matrices_of

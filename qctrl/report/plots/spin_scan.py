@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from qctrl.core.arrays import Array
+from qctrl.problem.bound_choice import single_spin_limit
 from qctrl.problem.problem import Problem
-from qctrl.problem.upper_bound import single_spin_limit
 from qctrl.report.plots import style
 from qctrl.report.plots.charts import PULSE_LABEL, Chart, Curve, Panel
 from qctrl.report.plots.labels import information_label
