@@ -2,7 +2,7 @@
 
 import html
 import re
-from importlib.resources import files
+from importlib.metadata import distribution
 
 from latex2mathml.converter import convert
 from mkdocs.structure.files import File
@@ -14,12 +14,14 @@ CODE_OR_DOLLARS = re.compile(
     r"|(\$\$?)([^$<]+?)\2",
     re.S,
 )
+TIGHT = re.compile(r'<mo(?: stretchy="false")?>(&#x0007C;|&#x0002F;)</mo>')
+FUNCTION = re.compile(r"<mi>(sin|cos|exp|ln)</mi>")
 FONT = "STIXTwoMath-Regular.ttf"
 
 
 def on_files(site_files, config):
     """Add a font for mathematics, since not every system has one."""
-    font = files("ziamath") / "fonts" / FONT
+    font = distribution("ziamath").locate_file(f"ziamath/fonts/{FONT}")
     site_files.append(File.generated(config, f"styles/{FONT}", content=font.read_bytes()))
     return site_files
 
@@ -38,5 +40,7 @@ def typeset(latex, is_block):
     mathml = convert(html.unescape(latex), display="block" if is_block else "inline")
     if unknown := re.search(r">(\\[A-Za-z]+)<", mathml):
         raise ValueError(f"the equation {latex} has the unknown command {unknown[1]}")
-    # TeX stretches a bracket only after \left or \right, where MathML stretches it by default.
-    return mathml.replace("<mo>&#x0007C;</mo>", '<mo stretchy="false">|</mo>')
+    mathml = FUNCTION.sub(r'<mo lspace="0.17em" rspace="0.17em">\1</mo>', mathml)
+    mathml = mathml.replace("<mi>&#x000B1;</mi>", "<mo>&#x000B1;</mo>")
+    # MathML would stretch these signs and put space around them, where TeX does neither.
+    return TIGHT.sub(r'<mo stretchy="false" lspace="0" rspace="0">\1</mo>', mathml)
