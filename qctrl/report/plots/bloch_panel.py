@@ -61,7 +61,8 @@ class _BlochPanel(Panel):
         (start,) = axes.plot(*seen(self.path[:1]), markerfacecolor="white", **end)
         (finish,) = axes.plot(*seen(self.path[-1:]), **end)
         axes.set(xlim=(-1.3, 1.3), ylim=(-1.3, 1.3))
-        axes.set_aspect("equal", anchor="W")
+        axes.set_aspect("equal")
+        axes.set_anchor("W")
         axes.set_axis_off()
         return {curve.label: line, "start": start, "end": finish}
 
