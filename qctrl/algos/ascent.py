@@ -13,6 +13,8 @@ from qctrl.core.processes import one_thread
 # At a maximum, rounding errors can stall the line search. It counts as one if no variable, moved by
 # its natural scale, would change the value by more than this share.
 _STATIONARY_GRADIENT = 1e-4
+# The progress of an ascent is averaged over this many iterations.
+_PROGRESS_ITERATIONS = 50
 
 
 class AscentResult(NamedTuple):
@@ -29,10 +31,13 @@ def lbfgs_ascent(
     bounds: tuple[Any, Any],
     iterations: int,
     tolerance: float = 1e-10,
+    min_progress: float = 0.0,
 ) -> AscentResult:
     """Return a local maximum of `function`, which gives its value and gradient at a point.
 
     The ascent stops when an iteration gains less than `tolerance`, relative to the first value.
+    It also stops when its recent iterations gained less than `min_progress` each, on average and
+    relative to the present value.
     """
     from scipy.optimize import Bounds, minimize
 
@@ -44,15 +49,33 @@ def lbfgs_ascent(
         first_magnitude = first_magnitude or abs(value) or 1.0
         return -value / first_magnitude, -gradient / first_magnitude
 
+    losses: list[float] = []
+    is_slow = False
+
+    def check_progress(intermediate_result: Any) -> None:
+        nonlocal is_slow
+        losses.append(intermediate_result.fun)
+        if len(losses) > _PROGRESS_ITERATIONS:
+            progress = (losses[-1 - _PROGRESS_ITERATIONS] - losses[-1]) / _PROGRESS_ITERATIONS
+            is_slow = progress < min_progress * abs(losses[-1])
+            if is_slow:
+                raise StopIteration
+
     options = {"maxiter": iterations, "gtol": 1e-9, "ftol": tolerance, "maxcor": 20}
     with one_thread():  # BLAS threads only slow down matrices this small.
         solution = minimize(
-            loss, start, jac=True, method="L-BFGS-B", bounds=Bounds(*bounds), options=options
+            loss,
+            start,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=Bounds(*bounds),
+            options=options,
+            callback=check_progress,
         )
     return AscentResult(
         float(-solution.fun * first_magnitude),
         solution.x,
-        _stop_reason(solution, bounds, iterations),
+        "slow progress" if is_slow else _stop_reason(solution, bounds, iterations),
     )
 
 

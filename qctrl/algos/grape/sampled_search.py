@@ -53,6 +53,10 @@ class SampledSearch(Search):
         self._affordable_gradients = Budget.SAMPLED_GRAPE.affordable(problem, typical_row)
         return self.settings.rounds or 1, self.settings.starts or _STARTS
 
+    def _min_progress(self, typical_row: Array) -> float:
+        """Return 0, since the budget already limits the iterations of L-BFGS-B."""
+        return 0.0
+
     def _run_round(self) -> None:
         """Take a new batch of starts through the stages, each with the best of the one before."""
         points = self._draw_starts()

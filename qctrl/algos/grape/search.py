@@ -54,6 +54,11 @@ _KICK_ANGLES = (0.3, 2.0)
 
 # Adam's first learning rate, in natural scales.
 _LEARNING_RATE = 0.4
+# L-BFGS-B stops once the work of the whole budget would raise the score by less than this share.
+# So a costly problem is not polished for long. A cheap one converges before that.
+_MIN_GAIN_PER_BUDGET = 1e-4
+# However costly an iteration is, this relative gain makes it worth while.
+_SUFFICIENT_PROGRESS = 2e-5
 # The iterations between two points of the learning curve, in a search with rounds.
 _ADAM_REPORT_INTERVAL = 10
 _LBFGS_REPORT_INTERVAL = 20
@@ -78,6 +83,7 @@ class Search:
         self.rounds, self.starts = self._rounds_and_starts(typical_row)
         if self.starts == 1:
             self.rounds = 0
+        self.min_progress = self._min_progress(typical_row) if self.rounds else 0.0
 
         self.sequences = [
             sequence.pulse for sequence in baseline_sequences(problem)[:_SEQUENCES] if self.rounds
@@ -126,6 +132,11 @@ class Search:
         rounds = self.settings.rounds or affordable_rounds
         starts = _STARTS_MULTIPLE * math.ceil(affordable / rounds / _STARTS_MULTIPLE)
         return rounds, self.settings.starts or min(_MAX_STARTS, starts)
+
+    def _min_progress(self, typical_row: Array) -> float:
+        """Return the relative gain in an iteration below which L-BFGS-B stops."""
+        gradients = Budget.GRAPE.affordable(self.variables.problem, typical_row)
+        return min(_MIN_GAIN_PER_BUDGET / gradients, _SUFFICIENT_PROGRESS)
 
     def _run_round(self) -> None:
         """Run Adam on a new batch of starts, and then L-BFGS-B on the best of them."""
@@ -211,7 +222,9 @@ class Search:
 
         tolerance = 1e-10 if is_final and simulator.problem.pulse.constant else 1e-8
         bounds = self.variables.lower, self.variables.upper
-        optimum = lbfgs_ascent(score_and_gradient, start, bounds, iterations, tolerance)
+        optimum = lbfgs_ascent(
+            score_and_gradient, start, bounds, iterations, tolerance, self.min_progress
+        )
         self._report(optimum.value)
         return optimum.point, optimum.stop_reason
 
