@@ -7,16 +7,18 @@ validation: {anchors: warn, omitted_files: warn, unrecognized_links: warn}
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.sections]
+  features: [content.code.copy, navigation.sections, navigation.footer]
 
 hooks: [docs/hooks/mathml.py]
-exclude_docs: hooks/
-extra_css: [styles/math.css]
+exclude_docs: |
+  hooks/
+  __pycache__/
+extra_css: [styles/manual.css]
 
 markdown_extensions:
   - pymdownx.arithmatex: {generic: true}
   - pymdownx.superfences
-  - toc: {permalink: true, toc_depth: 2}
+  - toc: {permalink: true, toc_depth: 3}
 
 plugins:
   - search
@@ -33,17 +35,46 @@ plugins:
               - "!^(checked_pulse|within_bounds|outside_bounds|controls_at|check_measurement)$"
               - "!^(awaits_povm|bound_left_out|with_metadata|storable|sums|line|limits|efficiency)$"
               - "!^(confusion|best_observables|best_measurement|check_outcomes)$"
-            heading_level: 1
-            members_order: alphabetical
+              - "!^(space|initial_state|control_operators|ideal_measurement|measurement_in)$"
+              - "!^(bayesian_estimation|unit_checks|resolution_for|require_one_unknown|dynamics)$"
+            extensions: [docs/hooks/signatures.py]
+            heading_level: 2
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_root_heading: true
+            show_root_full_path: false
             show_bases: false
             show_source: false
 
 nav:
-  - Start: index.md
-  - Notebooks: [notebooks/paper.ipynb, notebooks/nv_sensor.ipynb, notebooks/lab_loop.ipynb]
-  - Your sensor: [own-sensor.md, units.md, nv-centre.md, real-sensors.md, sequences.md, measurement.md, spins.md, priors.md]
-  - In the lab: [fitting.md, instruments.md, tuning.md, estimation.md]
-  - Many runs: [tracking.md, sweeps.md]
-  - Results: [paper.md, benchmarks.md]
-  - Reference: [python.md, api.md, configuration.md, algorithms.md, physics.md, tables.md, files.md]
-  - Extending: [plugins.md, architecture.md]
+  - Home: index.md
+  - Tutorials:
+      - first-pulse.md
+      - nv-centre.md
+      - own-sensor.md
+      - Notebooks: [notebooks/paper.ipynb, notebooks/nv_sensor.ipynb, notebooks/lab_loop.ipynb]
+  - How-to:
+      - Describe a sensor: [noise.md, signals.md, hardware.md, units.md, measurement.md, spins.md]
+      - Design pulses: [sequences.md, several-parameters.md, priors.md, networks.md]
+      - Work in the lab: [fitting.md, instruments.md, tuning.md, estimation.md]
+      - Run many jobs: [sweeps.md, tracking.md, clusters.md]
+      - Use Python: [python.md, plots.md, plugins.md]
+  - Reference:
+      - Input: [configuration.md, operators.md, tables.md, presets.md]
+      - Output: [results.md, files.md, instrument-formats.md]
+      - Methods: [physics.md, algorithms.md, sampling.md, fit-method.md, lab-methods.md]
+      - Python API:
+          - api/index.md
+          - api/problems.md
+          - api/systems.md
+          - api/noise.md
+          - api/pulses.md
+          - api/optimisation.md
+          - api/results.md
+          - api/fitting.md
+          - api/lab.md
+          - api/plugins.md
+      - paper.md
+      - benchmarks.md
+      - architecture.md

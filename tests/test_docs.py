@@ -1,4 +1,6 @@
+import json
 import re
+import shutil
 from pathlib import Path
 
 import pytest
@@ -10,7 +12,7 @@ from tests import reference
 from tests.processes import Command, read_result
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 @pytest.mark.slow
@@ -87,12 +89,51 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.slow
-def test_from_a_measured_spectrum_to_a_waveform_that_beats_xy8(follow_page, store):
-    variables = follow_page("nv-centre.md")
-    best, xy8 = variables["best"], variables["xy8"]
-    assert best.qfi > xy8.qfi + 5 * (best.qfi_error + xy8.qfi_error)
-    assert read_result("best")["sensitivity_unit"] == "nT/√Hz"
-    assert len(Path("waveform/waveform.csv").read_text().splitlines()) == 4001
+def test_from_decay_curves_to_an_instrument(follow_page, store):
+    shutil.copytree(ROOT / "docs/data/nv_scans", "nv_scans")
+    follow_page("nv-centre.md")
+    fit = qctrl.load_fit("fit")
+    truth = {"static.sigma": 5, "ornstein_uhlenbeck.tau": 20, "rabi_rate": 31.416}
+    for name, value in truth.items():
+        assert abs(fit.values[name] - value) < 3 * fit.errors[name]
+    design = read_result("design")
+    assert design["objective_gain"] > 1.1 + 5 * design["objective_gain_error"]
+    assert design["sensitivity_unit"] == "nT/√Hz"
+    assert len(Path("files/samples.csv").read_text().splitlines()) == 8001
+    assert json.loads(Path("files/export.json").read_text())["loss"] < 1e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page",
+    ["first-pulse", "noise", "signals", "hardware", "measurement", "networks", "sweeps", "results"],
+)
+def test_a_page_runs_as_it_is_written_and_prints_what_it_shows(page, follow_page, store, capsys):
+    follow_page(f"{page}.md")
+    printed = re.sub(r"[\s│]+", " ", capsys.readouterr().out)
+    assert printed
+    for block in re.findall(r"```text\n(.*?)```", (ROOT / f"docs/{page}.md").read_text(), re.S):
+        # The last digits of the best axis depend on where the search happens to stop.
+        for line in block.partition("readout axis")[0].splitlines():
+            assert " ".join(line.split()) in printed
+
+
+@pytest.mark.slow
+def test_the_page_on_plots(follow_page):
+    assert len(follow_page("plots.md")["axes"][0].get_legend().get_texts()) == 4
+    assert Path("bloch.pdf").stat().st_size
+
+
+def test_the_tilted_axis_differs_from_t2_as_the_manual_says():
+    tilted = qctrl.Problem(noise=qctrl.Dephasing(gamma=0.05))
+    textbook = qctrl.Problem(noise=qctrl.Relaxation(t2=20))
+    for problem in (tilted, textbook):
+        assert f"{qctrl.evaluate(problem).qfi_per_time:.2f}" in (ROOT / "docs/noise.md").read_text()
+
+
+def test_the_api_reference_has_each_public_name_once():
+    text = "".join(page.read_text() for page in ROOT.glob("docs/api/*.md"))
+    assert sorted(re.findall(r"^::: qctrl\.(\w+)", text, re.M)) == sorted(qctrl.__all__)
 
 
 @pytest.mark.slow

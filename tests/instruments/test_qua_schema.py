@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore:::marshmallow.fields",
     "ignore:The `context` parameter",
 )
-PAGE = Path(__file__).parents[2] / "docs/instruments.md"
+PAGE = Path(__file__).parents[2] / "docs/instrument-formats.md"
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,7 @@ TWO_SPINS = qctrl.load_problem("experiment=two_spin_coupling", "objective=cfi")
 
 @pytest.mark.slow
 def test_the_documented_povm_reaches_the_bound_and_is_stored(follow_page, store):
-    result = follow_page("measurement.md")["result"]
+    result = follow_page("several-parameters.md")["result"]
     assert result.objective_value == pytest.approx(0.053416, rel=5e-3)
     assert result.nagaoka_hayashi_bound == pytest.approx(result.objective_value, rel=1e-3)
     effects = result.measurement.effects
