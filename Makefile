@@ -34,7 +34,7 @@ run: .venv/.runtime
 test: .venv/.installed
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not processes and not slow" $(ARGS)
 
-# Signals, outages, races and notebooks, which start processes; and whole studies.
+# Signals, outages, races and notebooks, which start processes; and the tests that take longer.
 test-processes: .venv/.installed
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m "processes or slow" $(ARGS)
 

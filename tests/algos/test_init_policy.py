@@ -43,6 +43,7 @@ def test_it_starts_where_the_earlier_run_ended(policy, algo, problem):
     assert mean_action(warm.policy, problem).qfi > 1.05 * mean_action(cold.policy, problem).qfi
 
 
+@pytest.mark.slow
 def test_it_learns_on_and_never_ends_worse(policy):
     before = mean_action(policy, SIMILAR).qfi
     trained = qctrl.optimize(SIMILAR, "a3c_ppo", init_policy=policy, epochs=100, workers=1)

@@ -30,9 +30,14 @@ def detuned_shot(*overrides):
     return shot("system.drift=3*Z", *overrides).replace(noise="none")
 
 
+@pytest.fixture
+def _all_rounds():
+    """Let a test keep the search's full number of rounds."""
+
+
 @pytest.fixture(autouse=True)
 def _few_rounds(monkeypatch, request):
-    if not request.node.get_closest_marker("slow"):
+    if "_all_rounds" not in request.fixturenames:
         monkeypatch.setattr(search, "_MAX_ROUNDS", 2)
 
 
@@ -51,6 +56,7 @@ def test_the_gradient_by_phases_and_times(probe):
     assert gradient @ direction == pytest.approx((high - low) / 2e-3, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_four_phases_reach_the_best_of_all_combinations():
     problem = detuned_shot("time.total=1")
     result = qctrl.optimize(problem, "sequence", pulses=2, optimize="phases", phase_steps=4)
@@ -59,6 +65,7 @@ def test_four_phases_reach_the_best_of_all_combinations():
     assert result.score == pytest.approx(problem.simulator.score(np.array(pulses)).max(), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("optimize", "phase_steps", "hardware"),
     [
@@ -82,6 +89,7 @@ def test_optimised_pulses_stay_rectangular_and_at_full_power(optimize, phase_ste
         assert np.exp(1j * phase_steps * result.table.phase) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_the_saved_table_replays_the_state_by_its_own_convention(tmp_path):
     result = qctrl.optimize(detuned_shot(), "sequence", optimize="both")
     qctrl.save_result(tmp_path, result)
@@ -134,6 +142,7 @@ def test_a_table_that_differs_from_the_pulse_is_left_out(tmp_path):
         assert not hasattr(qctrl.load_result(file.parent), "table")
 
 
+@pytest.mark.slow
 def test_a_search_under_noise_resumes_to_exactly_the_same_end(tmp_path):
     problem = shot("time.total=1")
     settings = {"optimize": "both", "phase_steps": 4}
@@ -150,6 +159,7 @@ def test_a_search_under_noise_resumes_to_exactly_the_same_end(tmp_path):
     assert np.array_equal(resumed.pulse, qctrl.optimize(problem, "sequence", **settings).pulse)
 
 
+@pytest.mark.slow
 def test_pulses_that_end_within_a_step_get_a_warning():
     with pytest.warns(SearchWarning, match=r"take time\.dt=0\.1"):
         qctrl.optimize(detuned_shot("time.dt=0.2"), "sequence", pulses=2, optimize="timings")
@@ -177,6 +187,7 @@ def test_a_sequence_that_cannot_be_played_is_refused(overrides, settings, messag
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("_all_rounds")
 @pytest.mark.parametrize(
     ("experiment", "algo", "settings", "target"),
     [
@@ -194,6 +205,7 @@ def test_the_presets_reach_their_targets(experiment, algo, settings, target):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("_all_rounds")
 def test_the_page_on_sequences(follow_page, store):
     assert np.degrees(follow_page("sequences.md")["table"].angle) == pytest.approx(
         [90, 180, 180, 180, 180, 90]

@@ -81,6 +81,7 @@ def test_the_saved_pulse_replays_in_qutip_to_the_reported_value(summary):
     )
 
 
+@pytest.mark.slow
 def test_zero_iterations_from_a_file_give_the_guess(summary):
     np.savetxt("guess.txt", FIXED_PULSE)
     saved = summary("time=coarse algo.iterations=0 algo.init_file=guess.txt")

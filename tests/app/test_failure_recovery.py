@@ -130,6 +130,7 @@ def test_a_server_works_goes_down_midway_and_gets_the_run_later(qctrl_cli, store
     assert not [file for file, content in contents(workdir).items() if b"hunter2" in content]
 
 
+@pytest.mark.slow
 def test_a_folder_with_a_result_is_left_as_it_is(qctrl_cli):
     qctrl_cli(QUICK, "tracking.enabled=false hydra.run.dir=run")
     before = contents("run")
@@ -147,6 +148,7 @@ def test_a_folder_that_cannot_be_made(qctrl_cli):
     )
 
 
+@pytest.mark.slow
 def test_a_full_disk_gets_a_message_and_leaves_only_whole_files(qctrl_cli):
     qctrl_cli(QUICK, "tracking.enabled=false hydra.run.dir=earlier")
     before = contents("earlier")

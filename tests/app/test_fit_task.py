@@ -77,6 +77,7 @@ def test_from_files_to_a_tracked_fit_and_on_to_a_design(qctrl_cli, store):
     assert "already holds a result" in qctrl_cli(FIT, "hydra.run.dir=run", status=2).err
 
 
+@pytest.mark.slow
 def test_the_fitted_experiment_takes_overrides(qctrl_cli):
     qctrl_cli(FIT, UNTRACKED, "time.total=8000ns")
 
@@ -90,6 +91,7 @@ def test_the_fitted_experiment_takes_overrides(qctrl_cli):
     assert qctrl.Result(load("noise.gamma=1"), load().no_control()).sensitivity_fit_error is None
 
 
+@pytest.mark.slow
 def test_long_tables_get_files_beside_the_experiment(workdir):
     frequencies = np.linspace(0, 3, 12_000)
     spectrum = qctrl.Spectrum(table=np.column_stack([frequencies, 0.01 / (1 + frequencies)]))
@@ -121,6 +123,7 @@ def test_a_sweep_of_fits_is_listed_skipped_and_uploaded(qctrl_cli, store):
     assert run.data.metrics["fit/emission.gamma_plus"] == pytest.approx(0.1, rel=0.03)
 
 
+@pytest.mark.slow
 def test_an_interrupted_fit_is_killed_and_can_be_resumed(qctrl_cli, store, monkeypatch):
     run_fit = fit_task.run_fit
 
@@ -159,6 +162,7 @@ def test_bad_input_is_refused_before_any_work(qctrl_cli, text, argument, message
     assert not Path("run").exists()
 
 
+@pytest.mark.slow
 def test_keys_beside_the_list_hold_for_every_scan(qctrl_cli):
     text = "axis: tau\npi_time: 1e2\nscans:\n  - {file: echo.csv, sequence: hahn, pulses: '1'}\n"
     Path("lab/scans.yaml").write_text(text)

@@ -22,6 +22,7 @@ def test_the_version_is_qctrls(qctrl_cli, capsys):
     assert capsys.readouterr().out == f"qctrl {qctrl.__version__}\n"
 
 
+@pytest.mark.slow
 def test_every_key_has_a_meaning(qctrl_cli):
     schemas = [one for registry in REGISTRIES.values() for one in registry.classes.values()]
     schemas += [qctrl.Problem, qctrl.Time, qctrl.Readout, Window, Sampling, Units, Target, Tracking]

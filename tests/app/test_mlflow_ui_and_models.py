@@ -149,6 +149,7 @@ def test_a_released_store_gives_its_runs_and_its_model(qctrl_cli, released_store
         assert run.data.metrics[f"window_mean_{kind}"] == run.data.metrics["window_mean"]
 
 
+@pytest.mark.slow
 def test_a_networks_window_mean_is_logged_apart_from_its_fixed_pulses(qctrl_cli, store):
     shutil.copytree(Path(__file__).parents[1] / "samples/v1/interrupted_conditioned", "run")
     saved = read_result("run")

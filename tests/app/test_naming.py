@@ -34,6 +34,7 @@ def name_of_run(qctrl_cli):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "name"),
     [
@@ -63,6 +64,7 @@ def test_a_sensor_keeps_its_name_in_runs_that_come_from_its_run(name_of_run):
     assert name_of_run("resume=cut", "resumed") == "conditioned mine dephasing dt=1 T=10 seed=0"
 
 
+@pytest.mark.slow
 def test_the_jobs_of_a_sweep_differ_where_a_narrow_column_shows_it():
     names = []
     for preset, seed, algo in itertools.product(

@@ -40,6 +40,7 @@ def test_what_an_encoding_lacks_is_spelled_out(monkeypatch, encoding, expected):
     assert stream.buffer.getvalue().decode(encoding) == expected
 
 
+@pytest.mark.slow
 def test_a_run_finishes_in_a_narrow_encoding(qctrl_cli, store, monkeypatch):
     stream = io.TextIOWrapper(io.BytesIO(), "cp1251")
     monkeypatch.setattr(sys, "stdout", stream)

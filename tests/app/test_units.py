@@ -25,6 +25,7 @@ def test_the_page_on_units_shows_what_a_run_prints(follow_page, store, capsys):
     assert len(variables["times"]) == 4000
 
 
+@pytest.mark.slow
 def test_an_export_takes_the_units_of_its_run(qctrl_cli):
     qctrl_cli(EVALUATE, "time.total=2us hydra.run.dir=run")
     export = "task=export task.run=run task.sample_rate=0.1GS/s hydra.run.dir=out"

@@ -32,6 +32,7 @@ def exact_error(case, pulse, width, is_normal, effects):
     return weights @ offsets**2 - reduction
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", seeds(quick=10, thorough=300))
 def test_a_prior_agrees_with_the_reference(seed):
     case = draw_case(seed)

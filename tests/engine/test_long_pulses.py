@@ -11,15 +11,15 @@ from qctrl.problem.estimates import PulseEstimates
 from tests.engine.problems import nv_ac_with_xy8
 
 
-@pytest.mark.parametrize(
-    ("total", "expected"), [(40, 179.678), pytest.param(80, 220.90, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("total", "expected"), [(40, 179.678), (80, 220.90)])
 def test_long_xy8_agrees_with_the_hierarchy(total, expected):
     problem, pulse = nv_ac_with_xy8(total)
     result = qctrl.evaluate(problem.replace(sampling={"error": 0.005}), pulse)
     assert abs(result.qfi - expected) < 3 * result.qfi_error < 0.015 * result.qfi
 
 
+@pytest.mark.slow
 def test_a_gradient_of_16_000_steps_fits_in_a_gigabyte():
     tracemalloc.start()
     try:

@@ -123,6 +123,7 @@ def test_the_measurement_of_a_large_ket_attains_its_qfi(j):
     assert measured.objective_value == pytest.approx(result.qfi)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algo", BRIEF)
 @pytest.mark.parametrize("noisy", [False, True])
 def test_every_algorithm_runs_on_many_levels(algo, noisy):
@@ -169,6 +170,7 @@ def test_a_thousand_levels_are_stored_whole_and_small(qctrl_cli):
     assert json.loads(Path("run/result.json").read_text())["qfi"] == qctrl.load_result("run").qfi
 
 
+@pytest.mark.slow
 def test_dense_operators_of_many_levels_come_back_from_every_file(qctrl_cli):
     drift = qutip.rand_herm(100, density=1, seed=0).full()
     np.save("drift.npy", drift)
@@ -186,6 +188,7 @@ def test_dense_operators_of_many_levels_come_back_from_every_file(qctrl_cli):
         qctrl.load_result("sweep/0")
 
 
+@pytest.mark.slow
 def test_memory_follows_the_sparsity():
     problem = chain(10, 0)
     qctrl.score_and_gradient(problem, chain_pulse())
@@ -196,6 +199,7 @@ def test_memory_follows_the_sparsity():
     assert peak < 3 * 16 * 1024**2  # Three dense operators; the generator alone would be 10⁶.
 
 
+@pytest.mark.slow
 def test_a_costly_bound_is_left_out_and_says_so(qctrl_cli, summary):
     Path("conf/system").mkdir(parents=True)
     Path("conf/system/big.yaml").write_text(

@@ -26,6 +26,7 @@ def test_it_reaches_the_bound_of_that_readout(readout, shots):
     assert 0.925 < run.coverage < 0.975
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adapt_time", [False, True])
 @pytest.mark.parametrize("summed", [np.sum, np.bincount])
 def test_a_lab_gives_its_photons_as_a_total_or_a_histogram(summed, adapt_time, tmp_path):

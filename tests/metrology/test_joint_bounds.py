@@ -85,6 +85,7 @@ def test_a_bound_that_is_too_large_is_left_out_with_its_reason(workdir):
     assert "too large for the solver" in read_result("run")["bounds_left_out"]
 
 
+@pytest.mark.slow
 def test_the_command_line_says_which_bound_a_lab_can_reach(qctrl_cli):
     out = qctrl_cli(
         "task=evaluate experiment=two_spin_coupling tracking.enabled=false hydra.run.dir=run"

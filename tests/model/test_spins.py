@@ -143,6 +143,7 @@ def test_each_number_of_spins_has_a_state_size_of_its_own():
         assert blocks.size < 1.4 * math.comb(spins + 3, 3)
 
 
+@pytest.mark.slow
 def test_92_spins_whose_coordinates_could_pass_for_a_bloch_vector():
     noise = qctrl.Dephasing(gamma=0.3, theta=0)
     problem = qctrl.Problem(
@@ -289,6 +290,7 @@ def test_qutip_replays_the_blocks():
     assert replay.final_state.full() == pytest.approx(result.state, abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "algo",
     [
@@ -340,6 +342,7 @@ def test_what_cannot_work_is_refused_with_its_cause(qctrl_cli, arguments, messag
     assert "Traceback" not in outcome.err
 
 
+@pytest.mark.slow
 def test_a_sweep_over_the_spins_plots_the_quantum_limits(qctrl_cli):
     outcome = qctrl_cli(
         "-m system=spins system.spins=2,8 task=evaluate noise.theta=0 time.dt=1 time.total=2",

@@ -28,6 +28,7 @@ def two_spins(**changes):
     return qctrl.CustomSystem(**{**fields, "probe": [1, 0, 0, 1], **changes})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("levels", [3, 16])
 def test_a_random_system_from_qutip_objects_matches_qutip(levels):
     drift, first, second, control = (
@@ -56,11 +57,13 @@ def test_a_random_system_from_qutip_objects_matches_qutip(levels):
     assert qctrl.Problem(**json.loads(json.dumps(problem.spec()))).spec() == problem.spec()
 
 
+@pytest.mark.slow
 def test_grape_reaches_the_optimum_for_a_vector_field():
     result = qctrl.optimize(qctrl.load_problem("experiment=vector_field"))
     assert result.objective_value == pytest.approx(3 / (4 * 5**2), rel=0.005)
 
 
+@pytest.mark.slow
 def test_nv_center_without_control_and_with_grape():
     problem = qctrl.load_problem("experiment=nv_center")
     assert qctrl.evaluate(problem).objective_value == pytest.approx(0.00403497, rel=2e-6)
@@ -136,6 +139,7 @@ def test_a_users_yaml_file_as_windows_saves_it(workdir, encoding):
     assert qctrl.evaluate(problem).qfi == pytest.approx(400 * np.exp(-2), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_what_does_not_apply_to_several_parameters_is_left_out_or_refused(qctrl_cli, summary):
     saved = summary("experiment=vector_field task=evaluate")
     assert np.shape(saved["qfim"]) == (3, 3)

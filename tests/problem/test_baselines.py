@@ -127,6 +127,7 @@ def test_grape_gains_next_to_nothing_where_four_pi_pulses_are_nearly_ideal(chang
     assert all(0.95 < gain < 1.02 for gain, _ in printed_gains(result).values())
 
 
+@pytest.mark.slow
 def test_a_probe_along_y_has_the_baseline_of_one_along_x():
     noise = qctrl.Static(sigma=3) + qctrl.Static(sigma=0.15, controls=["c0", "c1"])
     problem = ac_problem(system=sensor(probe=[1, 1j]), noise=noise, sampling={"error": 0.02})
@@ -170,6 +171,7 @@ def test_a_baseline_that_stops_early_keeps_its_closing_pulse():
     assert stop.gain.value == pytest.approx(10 * np.exp(-10 / 3) / (3 / np.e), rel=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_no_standard_sequence_has_a_gain_in_any_quantity(seed):
     random = np.random.default_rng(seed)
@@ -247,6 +249,7 @@ def test_the_sequence_for_f_is_not_sampled_for_a_measurement_that_cannot_see_it(
     assert (first.value, first.error) == (second.value, second.error)
 
 
+@pytest.mark.slow
 def test_close_sequences_are_told_apart_for_the_window_mean():
     # XY16 has a window mean of 0.857 and XY8 one of 0.836, but 512 realisations prefer XY8.
     problem = qctrl.load_problem("experiment=nv_shot")
@@ -318,6 +321,7 @@ def test_without_a_sequence_an_oscillating_signal_has_no_gain(changes, tmp_path)
     assert stored_gain(saved, "qfi") is None
 
 
+@pytest.mark.slow
 def test_the_command_line_prints_and_stores_the_fair_gain(qctrl_cli):
     np.savetxt(
         "pulse.csv", four_pi_pulses(ac_problem()), delimiter=",", header="u_x,u_y", comments=""

@@ -9,6 +9,7 @@ from tests import reference
 from tests.reference import COARSE, FIXED_GAUSSIAN, FIXED_PULSE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "pulse"), [("square", FIXED_PULSE), ("gaussian", FIXED_GAUSSIAN)]
 )

@@ -50,6 +50,7 @@ def test_another_length_or_other_controls_are_refused(changes, message):
         start_on(coarse_result(), **changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", ["coarse", "coarse/pulse.csv"])
 def test_the_command_line_refines_a_coarse_run(summary, path):
     coarse = qctrl.optimize(qctrl.Problem(time={"dt": 1, "total": 4}), starts=8, rounds=1)

@@ -110,6 +110,7 @@ def test_expressions():
     fuzz(read, seeds, 1500)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("forms", "problem"),
     [
@@ -160,6 +161,7 @@ def test_curves(tmp_path, read, seeds):
         fuzz(through(tmp_path / "saved.csv", read), seeds.values(), 300)
 
 
+@pytest.mark.slow
 def test_operator_files(tmp_path):
     for name, save in SAVERS.items():
         save(tmp_path / name)
@@ -186,6 +188,7 @@ def test_states_and_measurements(tmp_path):
     fuzz(read, seeds, 500)
 
 
+@pytest.mark.slow
 def test_a_users_yaml(tmp_path):
     (tmp_path / "system").mkdir()
     seeds = [

@@ -11,6 +11,7 @@ from tests.processes import read_result
 SAMPLES = Path(__file__).parents[1] / "samples"
 
 
+@pytest.mark.slow
 def test_a_sweep_has_a_row_for_each_job_with_the_settings_that_differ(qctrl_cli):
     outcome = qctrl_cli(
         "-m algo=grape_paper,sequence noise.gamma=0.05,0.1 time.dt=1 time.total=2",

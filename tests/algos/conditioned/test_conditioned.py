@@ -4,6 +4,8 @@ import torch
 
 import qctrl
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def without_z():

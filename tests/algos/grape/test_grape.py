@@ -5,6 +5,7 @@ import qctrl
 from tests.reference import COARSE, FIXED_PULSE, PAPER
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("experiment", PAPER)
 def test_defaults_reach_the_best_known_value(experiment):
     no_control, best = PAPER[experiment]
@@ -64,6 +65,7 @@ class WrongGradient(qctrl.Objective):
         return values, -cotangent
 
 
+@pytest.mark.slow
 def test_a_failed_line_search_is_not_called_convergence():
     problem = qctrl.Problem(time=COARSE, objective=WrongGradient())
     result = qctrl.optimize(problem, guess=np.full((10, 3), 0.2), starts=2, rounds=1)

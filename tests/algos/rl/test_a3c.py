@@ -152,6 +152,7 @@ def papers_loss(learner, weights, batch, old_log_probability=None):
 SMALL = {"workers": 1, "episodes": 5, "normalize_advantages": False, "max_gradient_norm": 1e9}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [A3C(**SMALL), PaperA3C(**SMALL), A3CPPO(max_kl=None, **SMALL), PaperA3CPPO(**SMALL)],

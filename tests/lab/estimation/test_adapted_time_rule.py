@@ -28,6 +28,7 @@ def run(estimator, omega, budget, random, contrast=1.0, shots=None):
     return estimate
 
 
+@pytest.mark.slow
 def test_a_thousand_fringes():
     problem = RAMSEY.replace(
         noise=qctrl.Dephasing(gamma=1e-4, theta=0), time={"dt": 2, "total": 6400}
@@ -71,6 +72,7 @@ def test_the_table_is_the_engines_state_for_any_pulse():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("contrast", [0.8, 0.0])
 def test_a_loss_of_contrast_is_allowed_for_or_flagged(contrast):
     with warnings.catch_warnings(action="ignore"):
@@ -129,6 +131,7 @@ def test_a_stored_estimator_of_version_2_goes_on():
     assert estimator.update([1, 0]).time > estimator.rounds[0][0].time
 
 
+@pytest.mark.slow
 def test_the_task_draws_error_against_time(qctrl_cli):
     task = "task=estimate experiment=ramsey task.trials=5 tracking.enabled=false"
     qctrl_cli(task, "task.adapt_time=true task.total_time=200 hydra.run.dir=run")

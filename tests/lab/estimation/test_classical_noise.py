@@ -39,6 +39,7 @@ def test_the_table_is_right_within_its_errors_at_every_time_and_over_several_fri
     assert np.all(np.abs(table.states(rows, offsets)[..., 1:] - exact) < 5 * errors + 2e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adapt_time", [False, True])
 def test_the_interval_stops_narrowing_at_the_error_of_the_table_with_one_warning(adapt_time):
     estimator = qctrl.Estimator(ROUGH, adapt_time=adapt_time)
@@ -83,6 +84,7 @@ def test_a_lower_sampling_error_gives_a_finer_table():
     assert error_at(0.01) < error_at(0.5) / 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adapt_time", [False, True])
 def test_a_restored_estimator_goes_on_the_same_way(adapt_time, tmp_path):
     estimator = qctrl.Estimator(ROUGH, adapt_time=adapt_time)
@@ -136,6 +138,7 @@ def test_the_gain_of_the_task_is_against_the_best_sequence(qctrl_cli, store):
     assert store.client.get_run(saved["mlflow_run_id"]).data.metrics[f"mse/{baseline}"] == errors[0]
 
 
+@pytest.mark.slow
 def test_the_task_gives_no_gain_for_an_oscillating_signal_without_a_sequence(qctrl_cli):
     weak = "pulse.max_norm=0.1 algo.iterations=2 algo.starts=1 algo.rounds=1"
     qctrl_cli(SHORT_AC, weak, "hydra.run.dir=design")

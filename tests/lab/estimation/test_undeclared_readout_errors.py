@@ -41,6 +41,7 @@ def holding(estimates, truth):
     return sum(one.interval[0] < truth < one.interval[1] for one in estimates)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("readout", "shots"),
     [((0.15, 0.05), None), ((0.03, 0.01), None), ((0.2, 0.2), None), ((0.01, 0.1), 2000)],
@@ -53,11 +54,13 @@ def test_the_interval_holds_or_the_counts_are_flagged(readout, shots):
         assert np.median([abs(one.value - 1.13) for one in estimates]) < 0.004
 
 
+@pytest.mark.slow
 def test_a_pulse_whose_signal_is_partly_in_the_contrast():
     pulse = qctrl.optimize(PROBLEM, starts=64, rounds=1).pulse
     assert holding(trials(PROBLEM, 1.0, confusion(0.05, 0.05), source=pulse), 1.0) >= 9
 
 
+@pytest.mark.slow
 def test_two_spins_that_are_each_misread():
     readout = np.kron(confusion(0.1, 0.03), confusion(0.02, 0.08))
     assert holding(trials(TWO_SPINS, 1.05, readout, shots=500), 1.05) >= 9
@@ -129,17 +132,11 @@ UNDECLARED = {
         3000,
     ),
 }
-QUICK = {("one outcome misread", True), ("one outcome misread, fixed", True), ("brighter", False)}
 
 
-@pytest.mark.parametrize(
-    ("case", "adapt_time"),
-    [
-        pytest.param(case, adapts, marks=() if (case, adapts) in QUICK else pytest.mark.slow)
-        for case in UNDECLARED
-        for adapts in (False, True)
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("adapt_time", [False, True])
+@pytest.mark.parametrize("case", UNDECLARED)
 def test_the_interval_holds_or_is_flagged_with_any_small_undeclared_error(case, adapt_time):
     runs = [run_trial(*UNDECLARED[case], seed, adapt_time) for seed in seeds(10, 40)]
     safe = sum(run.holds or run.warned for run in runs)

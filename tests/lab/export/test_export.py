@@ -192,6 +192,7 @@ def test_what_cannot_be_played_is_refused_and_leaves_no_file(design, settings, m
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_the_command_line_exports_once(design, qctrl_cli):
     qctrl.save_result("design", design)
     command = "task=export task.run=design hydra.run.dir=out instrument=awg"
@@ -223,6 +224,7 @@ class HalfGain(qctrl.Instrument):
 """
 
 
+@pytest.mark.slow
 def test_a_plugin_s_file_is_what_is_simulated(design, qctrl_cli):
     Path("conf/plugins").mkdir(parents=True)
     Path("conf/plugins/half_gain.py").write_text(PLUGIN)

@@ -53,6 +53,7 @@ def test_the_policy_gradient_climbs_without_the_models_advice(monkeypatch):
     assert tuned("dephasing_coarse")[1] / 10 > 0.75 * BEST["dephasing_coarse"]
 
 
+@pytest.mark.slow
 def test_it_loses_little_if_the_model_was_right():
     tuner, score = tuned("dephasing_coarse", MODEL, seed=1)
     assert score > 0.97 * qctrl.evaluate(MODEL, tuner.guess).score

@@ -30,6 +30,7 @@ def ramsey_qfi(spectrum, low, high, total=2.0):
     return total**2 * np.exp(-chi[0] / np.pi)
 
 
+@pytest.mark.slow
 def test_free_decay_in_each_kind_of_noise():
     assert agrees(ramsey(BATH, 0.3), 0.02816447)
     assert agrees(ramsey(qctrl.Static(sigma=0.4)), 4 * np.exp(-(0.8**2)))
@@ -66,6 +67,7 @@ def hierarchy(pulse, sigma, tau, depth=30):
     return s @ s + (r @ s) ** 2 / (1 - r @ r)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sigma", "tau"), [(0.4, 5), (0.7, 0.3)])
 def test_strong_noise_under_finite_pulses(sigma, tau):
     problem = qctrl.Problem(noise=qctrl.OrnsteinUhlenbeck(sigma=sigma, tau=tau), time=COARSE)
@@ -151,6 +153,7 @@ def sampled_nv_ensemble(pulse, paths, parts=4):
     return s @ s + (r @ s) ** 2 / (1 - r @ r)
 
 
+@pytest.mark.slow
 def test_an_optimised_pulse_keeps_its_figure_on_paths_of_another_kind():
     problem = qctrl.load_problem("experiment=nv_ensemble", "time.total=2")
     result = qctrl.optimize(problem, "grape", iterations=30)
@@ -176,6 +179,7 @@ def test_the_noise_time_step_follows_the_strength_of_the_noise(sigma, tau):
     assert abs(result.qfi - coherence[0] ** 2) < 3 * result.qfi_error < 0.06 * result.qfi
 
 
+@pytest.mark.slow
 def test_the_noise_time_step_follows_a_pulse_beyond_the_bounds():
     problem = qctrl.Problem(
         system=sensor("X/2", [1, 0]),
@@ -204,6 +208,7 @@ def test_the_noise_time_step_follows_a_wide_window():
     assert abs(2 * window.mean - at_the_edge.qfi) < 3 * error < 0.03 * at_the_edge.qfi
 
 
+@pytest.mark.slow
 def test_a_window_is_sampled_until_it_is_precise():
     problem = qctrl.Problem(noise=qctrl.Static(sigma=0.5), time={"dt": 1, "total": 4})
     window = qctrl.evaluate(problem).window

@@ -114,6 +114,7 @@ def test_a_narrow_pulse_in_a_generator_is_its_whole_signal():
     assert result.qfi <= result.qfi_bound < 1.1 * result.qfi
 
 
+@pytest.mark.slow
 def test_a_box_is_refused_within_a_step_and_right_with_its_jumps_at_edges():
     for drift in ([X, box], "pi/0.4*(4.505 <= t < 4.705)*X"):
         with pytest.raises(qctrl.InputError, match=r"jumps at t = 4.[57]05, within a step"):

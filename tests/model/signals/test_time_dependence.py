@@ -71,6 +71,7 @@ def test_a_measured_response_acts_as_the_bandwidth_that_it_shows():
     assert qctrl.evaluate(problem, FIXED_PULSE).qfi == pytest.approx(3.2877035404, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_qutip_replays_a_changing_signal():
     result = qctrl.evaluate(sensor("cos(nu*t)*Z/2", nu={"value": 2}), FIXED_PULSE)
     model = result.to_qutip()

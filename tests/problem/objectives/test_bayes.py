@@ -177,6 +177,7 @@ def test_a_prior_cannot_be_tuned():
         qctrl.Tuner(problem, problem.no_control())
 
 
+@pytest.mark.slow
 def test_a_run_stores_the_estimates_and_the_bound_for_its_shots(qctrl_cli):
     outcome = qctrl_cli(
         "objective=bayes objective.sigma=10kHz units.time=us noise.theta=0 time.dt=1 time.total=2",

@@ -4,6 +4,7 @@ import qctrl
 from tests.reference import COARSE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overrides", "known"),
     [

@@ -13,6 +13,7 @@ from qctrl.report.terminal import waiting
 QUICK = "task=evaluate time.dt=1 time.total=3 tracking.enabled=false"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["", "-m seed=0,1"])
 def test_a_rounding_error_is_printed_as_zero(qctrl_cli, mode):
     # The probe is an eigenstate of the generator up to the rounding of its amplitudes.
@@ -23,11 +24,13 @@ def test_a_rounding_error_is_printed_as_zero(qctrl_cli, mode):
     assert not re.search(r"\de[+-][123]\d", qctrl_cli(mode, system, rest, QUICK).out)
 
 
+@pytest.mark.slow
 def test_a_small_information_that_is_real_is_printed(qctrl_cli):
     out = qctrl_cli("noise.theta=0 noise.gamma=5", QUICK).out
     assert f"{3 * np.exp(-30):.7g}" in out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "is_tilted"),
     [
@@ -41,6 +44,7 @@ def test_a_run_says_if_its_dephasing_axis_is_the_papers(qctrl_cli, noise, is_til
     assert ("tilted by 45°" in qctrl_cli(noise, QUICK).out) == is_tilted
 
 
+@pytest.mark.slow
 def test_a_name_has_no_long_computed_number(qctrl_cli):
     out = qctrl_cli("units.time=us pulse.max_amplitude=2.5MHz noise.gamma=0.123456", QUICK).out
     assert " max_amplitude=15.71 " in out

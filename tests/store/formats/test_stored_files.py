@@ -25,6 +25,7 @@ def test_a_stored_run_gives_its_qfi_and_its_network_the_same_pulse(run):
     assert qctrl.generate(result.policy, 0.9, trials=1).pulse == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", ["interrupted_a3c", "interrupted_grape", "interrupted_conditioned"])
 def test_a_stored_checkpoint_resumes(run, qctrl_cli):
     shutil.copytree(SAMPLES / run, "run")

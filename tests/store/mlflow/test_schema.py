@@ -134,6 +134,7 @@ def test_a_failed_migration_leaves_the_store_as_it_was(workdir):
     assert file.read_bytes() == before
 
 
+@pytest.mark.slow
 def test_a_foreign_store_of_the_current_schema_works_and_stays_foreign(qctrl_cli, store):
     execute(store.database, "PRAGMA application_id = 0")
     theirs = "file:///elsewhere/mlflow-artifacts/7"
