@@ -89,7 +89,9 @@ class Panel:
             behind.tick_params(axis="y", which="both", colors=_BACKDROP_SCALE)
             behind.spines["right"].set(visible=True, color=_BACKDROP_SCALE)
         for curve in self.curves:
-            (line,) = axes.plot(curve.x, curve.y, label=typeset(curve.label), **curve.style)
+            # A line through a single point would be invisible.
+            style = {"marker": "o", **curve.style} if len(curve.x) == 1 else curve.style
+            (line,) = axes.plot(curve.x, curve.y, label=typeset(curve.label), **style)
             drawn[curve.label] = line
             if curve.band is not None:
                 axes.fill_between(

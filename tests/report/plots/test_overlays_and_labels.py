@@ -140,3 +140,8 @@ def test_no_in_sample_score_is_drawn_above_the_best_so_far():
     assert np.any(result.history["score"] > result.history["best_score"])
     (panel,) = panels_of(result, ["learning"])
     assert max(curve.y.max() for curve in panel.curves) == result.history["best_score"].max() / 4
+
+
+def test_a_single_step_shows_its_baseline_and_its_bound_as_points():
+    (axes,) = evaluated(time={"dt": 1, "total": 1}).plot("information").axes
+    assert [line.get_marker() for line in axes.lines] == ["o"] * 3
