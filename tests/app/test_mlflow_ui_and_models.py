@@ -70,6 +70,7 @@ def test_the_printed_links_compare_old_and_new_runs_in_a_new_browser(qctrl_cli, 
         # The same store, now as a tracking server.
         server = f"tracking.uri=http://127.0.0.1:{port}"
         assert link_in(qctrl_cli("task=ui", server).out) == link_in(ui.output)
+        assert "dephasing" not in ui.output  # The UI simulates nothing, so it has no noise to note.
         sweep = "-m time=coarse algo=grape_paper noise=dephasing,emission algo.iterations=3,30"
         link = link_in(qctrl_cli(sweep, server, "hydra.sweep.dir=sweep").out)
         with browser.opened(link) as page:

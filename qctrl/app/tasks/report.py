@@ -16,6 +16,8 @@ from qctrl.store.mlflow.lookup import find_folders
 class ReportTask(Task):
     """Write an HTML page that compares finished runs."""
 
+    uses_problem = False
+
     run: Text | None = None
     """A folder of runs, an MLflow experiment or the run id of a sweep."""
     cost: bool = True

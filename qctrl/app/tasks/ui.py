@@ -36,6 +36,8 @@ _STORE_VARIABLES = (
 class UiTask(Task):
     """Print the link that compares runs, and serve the MLflow UI unless the store is a server."""
 
+    uses_problem = False
+
     port: Annotated[Count, Field(ge=1, le=65_535)] = UI_PORT
     """The port on which the UI is served, to this machine only."""
 

@@ -23,6 +23,8 @@ from qctrl.store.mlflow.tracking import TrackedRun
 class UploadTask(Task):
     """Upload the run folders at or below a path, except those that the store has already."""
 
+    uses_problem = False
+
     run: Text
     """A run folder, or any folder with runs below it."""
 
