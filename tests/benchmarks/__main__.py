@@ -42,10 +42,17 @@ def main(names):
     os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
     from tests.benchmarks.timing import pin
 
-    rows, cores = [], os.sched_getaffinity(0)
-    for name in names or BENCHMARKS:
-        pin(cores if name in ON_ALL_CORES else {max(cores)})
-        rows += getattr(importlib.import_module(f"tests.benchmarks.{BENCHMARKS[name]}"), name)()
+    cores = os.sched_getaffinity(0)
+    rows = []
+    try:
+        for name in names or BENCHMARKS:
+            pin(cores if name in ON_ALL_CORES else {max(cores)})
+            rows += getattr(importlib.import_module(f"tests.benchmarks.{BENCHMARKS[name]}"), name)()
+    finally:  # A failure or Ctrl-C keeps the rows that were measured.
+        print_table(rows)
+
+
+def print_table(rows):
     print("\n| work | qctrl | against | ratio |\n|---|---|---|---|")
     for row in rows:
         ratio = f"{row.ratio:,.0f}" if row.ratio >= 100 else f"{row.ratio:.3g}"

@@ -65,7 +65,7 @@ def peers(problem, pulse):
     steps, times = np.arange(len(ends)).repeat(np.diff(ends, prepend=0)), path.durations[:, None]
     added, gains, _ = engine.drawn
     # The terms are X/2, Y/2, the signal's Z and the noise's Z/2.
-    noise = added[:, path.noise_steps, :, 1]
+    noise = added[..., 1][:, path.noise_steps]
     detunings = times * (noise[..., 0] + path.tilts * noise[..., 1]).T
     slopes, gain = 2 * path.durations * path.slopes[0, 0, :, 2], 1 + gains[:, 0, 0, 0]
 
@@ -106,7 +106,7 @@ def peers(problem, pulse):
     return {
         # Working each segment out again is quicker than keeping it.
         "JAX": jitted(lambda u: information(*final(u, jax.checkpoint(forward))), pulse),
-        "JAX with qctrl's way back": lambda: jax.block_until_ready(by_hand(given)),
+        "JAX with qctrl's backward pass": lambda: jax.block_until_ready(by_hand(given)),
     }
 
 
