@@ -19,7 +19,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus, softshrink
 from torch.optim.adam import adam
-from torch.optim.rmsprop import rmsprop
 
 from qctrl.algos.rl import kernels, modules
 from qctrl.algos.rl.actor import Actor, Episodes
@@ -180,7 +179,7 @@ class Learner:
     def _step(self, gradient: Tensor, rate: float, worker: int) -> None:
         """Move the global weights against this worker's gradient, without a lock.
 
-        The optimisers' state is in shared memory too, so this calls torch's functional forms.
+        The optimisers' state is in shared memory too, so torch's optimiser classes are not used.
         """
         norm = torch.linalg.vector_norm(gradient).item()
         if not math.isfinite(norm):
@@ -195,10 +194,9 @@ class Learner:
         if self.settings.shares_optimizer:
             # The mean square starts at 0, which would make the first steps too long.
             rate *= math.sqrt(1 - _RMSPROP_DECAY ** int(self.shared.updates[slot]))
-            rmsprop(
-                [weights], [gradient], [squares], [], [], [steps_taken], foreach=False, lr=rate,
-                alpha=_RMSPROP_DECAY, eps=1e-8, weight_decay=0, momentum=0, centered=False,
-            )  # fmt: skip
+            # RMSProp is written out, because the arguments of torch's function differ by version.
+            squares.mul_(_RMSPROP_DECAY).addcmul_(gradient, gradient, value=1 - _RMSPROP_DECAY)
+            weights.addcdiv_(gradient, squares.sqrt().add_(1e-8), value=-rate)
         else:
             adam(
                 [weights], [gradient], [means], [squares], [], [steps_taken], foreach=False,
