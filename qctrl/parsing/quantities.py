@@ -9,7 +9,7 @@ import re
 from dataclasses import dataclass
 from typing import Annotated, Any
 
-from pydantic_core import core_schema
+from pydantic import BeforeValidator
 
 from qctrl.core.conversion import is_pint_quantity, problem_units, record_conversion
 from qctrl.core.errors import InputError, brief
@@ -74,7 +74,7 @@ class Quantity:
             raise InputError(f"kind={brief(self.kind)} must be one of: {', '.join(_KINDS)}")
 
     def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
-        return core_schema.with_info_before_validator_function(self._validate, handler(source))
+        return BeforeValidator(self._validate).__get_pydantic_core_schema__(source, handler)
 
     def _validate(self, value: Any, info: Any) -> Any:
         # A noise's `controls` are validated before the keys of its subclasses.
