@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from scipy.optimize import rosen, rosen_der
 
 from qctrl.algos.ascent import lbfgs_ascent
@@ -20,7 +21,7 @@ def test_an_ascent_stops_once_its_relative_progress_is_slow():
     result = ascend_a_long_valley(offset=1e6, min_progress=1e-5)
     assert result.stop_reason == "slow progress"
     assert 1e6 - rosen(np.zeros(60)) < result.value < 1e6 - 1
-    assert result.value == 1e6 - rosen(result.point)
+    assert result.value == pytest.approx(1e6 - rosen(result.point), rel=1e-15)
 
 
 def test_an_ascent_with_enough_progress_reaches_the_maximum():

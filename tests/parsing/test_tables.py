@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy.integrate import trapezoid
 
 import qctrl
 from qctrl.core.settings import conversions_in
@@ -59,7 +60,7 @@ def test_each_spectrum_is_the_same_in_both_conventions(saved, form):
 
 def test_a_converted_spectrum_dephases_as_its_filter_function_says(saved):
     f = np.linspace(0, 0.05, 2001)
-    variance = np.trapezoid(4 * 16 * np.sinc(4 * f) ** 2, f)
+    variance = trapezoid(4 * 16 * np.sinc(4 * f) ** 2, f)
     problem = spectrum(saved(table("Frequency (kHz),PSD ((rad/us)^2/kHz)", F * 50, 0.004)))
     assert free_qfi(problem) == pytest.approx(16 * np.exp(-variance), rel=0.01)
     assert "0.001 × frequency" in conversions_in(problem)[0].result
@@ -106,7 +107,7 @@ def test_a_row_for_each_decade_is_a_power_law_unless_there_is_no_header(saved):
     f = np.logspace(-6, 1, 8)
     with pytest.warns(UserWarning, match="joined by power laws.*interpolation: log"):
         found = rows(saved(table("f,S", f, 0.005 / f)))
-    assert np.trapezoid(found[:, 1], found[:, 0]) == pytest.approx(0.005 * np.log(1e7), rel=1e-3)
+    assert trapezoid(found[:, 1], found[:, 0]) == pytest.approx(0.005 * np.log(1e7), rel=1e-3)
     with pytest.warns(UserWarning, match="joined by straight lines"):
         assert len(rows(saved(table("", f, 0.005 / f)))) == 8
 
