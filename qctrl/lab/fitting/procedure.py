@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -39,6 +39,8 @@ _GOOD_FIT = 1.3
 # A warning names each parameter of the noise whose error is more than this share of it.
 _MAX_RELATIVE_ERROR = 0.5
 _FALLBACK_STEPS = 100
+# If the fitted Rabi rate changes by more than this share, the π pulses get their new length.
+_SAME_RABI_RATE = 2e-3
 
 
 def run_fit(request: Request) -> Fit:
@@ -63,6 +65,12 @@ def run_fit(request: Request) -> Fit:
                 candidate = _searched(request, comparison, given)
         candidate = comparison.fitted(candidate, is_final=True)
         candidate, corrections, warning = corrected_fit(comparison, candidate)
+        if corrections.any() and request.has_rabi:
+            # A spread of detunings speeds up a Rabi oscillation, so its first fit was too high.
+            rabi_rate = candidate.settings[RABI_RATE]
+            if not math.isclose(rabi_rate, comparison.model.rabi_rate, rel_tol=_SAME_RABI_RATE):
+                comparison = _comparison(request.scans, math.pi / rabi_rate, candidate.settings)
+                candidate, corrections, warning = corrected_fit(comparison, candidate)
         if corrections.any():
             # What the formulas left out may have looked like another noise, or like a contrast.
             search = Search(comparison, request.levels, request.optional_settings)
@@ -88,7 +96,7 @@ def check_request(request: Request) -> None:
         )
 
 
-def _comparison(scans: list[Scan], pi_time: float, settings: dict[str, float]) -> Comparison:
+def _comparison(scans: list[Scan], pi_time: float, settings: Mapping[str, float]) -> Comparison:
     """Return the comparison with `scans`. Without errors, each counts by its range of values."""
     damps_rabi = any(scan.sequence != "rabi" for scan in scans)
     model = DecayModel(scans, pi_time, settings.get(RABI_RATE, 0.0), damps_rabi)

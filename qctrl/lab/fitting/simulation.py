@@ -70,7 +70,10 @@ class ScanSimulation:
         ]
         self._formula = model.coherence(parts, settings)[points]
         instant_scan = replace(self._scan, pi_time=0.0)
-        with_instant_pulses = DecayModel([instant_scan], 0.0, model.rabi_rate, damps_rabi=True)
+        # The realisations turn at the fitted Rabi rate, so their mean must too. That of `model`
+        # is only a first guess, which a spread of detunings makes too high.
+        rabi_rate = settings.get(RABI_RATE, 0.0)
+        with_instant_pulses = DecayModel([instant_scan], 0.0, rabi_rate, damps_rabi=True)
         self._mean_reference = with_instant_pulses.coherence(self._noises, settings)
 
     @property

@@ -82,6 +82,36 @@ def test_a_lab_s_own_scans_give_the_drive_the_detuning_the_contrast_and_the_nois
     assert len(fit.problem.noise.parts()) == 2
 
 
+@pytest.mark.parametrize(("spread", "drive_error"), [(5.0, 0.06), (8.0, 0.04)])
+def test_a_spread_of_detunings_biases_neither_the_drive_nor_the_pi_pulses(spread, drive_error):
+    # The curves have no shot noise. The Rabi formula is averaged by Gauss–Hermite quadrature.
+    rabi_rate = 10 * np.pi
+    nodes, weights = np.polynomial.hermite_e.hermegauss(120)
+    weights /= weights.sum()
+    detunings = spread * nodes[:, None]
+    drives = rabi_rate * (1 + drive_error * nodes)
+    speeds = np.hypot(detunings, drives)
+    times = 0.02 * np.arange(1, 60)
+    rabi = [
+        weights @ ((detunings**2 + drives**2 * np.cos(speeds * time)) / speeds**2) @ weights
+        for time in times
+    ]
+    ramsey = np.exp(-((spread * times / 2) ** 2) / 2)
+    scans = [
+        qctrl.Scan(sequence="rabi", times=times, values=rabi, errors=0.01),
+        qctrl.Scan(sequence="ramsey", times=times / 2, values=ramsey, errors=0.01),
+    ]
+    start = qctrl.Static(sigma=1, label="bath") + qctrl.Static(
+        sigma=0.01, controls=["x", "y"], label="drive"
+    )
+    fit = qctrl.fit(sensor(start), scans)
+    truth = {"bath.sigma": spread, "drive.sigma": drive_error, "rabi_rate": rabi_rate}
+    for name, value in truth.items():
+        assert abs(fit.values[name] - value) < 0.7 * fit.errors[name] < 0.02 * value, name
+    assert fit.pi_time == pytest.approx(0.1, rel=3e-3)
+    assert not fit.warnings
+
+
 def test_rabi_scans_alone_give_the_rate_and_leave_the_noise():
     values = 1 + 0.1 * np.cos(2.2 * (TIMES + 0.1)) * np.exp(-0.08 * TIMES)
     problem = sensor(qctrl.Static(sigma=3), pi_time=1.0)
