@@ -24,6 +24,8 @@ _NEGLIGIBLE_CHI2 = 0.25
 _MAX_ROUNDS = 5
 # An assumption about the pulses is given up only if it raises the score by this much.
 STRONG_EVIDENCE = 25.0
+# Another model's correction can raise the score of a candidate by about this much.
+_CLOSE_SCORE = 10.0
 _NO_PULSE_ERRORS = (
     "the scans do not show the errors that this noise would cause in their pulses, so those were "
     "left out; check the length of the π pulses, and any noise on the controls"
@@ -108,6 +110,28 @@ def corrected_fit(comparison: Comparison, start: Candidate) -> CorrectedFit:
         if has_settled:
             return CorrectedFit(candidate, rows)
     return CorrectedFit(candidate, rows, _UNSETTLED)
+
+
+def pruned_fit(comparison: Comparison, best: CorrectedFit) -> CorrectedFit:
+    """Return the fit without the components that do not pay for their parameters.
+
+    A correction favours the model that it was computed for. So each simpler model that comes close
+    is judged with its own. `comparison` keeps the correction of the result.
+    """
+    start = best
+    score = comparison.score(start.candidate)
+    correction = comparison.correction
+    simpler = [
+        comparison.fitted(start.candidate.without(place))
+        for place, component in enumerate(start.candidate.components)
+        if component.keys
+    ]
+    for rival in [each for each in simpler if comparison.score(each) < score + _CLOSE_SCORE]:
+        trial = corrected_fit(comparison, rival)
+        if (trial_score := comparison.score(trial.candidate)) < score:
+            best, score, correction = trial, trial_score, comparison.correction
+    comparison.correction = correction
+    return best if best is start else pruned_fit(comparison, best)
 
 
 def coherence_errors(comparison: Comparison, candidate: Candidate) -> Array:

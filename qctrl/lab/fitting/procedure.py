@@ -13,7 +13,7 @@ from qctrl.core.errors import InputError
 from qctrl.core.processes import one_thread
 from qctrl.core.registry import name_of
 from qctrl.lab.fitting.candidate import SIGNED_KEYS, Candidate, Comparison, Coordinates
-from qctrl.lab.fitting.correction import STRONG_EVIDENCE, corrected_fit
+from qctrl.lab.fitting.correction import STRONG_EVIDENCE, CorrectedFit, corrected_fit, pruned_fit
 from qctrl.lab.fitting.decay import (
     DETUNING,
     RABI_DECAY,
@@ -64,19 +64,7 @@ def run_fit(request: Request) -> Fit:
                 comparison = instant
                 candidate = _searched(request, comparison, given)
         candidate = comparison.fitted(candidate, is_final=True)
-        candidate, corrections, warning = corrected_fit(comparison, candidate)
-        if corrections.any() and request.has_rabi:
-            # A spread of detunings speeds up a Rabi oscillation, so its first fit was too high.
-            rabi_rate = candidate.settings[RABI_RATE]
-            if not math.isclose(rabi_rate, comparison.model.rabi_rate, rel_tol=_SAME_RABI_RATE):
-                comparison = _comparison(request.scans, math.pi / rabi_rate, candidate.settings)
-                candidate, corrections, warning = corrected_fit(comparison, candidate)
-        if corrections.any():
-            # What the formulas left out may have looked like another noise, or like a contrast.
-            search = Search(comparison, request.levels, request.optional_settings)
-            simpler = search.simplest(search.pruned(candidate) if request.is_auto else candidate)
-            if comparison.score(simpler) < comparison.score(candidate) - 1:
-                candidate, corrections, warning = corrected_fit(comparison, simpler)
+        comparison, (candidate, corrections, warning) = _corrected(request, comparison, candidate)
         if warning is not None:
             notes.append(warning)
         return _result(request, comparison, _with_positive_detuning(candidate), corrections, notes)
@@ -141,6 +129,29 @@ def _searched(request: Request, comparison: Comparison, given: Candidate) -> Can
     if comparison.has_errors and np.mean(comparison.residuals(best) ** 2) < _GOOD_FIT:
         return best
     return comparison.best([best, search.choose_models(given, controls)])
+
+
+def _corrected(
+    request: Request, comparison: Comparison, start: Candidate
+) -> tuple[Comparison, CorrectedFit]:
+    """Return the fit with the engine's corrections, and the comparison that holds them."""
+    found = corrected_fit(comparison, start)
+    if not found.corrections.any():
+        return comparison, found
+    # A spread of detunings speeds up a Rabi oscillation, so its first fit was too high.
+    settings = found.candidate.settings
+    rabi_rate = settings.get(RABI_RATE, 0.0)
+    if not math.isclose(rabi_rate, comparison.model.rabi_rate, rel_tol=_SAME_RABI_RATE):
+        comparison = _comparison(request.scans, math.pi / rabi_rate, settings)
+        found = corrected_fit(comparison, found.candidate)
+    # What the formulas left out may have looked like another noise, or like a contrast.
+    if request.is_auto:
+        found = pruned_fit(comparison, found)
+    search = Search(comparison, request.levels, request.optional_settings)
+    simpler = search.simplest(found.candidate)
+    if comparison.score(simpler) < comparison.score(found.candidate) - 1:
+        found = corrected_fit(comparison, simpler)
+    return comparison, found
 
 
 def _with_positive_detuning(candidate: Candidate) -> Candidate:

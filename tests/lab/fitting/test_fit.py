@@ -1,5 +1,8 @@
 """Fits to scans that the engine simulated."""
 
+from functools import partial
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -110,6 +113,22 @@ def test_a_spread_of_detunings_biases_neither_the_drive_nor_the_pi_pulses(spread
         assert abs(fit.values[name] - value) < 0.7 * fit.errors[name] < 0.02 * value, name
     assert fit.pi_time == pytest.approx(0.1, rel=3e-3)
     assert not fit.warnings
+
+
+@pytest.mark.slow
+def test_auto_adds_no_multiplet_to_the_scans_of_the_tutorial():
+    folder = Path(__file__).parents[3] / "docs/data/nv_scans"
+    load = partial(qctrl.load_scan, signal="fluorescence")
+    scans = [
+        load(folder / "rabi.csv", sequence="rabi"),
+        load(folder / "ramsey.csv", sequence="ramsey"),
+        load(folder / "echo.csv", sequence="hahn", axis="tau"),
+        load(folder / "xy8.csv", sequence="xy8", pulses=8, axis="spacing"),
+    ]
+    fit = qctrl.fit(sensor(units={"time": "us"}), scans, noise="auto")
+    models = {name.split(".")[0] for name in fit.values if "." in name}
+    assert models == {"static", "ornstein_uhlenbeck", "drive"}
+    assert_finds(fit, {"static.sigma": 5, "drive.sigma": 0.06, "rabi_rate": 10 * np.pi})
 
 
 def test_rabi_scans_alone_give_the_rate_and_leave_the_noise():
