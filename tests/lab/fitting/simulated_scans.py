@@ -1,4 +1,4 @@
-"""Scans that the engine simulates step by step, through the same path as any other pulse."""
+"""Scans of known sensors, which the engine simulates step by step or a formula gives exactly."""
 
 from functools import cache
 
@@ -13,6 +13,10 @@ CYCLES = {
     "xy4": [0, 1, 0, 1],
     "xy8": [0, 1, 0, 1, 1, 0, 1, 0],
 }
+# The models that fit `exact_static_scans`, with values that are far from the truth.
+STATIC_START = qctrl.Static(sigma=1, label="bath") + qctrl.Static(
+    sigma=0.01, controls=["x", "y"], label="drive"
+)
 
 
 def sensor(noise="none", pi_time=None, probe=(1, 1), detuning=0.0, **keys):
@@ -52,3 +56,25 @@ def measured(random, noise, sequence, pulses, dt, steps, error=0.01, **keys):
     times, values = coherences(noise, sequence, pulses, dt, tuple(steps), **keys)
     values = values + error * random.normal(size=len(values))
     return qctrl.Scan(sequence=sequence, pulses=pulses, times=times, values=values, errors=error)
+
+
+def exact_static_scans(spread, drive_error, rabi_rate):
+    """Return a Rabi and a Ramsey scan under a static detuning and drive error, with no shot noise.
+
+    The Rabi formula is averaged by Gauss–Hermite quadrature.
+    """
+    nodes, weights = np.polynomial.hermite_e.hermegauss(120)
+    weights /= weights.sum()
+    detunings = spread * nodes[:, None]
+    drives = rabi_rate * (1 + drive_error * nodes)
+    speeds = np.hypot(detunings, drives)
+    times = 0.02 * np.arange(1, 60)
+    rabi = [
+        weights @ ((detunings**2 + drives**2 * np.cos(speeds * time)) / speeds**2) @ weights
+        for time in times
+    ]
+    ramsey = np.exp(-((spread * times / 2) ** 2) / 2)
+    return [
+        qctrl.Scan(sequence="rabi", times=times, values=rabi, errors=0.01),
+        qctrl.Scan(sequence="ramsey", times=times / 2, values=ramsey, errors=0.01),
+    ]

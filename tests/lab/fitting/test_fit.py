@@ -8,7 +8,7 @@ import pytest
 
 import qctrl
 from tests.lab.fitting.cases import CASES, CPMG, DT, HAHN, RAMSEY
-from tests.lab.fitting.simulated_scans import measured, sensor
+from tests.lab.fitting.simulated_scans import STATIC_START, exact_static_scans, measured, sensor
 
 pytestmark = pytest.mark.filterwarnings("ignore:an echo removes static noise")
 
@@ -87,28 +87,8 @@ def test_a_lab_s_own_scans_give_the_drive_the_detuning_the_contrast_and_the_nois
 
 @pytest.mark.parametrize(("spread", "drive_error"), [(5.0, 0.06), (8.0, 0.04)])
 def test_a_spread_of_detunings_biases_neither_the_drive_nor_the_pi_pulses(spread, drive_error):
-    # The curves have no shot noise. The Rabi formula is averaged by Gauss–Hermite quadrature.
-    rabi_rate = 10 * np.pi
-    nodes, weights = np.polynomial.hermite_e.hermegauss(120)
-    weights /= weights.sum()
-    detunings = spread * nodes[:, None]
-    drives = rabi_rate * (1 + drive_error * nodes)
-    speeds = np.hypot(detunings, drives)
-    times = 0.02 * np.arange(1, 60)
-    rabi = [
-        weights @ ((detunings**2 + drives**2 * np.cos(speeds * time)) / speeds**2) @ weights
-        for time in times
-    ]
-    ramsey = np.exp(-((spread * times / 2) ** 2) / 2)
-    scans = [
-        qctrl.Scan(sequence="rabi", times=times, values=rabi, errors=0.01),
-        qctrl.Scan(sequence="ramsey", times=times / 2, values=ramsey, errors=0.01),
-    ]
-    start = qctrl.Static(sigma=1, label="bath") + qctrl.Static(
-        sigma=0.01, controls=["x", "y"], label="drive"
-    )
-    fit = qctrl.fit(sensor(start), scans)
-    truth = {"bath.sigma": spread, "drive.sigma": drive_error, "rabi_rate": rabi_rate}
+    fit = qctrl.fit(sensor(STATIC_START), exact_static_scans(spread, drive_error, 10 * np.pi))
+    truth = {"bath.sigma": spread, "drive.sigma": drive_error, "rabi_rate": 10 * np.pi}
     for name, value in truth.items():
         assert abs(fit.values[name] - value) < 0.7 * fit.errors[name] < 0.02 * value, name
     assert fit.pi_time == pytest.approx(0.1, rel=3e-3)
